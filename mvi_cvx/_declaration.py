@@ -9,9 +9,9 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from mvi_cvx._cvxpy.parameters import ParameterWatch
 from mvi_cvx._errors import ModelError
 from mvi_cvx._layout import Layout
-from mvi_cvx._parameters import ParameterWatch
 
 
 class Declaration:

@@ -19,7 +19,7 @@ def nonzeros(matrix: Matrix) -> int:
     return matrix.size if isinstance(matrix, np.ndarray) else matrix.nnz
 
 
-def peak(values: Array) -> float:
+def norm_inf(values: Array) -> float:
     """The max norm; 0 for an empty vector."""
     return float(np.abs(values).max()) if values.size else 0.0
 
@@ -71,7 +71,7 @@ def sparse_solver(matrix: Matrix) -> Solver:
             solve = _bordered(matrix, long)
         else:
             solve = _on_the_diagonal(matrix, "COLAMD")
-        if peak(weight * (matrix @ solve(right) - right)) < 1e-4 * peak(weight * right):
+        if norm_inf(weight * (matrix @ solve(right) - right)) < 1e-4 * norm_inf(weight * right):
             return solve
     try:
         return splu(matrix, diag_pivot_thresh=0.01).solve

@@ -8,14 +8,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from mvi_cvx._auto import Auto
-from mvi_cvx._backend.values import store_dual, store_value
+from mvi_cvx._check.gauge import Verdict
+from mvi_cvx._cvxpy.values import store_dual, store_value
 from mvi_cvx._declaration import Declaration
-from mvi_cvx._driver.gauge import Verdict
-from mvi_cvx._driver.log import Log
-from mvi_cvx._driver.options import Options
-from mvi_cvx._driver.oracle import Model
-from mvi_cvx._driver.run import Run, plan_for
 from mvi_cvx._errors import ConvergenceWarning, ModelError, ProxError, UndefinedError
 from mvi_cvx._operator import build_operator
 from mvi_cvx._prox.build import build_prox
@@ -23,6 +18,11 @@ from mvi_cvx._prox.conic import ConicProx
 from mvi_cvx._prox.user import UserProx
 from mvi_cvx._result import Progress, Result, Status
 from mvi_cvx._sensitivity import differentiate
+from mvi_cvx._solve.auto import Auto
+from mvi_cvx._solve.log import Log
+from mvi_cvx._solve.options import Options
+from mvi_cvx._solve.oracle import Model
+from mvi_cvx._solve.run import Run, plan_for
 from mvi_cvx._sweep.problem import SweepableProblem
 from mvi_cvx._types import Array, Point
 from mvi_cvx.methods._registry import resolve

@@ -9,18 +9,18 @@ import cvxpy as cp
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from mvi_cvx._auto.equilibrium import Equilibrium, equilibrium_at
-from mvi_cvx._auto.jacobians import jacobian_at
-from mvi_cvx._conic.factor import Factor
-from mvi_cvx._conic.frame import Pair
-from mvi_cvx._conic.newton import Newton
-from mvi_cvx._conic.system import Balance
-from mvi_cvx._driver.certificate import Certificate
-from mvi_cvx._driver.oracle import Model, Oracle
+from mvi_cvx._check.certificate import Certificate
 from mvi_cvx._errors import ModelError, ProxError, SensitivityError, UndefinedError
-from mvi_cvx._linalg import peak
+from mvi_cvx._kkt.factor import Factor
+from mvi_cvx._kkt.frame import Pair
+from mvi_cvx._kkt.newton import Newton
+from mvi_cvx._kkt.system import Balance
+from mvi_cvx._linalg import norm_inf
 from mvi_cvx._operator.differences import central_jacobian, probes
 from mvi_cvx._prox.subproblem import solve_cold
+from mvi_cvx._solve.auto.equilibrium import Equilibrium, equilibrium_at
+from mvi_cvx._solve.auto.jacobians import jacobian_at
+from mvi_cvx._solve.oracle import Model, Oracle
 from mvi_cvx._types import Array
 
 # A constraint this near to switching, relative to the data, counts as both active and inactive.
@@ -76,7 +76,7 @@ def differentiate(
             pair = system.frame.scaled(frame.unscaled(pair))
             polished = Newton().solve(system, pair).pair
             # Polishing must not wander off to another solution.
-            if peak(polished.z - pair.z) <= 1e-5 * max(peak(pair.z), 1e-3):
+            if norm_inf(polished.z - pair.z) <= 1e-5 * max(norm_inf(pair.z), 1e-3):
                 pair = polished
             loads = list(_loads(system, pair, parameter, refreshed))
             try:
@@ -134,8 +134,8 @@ def _slopes(system: Equilibrium, pair: Pair, loads: list[Array]) -> tuple[Array,
                 raise SensitivityError(_KINK)
         answers.append(np.column_stack(columns)[frame.snapshot.copies > 0])
     for held, freed, load in zip(answers[0].T, answers[-1].T, loads, strict=True):
-        noise = 1e-3 * max(peak(load[: z.size]) / balance, peak(load[z.size :]))
-        if peak(held - freed) > _AGREEMENT * (peak(held) + noise):
+        noise = 1e-3 * max(norm_inf(load[: z.size]) / balance, norm_inf(load[z.size :]))
+        if norm_inf(held - freed) > _AGREEMENT * (norm_inf(held) + noise):
             raise SensitivityError(_KINK)
     return np.column_stack([frame.point(column) for column in columns]), frame.point(yielding)
 
@@ -177,7 +177,7 @@ def _loads(
             unit[index] = free[index]
             if any(parameter.attributes[name] for name in ("symmetric", "PSD", "NSD")):
                 unit = (unit + unit.T) / 2
-            step = 1e-5 * (abs(float(base[index])) or peak(base) or 1.0)
+            step = 1e-5 * (abs(float(base[index])) or norm_inf(base) or 1.0)
             yield _difference(partial(residual, unit), centre, step, sizes)
     finally:
         parameter.value = value
@@ -202,19 +202,23 @@ def _difference(
     slope, bend = _secants(residual, centre, step)
     for _ in range(5):
         # Start well clear of rounding.
-        if not 0 < step * max(peak(slope / sizes), peak(bend / sizes)) < 1e-7:
+        if not 0 < step * max(norm_inf(slope / sizes), norm_inf(bend / sizes)) < 1e-7:
             break
         step *= 30
         slope, bend = _secants(residual, centre, step)
     for _ in range(12):
         step /= 8
-        previous, was, (slope, bend) = slope, peak(bend / sizes), _secants(residual, centre, step)
-        size, noise = peak(slope / sizes), 1e-14 / step
+        previous, was, (slope, bend) = (
+            slope,
+            norm_inf(bend / sizes),
+            _secants(residual, centre, step),
+        )
+        size, noise = norm_inf(slope / sizes), 1e-14 / step
         # A curve straightens out on a shorter step, and a kink does not.
-        if peak((slope - previous) / sizes) <= 1e-6 * size + noise:
-            if peak(bend / sizes) <= min(0.3 * was, 1e-3 * size) + 1e-6 * size + 4 * noise:
+        if norm_inf((slope - previous) / sizes) <= 1e-6 * size + noise:
+            if norm_inf(bend / sizes) <= min(0.3 * was, 1e-3 * size) + 1e-6 * size + 4 * noise:
                 return slope
-            if noise > 1e-4 * peak(bend / sizes):
+            if noise > 1e-4 * norm_inf(bend / sizes):
                 break
     raise SensitivityError("The model itself is not differentiable in this parameter here.")
 
@@ -245,10 +249,10 @@ def _require_smooth(system: Equilibrium, pair: Pair, moves: Array) -> None:
     for direction in moves:
         if not direction.any():
             continue
-        move = 1e-5 * direction / peak(direction / lengths)
+        move = 1e-5 * direction / norm_inf(direction / lengths)
         moving = np.abs(move) > 1e-12 * lengths
         allowed = 0.02 * (abs(system.J) @ np.abs(move)) + noise
-        allowed += 1e-4 * peak((allowed * lengths)[moving]) / lengths
+        allowed += 1e-4 * norm_inf((allowed * lengths)[moving]) / lengths
         with suppress(UndefinedError):
             ahead, behind = T(x + move) - Tx, Tx - T(x - move)
             off = np.maximum(np.abs(ahead - system.J @ move), np.abs(behind - system.J @ move))

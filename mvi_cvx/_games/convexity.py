@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from mvi_cvx._expression import CompiledGraph, graph
-from mvi_cvx._expression.derivatives import gradient
+from mvi_cvx._cvxpy.expression import CompiledGraph, graph
+from mvi_cvx._cvxpy.expression.derivatives import gradient
 from mvi_cvx._games.loss import Loss
 from mvi_cvx._types import Array, Matrix
 

@@ -9,8 +9,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from mvi_cvx._expression import CompiledGraph, graph
-from mvi_cvx._expression.lowering import Lowering, input_nodes
+from mvi_cvx._cvxpy.expression import CompiledGraph, graph
+from mvi_cvx._cvxpy.expression.lowering import Lowering, input_nodes
+from mvi_cvx._cvxpy.parameters import parameters_of, stored_value
 from mvi_cvx._games.limits import Limits
 from mvi_cvx._games.loss import Loss
 from mvi_cvx._games.player import Player, check_ownership, constraint_tuple
@@ -20,7 +21,6 @@ from mvi_cvx._games.settle import Objection, equilibrium_to_differentiate, settl
 from mvi_cvx._games.stationarity import stationarity_problem
 from mvi_cvx._games.terms import Splitter, nonnegative_arguments
 from mvi_cvx._layout import Layout
-from mvi_cvx._parameters import parameters_of, stored_value
 from mvi_cvx._problem import Problem
 from mvi_cvx._result import Progress, Result
 from mvi_cvx._sweep import Sweepable

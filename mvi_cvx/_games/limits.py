@@ -6,9 +6,9 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from mvi_cvx._expression import CompiledGraph, graph
-from mvi_cvx._expression.graph import Node
-from mvi_cvx._expression.lowering import Lowering
+from mvi_cvx._cvxpy.expression import CompiledGraph, graph
+from mvi_cvx._cvxpy.expression.graph import Node
+from mvi_cvx._cvxpy.expression.lowering import Lowering
 from mvi_cvx._games.terms import kind
 from mvi_cvx._layout import Layout
 from mvi_cvx._types import Array, Indices

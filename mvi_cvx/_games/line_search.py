@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mvi_cvx._expression import CompiledGraph, graph
+from mvi_cvx._cvxpy.expression import CompiledGraph, graph
 from mvi_cvx._games.loss import Loss, undefined_as_worst
 from mvi_cvx._types import Array
 

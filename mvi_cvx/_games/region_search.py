@@ -8,8 +8,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from mvi_cvx._cvxpy.expression import CompiledMap
 from mvi_cvx._errors import ConvergenceWarning, ProxError
-from mvi_cvx._expression import CompiledMap
 from mvi_cvx._games.loss import Loss
 from mvi_cvx._games.terms import kind, replaced
 from mvi_cvx._layout import Layout

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import cvxpy as cp
 
-from mvi_cvx._parameters import stored_value
+from mvi_cvx._cvxpy.parameters import stored_value
 from mvi_cvx._result import Result
 from mvi_cvx._types import Array, Point
 

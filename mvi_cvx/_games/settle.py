@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
-from mvi_cvx._backend.values import store_dual, store_value
+from mvi_cvx._cvxpy.values import store_dual, store_value
 from mvi_cvx._errors import ConvergenceWarning, ProxError, SensitivityError
 from mvi_cvx._problem import Problem
 from mvi_cvx._result import Result, Status

@@ -6,7 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from mvi_cvx._expression.lowering import Lowering, rule_for
+from mvi_cvx._cvxpy.expression.lowering import Lowering, rule_for
 
 _NORMS = {"Pnorm", "PnormApprox"}
 _POWERS = {"Power", "PowerApprox"}

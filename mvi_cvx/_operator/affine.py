@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
+from mvi_cvx._cvxpy.parameters import ParameterWatch
 from mvi_cvx._errors import ModelError
 from mvi_cvx._layout import Layout
 from mvi_cvx._operator.base import Operator
-from mvi_cvx._parameters import ParameterWatch
 from mvi_cvx._types import Array, Matrix
 
 

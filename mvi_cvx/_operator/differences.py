@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from mvi_cvx._errors import UndefinedError
-from mvi_cvx._linalg import peak
+from mvi_cvx._linalg import norm_inf
 from mvi_cvx._types import Array, Matrix
 
 Function = Callable[[Array], Array]
@@ -59,7 +59,7 @@ def slope(
         if moved is None:
             return np.zeros(x.size)
         changed = moved != 0
-        signal = peak(moved[changed] / np.maximum(noise[changed], 1e-300))
+        signal = norm_inf(moved[changed] / np.maximum(noise[changed], 1e-300))
         if signal > 1e-10 or scale > 1e8 or not may_grow:
             return moved / scale
         scale *= min(_RELATIVE_STEP / max(signal, 1e-300), 1e4)
@@ -67,7 +67,7 @@ def slope(
 
 def difference_steps(x: Array, terms: Array, borrowing: float = 1e-2) -> Array:
     # An entry near zero borrows a length: the one at which it would do as much work as any other.
-    longest, work = peak(x), peak(x * terms)
+    longest, work = norm_inf(x), norm_inf(x * terms)
     if not longest:
         return np.full(x.size, _RELATIVE_STEP)
     borrowed = np.minimum(longest, work / np.maximum(terms, 1e-300)) if work else longest
@@ -149,7 +149,7 @@ def difference_operator(T: Function, x: Array, Tx: Array) -> LinearOperator:
     steps = difference_steps(x, terms)
 
     def product(direction: Array) -> Array:
-        length = peak(direction.ravel() / steps)
+        length = norm_inf(direction.ravel() / steps)
         if not length:
             return np.zeros(x.size)
         return length * slope(T, x, Tx, direction.ravel() / length, terms)

@@ -6,9 +6,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from mvi_cvx._cvxpy.expression import CompiledMap
 from mvi_cvx._declaration import check_data
 from mvi_cvx._errors import ModelError
-from mvi_cvx._expression import CompiledMap
 from mvi_cvx._layout import Layout
 from mvi_cvx._operator.base import Operator
 from mvi_cvx._types import Array, Matrix

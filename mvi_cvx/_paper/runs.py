@@ -9,9 +9,9 @@ from statistics import median
 
 import numpy as np
 
-from mvi_cvx._driver.oracle import Oracle
 from mvi_cvx._paper.design import DEFAULT, EXAMPLES, SIZES, ablations, contenders, instance
 from mvi_cvx._problem import Problem
+from mvi_cvx._solve.oracle import Oracle
 from mvi_cvx._types import Array
 from mvi_cvx.methods import Iterate, Method
 

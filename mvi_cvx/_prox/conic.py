@@ -12,13 +12,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from mvi_cvx._conic.frame import Frame, Pair
-from mvi_cvx._conic.measures import Measures
-from mvi_cvx._conic.model import ConicModel
-from mvi_cvx._conic.newton import ACCURATE, LAST_RESORT, Trial
 from mvi_cvx._errors import EmptySetError, ProxError
+from mvi_cvx._kkt.frame import Frame, Pair
+from mvi_cvx._kkt.measures import Measures
+from mvi_cvx._kkt.model import ConicModel
+from mvi_cvx._kkt.newton import ACCURATE, LAST_RESORT, Trial
 from mvi_cvx._layout import Layout
-from mvi_cvx._linalg import peak
+from mvi_cvx._linalg import norm_inf
 from mvi_cvx._prox.base import FlatProx
 from mvi_cvx._prox.piece import Piece, build_piece, piece_cost
 from mvi_cvx._prox.subproblem import SMALLEST, Subproblem, solve_cold
@@ -115,11 +115,11 @@ class ConicProx(FlatProx):
             trial = system.newton.solve(system, pair, patience=1)
             converged = trial.error <= 1e3 * LAST_RESORT
             pair = trial.pair if converged else pair
-            moved = peak(x - frame.answer(pair))
-            if converged or moved <= 1e-7 * peak(x):
+            moved = norm_inf(x - frame.answer(pair))
+            if converged or moved <= 1e-7 * norm_inf(x):
                 dual = system.force(pair.z) + frame.At @ pair.y
-                return moved + peak(frame.snapshot.point(dual / frame.force_scale))
-        return peak(x - self(x - Tx, 1.0))
+                return moved + norm_inf(frame.snapshot.point(dual / frame.force_scale))
+        return norm_inf(x - self(x - Tx, 1.0))
 
     def suggest(self, frame: Frame, trial: Trial) -> None:
         """Start the next calls here. An MVI's KKT point also solves its prox, at any step."""

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from mvi_cvx._conic.factor import Factor
-from mvi_cvx._conic.newton import Trial
-from mvi_cvx._linalg import peak
+from mvi_cvx._kkt.factor import Factor
+from mvi_cvx._kkt.newton import Trial
+from mvi_cvx._linalg import norm_inf
 from mvi_cvx._prox.subproblem import Subproblem
 from mvi_cvx._types import Array
 
@@ -52,7 +52,7 @@ def build_piece(system: Subproblem, trial: Trial, v: Array) -> Piece | None:
     columns = []
     for unit in np.eye(v.size):
         dz, dy = factor.solve(-system.load(unit), np.zeros(frame.b.size), refinements=2)
-        if factor.misfit() > 1e-14 * max(1.0, peak(dz)):
+        if factor.misfit() > 1e-14 * max(1.0, norm_inf(dz)):
             return None
         signed = np.where(active, dy[rows], -(frame.A @ dz)[rows])
         columns.append(np.concatenate([frame.point(dz), signed, [0.0]]))

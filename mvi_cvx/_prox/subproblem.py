@@ -5,18 +5,18 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from mvi_cvx._backend.clarabel_solver import solve_program
-from mvi_cvx._backend.compile import ConeProgram
-from mvi_cvx._conic.feasibility import is_empty
-from mvi_cvx._conic.frame import Frame, Pair, matrix_sum
-from mvi_cvx._conic.interior import interior_steps
-from mvi_cvx._conic.model import Snapshot
-from mvi_cvx._conic.newton import ACCURATE, LAST_RESORT, Newton, Trial
-from mvi_cvx._conic.path import with_polish_points
-from mvi_cvx._conic.scaling import fit_scaling
-from mvi_cvx._conic.system import AffineSystem, Scales
+from mvi_cvx._cvxpy.compile import ConeProgram
 from mvi_cvx._errors import EmptySetError, ProxError
-from mvi_cvx._linalg import peak
+from mvi_cvx._kkt.clarabel_solver import solve_program
+from mvi_cvx._kkt.feasibility import is_empty
+from mvi_cvx._kkt.frame import Frame, Pair, matrix_sum
+from mvi_cvx._kkt.interior import interior_steps
+from mvi_cvx._kkt.model import Snapshot
+from mvi_cvx._kkt.newton import ACCURATE, LAST_RESORT, Newton, Trial
+from mvi_cvx._kkt.path import with_polish_points
+from mvi_cvx._kkt.scaling import fit_scaling
+from mvi_cvx._kkt.system import AffineSystem, Scales
+from mvi_cvx._linalg import norm_inf
 from mvi_cvx._types import Array, Step
 
 _RESCALINGS = 5
@@ -38,7 +38,7 @@ class Subproblem(AffineSystem):
         super().__init__(frame, H, frame.c)
         self.newton = Newton()
         self._size_of_v = self._peak_of_v = 0.0
-        self._noise_of_g = 1e-6 * peak(snapshot.program.c) * frame.force_scale
+        self._noise_of_g = 1e-6 * norm_inf(snapshot.program.c) * frame.force_scale
         self._per_length = np.where(pull > 0, pull * frame.force_scale, np.inf)
 
     def load(self, v: Array) -> Array:
@@ -46,13 +46,13 @@ class Subproblem(AffineSystem):
         return -self.frame.force_scale * self.frame.snapshot.lift(v / self.step)
 
     def aim(self, v: Array) -> None:
-        load, self._peak_of_v = self.load(v), peak(v)
+        load, self._peak_of_v = self.load(v), norm_inf(v)
         self.q = self.frame.c + load
         if self._held.size:
             # Where the answer is 0, errors are relative to v, or failing that to the pull of g.
             pull = self._pull[self._held]
-            self._size_of_v = peak(load[self._held] / pull)
-            least = max(1e-3 * self._size_of_v, 1e-7 * peak(self.q) / pull.max())
+            self._size_of_v = norm_inf(load[self._held] / pull)
+            least = max(1e-3 * self._size_of_v, 1e-7 * norm_inf(self.q) / pull.max())
             self.least_length = min(max(least, 1e-150), 1.0)
 
     def floors(self, scales: Scales) -> Array:
@@ -69,14 +69,14 @@ class Subproblem(AffineSystem):
         """
         if not (self.frame.cones.curved and self.frame.b.any()):
             return True
-        return peak(z[self._held]) < _LARGEST and not 0 < self.extent(z) < least
+        return norm_inf(z[self._held]) < _LARGEST and not 0 < self.extent(z) < least
 
     def extent(self, z: Array) -> float:
         """The scaled size of x and v."""
-        return max(peak(z[self._held]), self._size_of_v)
+        return max(norm_inf(z[self._held]), self._size_of_v)
 
     def size_of_data(self, x: Array) -> float:
-        return max(peak(x), self._peak_of_v)
+        return max(norm_inf(x), self._peak_of_v)
 
     def program(self) -> ConeProgram:
         return ConeProgram(
@@ -94,7 +94,7 @@ def solve_cold(
     P, c, A, b, _ = snapshot.program
     pull = snapshot.lift(np.ones(v.size) / step)
     # Entries of v that are lost in rounding beside the others must not steer the scaling.
-    visible = np.where(np.abs(v) > 1e-16 * peak(v), v, 0.0) if np.ndim(step) == 0 else v
+    visible = np.where(np.abs(v) > 1e-16 * norm_inf(v), v, 0.0) if np.ndim(step) == 0 else v
     H, q = matrix_sum(P, sp.diags_array(pull, format="csr")), c - snapshot.lift(visible / step)
 
     def attempt(sizes: Array | None) -> tuple[Subproblem, Trial | None]:
@@ -130,14 +130,14 @@ def _looked_closer(
 ) -> tuple[Subproblem, Trial]:
     """The answer in a frame fitted to x, if that can be had; the first one otherwise."""
     frame, held = system.frame, system.frame.snapshot.copies > 0
-    x, unit = frame.point(trial.z), peak(frame.point(np.ones(trial.z.size)))
-    if peak(trial.z[held]) > 1:
+    x, unit = frame.point(trial.z), norm_inf(frame.point(np.ones(trial.z.size)))
+    if norm_inf(trial.z[held]) > 1:
         closer, better = attempt(frame.sizes(trial.z * held))
     else:
         closer, better = attempt(np.where(held, max(system.size_of_data(x), 1e-9 * unit), 0.0))
     if better is None or better.error > ACCURATE or not closer.suits(better.z, 0.0):
         return system, trial
-    agree = peak(closer.frame.point(better.z) - x) < 1e-2 * max(peak(x), 1e-6 * unit)
+    agree = norm_inf(closer.frame.point(better.z) - x) < 1e-2 * max(norm_inf(x), 1e-6 * unit)
     return (closer, better) if agree else (system, trial)
 
 
@@ -160,7 +160,9 @@ def _interior_limit(system: Subproblem) -> Trial | None:
         if last is not None and trial.s @ trial.y > 0.5 * (last.s @ last.y):
             continue
         x = frame.point(trial.z)
-        still = last is not None and peak(x - frame.point(last.z)) <= 1e-10 * system.size_of_data(x)
+        still = last is not None and norm_inf(
+            x - frame.point(last.z)
+        ) <= 1e-10 * system.size_of_data(x)
         scales = system.scales(trial.z, trial.dual, trial.y)
         error = max(trial.error, system.error(trial.z, trial.y, trial.dual, trial.primal, scales))
         closed = trial.s @ trial.y <= 1e-16 * frame.cones.degree * scales.force * scales.length

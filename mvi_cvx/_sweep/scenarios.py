@@ -8,9 +8,9 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from mvi_cvx._backend.values import store_value
+from mvi_cvx._cvxpy.parameters import stored_value
+from mvi_cvx._cvxpy.values import store_value
 from mvi_cvx._errors import ModelError
-from mvi_cvx._parameters import stored_value
 
 #: One value for each swept parameter.
 Scenario = tuple[Any, ...]

@@ -14,12 +14,12 @@ from typing import Any, ClassVar, Self
 import cvxpy as cp
 import numpy as np
 
-from mvi_cvx._backend import identities
-from mvi_cvx._driver.options import Options
+from mvi_cvx._cvxpy import identities
+from mvi_cvx._cvxpy.parameters import stored_value
 from mvi_cvx._errors import ConvergenceWarning, ModelError
 from mvi_cvx._output.progress import ProgressBar
-from mvi_cvx._parameters import stored_value
 from mvi_cvx._result import Result
+from mvi_cvx._solve.options import Options
 from mvi_cvx._sweep.captured import capture, cvxpy_objects
 from mvi_cvx._sweep.chunk import Failure
 from mvi_cvx._sweep.gaps import fill_gaps

@@ -8,12 +8,12 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.wraps import nonneg_wrap
 
+from mvi_cvx._cvxpy.expression import CompiledGraph, graph
+from mvi_cvx._cvxpy.expression.derivatives import gradient
+from mvi_cvx._cvxpy.expression.graph import Node
+from mvi_cvx._cvxpy.expression.lowering import Lowering
 from mvi_cvx._declaration import describe
 from mvi_cvx._errors import ModelError
-from mvi_cvx._expression import CompiledGraph, graph
-from mvi_cvx._expression.derivatives import gradient
-from mvi_cvx._expression.graph import Node
-from mvi_cvx._expression.lowering import Lowering
 from mvi_cvx._games.terms import Splitter, is_convex, kind, replaced, sign_hint
 from mvi_cvx.markets._formula import Formula
 from mvi_cvx.markets._network import Network

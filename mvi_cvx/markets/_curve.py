@@ -6,12 +6,12 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
+from mvi_cvx._cvxpy.expression import CompiledGraph, graph
+from mvi_cvx._cvxpy.expression.derivatives import gradient
+from mvi_cvx._cvxpy.expression.graph import Node
+from mvi_cvx._cvxpy.expression.lowering import Lowering
 from mvi_cvx._declaration import describe
 from mvi_cvx._errors import ModelError
-from mvi_cvx._expression import CompiledGraph, graph
-from mvi_cvx._expression.derivatives import gradient
-from mvi_cvx._expression.graph import Node
-from mvi_cvx._expression.lowering import Lowering
 from mvi_cvx._games.terms import Splitter
 from mvi_cvx._types import Array
 from mvi_cvx.markets._demand import Demand, FixedDemand, IsoelasticDemand, LinearDemand

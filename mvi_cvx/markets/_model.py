@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvi_cvx._expression import CompiledGraph, graph
-from mvi_cvx._expression.lowering import Lowering, input_nodes
+from mvi_cvx._cvxpy.expression import CompiledGraph, graph
+from mvi_cvx._cvxpy.expression.lowering import Lowering, input_nodes
+from mvi_cvx._cvxpy.parameters import parameters_of
 from mvi_cvx._games.stationarity import stationarity_problem
-from mvi_cvx._parameters import parameters_of
 from mvi_cvx._types import Array
 from mvi_cvx.markets._costs import Costs
 from mvi_cvx.markets._curve import Curve

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, TypeAlias
 import cvxpy as cp
 import numpy as np
 
+from mvi_cvx._cvxpy.expression import graph
+from mvi_cvx._cvxpy.expression.lowering import Lowering
 from mvi_cvx._errors import ModelError
-from mvi_cvx._expression import graph
-from mvi_cvx._expression.lowering import Lowering
 from mvi_cvx._types import Array, Indices
 
 #: A real number, a scalar parameter, or a scalar expression of parameters.

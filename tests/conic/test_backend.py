@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from mvi_cvx._backend.clarabel_solver import solve_program
-from mvi_cvx._backend.compile import CompiledModel, ConeSizes
-from mvi_cvx._conic.cones import Cones
+from mvi_cvx._cvxpy.compile import CompiledModel, ConeSizes
+from mvi_cvx._kkt.clarabel_solver import solve_program
+from mvi_cvx._kkt.cones import Cones
 
 
 def slack(variable, constraint, value):

@@ -7,9 +7,9 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.wraps import psd_wrap
 from cvxpy.atoms.atom import Atom
 
-from mvi_cvx._expression import CompiledGraph, CompiledMap, jacobian
-from mvi_cvx._expression.derivatives import gradient
-from mvi_cvx._expression.lowering import Lowering, input_nodes, rule_for
+from mvi_cvx._cvxpy.expression import CompiledGraph, CompiledMap, jacobian
+from mvi_cvx._cvxpy.expression.derivatives import gradient
+from mvi_cvx._cvxpy.expression.lowering import Lowering, input_nodes, rule_for
 from mvi_cvx._layout import Layout
 
 rng = np.random.default_rng(0)

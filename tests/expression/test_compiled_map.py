@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mvi_cvx import ModelError
-from mvi_cvx._expression import CompiledMap
+from mvi_cvx._cvxpy.expression import CompiledMap
 from mvi_cvx._layout import Layout
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

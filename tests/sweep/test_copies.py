@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import mvi_cvx as mvi
-from mvi_cvx._backend import identities
+from mvi_cvx._cvxpy import identities
 
 COPIERS = {
     "pickle": lambda value: pickle.loads(pickle.dumps(value)),

@@ -8,13 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from mvi_cvx._cvxpy.reading.items import Item
+from mvi_cvx._cvxpy.reading.reader import Reader
 from mvi_cvx._prox.closed_form import pieces
 from mvi_cvx._prox.closed_form.arrays import joined
 from mvi_cvx._prox.closed_form.coupled import RULES
 from mvi_cvx._prox.closed_form.coupled.form import Block, Factors, Form
 from mvi_cvx._prox.closed_form.pieces import Coupling, NoClosedForm
-from mvi_cvx._prox.closed_form.reading.items import Item
-from mvi_cvx._prox.closed_form.reading.reader import Reader
 from mvi_cvx._prox.closed_form.separable.profile import Profile
 from mvi_cvx._types import Indices
 

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from cvxpy.constraints import SOC
 
+from mvi_cvx._cvxpy.parameters import ParameterWatch, stored_value
+from mvi_cvx._cvxpy.reading.items import Item, itemise, total
+from mvi_cvx._cvxpy.reading.reader import Reader
 from mvi_cvx._errors import EmptySetError
 from mvi_cvx._layout import Layout
-from mvi_cvx._parameters import ParameterWatch, stored_value
 from mvi_cvx._prox.base import FlatProx
 from mvi_cvx._prox.closed_form.coupled.form import Factors, Form
 from mvi_cvx._prox.closed_form.plan import Plan, make_plan
-from mvi_cvx._prox.closed_form.reading.items import Item, itemise, total
-from mvi_cvx._prox.closed_form.reading.reader import Reader
 from mvi_cvx._prox.closed_form.separable.prox import Separable, step_at
 from mvi_cvx._prox.conic import ConicProx
 from mvi_cvx._types import Array, Indices, Step

@@ -9,10 +9,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from mvi_cvx._cvxpy.reading.sets import has_matrix_attribute
 from mvi_cvx._declaration import Declaration
 from mvi_cvx._errors import ModelError, ProxError
 from mvi_cvx._prox.build import build_prox
-from mvi_cvx._prox.closed_form.reading.sets import has_matrix_attribute
 from mvi_cvx._prox.verify.report import ProxReport
 from mvi_cvx._prox.verify.search import Search, magnitudes
 from mvi_cvx._types import Array, Point

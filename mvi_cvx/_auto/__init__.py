@@ -1,5 +1,0 @@
-"""The default method: the RIPCM loop, and the second-order steps that it hands over to."""
-
-from mvi_cvx._auto.strategy import Auto
-
-__all__ = ["Auto"]

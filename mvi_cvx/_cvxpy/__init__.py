@@ -1,0 +1,1 @@
+"""The one reader of CVXPY's objects. It hands out NumPy and SciPy records."""

@@ -1,0 +1,182 @@
+"""A graph as a short list of NumPy calls on one work array.
+
+Every computed entry has a slot in the array, so picking entries costs nothing. Operations of one
+kind that are ready together run as one call: a hundred scalar payoffs cost about as much as one.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from mvi_cvx._cvxpy.expression import graph
+from mvi_cvx._cvxpy.expression.graph import Node
+from mvi_cvx._cvxpy.expression.source import Source
+from mvi_cvx._types import Array, Indices, Matrix
+
+# Longer nodes run alone: they gain nothing from company, and keep their contiguous operands.
+_FUSED_SIZE = 512
+
+
+class Stage:
+    """Nodes of one kind that run as one call."""
+
+    def __init__(self, nodes: list[Node], start: int, slots: dict[Node, Indices]) -> None:
+        self.nodes = nodes
+        self.op, self.data = nodes[0].op, nodes[0].data
+        self.size = sum(node.size for node in nodes)
+        self.where = slice(start, start + self.size)
+        if self.op == "sum":
+            self.operands = [_joined([slots[arg] for node in nodes for arg in node.args])]
+            self.targets = _joined([slots[node][node.data] for node in nodes]) - start
+        else:
+            self.operands = [
+                _joined([slots[node.args[position]] for node in nodes])
+                for position in range(len(nodes[0].args))
+            ]
+        self.run = self._runner()
+
+    @cached_property
+    def adder(self) -> Matrix:
+        """A "sum" stage as a matrix on the work array up to its own slots."""
+        order = np.argsort(self.targets, kind="stable")
+        starts = np.searchsorted(self.targets[order], np.arange(self.size + 1))
+        entries = (np.ones(len(order)), self.operands[0][order], starts)
+        return sp.csr_array(entries, shape=(self.size, self.where.start))
+
+    def _runner(self) -> Callable[[Array], None]:
+        where, size, data = self.where, self.size, self.data
+        first, last = _compact(self.operands[0]), _compact(self.operands[-1])
+        function = graph.ELEMENTWISE.get(self.op, np.positive)
+
+        def unary(work: Array) -> None:
+            work[where] = function(work[first])
+
+        def binary(work: Array) -> None:
+            work[where] = function(work[first], work[last])
+
+        def add_up(work: Array) -> None:
+            if work.ndim == 1:
+                work[where] = np.bincount(self.targets, work[first], size)
+            else:
+                work[where] = self.adder @ work[: where.start]
+
+        def multiply(work: Array) -> None:
+            matrix = data.matrix()
+            if data.columns == 1:
+                work[where] = matrix @ work[first]
+            else:
+                result = matrix @ work[first].reshape(matrix.shape[1], -1)
+                work[where] = result.reshape(size, *work.shape[1:])
+
+        def call(work: Array) -> None:
+            for column in work.T if work.ndim == 2 else [work]:
+                try:
+                    defined = np.isfinite(column[first]).all()
+                    column[where] = np.ravel(data.function(column[first])) if defined else np.nan
+                except np.linalg.LinAlgError:
+                    column[where] = np.nan
+
+        special = {"sum": add_up, "product": multiply, "opaque": call}
+        return special.get(self.op, unary if len(self.operands) == 1 else binary)
+
+
+class Tape:
+    """The outputs, end to end, as a function of a flat vector of `width` entries."""
+
+    def __init__(self, outputs: Sequence[Node], width: int) -> None:
+        self.width = width
+        nodes = graph.ordered(outputs)
+        self.length = width + sum(node.size for node in nodes if node.op not in ("input", "take"))
+        self.sources: list[Source] = [
+            node.data if node.op == "source" else node.data.source
+            for node in nodes
+            if node.op in ("source", "product")
+        ]
+        #: The stages that depend on the input. The others run in `load`.
+        self.stages: list[Stage] = []
+        self._fixed_stages: list[Stage] = []
+        self._template = np.zeros(self.length)
+        self._parametric: list[tuple[slice, Source]] = []
+        slots = self._schedule(nodes)
+        self.outputs = _joined([slots[node] for node in outputs])
+        self._picked = _compact(self.outputs)
+        self._calls = [stage.run for stage in self.stages]
+
+    def _schedule(self, nodes: list[Node]) -> dict[Node, Indices]:
+        every_slot = np.arange(self.length)
+        slots: dict[Node, Indices] = {}
+        end = self.width
+        for group in _groups(nodes):
+            start = end
+            for node in group:
+                if node.op == "input":
+                    slots[node] = every_slot[node.data : node.data + node.size]
+                elif node.op == "take":
+                    slots[node] = _joined([slots[arg] for arg in node.args])[node.data]
+                else:
+                    where = slice(end, end := end + node.size)
+                    slots[node] = every_slot[where]
+                    if node.op == "constant":
+                        self._template[where] = node.data
+                    elif node.op == "source":
+                        self._parametric.append((where, node.data))
+            if group[0].args and end > start:
+                stages = self.stages if group[0].inputs else self._fixed_stages
+                stages.append(Stage(group, start, slots))
+        return slots
+
+    def load(self) -> None:
+        """Take up the values that the sources hold."""
+        for where, source in self._parametric:
+            self._template[where] = source.entries()
+        if self._fixed_stages:
+            with np.errstate(all="ignore"):
+                for stage in self._fixed_stages:
+                    stage.run(self._template)
+
+    def run(self, points: Array) -> Array:
+        """The outputs at a point, or a column of them for each column of `points`."""
+        if points.ndim == 1:
+            work = self._template.copy()
+        else:
+            work = np.repeat(self._template[:, None], points.shape[1], axis=1)
+        work[: self.width] = points
+        with np.errstate(all="ignore"):
+            for call in self._calls:
+                call(work)
+        return work[self._picked].copy()
+
+
+def _groups(nodes: list[Node]) -> list[list[Node]]:
+    """The nodes in groups that can run as one, each after all that it needs."""
+    levels: dict[Node, int] = {}
+    groups: dict[tuple[int, str, bool, int], list[Node]] = defaultdict(list)
+    for index, node in enumerate(nodes):
+        level = max([levels[arg] for arg in node.args], default=0)
+        if node.op == "take":
+            level |= 1  # Computing takes the even levels; picking fits between them.
+        elif node.args:
+            level = (level | 1) + 1
+        levels[node] = level
+        alone = node.op in ("product", "opaque") or node.size > _FUSED_SIZE
+        if node.op == "take":
+            groups[level, node.op, True, 0].append(node)
+        else:
+            groups[level, node.op, bool(node.inputs), index if alone else -1].append(node)
+    return [groups[key] for key in sorted(groups)]
+
+
+def _joined(parts: list[Indices]) -> Indices:
+    if len(parts) == 1:
+        return parts[0]
+    return np.concatenate(parts) if parts else np.zeros(0, np.intp)
+
+
+def _compact(slots: Indices) -> slice | Indices:
+    """A slice where the slots are consecutive, since that indexes without a copy."""
+    if len(slots) and slots[-1] - slots[0] == len(slots) - 1 and (slots[1:] > slots[:-1]).all():
+        return slice(int(slots[0]), int(slots[-1]) + 1)
+    return slots

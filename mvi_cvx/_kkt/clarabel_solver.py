@@ -1,0 +1,65 @@
+"""Cone programs handed to Clarabel."""
+
+from typing import NamedTuple
+
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+
+from mvi_cvx._clock import time_left
+from mvi_cvx._cvxpy.compile import ConeProgram, ConeSizes
+from mvi_cvx._types import Array
+
+
+class ClarabelAnswer(NamedTuple):
+    z: Array
+    y: Array
+    infeasible: bool
+    unbounded: bool
+
+
+def solve_program(program: ConeProgram, tolerance: float = 1e-10) -> ClarabelAnswer:
+    """Clarabel's last iterate. Its verdict on accuracy is not passed on: callers check.
+
+    Each call builds a new solver. A kept one would also keep its first scaling, and the calls
+    that reach Clarabel are those whose data have moved too far for a warm start.
+    """
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.max_threads = 1
+    settings.time_limit = time_left()
+    settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = tolerance
+    solver = clarabel.DefaultSolver(
+        sp.triu(program.P, format="csc"),
+        program.c,
+        sp.csc_array(program.A),
+        program.b,
+        _cones(program.sizes),
+        settings,
+    )
+    try:
+        answer = solver.solve()
+    except BaseException as error:
+        # A failed eigendecomposition surfaces as a Rust panic, which is not an Exception.
+        if type(error).__name__ != "PanicException":
+            raise
+        nothing = np.full(program.c.size, np.nan), np.full(program.b.size, np.nan)
+        return ClarabelAnswer(*nothing, infeasible=False, unbounded=False)
+    status = str(answer.status)
+    return ClarabelAnswer(
+        np.array(answer.x),
+        np.array(answer.z),
+        infeasible=status.endswith("PrimalInfeasible"),
+        unbounded=status.endswith("DualInfeasible"),
+    )
+
+
+def _cones(sizes: ConeSizes) -> list[object]:
+    return [
+        *([clarabel.ZeroConeT(sizes.zero)] if sizes.zero else []),
+        *([clarabel.NonnegativeConeT(sizes.nonneg)] if sizes.nonneg else []),
+        *map(clarabel.SecondOrderConeT, sizes.second_order),
+        *map(clarabel.PSDTriangleConeT, sizes.semidefinite),
+        *[clarabel.ExponentialConeT()] * sizes.exponential,
+        *map(clarabel.PowerConeT, sizes.power),
+    ]

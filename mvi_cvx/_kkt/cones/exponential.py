@@ -1,0 +1,136 @@
+"""Exponential cones: the closure of b exp(a / b) <= c with b > 0."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mvi_cvx._kkt.cones.base import Block, Springs, Stiffness, dot
+from mvi_cvx._kkt.cones.nonsymmetric import (
+    Nonsymmetric,
+    columns,
+    edge_springs,
+    increasing_root,
+    nearby_root,
+)
+from mvi_cvx._types import Array, Indices, Mask
+
+_FAR = 1e20
+# Beyond this ratio exp(-|ratio|) is lost in rounding, and the root is an end of its bracket.
+_FLAT = 60.0
+
+
+class Exponential(Nonsymmetric):
+    unit = np.array([-0.827838399065679, 0.805102001584795, 1.290927709856958])
+
+    def __init__(self, rows: Indices) -> None:
+        super().__init__(rows)
+        self._last_ratio = np.zeros(len(rows))
+        self._all_on_edge = False
+
+    def split(self, u: Array) -> tuple[Array, Array, Springs]:
+        # Usually every cone is on its boundary, near where it was last time.
+        if self._all_on_edge and (ratio := _nearby_ratio(u, self._last_ratio)) is not None:
+            y, s, block = _on_edge(u, ratio, self.rows)
+            if y[:, 2].min() > 0 and s[:, 1].min() > 0:
+                self._last_ratio = ratio
+                return y, s, lambda stiffness: stiffness.blocks.append(block())
+        free = self._in_cone(-u)
+        rigid = self._in_dual(u) & ~free
+        flat = (u[:, 0] >= 0) & (u[:, 1] >= 0) & ~(free | rigid)
+        edge = ~(free | rigid | flat)
+        self._all_on_edge = bool(edge.all())
+        # On the flat face b = 0 the split is entry by entry, with the first entry free.
+        pressed = rigid[:, None] | (flat[:, None] & (u * (0, 1, 1) > 0))
+        y = np.where(pressed, u, 0.0)
+        s = y - u
+        if edge.any():
+            ratio = self._last_ratio[edge] = self._ratio(-u[edge], self._last_ratio[edge])
+            y[edge], s[edge], block = _on_edge(u[edge], ratio, self.rows[edge])
+
+        def springs(stiffness: Stiffness) -> None:
+            stiffness.compliance[self.rows[pressed]] = 0.0
+            if edge.any():
+                stiffness.blocks.append(block())
+
+        return y, s, springs
+
+    @staticmethod
+    def _ratio(v: Array, guess: Array) -> Array:
+        """a / b at the projection of v: where v lies in the span of a ray and its normal."""
+        a, b, c = (v / np.abs(v).max(axis=1, keepdims=True)).T
+        # The weights of the ray and of the normal must both be positive.
+        first, second = 1 - b / a, a / b
+        low = np.maximum(np.where(a > 0, first, -_FAR), np.where(b < 0, second, -_FAR))
+        high = np.minimum(np.where(a < 0, first, _FAR), np.where(b > 0, second, _FAR))
+        low, high = np.clip(low, -_FAR, _FAR), np.clip(high, -_FAR, _FAR)
+        end, at_end = np.where(low > _FLAT, low, high), (low > _FLAT) | (high < -_FLAT)
+        low, high = np.clip(low, -2 * _FLAT, 2 * _FLAT), np.clip(high, -2 * _FLAT, 2 * _FLAT)
+        gain, loss = np.maximum(-c, 0.0), np.maximum(c, 0.0)
+
+        def imbalance(ratio: Array) -> tuple[Array, Array]:
+            # The third coordinate's equation, divided by exp|ratio| so that nothing overflows.
+            up, down = np.exp(np.minimum(ratio, 0.0)), np.exp(-np.maximum(ratio, 0.0))
+            square, both = ratio * (ratio - 1) + 1, up * down
+            ray, normal = np.maximum((ratio - 1) * a + b, 0.0), np.maximum(a - ratio * b, 0.0)
+            over = ray * up**2 + gain * square * both
+            under = normal * down**2 + loss * square * both
+            rise = (2 * ratio - 1) * both
+            over_slope = (ray + a) * up**2 + gain * rise
+            under_slope = loss * rise - (normal + b) * down**2
+            # Logarithms straighten the exponential tails, but have poles at the brackets' ends.
+            value = np.log(over / under)
+            near = (np.abs(value) < 1) | (np.minimum(ratio - low, high - ratio) < 1)
+            return (
+                np.where(near, over - under, value),
+                np.where(near, over_slope - under_slope, over_slope / over - under_slope / under),
+            )
+
+        return np.where(at_end, end, increasing_root(imbalance, guess, low, high))
+
+    @staticmethod
+    def _in_cone(s: Array) -> Mask:
+        a, b, c = s.T
+        return (b > 0) & (c > 0) & (b * np.log(c / b) > a)
+
+    @staticmethod
+    def _in_dual(y: Array) -> Mask:
+        a, b, c = y.T
+        return (a < 0) & (c > 0) & (b - a - a * np.log(c / -a) > 0)
+
+    def _inside(self, s: Array, y: Array) -> Mask:
+        return self._in_cone(s) & self._in_dual(y)
+
+    def _barrier(self, s: Array) -> tuple[Array, Array]:
+        a, b, c = s.T
+        log = np.log(c / b)
+        margin = b * log - a
+        slope = columns(-1.0, log - 1, b / c) / margin[:, None]
+        bend = columns(0.0, 1 / b, -1 / c) * np.sqrt(b / margin)[:, None]
+        along_b, along_c = columns(0.0, 1 / b, 0.0), columns(0.0, 0.0, 1 / c)
+        return slope + along_b + along_c, np.stack([slope, bend, along_b, along_c], axis=1)
+
+
+def _nearby_ratio(u: Array, guess: Array) -> Array | None:
+    a, b, c = u.T
+
+    def imbalance(ratio: Array) -> tuple[Array, Array]:
+        growth, below = np.exp(ratio), ratio - 1
+        ray, normal = below * a + b, a - ratio * b
+        value = ray * growth - normal / growth - (ratio * below + 1) * c
+        return value, (ray + a) * growth + (normal + b) / growth - (ratio + below) * c
+
+    return nearby_root(imbalance, guess)
+
+
+def _on_edge(u: Array, ratio: Array, rows: Indices) -> tuple[Array, Array, Callable[[], Block]]:
+    """y and s on the normal and the ray at this ratio a / b, and their springs."""
+    up, down = np.exp(np.minimum(ratio, 0.0)), np.exp(-np.maximum(ratio, 0.0))
+    ray, normal = columns(ratio * down, down, up), columns(-up, (ratio - 1) * up, down)
+    extent = np.maximum(-dot(u, ray), 0.0) / dot(ray, ray)
+    push = np.maximum(dot(u, normal), 0.0) / dot(normal, normal)
+
+    def block() -> Block:
+        softness = extent * down / (push * up)
+        return edge_springs(rows, ray, normal, columns(1.0, -ratio, 0.0), softness)
+
+    return push[:, None] * normal, extent[:, None] * ray, block

@@ -1,0 +1,128 @@
+"""Power cones: a^α b^(1-α) >= |c| with a, b >= 0."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from mvi_cvx._kkt.cones.base import Block, Springs, Stiffness, dot, norm
+from mvi_cvx._kkt.cones.nonsymmetric import (
+    Nonsymmetric,
+    columns,
+    edge_springs,
+    increasing_root,
+    nearby_root,
+)
+from mvi_cvx._types import Array, Indices, Mask
+
+_FAR = 300.0
+
+
+class Power(Nonsymmetric):
+    def __init__(self, rows: Indices, alpha: Array) -> None:
+        super().__init__(rows)
+        self.exponents = columns(alpha, 1 - alpha)
+        self.unit = columns(np.sqrt(1 + alpha), np.sqrt(2 - alpha), 0.0)
+        self._last_odds = np.zeros(len(rows))
+        self._all_on_edge = False
+
+    def split(self, u: Array) -> tuple[Array, Array, Springs]:
+        # Usually every cone is on its boundary, near where it was last time.
+        if self._all_on_edge:
+            sides = -u[:, :2] / np.abs(u[:, 2:])
+            odds = nearby_root(partial(_excess, sides, self.exponents), self._last_odds)
+            if odds is not None and np.abs(odds).max() < _FAR:
+                self._last_odds = odds
+                y, s, block = _on_edge(u, odds, self.exponents, self.rows)
+                return y, s, lambda stiffness: stiffness.blocks.append(block())
+        # Within rounding of the boundary counts as inside: the root there lies at infinity.
+        lowered = u * (1, 1, 1 - 1e-13)
+        free = self._in_cone(-lowered)
+        rigid = self._in_dual(lowered) & ~free
+        flat = (np.abs(u[:, 2]) <= 1e-20 * norm(u)) & ~(free | rigid)
+        edge = ~(free | rigid | flat)
+        self._all_on_edge = bool(edge.all())
+        pressed = rigid[:, None] | (flat[:, None] & (u * (1, 1, 0) > 0))
+        y = np.where(pressed, u, 0.0)
+        s = y - u
+        s[flat, 2] = 0.0
+        if edge.any():
+            exponents, guess = self.exponents[edge], self._last_odds[edge]
+            excess = partial(_excess, -u[edge, :2] / np.abs(u[edge, 2:]), exponents)
+            far = np.full_like(guess, _FAR)
+            odds = self._last_odds[edge] = increasing_root(excess, guess, -far, far, 1e-15)
+            y[edge], s[edge], block = _on_edge(u[edge], odds, exponents, self.rows[edge])
+
+        def springs(stiffness: Stiffness) -> None:
+            stiffness.compliance[self.rows[pressed]] = 0.0
+            # With one side pressed to zero, c is held too, unless that side's exponent is small.
+            held = flat & ((pressed[:, :2] * self.exponents).sum(axis=1) >= 0.5)
+            stiffness.compliance[self.rows[held, 2]] = 0.0
+            if edge.any():
+                stiffness.blocks.append(block())
+
+        return y, s, springs
+
+    def _in_cone(self, s: Array) -> Mask:
+        return _above(s[:, :2], s[:, 2], self.exponents)
+
+    def _in_dual(self, y: Array) -> Mask:
+        return _above(y[:, :2] / self.exponents, y[:, 2], self.exponents)
+
+    def _inside(self, s: Array, y: Array) -> Mask:
+        return self._in_cone(s) & self._in_dual(y)
+
+    def _barrier(self, s: Array) -> tuple[Array, Array]:
+        a, b, c = s.T
+        alpha, beta = self.exponents.T
+        mean = a**alpha * b**beta
+        upper, lower = (
+            columns(alpha * mean / a, beta * mean / b, sign) / (mean + sign * c)[:, None]
+            for sign in (-1.0, 1.0)
+        )
+        weight = mean * np.sqrt(2 * alpha * beta / ((mean - c) * (mean + c)))
+        bend = columns(weight / a, -weight / b, 0.0)
+        along_a = columns(np.sqrt(beta) / a, 0.0, 0.0)
+        along_b = columns(0.0, np.sqrt(alpha) / b, 0.0)
+        centre = upper + lower + columns(beta / a, alpha / b, 0.0)
+        return centre, np.stack([upper, lower, bend, along_a, along_b], axis=1)
+
+
+def _above(sides: Array, height: Array, exponents: Array) -> Mask:
+    return (np.maximum(sides, 0.0) ** exponents).prod(axis=1) > np.abs(height)
+
+
+def _projection(sides: Array, exponents: Array, odds: Array) -> tuple[Array, Array, Array, Array]:
+    """For |c| = 1 split as kept : cut = exp(odds), the sides of s and of y that match it."""
+    kept, cut = 1 / (1 + np.exp(-odds)), 1 / (1 + np.exp(odds))
+    product = exponents * (kept * cut)[:, None]
+    larger = (np.abs(sides) + np.sqrt(sides**2 + 4 * product)) / 2
+    smaller, positive = product / larger, sides > 0
+    return kept, cut, np.where(positive, larger, smaller), np.where(positive, smaller, larger)
+
+
+def _excess(sides: Array, exponents: Array, odds: Array) -> tuple[Array, Array]:
+    """How far s is outside the cone, and the slope of that. In log-odds it is nearly linear."""
+    kept, cut, base, lift = _projection(sides, exponents, odds)
+    value = np.log(kept) - dot(exponents, np.log(base))
+    slope = cut - (cut - kept) * dot(exponents, lift / (base + lift))
+    # In the flat tails the value is c - exp(-|odds|), for which the exact step is a logarithm.
+    ratio = np.sign(odds) * value / slope
+    tail = (np.abs(odds) > 3) & (slope < 0.05) & (np.abs(ratio) > 0.01) & (ratio > -1)
+    return value, np.where(tail, slope * ratio / np.log1p(ratio), slope) if tail.any() else slope
+
+
+def _on_edge(
+    u: Array, odds: Array, exponents: Array, rows: Indices
+) -> tuple[Array, Array, Callable[[], Block]]:
+    """y and s for this split of |c|, and their springs."""
+    height = np.abs(u[:, 2:])
+    kept, cut, base, lift = _projection(-u[:, :2] / height, exponents, odds)
+    ray = columns(base[:, 0], base[:, 1], np.copysign(kept, -u[:, 2]))
+    normal = columns(lift[:, 0], lift[:, 1], np.copysign(cut, u[:, 2]))
+
+    def block() -> Block:
+        bend = columns(1 / base[:, 0], -1 / base[:, 1], 0.0)
+        return edge_springs(rows, ray, normal, bend, 1 / (exponents.prod(axis=1) * kept * cut))
+
+    return height * normal, height * ray, block

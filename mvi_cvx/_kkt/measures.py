@@ -1,0 +1,50 @@
+"""Sizes that g and C give to each entry of x, for when x and T give none."""
+
+from functools import cached_property
+
+import numpy as np
+
+from mvi_cvx._kkt.frame import Frame
+from mvi_cvx._kkt.model import Snapshot
+from mvi_cvx._kkt.scaling import Scaling, fit_scaling
+from mvi_cvx._types import Array, Indices
+
+
+class Measures:
+    _scaling: Scaling
+
+    def __init__(self, snapshot: Snapshot, previous: "Measures | None" = None) -> None:
+        self.snapshot = snapshot
+        P, c, A, b, _ = snapshot.program
+        if previous and previous.snapshot.program.A is A and previous.snapshot.program.P is P:
+            self._scaling = previous._scaling
+        else:
+            self._scaling = fit_scaling(A, np.zeros_like(b), snapshot.cones, P, np.zeros_like(c))
+        #: Within a group, the ratios between the entries' units.
+        self.units = self._scaling.columns[snapshot.columns]
+
+    @cached_property
+    def lengths(self) -> Array:
+        """The shortest distance in each entry's group of the data, or 0 if it has none."""
+        frame = Frame(self.snapshot, self._scaling)
+        by_column, by_row = self.snapshot.components
+        distances = np.concatenate([frame.abs_b, np.abs(frame.c) / frame.P.diagonal()])
+        return self._least(distances, np.concatenate([by_row, by_column])) * self.units
+
+    @cached_property
+    def slopes(self) -> Array:
+        """The gentlest slope of g's linear part in each entry's group, or 0 if it has none."""
+        slopes = np.abs(self.snapshot.program.c) * self._scaling.columns
+        return self._least(slopes, self.snapshot.components[0]) / self.units
+
+    @cached_property
+    def curvatures(self) -> Array:
+        """Likewise for g's quadratic part."""
+        curvatures = self.snapshot.program.P.diagonal() * self._scaling.columns**2
+        return self._least(curvatures, self.snapshot.components[0]) / self.units**2
+
+    def _least(self, values: Array, labels: Indices) -> Array:
+        least = np.full(self.snapshot.width + self.snapshot.cones.size, np.inf)
+        np.minimum.at(least, labels[values > 0], values[values > 0])
+        own = least[self.snapshot.components[0][self.snapshot.columns]]
+        return np.where(np.isfinite(own), own, 0.0)

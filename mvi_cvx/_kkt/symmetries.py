@@ -1,0 +1,94 @@
+"""The rescalings of rows that leave each cone as it is.
+
+Besides one factor for a whole cone there is a second freedom in rotated second-order, power and
+exponential cones. It matters: `sum_squares(x) <= 1e12` compiles to rows 1 + t and 1 - t, in
+which the 1 is all but lost until t is rescaled against it.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from mvi_cvx._kkt.cones import Cones
+from mvi_cvx._kkt.cones.exponential import Exponential
+from mvi_cvx._kkt.cones.power import Power
+from mvi_cvx._kkt.cones.second_order import SecondOrder
+from mvi_cvx._types import Array, Indices, Mask, Matrix
+
+
+class Symmetries:
+    """Each row's log-scale is `share` of one free parameter plus the rest of a second."""
+
+    def __init__(self, A: Matrix, cones: Cones) -> None:
+        self._size = cones.size
+        self._first, self._second = cones.leader, cones.leader.copy()
+        self._share = np.ones(cones.size)
+        self._rotated = self._exponential = np.empty(0, dtype=np.intp)
+        for batch in cones.curved:
+            rows = batch.rows
+            if isinstance(batch, SecondOrder) and rows.shape[1] > 2:
+                rows = rows[_is_rotated(A, rows[:, 0])]
+                self._rotated = np.concatenate([self._rotated, rows[:, 0]])
+                self._free(rows, 0.5)
+            elif isinstance(batch, Power):
+                self._free(rows, batch.exponents[:, :1])
+            elif isinstance(batch, Exponential):
+                self._exponential = rows[:, 0]
+                self._second[rows[:, 2]], self._share[rows[:, 2]] = rows[:, 2], 0.0
+
+    def _free(self, rows: Indices, share: Array | float) -> None:
+        self._second[rows] = rows[:, 1:2]
+        self._share[rows[:, 1]], self._share[rows[:, 2:]] = 0.0, share
+
+    def unmix(self, A: Matrix, b: Array) -> tuple[Matrix, Array]:
+        """The rows in which the scaling is diagonal: sums and differences in rotated cones."""
+        if not self._rotated.size:
+            return A, b
+        rotation = self._rotation()
+        return rotation @ A, rotation @ b
+
+    def freedoms(self, width: int) -> Matrix:
+        """From free parameters to log-scales of the columns, the rows, the energy and a blank."""
+        size = width + self._size + 2
+        indices = np.repeat(np.arange(size)[:, None], 2, axis=1)
+        indices[width:-2] = width + np.column_stack([self._first, self._second])
+        shares = np.zeros((size, 2))
+        shares[:-1, 0] = 1.0
+        shares[width:-2] = np.column_stack([self._share, 1 - self._share])
+        return sp.csr_array((shares.ravel(), indices.ravel(), np.arange(0, 2 * size + 1, 2)))
+
+    def matrices(self, scales: Array) -> tuple[list[Matrix], list[Matrix]]:
+        """The row scaling and its inverse, as factors to apply in order.
+
+        They stay apart because their product would cancel the digits that the rotation saves.
+        """
+        forward, backward = [_diagonal(scales)], [_diagonal(1 / scales)]
+        if self._exponential.size:
+            a = self._exponential
+            entries = np.log(scales[a + 2] / scales[a]), (a, a + 1)
+            shear = sp.csr_array(entries, shape=(self._size,) * 2)
+            forward.append(_diagonal(np.ones(self._size)) + shear)
+            backward.insert(0, _diagonal(np.ones(self._size)) - shear)
+        if self._rotated.size:
+            rotation = self._rotation()
+            forward, backward = [rotation, *forward, rotation], [rotation, *backward, rotation]
+        return forward, backward
+
+    def _rotation(self) -> Matrix:
+        """Its own inverse."""
+        top, half = self._rotated, np.sqrt(0.5)
+        diagonal = np.ones(self._size)
+        diagonal[top], diagonal[top + 1] = half, -half
+        places = np.concatenate([top, top + 1]), np.concatenate([top + 1, top])
+        swap = sp.csr_array((np.full(2 * top.size, half), places), shape=(self._size,) * 2)
+        return _diagonal(diagonal) + swap
+
+
+def _diagonal(values: Array) -> Matrix:
+    places = np.arange(values.size + 1)
+    return sp.csr_array((values, places[:-1], places), shape=(values.size,) * 2)
+
+
+def _is_rotated(A: Matrix, top: Indices) -> Mask:
+    """Whether a cone's first two rows are p + q and p - q, as their coefficients tell."""
+    first, second = abs(A[top]), abs(A[top + 1])
+    return (np.diff((first - second).indptr) == 0) & (np.diff(first.indptr) > 0)

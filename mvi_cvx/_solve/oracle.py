@@ -1,0 +1,125 @@
+"""The problem on flat vectors, as methods and the check see it."""
+
+from collections.abc import Callable
+from math import inf, isfinite
+
+import numpy as np
+
+from mvi_cvx._clock import time_left
+from mvi_cvx._errors import UndefinedError
+from mvi_cvx._linalg import norm_inf
+from mvi_cvx._operator import Operator
+from mvi_cvx._operator.differences import DifferenceJacobian, probes, slope
+from mvi_cvx._prox.base import FlatProx
+from mvi_cvx._prox.conic import ConicProx
+from mvi_cvx._solve.monotonicity import MonotonicityWatch
+from mvi_cvx._solve.start import defined_point
+from mvi_cvx._types import Array, Matrix, Step
+
+
+class Model:
+    """T and the prox, uncounted. `conic` is the same g and C as cones; None with a user's prox."""
+
+    def __init__(self, operator: Operator, prox: FlatProx, conic: ConicProx | None) -> None:
+        self.operator, self.prox, self.conic = operator, prox, conic
+        #: False once T has been found undefined at 0, which saves asking again.
+        self.has_origin = True
+        self.differences: Callable[..., Matrix] = DifferenceJacobian()
+
+    def refresh(self) -> None:
+        self.operator.refresh()
+        self.prox.refresh()
+        if self.conic is not None and self.conic is not self.prox:
+            self.conic.refresh()
+
+    def T(self, x: Array) -> Array:
+        value = self.operator(x)
+        if not isfinite(value.dot(value)):
+            raise UndefinedError("T is undefined, or too large to work with, at this point.")
+        return value
+
+    def residual(self, x: Array, Tx: Array) -> float:
+        return norm_inf(x - self.prox(x - Tx, 1.0))
+
+
+class Oracle:
+    """The `methods.Oracle` of one solve."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.operator_calls = self.prox_calls = 0
+        self.monotonicity = MonotonicityWatch()
+        self._last_prox: Array | None = None
+        self._known: tuple[Array, Array] | None = None
+        self._known_in_set: Array | None = None
+
+    def T(self, x: Array) -> Array:
+        self.operator_calls += 1
+        time_left()
+        value = self.value(x)
+        if x is self._last_prox and self._known is not None:
+            self._known_in_set = self._known[0]
+            self.monotonicity.observe(*self._known)
+        return value.copy()
+
+    def value(self, x: Array) -> Array:
+        """T x, uncounted. The last value is kept, since the driver asks for it again."""
+        if self._known is None or not _equal(self._known[0], x):
+            x = np.array(x, dtype=float)
+            if not isfinite(x.dot(x)):
+                raise OverflowError("The iterates overflowed.")
+            self._known = x, self.model.T(x)
+        return self._known[1]
+
+    def prox(self, v: Array, step: Step) -> Array:
+        self.prox_calls += 1
+        time_left()
+        if not isfinite(v.dot(v)):
+            raise OverflowError("The iterates overflowed.")
+        if not isinstance(step, np.ndarray) and not 0 < step < inf:
+            raise FloatingPointError(f"The method's step became {step}.")
+        self._last_prox = self.model.prox(v, step)
+        return self._last_prox
+
+    def came_from_prox(self, x: Array) -> bool:
+        return x is self._last_prox
+
+    def project(self, v: Array) -> Array:
+        """Nearly the projection on C: a prox with a step too short for g to matter."""
+        force = norm_inf(self._known[1]) if self._known else 0.0
+        # A power of ten, so that the conic path can keep its factorisation.
+        return self.prox(v, 10 ** np.round(np.log10((norm_inf(v) or 1.0) / (force or 1.0)) - 8))
+
+    def retreat(self, x: Array) -> tuple[Array, Array]:
+        try:
+            return x, self.T(x)
+        except UndefinedError:
+            pass
+        anchor = self._known_in_set
+        point = self.project(x)
+        if anchor is None:
+            anchor = defined_point(self, point)
+        for share in (1.0, 0.5, 0.1, 0.01):
+            nearer = point if share == 1 else anchor + share * (point - anchor)
+            try:
+                return nearer, self.T(nearer)
+            except UndefinedError:
+                continue
+        return anchor.copy(), self.T(anchor)
+
+    def lipschitz(self, x: Array) -> float:
+        """A few power iterations by differences."""
+        x, Tx = self.retreat(x)
+        length = norm_inf(x) or 1.0
+        direction, steepest = probes(x.size)[0], 0.0
+        for _ in range(4):
+            move = direction * (1e-6 * length / norm_inf(direction))
+            direction = slope(self.T, x, Tx, move, np.abs(Tx))
+            if not direction.any():
+                break
+            steepest = max(steepest, float(np.linalg.norm(direction) / np.linalg.norm(move)))
+        return steepest or norm_inf(Tx) / length or 1.0
+
+
+def _equal(a: Array, b: Array) -> bool:
+    return a.shape == np.shape(b) and a[0] == b[0] and bool((a == b).all())

@@ -1,0 +1,62 @@
+"""Finding a point of C at which T is defined."""
+
+from collections.abc import Iterator
+from typing import Protocol
+
+import numpy as np
+
+from mvi_cvx._errors import UndefinedError
+from mvi_cvx._linalg import norm_inf
+from mvi_cvx._types import Array
+
+
+class _Probe(Protocol):
+    def T(self, x: Array) -> Array: ...
+
+    def project(self, v: Array) -> Array: ...
+
+
+def defined_point(oracle: _Probe, near: Array) -> Array:
+    for point in _inner_points(oracle, near):
+        try:
+            oracle.T(point)
+        except UndefinedError:
+            continue
+        return point
+    raise UndefinedError("T is undefined (NaN, inf or a domain error) at every point tried in C.")
+
+
+def rescaled_start(oracle: _Probe, point: Array) -> Array:
+    """The multiple of `point` near which T turns from pulling x outward to pushing it back.
+
+    A point found by search is of size 1 in whatever units x has, often beside a pole of T.
+    """
+    try:
+        outward = oracle.T(point) @ point < 0
+        for power in range(1, 16):
+            factor = 10.0 ** (power if outward else -power)
+            if (oracle.T(factor * point) @ point < 0) != outward:
+                better = oracle.project(factor * point / np.sqrt(10.0 if outward else 0.1))
+                oracle.T(better)
+                return better
+    except UndefinedError:
+        pass
+    return point
+
+
+def _inner_points(oracle: _Probe, near: Array) -> Iterator[Array]:
+    """Projections of points around `near`, and their running mean, which tends to lie inside C."""
+    rng = np.random.default_rng(0)
+    size = norm_inf(near) or 1.0
+    total, count = np.zeros(near.size), 0
+    for radius in size * 10.0 ** np.array([0, -2, 2, -4, 4, -7, 7]):
+        offsets = [np.ones(near.size), -np.ones(near.size), *rng.standard_normal((6, near.size))]
+        if (order := round(np.sqrt(near.size))) ** 2 == near.size:
+            offsets.insert(2, np.eye(order).ravel())  # Inside a semidefinite cone.
+        for offset in offsets:
+            point = oracle.project(near + radius * offset)
+            total, count = total + point, count + 1
+            yield total / count
+            if count > 1:
+                yield point
+        total, count = total * 0, 0

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from types import SimpleNamespace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import cvxpy as cp
 import numpy as np
@@ -11,28 +11,8 @@ import scipy.sparse as sp
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
 from mvi_cvx._errors import ModelError
+from mvi_cvx._kkt.program import ConeProgram, ConeSizes
 from mvi_cvx._types import Array, Indices, Matrix
-
-
-class ConeSizes(NamedTuple):
-    """The cones of a program, in the order of its rows."""
-
-    zero: int = 0
-    nonneg: int = 0
-    second_order: tuple[int, ...] = ()
-    semidefinite: tuple[int, ...] = ()
-    exponential: int = 0
-    power: tuple[float, ...] = ()
-
-
-class ConeProgram(NamedTuple):
-    """Minimise z'Pz/2 + c'z subject to b - Az in the cones."""
-
-    P: Matrix
-    c: Array
-    A: Matrix
-    b: Array
-    sizes: ConeSizes
 
 
 class _Target(CLARABEL):

@@ -11,8 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.constraints import Equality, Inequality
 
-from mvi_cvx._cvxpy.compile import CompiledModel, ConeProgram
+from mvi_cvx._cvxpy.compile import CompiledModel
 from mvi_cvx._cvxpy.expression import CompiledMap
+from mvi_cvx._kkt.program import ConeProgram
 from mvi_cvx._layout import Layout
 from mvi_cvx._linalg import selection_matrix
 from mvi_cvx._types import Array, Indices

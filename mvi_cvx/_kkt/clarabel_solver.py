@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mvi_cvx._clock import time_left
-from mvi_cvx._cvxpy.compile import ConeProgram, ConeSizes
+from mvi_cvx._kkt.program import ConeProgram, ConeSizes
 from mvi_cvx._types import Array
 
 

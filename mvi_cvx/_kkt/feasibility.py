@@ -3,11 +3,11 @@
 import numpy as np
 import scipy.sparse as sp
 
-from mvi_cvx._cvxpy.compile import ConeProgram
 from mvi_cvx._kkt.clarabel_solver import solve_program
 from mvi_cvx._kkt.frame import Frame
-from mvi_cvx._kkt.model import Snapshot
+from mvi_cvx._kkt.program import ConeProgram
 from mvi_cvx._kkt.scaling import fit_scaling
+from mvi_cvx._kkt.snapshot import Snapshot
 from mvi_cvx._linalg import norm_inf
 
 

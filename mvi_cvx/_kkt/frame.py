@@ -7,9 +7,9 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy.sparse as sp
 
-from mvi_cvx._kkt.model import Snapshot
 from mvi_cvx._kkt.rows import Rows, compact
 from mvi_cvx._kkt.scaling import Scaling
+from mvi_cvx._kkt.snapshot import Snapshot
 from mvi_cvx._types import Array, Matrix
 
 #: A residual is judged against its own terms, or at least this share of the largest.

@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from mvi_cvx._kkt.frame import Frame
-from mvi_cvx._kkt.model import Snapshot
 from mvi_cvx._kkt.scaling import Scaling, fit_scaling
+from mvi_cvx._kkt.snapshot import Snapshot
 from mvi_cvx._types import Array, Indices
 
 

@@ -12,10 +12,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from mvi_cvx._cvxpy.model import ConicModel
 from mvi_cvx._errors import EmptySetError, ProxError
 from mvi_cvx._kkt.frame import Frame, Pair
 from mvi_cvx._kkt.measures import Measures
-from mvi_cvx._kkt.model import ConicModel
 from mvi_cvx._kkt.newton import ACCURATE, LAST_RESORT, Trial
 from mvi_cvx._layout import Layout
 from mvi_cvx._linalg import norm_inf

@@ -5,16 +5,16 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from mvi_cvx._cvxpy.compile import ConeProgram
 from mvi_cvx._errors import EmptySetError, ProxError
 from mvi_cvx._kkt.clarabel_solver import solve_program
 from mvi_cvx._kkt.feasibility import is_empty
 from mvi_cvx._kkt.frame import Frame, Pair, matrix_sum
 from mvi_cvx._kkt.interior import interior_steps
-from mvi_cvx._kkt.model import Snapshot
 from mvi_cvx._kkt.newton import ACCURATE, LAST_RESORT, Newton, Trial
 from mvi_cvx._kkt.path import with_polish_points
+from mvi_cvx._kkt.program import ConeProgram
 from mvi_cvx._kkt.scaling import fit_scaling
+from mvi_cvx._kkt.snapshot import Snapshot
 from mvi_cvx._kkt.system import AffineSystem, Scales
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._types import Array, Step

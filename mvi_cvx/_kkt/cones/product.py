@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from mvi_cvx._cvxpy.compile import ConeSizes
 from mvi_cvx._kkt.cones.base import Batch, Springs, Stiffness
 from mvi_cvx._kkt.cones.exponential import Exponential
 from mvi_cvx._kkt.cones.nonnegative import Nonnegative
 from mvi_cvx._kkt.cones.power import Power
 from mvi_cvx._kkt.cones.second_order import SecondOrder
 from mvi_cvx._kkt.cones.semidefinite import Semidefinite
+from mvi_cvx._kkt.program import ConeSizes
 from mvi_cvx._types import Array, Indices
 
 

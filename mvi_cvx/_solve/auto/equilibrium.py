@@ -5,8 +5,8 @@ import scipy.sparse as sp
 
 from mvi_cvx._errors import UndefinedError
 from mvi_cvx._kkt.frame import Frame, matrix_sum
-from mvi_cvx._kkt.model import Snapshot
 from mvi_cvx._kkt.scaling import fit_scaling
+from mvi_cvx._kkt.snapshot import Snapshot
 from mvi_cvx._kkt.system import System
 from mvi_cvx._linalg import norm_inf, same_matrix
 from mvi_cvx._solve.auto.jacobians import jacobian_at

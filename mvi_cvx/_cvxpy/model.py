@@ -1,109 +1,23 @@
 """g and C in conic form, kept up to date with the parameters."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
-from mvi_cvx._cvxpy.compile import ConeProgram, ConeSizes
 from mvi_cvx._cvxpy.direct import SplitModel
 from mvi_cvx._cvxpy.parameters import ParameterWatch
 from mvi_cvx._errors import EmptySetError, ModelError
 from mvi_cvx._kkt.cones import Cones
+from mvi_cvx._kkt.program import ConeProgram, ConeSizes
+from mvi_cvx._kkt.snapshot import Snapshot
 from mvi_cvx._layout import Layout
-from mvi_cvx._linalg import same_matrix, selection_matrix
-from mvi_cvx._types import Array, Indices, Mask, Matrix
+from mvi_cvx._linalg import same_matrix
+from mvi_cvx._types import Array, Indices, Mask
 
 # The convention of conic solvers: a bound this large is no bound.
 _INFINITE = 1e20
-
-
-class Snapshot:
-    """The cone program at one value of the parameters, and where x sits in its z."""
-
-    def __init__(self, program: ConeProgram, columns: Indices, cones: Cones) -> None:
-        self.program, self.columns, self.cones = program, columns, cones
-        self.width = program.c.size
-        self._present = np.flatnonzero(columns >= 0)
-        self._places = columns[self._present]
-        #: How many entries of x each column holds: two off the diagonal of a symmetric variable.
-        self.copies = self.lift(np.ones(columns.size))
-
-    def point(self, z: Array) -> Array:
-        """x from z."""
-        if self._present.size == self.columns.size:
-            return z[self.columns]
-        return np.where(self.columns >= 0, z[self.columns], 0.0)
-
-    def embed(self, x: Array, z: Array) -> Array:
-        """z with its x replaced."""
-        return np.where(self.copies > 0, self.lift(x) / np.maximum(self.copies, 1), z)
-
-    def lift(self, force: Array) -> Array:
-        """A force on x as a force on z."""
-        return np.asarray(np.bincount(self._places, force[self._present], self.width), dtype=float)
-
-    @cached_property
-    def bounds(self) -> tuple[Indices, Indices, Array, Array]:
-        """The inequalities on a single column: their rows, columns, values and signs."""
-        A, linear = self.program.A, self.cones.inequalities
-        rows = linear.start + np.flatnonzero(np.diff(A.indptr)[linear] == 1)
-        first = A.indptr[rows]
-        return rows, A.indices[first], self.program.b[rows] / A.data[first], np.sign(A.data[first])
-
-    @cached_property
-    def box(self) -> tuple[Array, Array]:
-        """The lower and upper bounds on x."""
-        _, columns, values, signs = self.bounds
-        lower, upper = np.full(self.width, -np.inf), np.full(self.width, np.inf)
-        np.maximum.at(lower, columns[signs < 0], values[signs < 0])
-        np.minimum.at(upper, columns[signs > 0], values[signs > 0])
-        return self.point(lower), self.point(upper)
-
-    def clip(self, x: Array) -> Array:
-        if not self.bounds[0].size:
-            return x
-        lower, upper = self.box
-        return np.minimum(np.maximum(x, lower), upper)
-
-    @cached_property
-    def selection(self) -> Matrix:
-        """The matrix E with x = E z."""
-        return selection_matrix(self.columns, self.width)
-
-    def lift_matrix(self, jacobian: Matrix) -> Matrix:
-        """E'JE, dense only if J is dense and z is not much longer than x."""
-        if sp.issparse(jacobian) or self.width > max(100, 3 * self.columns.size):
-            return (self.selection.T @ sp.csr_array(jacobian) @ self.selection).tocsr()
-        if self.copies.max() > 1 or self._present.size < self.columns.size:
-            return self.selection.T @ (self.selection.T @ jacobian.T).T
-        lifted = np.zeros((self.width, self.width))
-        lifted[np.ix_(self.columns, self.columns)] = jacobian
-        return lifted
-
-    @cached_property
-    def components(self) -> tuple[Indices, Indices]:
-        """A label for each column and each row, equal where P, A or a cone couples them."""
-        A, P, width = self.program.A, self.program.P, self.width
-        size, rows = width + self.cones.size, np.arange(self.cones.size + 1)
-        # Columns link to columns through P, and rows to their columns and to their cone's leader.
-        ends = np.concatenate(
-            [P.indices, np.insert(A.indices, A.indptr[1:], width + self.cones.leader)]
-        )
-        starts = np.concatenate([P.indptr[:-1], P.nnz + A.indptr + rows])
-        graph = sp.csr_array((np.ones(ends.size), ends, starts), shape=(size, size))
-        labels = connected_components(graph, directed=False)[1]
-        return labels[:width], labels[width:]
-
-    @cached_property
-    def groups(self) -> Indices:
-        """The components of the entries of x, numbered from 0."""
-        labels = np.where(self.columns >= 0, self.components[0][self.columns], -1)
-        return np.unique(labels, return_inverse=True)[1]
 
 
 class ConicModel:

@@ -1,0 +1,46 @@
+"""A Jacobian that is sparse but for totals and thin factors."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from mvi_cvx._types import Array, Matrix
+
+
+class SparsePlusLowRank(LinearOperator):  # type: ignore[misc]
+    """sparse + left @ right, never multiplied out.
+
+    `sparse` is CSR. The factors, n by k and k by n, are each dense or CSR. A linear system keeps
+    the k values of `right @ x` as extra unknowns, so it stays as sparse as the factors are.
+    """
+
+    def __init__(self, sparse: Matrix, left: Matrix, right: Matrix) -> None:
+        super().__init__(float, sparse.shape)
+        self.sparse, self.left, self.right = sparse, left, right
+
+    @property
+    def rank(self) -> int:
+        return int(self.right.shape[0])
+
+    def diagonal(self) -> Array:
+        left, right = self.left, self.right.T
+        products = sp.csr_array(left).multiply(right) if sp.issparse(right) else left * right
+        return self.sparse.diagonal() + np.asarray(products.sum(axis=1)).ravel()
+
+    def toarray(self) -> Array:
+        product = self.left @ self.right
+        return self.sparse.toarray() + (product.toarray() if sp.issparse(product) else product)
+
+    def __abs__(self) -> "SparsePlusLowRank":
+        """An entrywise upper bound."""
+        return SparsePlusLowRank(abs(self.sparse), abs(self.left), abs(self.right))
+
+    def _matvec(self, vector: Array) -> Array:
+        return self.sparse @ vector + self.left @ (self.right @ vector)
+
+    _matmat = _matvec
+
+    def _adjoint(self) -> "SparsePlusLowRank":
+        return SparsePlusLowRank(self.sparse.T.tocsr(), self.right.T, self.left.T)
+
+    _transpose = _adjoint

@@ -7,7 +7,7 @@ from scipy.sparse.linalg import LinearOperator
 from mvi_cvx._types import Array, Matrix
 
 
-class SparsePlusLowRank(LinearOperator):  # type: ignore[misc]
+class SparsePlusLowRank(LinearOperator):
     """sparse + left @ right, never multiplied out.
 
     `sparse` is CSR. The factors, n by k and k by n, are each dense or CSR. A linear system keeps

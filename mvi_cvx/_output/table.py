@@ -1,6 +1,7 @@
-"""Plain-text tables."""
+"""Tables, as plain text and as HTML for notebooks."""
 
 from collections.abc import Iterable, Sequence
+from html import escape
 
 
 def format_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -12,6 +13,26 @@ def format_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str
         "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]).rstrip()
         for line in lines
     )
+
+
+def html_table(header: Sequence[str], rows: Iterable[Sequence[object]], caption: str = "") -> str:
+    """The same cells as `format_table`, for `_repr_html_`. All text is escaped."""
+    title = f"<caption>{_html_text(caption)}</caption>" if caption else ""
+    body = "".join(_html_row("td", row) for row in rows)
+    return f"<table>{title}<thead>{_html_row('th', header)}</thead><tbody>{body}</tbody></table>"
+
+
+def _html_row(tag: str, values: Sequence[object]) -> str:
+    cells = (
+        f'<{tag} style="text-align: {"right" if column else "left"}">{_html_text(value)}</{tag}>'
+        for column, value in enumerate(values)
+    )
+    return f"<tr>{''.join(cells)}</tr>"
+
+
+def _html_text(value: object) -> str:
+    # Notebooks typeset what stands between two dollar signs, unless a tag separates them.
+    return escape(_cell(value)).replace("$", "<span>$</span>")
 
 
 def _cell(value: object) -> str:

@@ -1,6 +1,7 @@
 """Mixed variational inequalities, declared in CVXPY and solved with a checked answer."""
 
 from mvi_cvx._compare import compare
+from mvi_cvx._copies import released as _released
 from mvi_cvx._errors import ConvergenceWarning, ModelError, ProxError, SensitivityError
 from mvi_cvx._games import Game, Player
 from mvi_cvx._operator import Affine
@@ -11,6 +12,8 @@ from mvi_cvx._result import Result, Status
 from mvi_cvx.methods import RIPCM
 
 from mvi_cvx import circuits, markets, methods, problems  # isort: skip
+
+_released.restore_names()
 
 __version__ = "0.1.0"
 

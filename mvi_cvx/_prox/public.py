@@ -8,6 +8,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from mvi_cvx._copies.redeclared import Redeclared
+from mvi_cvx._copies.released import prox_state
 from mvi_cvx._declaration import Declaration
 from mvi_cvx._errors import ModelError
 from mvi_cvx._prox.base import FlatProx
@@ -15,7 +17,7 @@ from mvi_cvx._prox.build import build_prox
 from mvi_cvx._types import Array, Point
 
 
-class Prox:
+class Prox(Redeclared):
     """`prox(v, step)` is the u in C that minimises `step * g(u) + |u - v|² / 2`.
 
     A closed form is used where one is proved to apply, unless `closed_form` is False.
@@ -29,6 +31,7 @@ class Prox:
         *,
         closed_form: bool = True,
     ) -> None:
+        self._closed_form = closed_form
         model = self._model = Declaration(x, g, constraints)
         self._flat = build_prox(model.layout, model.g, model.constraints, closed_form=closed_form)
 
@@ -66,6 +69,15 @@ class Prox:
             if self._model.parameters.changed():
                 self._flat.refresh()
         return self._flat
+
+    def _arguments(self) -> dict[str, Any]:
+        model, layout = self._model, self._model.layout
+        x = layout.variables[0] if layout.single else layout.variables
+        declared = {"x": x, "g": model.g, "constraints": model.constraints}
+        return declared | {"closed_form": self._closed_form}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(prox_state(state) if "_flat" in state else state)
 
     def __repr__(self) -> str:
         return f"Prox({self.reason})"

@@ -1,26 +1,24 @@
-"""`sweep`, pickling and copying, for any model that can say how it was declared."""
+"""`sweep`, for any model with parameters."""
 
-import copy
 import inspect
 import re
 import warnings
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from numbers import Integral
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import cvxpy as cp
 import numpy as np
 
-from mvi_cvx._cvxpy import identities
+from mvi_cvx._copies.redeclared import Redeclared
 from mvi_cvx._cvxpy.parameters import stored_value
 from mvi_cvx._errors import ConvergenceWarning, ModelError
 from mvi_cvx._output.progress import ProgressBar
 from mvi_cvx._result import Result
 from mvi_cvx._solve.options import Options
-from mvi_cvx._sweep.captured import capture, cvxpy_objects
 from mvi_cvx._sweep.chunk import Failure
 from mvi_cvx._sweep.gaps import fill_gaps
 from mvi_cvx._sweep.outcome import Sweep
@@ -31,9 +29,7 @@ from mvi_cvx._types import Array, Point
 from mvi_cvx.methods._registry import resolve
 
 
-class Sweepable(ABC):
-    """A copy is declared afresh from `_arguments`, so nothing compiled is ever pickled."""
-
+class Sweepable(Redeclared):
     #: The attributes in which `solve` keeps its answer. A sweep puts them back.
     _solve_state: ClassVar[tuple[str, ...]] = ()
 
@@ -42,10 +38,6 @@ class Sweepable(ABC):
 
     @abstractmethod
     def parameters(self) -> list[cp.Parameter]: ...
-
-    @abstractmethod
-    def _arguments(self) -> dict[str, Any]:
-        """The keyword arguments of `__init__` that declare this model."""
 
     def _unknowns(self) -> Sequence[cp.Variable]:
         """The user's variables in `result.x`. Without any, rows and plots leave `x` out."""
@@ -109,37 +101,6 @@ class Sweepable(ABC):
                 stacklevel=2,
             )
         return Sweep(results, parameters, scenarios, _names(self._unknowns()), errors)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"declared": self._declaration(), "next_id": identities.next_id()}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        identities.adopt(cvxpy_objects(state["declared"]), state["next_id"])
-        self._declare_copy(*state["declared"])
-
-    def __copy__(self) -> Self:
-        twin = type(self).__new__(type(self))
-        twin._declare_copy(*self._declaration(capturing=False))
-        return twin
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        twin = memo[id(self)] = type(self).__new__(type(self))
-        twin._declare_copy(*copy.deepcopy(self._declaration(), memo))
-        return twin
-
-    def _declaration(self, capturing: bool = True) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The arguments, and any public attributes that the user or a subclass added."""
-        arguments = self._arguments()
-        added = {k: v for k, v in vars(self).items() if k[0] != "_" and k not in arguments}
-        return capture((arguments, added)) if capturing else (arguments, added)
-
-    def _declare_copy(self, arguments: dict[str, Any], added: dict[str, Any]) -> None:
-        identities.drop_caches(list(cvxpy_objects((arguments, added))))
-        vars(self).update(added)
-        # A user's subclass may have another __init__; the arguments are for the first one.
-        lineage = (kind for kind in reversed(type(self).__mro__) if issubclass(kind, Sweepable))
-        declarer: Any = next(kind for kind in lineage if "__init__" in vars(kind))
-        declarer.__init__(self, **arguments)
 
     def _check_sweep(
         self, parameters: Sequence[cp.Parameter], executor: Any, chunk_size: Any, options: Any

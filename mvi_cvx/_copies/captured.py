@@ -14,11 +14,12 @@ from functools import cached_property, lru_cache, partial
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
-from cvxpy.utilities.canonical import Canonical
+import cvxpy as cp
 
 # How many containers and attributes deep to look; beyond that lies the rest of the program.
 _DEPTH = 7
 _PLAIN = frozenset({int, float, bool, str, bytes, type(None)})
+_CVXPY = (cp.Expression, cp.Constraint, cp.Minimize, cp.Maximize, cp.Problem)
 _DEFAULTS = ("__defaults__", "__kwdefaults__")
 
 
@@ -85,7 +86,7 @@ def cvxpy_objects(root: Any, through_functions: bool = False) -> Iterator[Any]:
         if id(value) in seen:
             continue
         seen[id(value)] = value
-        if isinstance(value, Canonical):
+        if isinstance(value, _CVXPY):
             yield value
             depth = 0
         if depth < _DEPTH:

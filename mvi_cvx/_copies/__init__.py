@@ -1,0 +1,1 @@
+"""Pickles and copies of models, those that earlier versions made included."""

@@ -1,0 +1,72 @@
+"""What version 0.1.0 pickled loads whole, and gives the figures that it gave then."""
+
+import copy
+import json
+import pickle
+import subprocess
+import sys
+import tarfile
+from functools import cache
+
+import cloudpickle
+import cvxpy as cp
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+from tests.released.stored import ARCHIVE, CASES, plain
+
+pytestmark = pytest.mark.skipif(
+    not cp.__version__.startswith("1.9."), reason="the pickles hold objects of CVXPY 1.9"
+)
+
+
+@cache
+def members():
+    with tarfile.open(ARCHIVE) as archive:
+        return {member.name: archive.extractfile(member).read() for member in archive}
+
+
+def read(name):
+    return members()[name]
+
+
+def assert_keeps(new, old, where="", tol=1e-6):
+    """`new` has all of `old`; it may have further keys."""
+    if isinstance(old, dict):
+        for key, value in old.items():
+            assert key in new, f"{where} lacks {key}"
+            assert_keeps(new[key], value, f"{where}/{key}", 1e-3 if key == "simulated" else tol)
+    elif isinstance(old, list) and not all(isinstance(each, float) for each in old):
+        for index, pair in enumerate(zip(new, old, strict=True)):
+            assert_keeps(*pair, f"{where}/{index}", tol)
+    elif isinstance(old, float | list):
+        peak = np.abs(np.nan_to_num(old, posinf=0)).max(initial=0)
+        np.testing.assert_allclose(new, old, rtol=0, atol=tol * peak + 1e-7, err_msg=where)
+    else:
+        assert new == old, where
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_an_old_pickle_works(name):
+    if name.endswith("by value") and sys.version_info[:2] != (3, 11):
+        pytest.skip("it holds the bytecode of Python 3.11")
+    stored = pickle.loads(read(f"{name}.pickle"))
+    for part in stored if type(stored) in (tuple, list) else [stored]:
+        assert repr(part) and getattr(part, "_repr_html_", lambda: "none")()
+    again = pickle.loads(cloudpickle.dumps(copy.deepcopy(stored)))
+    assert type(again) is type(stored)
+    assert_keeps(plain(CASES[name][1](stored)), json.loads(read(f"{name}.json")))
+    plt.close("all")
+
+
+def test_an_old_prox_works_in_a_process_that_has_imported_nothing():
+    """There CVXPY's ids begin again, and would collide with those in the pickle."""
+    program = (
+        "import pickle, sys; prox, _, v = pickle.load(sys.stdin.buffer); import cvxpy;"
+        "assert cvxpy.Variable().id > _.id; print(prox(v, 0.5).tolist())"
+    )
+    stored = read("prox, polyhedron.pickle")
+    done = subprocess.run([sys.executable, "-c", program], input=stored, capture_output=True)
+    assert done.returncode == 0, done.stderr.decode()
+    assert_keeps(json.loads(done.stdout), json.loads(read("prox, polyhedron.json"))["first"])

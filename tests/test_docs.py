@@ -1,4 +1,4 @@
-"""The README, the pages and the examples run, and their links lead somewhere."""
+"""The README, the pages and the examples run, print what they state, and link somewhere."""
 
 import re
 import runpy
@@ -9,12 +9,13 @@ from types import ModuleType
 import matplotlib.pyplot as plt
 import pytest
 
+from tests.pages import agrees, blocks
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-
-
-def python_blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+# Pages with code that prints more than they state.
+UNSTATED = {"README.md", "circuits.md", "games.md", "guide.md", "markets.md", "methods.md"}
+UNSTATED |= {"netlists.md", "paper.md", "problems.md", "prox.md", "solver.md", "studies.md"}
 
 
 @pytest.fixture(autouse=True)
@@ -24,13 +25,34 @@ def scratch_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("page", [*filter(python_blocks, PAGES)], ids=lambda page: page.name)
-def test_a_pages_code_runs(page, capsys, monkeypatch):
+@pytest.mark.parametrize("page", [*filter(blocks, PAGES)], ids=lambda page: page.name)
+def test_a_pages_code_prints_what_it_states(page, capsys, monkeypatch):
     module = ModuleType("page")
     monkeypatch.setitem(sys.modules, "page", module)
-    for block in python_blocks(page):
-        exec(compile(block, page.name, "exec"), vars(module))
-    assert capsys.readouterr().out
+    for code, stated in blocks(page):
+        exec(compile(code, page.name, "exec"), vars(module))
+        printed = capsys.readouterr().out
+        if stated or page.name not in UNSTATED:
+            assert agrees(stated, printed), f"{code}\nprints\n{printed}\nnot\n{stated}"
+
+
+@pytest.mark.parametrize(
+    ("stated", "verdict"),
+    [
+        ("solved [2. -0.333] 1.2e-9 s", True),
+        ("solved [ 2 -0.33 ] ... s", True),
+        ("... 1e-9 ...", True),
+        ("solved [2. -0.334] ...", False),
+        ("solved [2. 0.333] ...", False),
+        ("solved [2. 0] ...", False),
+        ("stalled ...", False),
+        ("solved [2. -0.333]", False),
+        ("... 1.3e-9 s", False),
+        ("", False),
+    ],
+)
+def test_figures_are_held_to_the_digits_shown(stated, verdict):
+    assert agrees(stated, "solved [ 2.00000001 -0.33333333]\n1.23e-09 s") is verdict
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)

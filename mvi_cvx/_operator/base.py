@@ -8,10 +8,12 @@ from mvi_cvx._types import Array, Matrix
 class Operator(ABC):
     #: Whether T is known to be affine.
     affine = False
-    #: Whether `jacobian` may return a `LinearOperator`, of which only products are to be had.
+    #: Whether `jacobian` may return a bare `LinearOperator`, of which only products are to be had.
     may_be_matrix_free = False
     #: Whether the Jacobian may be formed by differences, one T call a column.
     may_difference = False
+    #: Whether T has returned float32 since the last `refresh`.
+    single_precision = False
 
     @abstractmethod
     def refresh(self) -> None:
@@ -23,7 +25,10 @@ class Operator(ABC):
 
     @abstractmethod
     def jacobian(self, x: Array) -> Matrix:
-        """A dense or sparse matrix that callers leave unchanged, or a `LinearOperator`."""
+        """Dense, CSR, a `SparsePlusLowRank` or a bare `LinearOperator`. Callers leave it unchanged.
+
+        An affine T returns one object for as long as its entries stay the same.
+        """
 
     def pending_error(self) -> Exception | None:
         """An exception from the user's code that was taken for a domain error, but may be a bug."""

@@ -13,8 +13,6 @@ from mvi_cvx._layout import Layout
 from mvi_cvx._operator.base import Operator
 from mvi_cvx._types import Array, Matrix
 
-_ALWAYS_A_MATRIX = 3_000
-
 
 class ExpressionOperator(Operator):
     def __init__(self, T: Any, layout: Layout) -> None:
@@ -33,7 +31,6 @@ class ExpressionOperator(Operator):
         ]
         self._map = CompiledMap(expressions, layout)
         self.affine = self._map.is_affine
-        self.may_be_matrix_free = layout.size > _ALWAYS_A_MATRIX
 
     def refresh(self) -> None:
         self._map.refresh()
@@ -42,7 +39,7 @@ class ExpressionOperator(Operator):
         return self._map.value(x)
 
     def jacobian(self, x: Array) -> Matrix:
-        return self._map.jacobian(x, self.may_be_matrix_free)
+        return self._map.jacobian(x, allow_operator=True)
 
 
 def _checked(part: Any, name: str, shape: tuple[int, ...]) -> cp.Expression:

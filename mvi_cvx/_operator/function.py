@@ -18,7 +18,7 @@ _SHAPE_WORDS = re.compile("shape|broadcast|dimension|unpack|ambiguous|sequence",
 
 
 class FunctionOperator(Operator):
-    """Arithmetic errors, complex values and ValueErrors mark a point outside T's domain.
+    """Arithmetic errors, complex or masked values and ValueErrors mark a point outside T's domain.
 
     A ValueError can also be a bug. One about shapes is raised at once, and so is one that
     repeats at a point where T worked before. Any other is kept, for the solve to raise if it fails;
@@ -36,7 +36,7 @@ class FunctionOperator(Operator):
     def refresh(self) -> None:
         self._worked_at: Array | None = None
         self._error: Exception | None = None
-        self._error_is_domain = False
+        self._error_is_domain = self.single_precision = False
 
     def pending_error(self) -> Exception | None:
         return None if self._error_is_domain and self._worked_at is not None else self._error
@@ -49,6 +49,9 @@ class FunctionOperator(Operator):
             return np.full(x.size, np.nan)
         if type(value) is not np.ndarray or value.dtype != np.float64:
             parts = value if isinstance(value, list | tuple) else [value]
+            self.single_precision |= any(getattr(p, "dtype", None) == np.float32 for p in parts)
+            if any(np.ma.is_masked(part) for part in parts):
+                return np.full(x.size, np.nan)
             if any(np.iscomplexobj(part) for part in parts):
                 if any(np.imag(part).any() for part in map(np.asarray, parts)):
                     self._remember(ModelError("T(x) is complex at every point tried."), True)

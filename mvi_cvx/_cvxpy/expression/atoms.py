@@ -34,17 +34,20 @@ def _rearranged(atom: Any, lower: Any) -> Node:
     return graph.take(parts, indices)
 
 
-def _elementwise(formula: Callable[..., Node]) -> Rule:
-    def rule(atom: Any, lower: Any) -> Node:
-        args = [
-            lower(arg)
-            if arg.size in (1, atom.size)
-            else lower(arg)[np.broadcast_to(positions(arg), atom.shape)]
-            for arg in atom.args
-        ]
-        return graph.spread(formula(*args), atom.size)
+def _broadcast_args(atom: Any, lower: Any) -> list[Node]:
+    nodes, sizes = map(lower, atom.args), (1, atom.size)
+    return [
+        node if node.size in sizes else node[np.broadcast_to(positions(arg), atom.shape)]
+        for node, arg in zip(nodes, atom.args, strict=True)
+    ]
 
-    return rule
+
+def _elementwise(formula: Callable[..., Node]) -> Rule:
+    return lambda atom, lower: graph.spread(formula(*_broadcast_args(atom, lower)), atom.size)
+
+
+def _added(atom: Any, lower: Any) -> Node:
+    return graph.spread(lower.add(_broadcast_args(atom, lower)), atom.size)
 
 
 def _named(op: str) -> Rule:
@@ -211,7 +214,7 @@ RULES: dict[str, Rule] = {
     **dict.fromkeys(_UNCHANGING.split(), _elementwise(lambda x: x)),
     **{name: _named(name) for name in _SAME_NAME.split()},
     "Promote": _elementwise(lambda x: x),
-    "AddExpression": _elementwise(lambda *terms: graph.add_all(terms)),
+    "AddExpression": _added,
     "NegExpression": _elementwise(Node.__neg__),
     "multiply": _named("multiply"),
     "DivExpression": _named("divide"),

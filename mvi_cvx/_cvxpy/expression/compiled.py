@@ -1,9 +1,11 @@
 """Expressions and graphs, ready to be called."""
 
+import operator
 from collections.abc import Sequence
 from functools import cached_property
 
 import cvxpy as cp
+import numpy as np
 
 from mvi_cvx._cvxpy.expression import graph
 from mvi_cvx._cvxpy.expression.jacobian import Jacobian
@@ -24,6 +26,8 @@ class CompiledGraph:
         found = {each.id: each for source in self._sources for each in source.parameters}
         self.parameters: list[cp.Parameter] = list(found.values())
         self._jacobian: Jacobian | None = None
+        #: The Jacobian of an affine graph, and the slopes and matrices that it was made of.
+        self._kept: tuple[Matrix, Array, list[Matrix]] | None = None
         self._loaded = False
         self._values_read: list[object] = []
         if all(stored_value(parameter) is not None for parameter in self.parameters):
@@ -49,6 +53,10 @@ class CompiledGraph:
         self._tape.load()
         if self._jacobian is not None:
             self._jacobian.slope_tape.load()
+            if self._kept is not None:
+                slopes, matrices = self._coefficients(self._jacobian)
+                same = all(map(operator.is_, matrices, self._kept[2]))
+                self._kept = self._kept if same and np.array_equal(slopes, self._kept[1]) else None
         self._values_read = [stored_value(parameter) for parameter in self.parameters]
         self._loaded = True
 
@@ -72,6 +80,10 @@ class CompiledGraph:
         """A fresh matrix: dense where it is small or mostly filled, CSR otherwise.
 
         At a kink it is one of the generalised derivatives. An infinite slope stays infinite.
+
+        With `allow_operator` it is a `SparsePlusLowRank` where that is clearly cheaper to factor,
+        and callers must leave it unchanged: an affine graph returns one object for as long as no
+        parameter changes its entries.
         """
         if not self._loaded:
             self.refresh()
@@ -79,7 +91,17 @@ class CompiledGraph:
             jacobian = Jacobian(self._tape)
             jacobian.slope_tape.load()
             self._jacobian = jacobian
-        return self._jacobian.at(flat, allow_operator)
+        if not (allow_operator and self.is_affine):
+            return self._jacobian.at(flat, allow_operator)
+        if self._kept is None:
+            matrix = self._jacobian.at(np.zeros(self._tape.width), keep_totals=True)
+            self._kept = matrix, *self._coefficients(self._jacobian)
+        return self._kept[0]
+
+    def _coefficients(self, jacobian: Jacobian) -> tuple[Array, list[Matrix]]:
+        """All that an affine graph's Jacobian depends on."""
+        matrices = [each.data.source.value for each in self._tape.stages if each.op == "product"]
+        return jacobian.slope_tape.run(np.zeros(self._tape.width)), matrices
 
 
 class CompiledMap(CompiledGraph):

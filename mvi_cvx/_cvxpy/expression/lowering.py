@@ -1,5 +1,7 @@
 """From a CVXPY expression to a graph."""
 
+from collections.abc import Sequence
+
 import cvxpy as cp
 
 from mvi_cvx._cvxpy.expression import atoms, graph, matrix_atoms
@@ -10,6 +12,8 @@ from mvi_cvx._errors import ModelError
 from mvi_cvx._layout import Layout
 
 _RULES = atoms.RULES | matrix_atoms.RULES
+# Shorter sums are cheap to repeat.
+_LONG_SUM = 16
 
 
 def input_nodes(layout: Layout) -> dict[int, Node]:
@@ -28,6 +32,9 @@ class Lowering:
         # Each entry keeps its expression alive, so that no other can take its id.
         self._nodes: dict[int, tuple[cp.Expression, Node]] = {}
         self._varies: dict[int, tuple[cp.Expression, bool]] = {}
+        #: The terms of the last long sum in which each term stood, and the sums of shared terms.
+        self._last_sum: dict[Node, frozenset[Node]] = {}
+        self._shared_sums: dict[frozenset[Node], Node] = {}
 
     def __call__(self, expression: cp.Expression) -> Node:
         if id(expression) not in self._nodes:
@@ -43,6 +50,23 @@ class Lowering:
                 found = bool(expression.variables())
             self._varies[id(expression)] = expression, found
         return self._varies[id(expression)][1]
+
+    def add(self, terms: Sequence[Node]) -> Node:
+        """The sum of some nodes, in which a total that an earlier sum also holds is one node.
+
+        CVXPY flattens `total + c` into a list of all the total's terms, once for each use.
+        """
+        members = frozenset(terms)
+        if len(terms) < _LONG_SUM or len(members) < len(terms):
+            return graph.add_all(terms)
+        shared = members & self._last_sum.get(terms[len(terms) // 2], frozenset())
+        if shared not in self._shared_sums:
+            self._last_sum.update(dict.fromkeys(terms, members))
+            if len(shared) < _LONG_SUM:
+                self._shared_sums[members] = graph.add_all(terms)
+                return self._shared_sums[members]
+            self._shared_sums[shared] = graph.add_all([term for term in terms if term in shared])
+        return graph.add_all([self._shared_sums[shared], *(t for t in terms if t not in shared)])
 
     def _lower(self, expression: cp.Expression) -> Node:
         if isinstance(expression, cp.Variable):

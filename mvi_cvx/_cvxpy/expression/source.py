@@ -1,5 +1,7 @@
 """The numbers in a graph: constants, parameters and expressions of them."""
 
+from collections.abc import Hashable
+
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
@@ -7,7 +9,11 @@ import scipy.sparse as sp
 from mvi_cvx._cvxpy.parameters import stored_value
 from mvi_cvx._declaration import describe
 from mvi_cvx._errors import ModelError
+from mvi_cvx._linalg import same_matrix
 from mvi_cvx._types import Matrix
+
+# Players who each write `A @ x` for a few shared totals each make a constant of their own.
+_THIN = 16
 
 
 class Source:
@@ -25,7 +31,7 @@ class Source:
             if stored_value(parameter) is None:
                 raise ModelError(f"The parameter {parameter.name()} has no value.")
         if isinstance(self.expression, cp.Parameter):
-            value = stored_value(self.expression).copy()
+            value = stored_value(self.expression)
         elif isinstance(self.expression, cp.Constant):
             value = self.expression.value
         else:
@@ -38,7 +44,18 @@ class Source:
         value = value.astype(float, copy=False)
         if np.isnan(value.data if sparse else value).any():
             raise ModelError(f"The data {describe(self.expression)} contains NaN.")
-        self.value = value if sparse else value.reshape(self.expression.shape)
+        value = sp.csr_array(value) if sparse else value.reshape(self.expression.shape)
+        # An unchanged value keeps its identity, by which a kept Jacobian knows that it still holds.
+        if self.value is None or not same_matrix(self.value, value):
+            self.value = value.copy() if self.parameters else value
+
+    @property
+    def fingerprint(self) -> Hashable:
+        """Equal for sources that always agree. Only thin data is worth comparing by value."""
+        thin = isinstance(self.value, np.ndarray) and min(self.value.shape) <= _THIN
+        if thin and not self.parameters:
+            return self.value.shape, self.value.tobytes()
+        return id(self.expression)
 
     def entries(self) -> Matrix:
         return (self.value.toarray() if sp.issparse(self.value) else self.value).ravel()

@@ -5,7 +5,7 @@ kind that are ready together run as one call: a hundred scalar payoffs cost abou
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -106,26 +106,32 @@ class Tape:
         self._calls = [stage.run for stage in self.stages]
 
     def _schedule(self, nodes: list[Node]) -> dict[Node, Indices]:
+        """Give each node its slots. Nodes that compute the same thing share theirs."""
         every_slot = np.arange(self.length)
         slots: dict[Node, Indices] = {}
+        known: dict[Hashable, Indices] = {}
         end = self.width
         for group in _groups(nodes):
-            start = end
+            start, fresh = end, []
             for node in group:
                 if node.op == "input":
                     slots[node] = every_slot[node.data : node.data + node.size]
                 elif node.op == "take":
                     slots[node] = _joined([slots[arg] for arg in node.args])[node.data]
+                elif (key := _formula(node, slots)) in known:
+                    slots[node] = known[key]
                 else:
                     where = slice(end, end := end + node.size)
-                    slots[node] = every_slot[where]
+                    slots[node] = known[key] = every_slot[where]
+                    fresh.append(node)
                     if node.op == "constant":
                         self._template[where] = node.data
                     elif node.op == "source":
                         self._parametric.append((where, node.data))
             if group[0].args and end > start:
                 stages = self.stages if group[0].inputs else self._fixed_stages
-                stages.append(Stage(group, start, slots))
+                stages.append(Stage(fresh, start, slots))
+        self.length, self._template = end, self._template[:end].copy()
         return slots
 
     def load(self) -> None:
@@ -148,6 +154,19 @@ class Tape:
             for call in self._calls:
                 call(work)
         return work[self._picked].copy()
+
+
+def _formula(node: Node, slots: dict[Node, Indices]) -> Hashable:
+    """A key that is equal for nodes which apply one operation to the same slots."""
+    data = node.data
+    if node.op in ("constant", "sum"):
+        data = data.tobytes()
+    elif node.op == "source":
+        data = id(data.expression)
+    elif node.op == "product":
+        data = data.source.fingerprint, data.transposed, data.columns
+    operands = _joined([slots[arg] for arg in node.args]).tobytes()
+    return node.op, node.size, bool(node.inputs), data, operands
 
 
 def _groups(nodes: list[Node]) -> list[list[Node]]:

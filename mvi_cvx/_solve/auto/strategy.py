@@ -85,7 +85,7 @@ class Auto:
         operator = self._model.operator
         if operator.may_difference:
             return x.size <= DIFFERENCE_LIMIT
-        if operator.may_be_matrix_free and self._matrix_free is None:
+        if self._matrix_free is None:
             self._matrix_free = isinstance(operator.jacobian(x), LinearOperator)
         return not self._matrix_free
 

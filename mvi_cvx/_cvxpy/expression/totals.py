@@ -1,0 +1,134 @@
+"""Totals and thin factors, set aside along the chain rule so that they are never multiplied out.
+
+A total is a computed entry that draws on many others and that many outputs draw on, as sum(x) in
+x + sum(x). Once set aside it counts as a further input, whose column is its slot on the tape.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from mvi_cvx._low_rank import SparsePlusLowRank
+from mvi_cvx._types import Array, Indices, Matrix
+
+#: The share of nonzeros from which dense storage is the better one.
+DENSE_SHARE = 0.3
+# Fewer inputs or outputs than this make a block so small that a factorisation takes it in stride.
+_MANY = 16
+# With dense factors of this rank over the order, a factorisation takes a third of the dense one.
+_MOST_RANK = 1 / 3
+# The structure must store at most this share of the product's entries, or it gains too little.
+_MOST_STORED = 0.7
+
+
+class Totals:
+    """The totals of one evaluation of a Jacobian of `shape`. `reach` is by slot of the tape."""
+
+    def __init__(self, shape: tuple[int, int], reach: Array) -> None:
+        self._shape, self._reach = shape, reach
+        self._most = _MOST_RANK * min(shape)
+        #: For each stage that has totals: their slots, and their derivatives in the input.
+        self._slots: list[Indices] = []
+        self._rows: list[Matrix] = []
+        self._ends: list[int] = []
+
+    def set_aside(self, block: Matrix, where: slice) -> Matrix:
+        """A stage's block, in which each total's row is replaced by a 1 in its own column."""
+        reach = self._reach[where]
+        if not reach.size or reach.max() < _MANY:
+            return block
+        weight, least = np.minimum(_row_counts(block), reach), _MANY
+        while np.count_nonzero(weight >= least) > self._most:
+            least *= 2
+        chosen = np.flatnonzero(weight >= least)
+        if not chosen.size:
+            return block
+        whole = chosen.size == reach.size
+        self._rows.append(self._in_inputs(block if whole else block[chosen]))
+        self._slots.append(chosen + where.start)
+        self._ends.append(where.stop)
+        starts = np.concatenate([[0], np.cumsum(weight >= least)])
+        shape = (reach.size, self._reach.size)
+        units = sp.csr_array((np.ones(chosen.size), self._slots[-1], starts), shape=shape)
+        if whole:
+            return units
+        others = sp.diags_array(1.0 * (weight < least), format="csr")
+        return units + others @ widened(block, self._reach.size)
+
+    def jacobian(self, block: Matrix) -> Matrix:
+        """The outputs' block as a `SparsePlusLowRank`, or as a matrix where that is as good."""
+        if block.shape == self._shape:
+            return block
+        sparse, left, right = self._factors(block)
+        heights, lengths = np.bincount(left.indices, minlength=left.shape[1]), _row_counts(right)
+        kept = np.minimum(heights, lengths) >= _MANY
+        if not kept.all():
+            sparse = sparse + sp.csr_array(left[:, ~kept] @ sp.csr_array(right[~kept]))
+            left, right = left[:, kept], right[kept]
+        cells = float(np.prod(self._shape))
+        product = min(cells, heights[kept] @ lengths[kept].astype(float))
+        stored = heights[kept].sum() + lengths[kept].sum()
+        left, right = best_stored(left), best_stored(right)
+        if sparse.nnz < DENSE_SHARE * cells and 0 < stored <= _MOST_STORED * product:
+            sparse.sum_duplicates()
+            return SparsePlusLowRank(sparse, left, right)
+        return sparse + _product(left, right)
+
+    def _in_inputs(self, rows: Matrix) -> Matrix:
+        """Rows in which earlier totals are replaced by what they draw on."""
+        if rows.shape[1] == self._shape[1]:
+            return rows
+        sparse, left, right = self._factors(rows)
+        return sparse + _product(left, right)
+
+    def _factors(self, block: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+        """A block's part in the input, its part in the totals that it uses, and their rows."""
+        width = self._shape[1]
+        used = np.flatnonzero(np.bincount(block.indices)[width:]) + width
+        stages = np.searchsorted(self._ends, used, side="right")
+        parts = []
+        for stage in np.unique(stages):
+            picked = np.searchsorted(self._slots[stage], used[stages == stage])
+            rows = self._rows[stage]
+            parts.append(rows if picked.size == rows.shape[0] else rows[picked])
+        if len(parts) == 1:
+            right = parts[0]
+        else:
+            right = sp.vstack([sp.csr_array((0, width)), *map(as_csr, parts)], format="csr")
+        return block[:, :width], block[:, used], right
+
+
+def widened(block: Matrix, width: int) -> Matrix:
+    """A block as CSR, with columns of zeros up to `width`."""
+    block = as_csr(block)
+    return sp.csr_array((block.data, block.indices, block.indptr), (block.shape[0], width))
+
+
+def as_csr(matrix: Matrix) -> Matrix:
+    if sp.issparse(matrix):
+        return matrix.tocsr()
+    # SciPy's own conversion goes by way of coordinates, at several times the cost.
+    filled = matrix != 0
+    starts = np.concatenate([[0], np.cumsum(filled.sum(axis=1))])
+    columns = np.broadcast_to(np.arange(matrix.shape[1]), matrix.shape)[filled]
+    return sp.csr_array((matrix[filled], columns, starts), matrix.shape)
+
+
+def best_stored(matrix: Matrix) -> Matrix:
+    """Dense if it is mostly filled, or else CSR in canonical form."""
+    if not sp.issparse(matrix):
+        return matrix
+    if matrix.nnz >= DENSE_SHARE * np.prod(matrix.shape):
+        return matrix.toarray()
+    matrix.sum_duplicates()
+    return matrix
+
+
+def _product(left: Matrix, right: Matrix) -> Matrix:
+    """Dense only if the result is mostly filled."""
+    if sp.issparse(left) and np.count_nonzero(np.diff(left.indptr)) < DENSE_SHARE * left.shape[0]:
+        return left @ as_csr(right)
+    return left @ right
+
+
+def _row_counts(block: Matrix) -> Indices:
+    return np.diff(block.indptr) if sp.issparse(block) else np.count_nonzero(block, axis=1)

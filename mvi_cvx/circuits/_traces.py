@@ -2,38 +2,60 @@
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mvi_cvx._output.files import csv_text, replacing
 from mvi_cvx._output.plotting import axes
-from mvi_cvx._output.table import format_table
+from mvi_cvx._output.table import format_table, html_table
 from mvi_cvx._types import Array
 from mvi_cvx.circuits._elements import GROUND, node_name
 from mvi_cvx.circuits._errors import listing
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Text takes far more memory than numbers, so a CSV is written in pieces.
 _CSV_CELLS_AT_ONCE = 100_000
+# Matplotlib has this many colours before they repeat.
 _CURVES_BY_DEFAULT = 10
-_UNITS = {"v(": "voltage (V)", "i(": "current (A)"}
+# Rows show a waveform if they travel this part of its ups and downs; four to a cycle make 0.7.
+_TRAVEL_SHOWN = 0.5
+# A swing below this part of the largest voltage may be the integrator's own error.
+_NEGLIGIBLE_SWING = 1e-4
+_UNITS = {"v": "voltage (V)", "i": "current (A)"}
 
 
 class Traces(Mapping[str, Any]):
     """Values by name: `time` or the swept sources, then each `v(node)`, then each `i(element)`.
 
-    Each is an array, or a number for an operating point. Names ignore case.
+    Each is an array, or a number for an operating point. Names ignore case. Analyses make
+    these; you need not. A transient's arrays hold the rows that were asked for, while its summary
+    and its plots come from the steps that were taken, and so show what lies between the rows.
+
+    >>> from mvi_cvx.circuits import parse_netlist
+    >>> traces = parse_netlist("Divider\\nV1 in 0 6\\nR1 in out 2k\\nR2 out 0 1k").run()
+    >>> list(traces)
+    ['v(in)', 'v(out)', 'i(v1)', 'i(r1)', 'i(r2)']
+    >>> round(traces["V(out)"], 9), round(traces.voltage("in", "out"), 9)
+    (2.0, 4.0)
     """
 
-    def __init__(self, names: Sequence[str], table: Array, swept: int, title: str) -> None:
+    # The first release pickled its traces without this.
+    _steps: Array | None = None
+
+    def __init__(
+        self, names: Sequence[str], table: Array, swept: int, title: str, steps: Array | None = None
+    ) -> None:
         self._columns = {name: k for k, name in enumerate(names)}
         self._table = table
         self._swept = tuple(names[:swept])
         self._title = title
+        self._steps = steps
 
     def __getitem__(self, name: str) -> Any:
-        column = self._columns.get(str(name).strip().lower())
-        if column is None:
-            raise KeyError(f"There is no trace {name!r}. There are {listing(self)}.")
+        column = self._column(name)
         return self._table[:, column] if self._swept else float(self._table[0, column])
 
     def __iter__(self) -> Iterator[str]:
@@ -64,36 +86,65 @@ class Traces(Mapping[str, Any]):
                 block = self._table[start : start + rows].tolist()
                 file.writelines(",".join(map(repr, row)) + "\n" for row in block)
 
-    def plot(self, *names: str, ax: Any = None) -> Any:
+    def plot(self, *names: str, ax: "Axes | None" = None) -> "Axes":
         """Draw the named traces, or the first ten node voltages, and return the axes."""
         chosen = [name.strip().lower() for name in names]
         chosen = chosen or [name for name in self if name.startswith("v(")][:_CURVES_BY_DEFAULT]
-        values = [self[name] for name in chosen]
+        table = self._finest
+        values = table[:, [self._column(name) for name in chosen]].T
         labels = [_plain(name) for name in chosen]
         ax = axes(ax)
         if self._swept:
-            across = self[self._swept[0]]
             # A nested sweep is a family of curves, which must not be joined end to start.
-            gaps = np.flatnonzero(np.diff(self._table[:, 1 : len(self._swept)], axis=0).any(1)) + 1
+            gaps = np.flatnonzero(np.diff(table[:, 1 : len(self._swept)], axis=0).any(1)) + 1
             for label, value in zip(labels, values, strict=True):
-                ax.plot(*np.insert([across, value], gaps, np.nan, axis=1), label=label)
+                ax.plot(*np.insert([table[:, 0], value], gaps, np.nan, axis=1), label=label)
             ax.set_xlabel("time (s)" if self._swept == ("time",) else _plain(self._swept[0]))
             ax.ticklabel_format(axis="x", scilimits=(-1, 4))
             ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
         else:
-            ax.bar(labels, values)
-        units = [unit for key, unit in _UNITS.items() if any(n.startswith(key) for n in chosen)]
+            ax.bar(labels, values[:, 0])
+        kinds = {name[0] for name in chosen if "(" in name}
+        units = [unit for kind, unit in _UNITS.items() if kind in kinds]
         ax.set(ylabel=", ".join(units), title=_plain(self._title))
         ax.grid(alpha=0.3)
         return ax
 
     def __repr__(self) -> str:
+        return format_table(*self._summary())
+
+    def _repr_html_(self) -> str:
+        return html_table(*self._summary(), caption=self._title)
+
+    def _column(self, name: str) -> int:
+        column = self._columns.get(str(name).strip().lower())
+        if column is None:
+            raise KeyError(f"There is no trace {name!r}. There are {listing(self)}.")
+        return column
+
+    @property
+    def _finest(self) -> Array:
+        return self._table if self._steps is None else self._steps
+
+    def _summary(self) -> tuple[list[str], list[Sequence[object]]]:
         if not self._swept:
-            return format_table(["name", "value"], self.items())
-        return format_table(
-            [f"{len(self._table)} points", "first", "last", "min", "max"],
-            ([name, v[0], v[-1], v.min(), v.max()] for name, v in self.items()),
+            return ["name", "value"], list(self.items())
+        figures = self._table[0], self._table[-1], self._finest.min(0), self._finest.max(0)
+        header = [f"{len(self._table)} points", "first", "last", "min", "max"]
+        return header, list(zip(self, *figures, strict=True))
+
+    def _undersampled(self) -> list[str]:
+        """The node voltages most of whose movement lies between the rows."""
+        names = [name for name in self if name.startswith("v(")]
+        if self._steps is None or not names:
+            return []
+        columns = [self._columns[name] for name in names]
+        steps = self._steps[:, columns]
+        shown, travelled = (
+            np.abs(np.diff(values, axis=0)).sum(0) for values in (self._table[:, columns], steps)
         )
+        moves = np.ptp(steps, axis=0) > _NEGLIGIBLE_SWING * np.abs(steps).max()
+        return [names[k] for k in np.flatnonzero(moves & (shown < _TRAVEL_SHOWN * travelled))]
 
 
 def _plain(text: str) -> str:

@@ -5,7 +5,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from mvi_cvx.circuits._errors import CircuitError, nonnegative, positive, real
 
 # Times that differ by this fraction are one instant, rounded in two ways.
 _SAME_INSTANT = 2e-15
+# With this many steps to a cycle, no peak of a sine passes unseen by more than 0.5%.
 _STEPS_PER_CYCLE = 32
 
 
@@ -22,7 +22,7 @@ class Waveform(ABC):
     """A function of time. At a jump it has the value from before the jump."""
 
     @abstractmethod
-    def __call__(self, time: Any) -> Array:
+    def __call__(self, time: float | Array) -> Array:
         """The values at `time`, which is a number or an array."""
 
     @abstractmethod
@@ -41,7 +41,7 @@ class Waveform(ABC):
 class Constant(Waveform):
     value: float
 
-    def __call__(self, time: Any) -> Array:
+    def __call__(self, time: float | Array) -> Array:
         return np.full(np.shape(time), self.value)
 
     def _size(self) -> float:
@@ -55,7 +55,7 @@ class Function(Waveform):
     function: Callable[[float], float]
     source: str
 
-    def __call__(self, time: Any) -> Array:
+    def __call__(self, time: float | Array) -> Array:
         values = [
             real(self.function(t), f"{self.source}: the value at t = {t:g} s")
             for t in np.ravel(time).tolist()
@@ -70,7 +70,10 @@ class Function(Waveform):
 class Sine(Waveform):
     """`offset + amplitude exp(-damping τ) sin(2π frequency τ + phase)`, τ = max(t - delay, 0).
 
-    The frequency is in hertz and the phase in degrees.
+    The frequency is in hertz, the delay in seconds, the damping in 1/s and the phase in degrees.
+
+    >>> float(Sine(2, 50, offset=1)(0.005))
+    3.0
     """
 
     amplitude: float
@@ -85,7 +88,7 @@ class Sine(Waveform):
         for name, value in vars(self).items():
             real(value, f"a sine's {name}")
 
-    def __call__(self, time: Any) -> Array:
+    def __call__(self, time: float | Array) -> Array:
         elapsed = np.maximum(np.subtract(time, self.delay), 0.0)
         swing = np.sin(2 * math.pi * self.frequency * elapsed + math.radians(self.phase))
         if self.damping:
@@ -102,11 +105,38 @@ class Sine(Waveform):
         return 1 / abs(self.frequency * _STEPS_PER_CYCLE) if self.frequency else math.inf
 
 
+@dataclass(frozen=True)
+class Burst(Waveform):
+    """A sine that holds its value after so many cycles."""
+
+    sine: Sine
+    cycles: float
+
+    @property
+    def _end(self) -> float:
+        return self.sine.delay + self.cycles / abs(self.sine.frequency)
+
+    def __call__(self, time: float | Array) -> Array:
+        return self.sine(np.minimum(time, self._end))
+
+    def _size(self) -> float:
+        return self.sine._size()
+
+    def _corners(self, stop: float) -> Array:
+        return np.array([self.sine.delay, self._end])
+
+    def _longest_step(self) -> float:
+        return self.sine._longest_step()
+
+
 class PiecewiseLinear(Waveform):
     """Straight lines through `(time, value)` points, shifted by `delay`, and level outside them.
 
     Two points at one time make a jump. With `repeat_from`, the part from that time to the last
     point repeats for ever.
+
+    >>> PiecewiseLinear([(0, 0), (2, 10)], repeat_from=0)(np.array([1, 2, 3]))
+    array([ 5., 10.,  5.])
     """
 
     def __init__(
@@ -150,7 +180,7 @@ class PiecewiseLinear(Waveform):
             np.r_[0.0, np.diff(self._values), 0.0],
         )
 
-    def __call__(self, time: Any) -> Array:
+    def __call__(self, time: float | Array) -> Array:
         slack = _SAME_INSTANT * (np.abs(time) + abs(self._delay))
         local = np.subtract(time, self._delay)
         if self._period:
@@ -180,7 +210,11 @@ class PiecewiseLinear(Waveform):
 class Pulse(PiecewiseLinear):
     """`initial` until `delay`, then a ramp to `pulsed`, held for `width`, and a ramp back.
 
-    It repeats every `period`, for ever or `count` times in all. By default it is one sharp step.
+    The ramps last `rise` and `fall` seconds; zero is a jump. It repeats every `period`, for ever
+    or `count` times in all. By default it is one sharp step.
+
+    >>> Pulse(0, 5, delay=1, rise=2, width=1, period=10)(np.array([0, 2, 3.5, 5, 12]))
+    array([0. , 2.5, 5. , 0. , 2.5])
     """
 
     def __init__(
@@ -214,7 +248,7 @@ class Pulse(PiecewiseLinear):
             self._repeats = count - 1
 
 
-def as_waveform(value: Any, source: str) -> Waveform:
+def as_waveform(value: object, source: str) -> Waveform:
     if isinstance(value, Waveform):
         return value
     if callable(value):

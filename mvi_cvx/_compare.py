@@ -1,18 +1,17 @@
 """Running several methods on one problem, on equal terms."""
 
 import os
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import MISSING, dataclass, fields, is_dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mvi_cvx._errors import ConvergenceWarning
 from mvi_cvx._output.files import csv_text, write_text
 from mvi_cvx._output.plotting import axes
 from mvi_cvx._output.progress import ProgressBar
 from mvi_cvx._output.table import format_table
+from mvi_cvx._quiet import quietly
 from mvi_cvx._result import Result, Status
 from mvi_cvx._types import Array, Point
 from mvi_cvx.methods import Method, Oracle
@@ -111,8 +110,7 @@ def compare(
     """
     labelled = _labelled(["auto", *BY_NAME] if methods is None else methods)
     rows, results, errors = [], {}, {}
-    with warnings.catch_warnings(), ProgressBar("comparing") as bar:
-        warnings.simplefilter("ignore", ConvergenceWarning)
+    with quietly(), ProgressBar("comparing") as bar:
         options = {"tol": tol, "max_iter": max_iter, "time_limit": time_limit}
         start = _common_start(problem, x0, options)
         for label, method in labelled.items():

@@ -1,7 +1,6 @@
 """The mixed variational inequality as users declare it."""
 
 import time
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -11,11 +10,12 @@ import numpy as np
 from mvi_cvx._check.gauge import Verdict
 from mvi_cvx._cvxpy.values import store_dual, store_value
 from mvi_cvx._declaration import Declaration
-from mvi_cvx._errors import ConvergenceWarning, ModelError, ProxError, UndefinedError
+from mvi_cvx._errors import ModelError, ProxError, UndefinedError
 from mvi_cvx._operator import build_operator
 from mvi_cvx._prox.build import build_prox
 from mvi_cvx._prox.conic import ConicProx
 from mvi_cvx._prox.user import UserProx
+from mvi_cvx._quiet import warn_unsolved
 from mvi_cvx._result import Progress, Result, Status
 from mvi_cvx._sensitivity import differentiate
 from mvi_cvx._solve.auto import Auto
@@ -96,7 +96,7 @@ class Problem(SweepableProblem):
         """
         result = self._solve(method, x0, Options(tol, max_iter, time_limit, callback), verbose)
         if not result.solved:
-            warnings.warn(f"{result.status}: {result.message}", ConvergenceWarning, stacklevel=2)
+            warn_unsolved(f"{result.status}: {result.message}")
         return result
 
     def residual(self, point: Point) -> float:

@@ -1,6 +1,5 @@
 """g and the constraints as cone-program data, and the way back to CVXPY's values."""
 
-import warnings
 from collections.abc import Sequence
 from types import SimpleNamespace
 from typing import Any, ClassVar
@@ -12,6 +11,7 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
 from mvi_cvx._errors import ModelError
 from mvi_cvx._kkt.program import ConeProgram, ConeSizes
+from mvi_cvx._quiet import ignoring_advice
 from mvi_cvx._types import Array, Indices, Matrix
 
 
@@ -28,6 +28,8 @@ class _Target(CLARABEL):
 
 
 _TARGET = _Target()
+# CVXPY's advice on DPP and on its own back ends does not apply here.
+_ADVICE = r"DPP|backend|subexpressions|sparse|approximated.*error: 0\.00e\+00"
 # CVXPY raises AttributeError on a `partial_optimize` within a sum.
 _COMPILE_ERRORS = (cp.DCPError, cp.SolverError, ValueError, NotImplementedError, AttributeError)
 
@@ -55,10 +57,7 @@ class CompiledModel:
 
     def program(self) -> ConeProgram:
         """The data at the parameters' current values."""
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            # CVXPY's advice on DPP and on its own back ends does not apply here.
-            warnings.filterwarnings("ignore", message=".*(DPP|backend|subexpressions|sparse).*")
-            warnings.filterwarnings("ignore", message=r"(?s).*approximated.*error: 0\.00e\+00")
+        with ignoring_advice(_ADVICE), np.errstate(all="ignore"):
             try:
                 data, chain, inverse = self._problem.get_problem_data(_TARGET, solver_opts={})
             except _COMPILE_ERRORS as error:

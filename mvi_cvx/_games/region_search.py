@@ -1,6 +1,5 @@
 """The search for better choices by one player, over any convex set."""
 
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -9,12 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from mvi_cvx._cvxpy.expression import CompiledMap
-from mvi_cvx._errors import ConvergenceWarning, ProxError
+from mvi_cvx._errors import ProxError
 from mvi_cvx._games.loss import Loss
 from mvi_cvx._games.terms import kind, replaced
 from mvi_cvx._layout import Layout
 from mvi_cvx._problem import Problem
 from mvi_cvx._prox.public import Prox
+from mvi_cvx._quiet import quietly
 from mvi_cvx._types import Array, Matrix
 
 _FRACTIONS = np.concatenate([np.geomspace(1e-9, 0.045, 100), np.linspace(0.05, 1, 32)])
@@ -177,7 +177,7 @@ class RegionSearch:
             self._constraints,
             jacobian=lambda *parts: self._hessian(point(parts)),
         )
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        with quietly():
             result = problem.solve(x0=self._own.split(choice), max_iter=200)
         return self._own.flatten(result.x, "x") if result.solved else choice
 

@@ -1,14 +1,14 @@
 """From a stationary point to an equilibrium: solve, look for a gain, and go on from there."""
 
 import time
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 from mvi_cvx._cvxpy.values import store_dual, store_value
-from mvi_cvx._errors import ConvergenceWarning, ProxError, SensitivityError
+from mvi_cvx._errors import ProxError, SensitivityError
 from mvi_cvx._problem import Problem
+from mvi_cvx._quiet import quietly, warn_unsolved
 from mvi_cvx._result import Result, Status
 from mvi_cvx._types import Point
 
@@ -35,7 +35,7 @@ def settle(
     started = time.perf_counter()
     result = _quietly(problem.solve, method, **options)
     if not result.solved:
-        warnings.warn(f"{result.status}: {result.message}", ConvergenceWarning, stacklevel=3)
+        warn_unsolved(f"{result.status}: {result.message}", stacklevel=3)
         return result
     attempts = [result]
     reasons: list[str] = []
@@ -75,7 +75,7 @@ def settle(
         _withdraw(problem)
         raise
     _withdraw(problem)
-    warnings.warn(f"{status}: {reason}", ConvergenceWarning, stacklevel=3)
+    warn_unsolved(f"{status}: {reason}", stacklevel=3)
     failed = replace(result, status=status, message=reason, multipliers=())
     return _merged(failed, attempts, started)
 
@@ -89,7 +89,7 @@ def equilibrium_to_differentiate(solve: Callable[[], _Found]) -> _Found:
 
 
 def _quietly(solve: Callable[..., _Found], *arguments: Any, **options: Any) -> _Found:
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+    with quietly():
         return solve(*arguments, **options)
 
 

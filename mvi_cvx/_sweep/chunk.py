@@ -1,13 +1,12 @@
 """Solving scenarios one after another, each from the last solution."""
 
 import traceback
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 
-from mvi_cvx._errors import ConvergenceWarning
+from mvi_cvx._quiet import quietly
 from mvi_cvx._result import Progress, Result, Status
 from mvi_cvx._sweep.scenarios import Scenario, assign
 
@@ -50,7 +49,7 @@ def solve_each(
         assign(parameters, scenario)
         asked_to_stop = False
         try:
-            with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            with quietly():
                 result = model.solve(**options)
         except Exception as error:
             yield Failure.of(error)

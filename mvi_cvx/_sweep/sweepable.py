@@ -2,7 +2,6 @@
 
 import inspect
 import re
-import warnings
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
@@ -15,8 +14,9 @@ import numpy as np
 
 from mvi_cvx._copies.redeclared import Redeclared
 from mvi_cvx._cvxpy.parameters import stored_value
-from mvi_cvx._errors import ConvergenceWarning, ModelError
+from mvi_cvx._errors import ModelError
 from mvi_cvx._output.progress import ProgressBar
+from mvi_cvx._quiet import warn_unsolved
 from mvi_cvx._result import Result
 from mvi_cvx._solve.options import Options
 from mvi_cvx._sweep.chunk import Failure
@@ -94,11 +94,9 @@ class Sweepable(Redeclared):
         failed = [index for index, result in enumerate(results) if not result.solved]
         if failed:
             first = results[failed[0]]
-            warnings.warn(
+            warn_unsolved(
                 f"{len(failed)} of {len(results)} scenarios are not solved. The first is number "
-                f"{failed[0]}, {first.status}: {first.message}",
-                ConvergenceWarning,
-                stacklevel=2,
+                f"{failed[0]}, {first.status}: {first.message}"
             )
         return Sweep(results, parameters, scenarios, _names(self._unknowns()), errors)
 

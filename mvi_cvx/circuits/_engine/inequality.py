@@ -10,7 +10,6 @@ and the past, and φ the valves' sign constraints and the users' potentials. The
 and the rest is monotone. A potential of the voltage w adds the row `0 ∈ -i + ∂φ(w)`.
 """
 
-import warnings
 from typing import Any
 
 import cvxpy as cp
@@ -18,6 +17,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import mvi_cvx as mvi
+from mvi_cvx._quiet import quietly
 from mvi_cvx._types import Array
 from mvi_cvx.circuits._engine.junctions import Tangent
 from mvi_cvx.circuits._engine.network import Kind, Network
@@ -118,8 +118,7 @@ class Inequality:
         return x, solved
 
     def _run(self) -> tuple[Array, bool]:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", mvi.ConvergenceWarning)
+        with quietly():
             result = self._problem.solve(max_iter=_ITERATIONS)
         if result.status == "stopped":
             raise KeyboardInterrupt

@@ -1,5 +1,6 @@
 """The map between the user's variables and the flat vector that methods work on."""
 
+from bisect import bisect_right
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -7,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from mvi_cvx._cvxpy.walk import leaves
 from mvi_cvx._errors import ModelError
 from mvi_cvx._types import Array, Point
 
@@ -52,8 +54,16 @@ class Layout:
     def others_in(self, parts: Iterable[Any]) -> list[cp.Variable]:
         """The auxiliary variables of some expressions and constraints: those that are not ours."""
         own = {variable.id for variable in self.variables}
-        found = {v.id: v for part in parts for v in part.variables() if v.id not in own}
-        return list(found.values())
+        return [variable for variable in leaves(parts).variables if variable.id not in own]
+
+    def entry_name(self, index: int) -> str:
+        """An entry of the flat vector as the user would write it, such as `X[2, 3]`."""
+        which = bisect_right([where.stop for where in self.slices], index)
+        place = np.unravel_index(index - self.slices[which].start, self.shapes[which])
+        name = self.variables[which].name()
+        if name == f"var{self.variables[which].id}":  # CVXPY's stand-in for a missing name.
+            name = "x" if self.single else f"x[{which}]"
+        return f"{name}[{', '.join(map(str, place))}]" if place else name
 
     def split(self, flat: Array) -> tuple[Array, ...]:
         """One fresh array per variable."""

@@ -7,12 +7,13 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from mvi_cvx._cvxpy.walk import leaves
 from mvi_cvx._errors import ModelError
 
 
 def parameters_of(parts: Iterable[Any]) -> list[cp.Parameter]:
     """The distinct parameters of some expressions, variables and constraints."""
-    return list({p.id: p for part in parts for p in part.parameters()}.values())
+    return leaves(parts).parameters
 
 
 def stored_value(parameter: cp.Parameter) -> Any:

@@ -1,0 +1,98 @@
+"""The one walk over CVXPY's expressions and constraints.
+
+It does not recurse, visits a shared part once, and sees the parts that CVXPY keeps outside `args`.
+CVXPY's own `variables`, `parameters` and `constants` do none of these.
+"""
+
+from collections.abc import Callable, Container, Iterable, Sequence
+from functools import cache
+from typing import Any, NamedTuple, TypeAlias
+
+import cvxpy as cp
+
+#: An expression or a constraint.
+Part: TypeAlias = cp.Expression | cp.Constraint
+
+#: The attributes in which CVXPY's classes hold expressions that are not among their `args`.
+_OUTSIDE_ARGS = {
+    "Power": ("p",),
+    "huber": ("M",),
+    "gmatmul": ("A",),
+    "perspective": ("f", "f_recession"),
+    "PowCone3D": ("alpha",),
+    "PowConeND": ("alpha",),
+}
+
+
+class Leaves(NamedTuple):
+    """Each in the order of first appearance."""
+
+    variables: list[cp.Variable]
+    parameters: list[cp.Parameter]
+    constants: list[cp.Constant]
+
+
+@cache
+def kind_of(cls: type) -> str:
+    """The name of one of CVXPY's classes, the same for an atom and for its rounded variant.
+
+    It is empty for a class from elsewhere, since a subclass may mean something else.
+    """
+    return cls.__name__.removesuffix("Approx") if cls.__module__.startswith("cvxpy.") else ""
+
+
+def children(part: Any) -> Sequence[Any]:
+    """All that a part is made of. A variable's bounds count, for they can hold parameters."""
+    kind = kind_of(type(part))
+    if kind in _OUTSIDE_ARGS:
+        others = (getattr(part, name) for name in _OUTSIDE_ARGS[kind])
+        return [*part.args, *(other for other in others if other is not None)]
+    if kind == "PartialProblem":
+        return [part.args[0].objective.expr, *part.args[0].constraints]
+    if isinstance(part, cp.Variable):
+        return [bound for bound in part.bounds or () if isinstance(bound, cp.Expression)]
+    return part.args
+
+
+def walk(
+    roots: Iterable[Any],
+    known: Container[int] = (),
+    below: Callable[[Any], Sequence[Any]] = children,
+) -> list[Any]:
+    """The roots and their parts, each once and after all that it is made of.
+
+    A part whose `id()` is `known` is left out, with whatever is reached only through it.
+    `below` says which parts to descend into.
+    """
+    found: list[Any] = []
+    seen: set[int] = set()
+    pending = [(None, iter(roots))]
+    while pending:
+        for part in pending[-1][1]:
+            if id(part) not in seen and id(part) not in known:
+                seen.add(id(part))
+                if inner := below(part):
+                    pending.append((part, iter(inner)))
+                    break
+                found.append(part)
+        else:
+            found.append(pending.pop()[0])
+    return found[:-1]
+
+
+def leaves(roots: Iterable[Any]) -> Leaves:
+    return leaves_among(walk(roots))
+
+
+def leaves_among(parts: Iterable[Any]) -> Leaves:
+    variables, parameters, constants = {}, {}, []
+    for part in parts:
+        if part.args:
+            continue
+        if isinstance(part, cp.Constant):
+            constants.append(part)
+        elif isinstance(part, cp.Variable):
+            variables[part.id] = part
+        elif isinstance(part, cp.Parameter):
+            parameters[part.id] = part
+    return Leaves(list(variables.values()), list(parameters.values()), constants)

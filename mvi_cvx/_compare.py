@@ -13,7 +13,7 @@ from mvi_cvx._output.progress import ProgressBar
 from mvi_cvx._output.table import format_table
 from mvi_cvx._quiet import quietly
 from mvi_cvx._result import Result, Status
-from mvi_cvx._types import Array, Point
+from mvi_cvx._types import Array, PointLike
 from mvi_cvx.methods import Method, Oracle
 from mvi_cvx.methods._registry import BY_NAME, resolve
 
@@ -96,7 +96,7 @@ def compare(
     problem: Any,
     methods: Iterable[Any] | Mapping[str, Any] | None = None,
     *,
-    x0: Point = None,
+    x0: PointLike | None = None,
     tol: float = 1e-8,
     max_iter: int | None = None,
     time_limit: float | None = None,
@@ -130,7 +130,7 @@ def compare(
     return Comparison(tuple(rows), results, errors)
 
 
-def _common_start(problem: Any, x0: Point, options: dict[str, Any]) -> Point:
+def _common_start(problem: Any, x0: PointLike | None, options: dict[str, Any]) -> PointLike | None:
     """The start that a named method would get, which also keeps "auto" from starting warm.
 
     This first solve pays for compiling, and raises what is wrong with the model or the options.

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from mvi_cvx._cvxpy.walk import leaves
 from mvi_cvx._errors import ModelError
-from mvi_cvx._types import Array, Point
+from mvi_cvx._types import Array, Point, PointLike
 
 
 class Layout:
@@ -33,7 +33,7 @@ class Layout:
         self.shapes = tuple(variable.shape for variable in self.variables)
         self.size: int = ends[-1]
 
-    def flatten(self, point: Point, name: str) -> Array:
+    def flatten(self, point: PointLike, name: str) -> Array:
         """Copy `point` into a flat vector. `name` says in an error what the point was."""
         if self.single:
             return _entries(point, self.shapes[0], name)

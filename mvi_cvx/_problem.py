@@ -24,7 +24,7 @@ from mvi_cvx._solve.options import Options
 from mvi_cvx._solve.oracle import Model
 from mvi_cvx._solve.run import Run, plan_for
 from mvi_cvx._sweep.problem import SweepableProblem
-from mvi_cvx._types import Array, Point
+from mvi_cvx._types import Array, Point, PointLike
 from mvi_cvx.methods._registry import resolve
 
 
@@ -80,7 +80,7 @@ class Problem(SweepableProblem):
         self,
         method: Any = "auto",
         *,
-        x0: Point = None,
+        x0: PointLike | None = None,
         tol: float = 1e-8,
         max_iter: int | None = None,
         time_limit: float | None = None,
@@ -99,7 +99,7 @@ class Problem(SweepableProblem):
             warn_unsolved(f"{result.status}: {result.message}")
         return result
 
-    def residual(self, point: Point) -> float:
+    def residual(self, point: PointLike) -> float:
         """The max norm of `point - prox(point - T point)` at step 1; inf where T is undefined."""
         x, model = self._finite(point, "point"), self._refreshed()[0]
         with np.errstate(all="ignore"):
@@ -131,7 +131,7 @@ class Problem(SweepableProblem):
             f"{'no g' if self.g is None else 'with g'})"
         )
 
-    def _finite(self, point: Point, name: str) -> Array:
+    def _finite(self, point: PointLike, name: str) -> Array:
         flat = self._layout.flatten(point, name)
         if not np.isfinite(flat).all():
             raise ModelError(f"{name} holds NaN or inf.")
@@ -152,7 +152,7 @@ class Problem(SweepableProblem):
         self._models[1].refresh()
         return self._models
 
-    def _solve(self, method: Any, x0: Point, options: Options, verbose: bool) -> Result:
+    def _solve(self, method: Any, x0: PointLike | None, options: Options, verbose: bool) -> Result:
         began = time.perf_counter()
         chosen = None if isinstance(method, str) and method == "auto" else resolve(method)
         start = np.zeros(self._layout.size) if x0 is None else self._finite(x0, "x0")

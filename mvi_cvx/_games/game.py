@@ -24,7 +24,7 @@ from mvi_cvx._layout import Layout
 from mvi_cvx._problem import Problem
 from mvi_cvx._result import Progress, Result
 from mvi_cvx._sweep import Sweepable
-from mvi_cvx._types import Point
+from mvi_cvx._types import Point, PointLike
 
 
 class Game(Sweepable):
@@ -63,7 +63,7 @@ class Game(Sweepable):
         self,
         method: Any = "auto",
         *,
-        x0: Point | None = None,
+        x0: PointLike | None = None,
         tol: float = 1e-8,
         max_iter: int | None = None,
         time_limit: float | None = None,
@@ -77,8 +77,8 @@ class Game(Sweepable):
         """
         self._operator.refresh()
         self._payoffs.refresh()
-        options = {"x0": x0, "tol": tol, "max_iter": max_iter, "time_limit": time_limit}
-        options |= {"callback": callback, "verbose": verbose}
+        options: dict[str, Any] = {"x0": x0, "tol": tol, "max_iter": max_iter}
+        options |= {"time_limit": time_limit, "callback": callback, "verbose": verbose}
         result = settle(self._problem, lambda found: self._object_to(found, tol), method, options)
         declared = len(self._constraints)
         fields = result_fields(result)
@@ -91,7 +91,7 @@ class Game(Sweepable):
             _parameter_values=tuple(copy.copy(stored_value(each)) for each in self._parameters),
         )
 
-    def best_responses(self, point: Point) -> tuple[BestResponse, ...]:
+    def best_responses(self, point: PointLike) -> tuple[BestResponse, ...]:
         """Each player's best response to a feasible point, given as one array per variable."""
         x = self._layout.flatten(point, "The point")
         self._payoffs.refresh()

@@ -102,7 +102,7 @@ def trace(problem: Problem, method: Method, x: Array, settings: Settings) -> Tra
 
 def _trace_default(problem: Problem, x: Array) -> Trace:
     points: list[Array] = []
-    result = problem.solve(x0=x, callback=lambda progress: points.append(progress.x))
+    result = problem.solve(x0=x, callback=lambda progress: points.append(np.asarray(progress.x)))
     history = result.history
     return Trace(
         # The history may hold estimates of the residual.

@@ -1,26 +1,25 @@
 """Running a sweep: handing out the scenarios, and gathering what comes back."""
 
 import warnings
-from collections.abc import Sequence
-from concurrent.futures import CancelledError, Executor, Future, as_completed, wait
+from collections.abc import Iterable, Sequence
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
 from contextlib import suppress
-from typing import Any
+from itertools import chain
 
 import numpy as np
 
 from mvi_cvx._output.progress import ProgressBar
 from mvi_cvx._result import Result
 from mvi_cvx._sweep.chunk import Failure, solve_each
+from mvi_cvx._sweep.dispatch import Dispatch, count_workers
 from mvi_cvx._sweep.scenarios import Scenario, assign
-from mvi_cvx._sweep.worker import Chunk, Job
+from mvi_cvx._sweep.worker import Chunk, Job, Reply
 from mvi_cvx._types import Array
 
-# Enough chunks to even out the load, and short enough that little is lost with one.
-_CHUNKS_PER_WORKER = 8
-_LONGEST_CHUNK = 250
-_ASSUMED_WORKERS = 8
 # Ctrl-C reaches local workers too; they then hand in what they have.
 _GRACE_SECONDS = 1.0
+# Another machine may round otherwise, but by far less than this.
+_AGREEMENT = 1e-9
 
 
 class Run:
@@ -40,26 +39,20 @@ class Run:
                 self._record(index, result)
 
     def on(self, executor: Executor, chunk_size: int | None) -> None:
-        count, interrupted = len(self._scenarios), False
-        workers = getattr(executor, "_max_workers", _ASSUMED_WORKERS)
-        size = chunk_size or min(count // (_CHUNKS_PER_WORKER * workers) + 1, _LONGEST_CHUNK)
-        pending: dict[Future[Any], range] = {}
+        dispatch = Dispatch(len(self._scenarios), chunk_size, count_workers(executor))
+        pending: dict[Future[Reply], range] = {}
+        interrupted = False
         try:
-            for start in range(0, count, size):
-                indices = range(count)[start : start + size]
-                try:
-                    chunk = Chunk(self._job, self._scenarios[start : start + size])
-                    pending[executor.submit(_call, chunk)] = indices
-                except Exception as error:
-                    self._fail(range(start, count), error)
-                    break
-            for future in as_completed(pending):
-                self._collect(future, pending[future])
-                del pending[future]
+            while dispatch.waiting or pending:
+                while dispatch.waiting and dispatch.has_room(len(pending)):
+                    self._submit(executor, dispatch, pending)
+                for future in wait(pending, return_when=FIRST_COMPLETED).done:
+                    self._collect(future, pending[future], dispatch)
+                    del pending[future]
         except KeyboardInterrupt:
             interrupted = True
         finally:
-            self._wind_up(pending)
+            self._wind_up(pending, dispatch)
         doubtful = self._doubtful()
         if doubtful and not interrupted:
             warnings.warn(
@@ -71,31 +64,46 @@ class Run:
             )
             self.here(doubtful)
 
+    def _submit(
+        self, executor: Executor, dispatch: Dispatch, pending: dict[Future[Reply], range]
+    ) -> None:
+        indices, carries_model = dispatch.take()
+        chunk = Chunk(self._job, self._scenarios[indices.start : indices.stop], carries_model)
+        try:
+            pending[executor.submit(_call, chunk)] = indices
+        except Exception as error:
+            self._fail(chain(indices, *dispatch.waiting), error)
+            dispatch.waiting.clear()
+
     def _record(self, index: int, result: Result | Failure) -> None:
         self.results[index] = result
         self._finished += 1
         self._bar.update(min(self._finished / len(self.results), 1.0))
 
-    def _fail(self, indices: range, error: BaseException) -> None:
+    def _fail(self, indices: Iterable[int], error: BaseException) -> None:
         if "pickle" in f"{type(error).__name__} {error}".lower():
-            error.add_note("A process pool cannot send lambdas or local functions; Dask can.")
+            error.add_note("Workers get the model, and all that its functions read, as a pickle.")
         failure = Failure.of(error)
         for index in indices:
             self._record(index, failure)
 
-    def _collect(self, future: Future[Any], indices: range) -> None:
+    def _collect(self, future: Future[Reply], indices: range, dispatch: Dispatch) -> None:
         try:
-            done = future.result()
+            worker, answers = future.result()
         except (Exception, CancelledError) as error:
             self._fail(indices, error)
             return
-        for index, (result, evidence) in zip(indices, done, strict=False):
+        if answers is None:
+            dispatch.handed_back(worker, indices)
+            return
+        dispatch.solved_by(worker)
+        for index, (result, evidence) in zip(indices, answers, strict=False):
             if evidence is not None:
                 self._evidence[index] = evidence
                 result = self._job.model._adopted(result)
             self._record(index, result)
 
-    def _wind_up(self, pending: dict[Future[Any], range]) -> None:
+    def _wind_up(self, pending: dict[Future[Reply], range], dispatch: Dispatch) -> None:
         self._job.cancelled = True
         with suppress(KeyboardInterrupt):
             running = [future for future in pending if not future.cancel()]
@@ -104,7 +112,7 @@ class Run:
                 pass
             for future in wait(running, _GRACE_SECONDS).done:
                 if not future.cancelled() and future.exception() is None:
-                    self._collect(future, pending[future])
+                    self._collect(future, pending[future], dispatch)
 
     def _doubtful(self) -> list[int]:
         """Withdraw the results of any copy of the model that did not behave like the original."""
@@ -126,7 +134,7 @@ class Run:
         return doubtful
 
 
-def _call(chunk: Chunk) -> Any:
+def _call(chunk: Chunk) -> Reply:
     return chunk()
 
 
@@ -136,4 +144,4 @@ def _agree(ours: Array, theirs: Array) -> bool:
     if ours.tobytes() == theirs.tobytes():
         return True
     scale = np.abs(ours[np.isfinite(ours)]).max(initial=0.0)
-    return bool(np.allclose(ours, theirs, rtol=0, atol=1e-9 * scale, equal_nan=True))
+    return bool(np.allclose(ours, theirs, rtol=0, atol=_AGREEMENT * scale, equal_nan=True))

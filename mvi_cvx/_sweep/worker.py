@@ -1,13 +1,16 @@
 """What runs on an executor."""
 
+import os
 import pickle
 import threading
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
+import cloudpickle
 import cvxpy as cp
 import numpy as np
 
@@ -16,7 +19,9 @@ from mvi_cvx._sweep.chunk import Failure, solve_each
 from mvi_cvx._sweep.scenarios import Scenario
 from mvi_cvx._types import Array
 
+# A worker is not told when a sweep ends. It keeps the last models, so that two sweeps can overlap.
 _KEPT_JOBS = 2
+_IMPORT_TOKEN = uuid.uuid4().hex
 
 
 class Job:
@@ -26,27 +31,10 @@ class Job:
         self.model, self.parameters, self.options = model, parameters, options
         self.token = uuid.uuid4().hex
         self.turn, self.cancelled = threading.Lock(), False
-        self.is_copy = False
 
     @cached_property
-    def _declaration(self) -> tuple[Any, Any]:
-        """The model travels as its state, which a worker that has it already need not rebuild."""
-        return type(self.model), self.model.__getstate__()
-
-    def __getstate__(self) -> tuple[Any, ...]:
-        return self.token, self._declaration, self.parameters, self.options
-
-    def __setstate__(self, state: tuple[Any, ...]) -> None:
-        self.token, self._declaration, self.parameters, self.options = state
-        self.model, self.is_copy = None, True
-        self.turn, self.cancelled = threading.Lock(), False
-
-    def build(self) -> None:
-        if self.model is None:
-            kind, state = self._declaration
-            model = kind.__new__(kind)
-            model.__setstate__(state)
-            self.model = model
+    def pickled(self) -> bytes:
+        return _dumps((self.model, self.parameters, self.options))
 
     def evidence(self, result: Result) -> Array:
         """Numbers that differ between two copies unless both see the scenario's values."""
@@ -59,52 +47,106 @@ class Job:
         return probe if all(uses) else np.full(probe.size + 1, np.nan)
 
 
+#: A scenario's result and, from a copy of the model, its evidence.
+Answer = tuple[Result | Failure, Array | None]
+
+
+class Reply(NamedTuple):
+    #: The process that replies.
+    worker: tuple[str, int]
+    #: None if it lacks the model.
+    answers: list[Answer] | None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A class that came by value, such as a script's own exception, must go back that way.
+        return _load_reply, (_dumps(tuple(self)),)
+
+
+class Chunk:
+    """Consecutive scenarios. A thread solves them on the model itself; pickling makes a `_Sent`."""
+
+    def __init__(self, job: Job, scenarios: Sequence[Scenario], carries_model: bool) -> None:
+        self._job, self._scenarios, self._carries_model = job, scenarios, carries_model
+        # Dask would answer a repeated chunk from its cache, with the refusal that it got before.
+        self._serial = uuid.uuid4().hex
+
+    def __call__(self) -> Reply:
+        return _reply(_solve(self._job, self._scenarios, is_copy=False))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        model = self._job.pickled if self._carries_model else None
+        return _Sent, (self._job.token, model, self._scenarios, self._serial)
+
+
+@dataclass(eq=False, repr=False)
+class _Sent:
+    """A chunk in another process."""
+
+    token: str
+    model: bytes | None
+    scenarios: Sequence[Scenario]
+    serial: str
+
+    def __call__(self) -> Reply:
+        with _jobs_lock:
+            job = _jobs.pop(self.token, None)
+            if job is None:
+                if self.model is None:
+                    return _reply(None)
+                job = Job(*pickle.loads(self.model))
+            _jobs[self.token] = job
+            if len(_jobs) > _KEPT_JOBS:
+                del _jobs[next(iter(_jobs))]
+        return _reply(_solve(job, self.scenarios, is_copy=True))
+
+
 _jobs: dict[str, Job] = {}
 _jobs_lock = threading.Lock()
 
 
-@dataclass(eq=False, repr=False)
-class Chunk:
-    """Consecutive scenarios. Calling it gives each one's result and, from a copy, evidence."""
-
-    job: Job
-    scenarios: Sequence[Scenario]
-
-    def __call__(self) -> list[tuple[Result | Failure, Array | None]]:
-        job = _kept(self.job) if self.job.is_copy else self.job
-        done: list[tuple[Result | Failure, Array | None]] = []
-        with job.turn:
-            try:
-                if not job.cancelled:
-                    done.extend(self._solve(job))
-            except KeyboardInterrupt:
-                # A process pool cannot take back the chunks that it has queued.
-                job.cancelled = True
-        return done
-
-    def _solve(self, job: Job) -> Iterator[tuple[Result | Failure, Array | None]]:
-        job.build()
-        for result in solve_each(job.model, job.parameters, self.scenarios, job.options):
-            if isinstance(result, Failure):
-                yield _portable(result) if job.is_copy else result, None
-            else:
-                yield result, job.evidence(result) if job.is_copy else None
-            if job.cancelled:
-                return
+def _solve(job: Job, scenarios: Sequence[Scenario], is_copy: bool) -> list[Answer]:
+    answers: list[Answer] = []
+    with job.turn:
+        if job.cancelled:
+            return answers
+        try:
+            for result in solve_each(job.model, job.parameters, scenarios, job.options):
+                if isinstance(result, Failure):
+                    answers.append((_portable(result) if is_copy else result, None))
+                else:
+                    answers.append((result, job.evidence(result) if is_copy else None))
+                if job.cancelled:
+                    break
+        except KeyboardInterrupt:
+            # A process pool cannot take back the chunks that it has queued.
+            job.cancelled = True
+    return answers
 
 
-def _kept(job: Job) -> Job:
-    with _jobs_lock:
-        job = _jobs[job.token] = _jobs.pop(job.token, job)
-        if len(_jobs) > _KEPT_JOBS:
-            del _jobs[next(iter(_jobs))]
-    return job
+def _reply(answers: list[Answer] | None) -> Reply:
+    # Forked processes share the token, and processes on two machines may share an id.
+    return Reply((_IMPORT_TOKEN, os.getpid()), answers)
+
+
+def _load_reply(pickled: bytes) -> Reply:
+    return Reply(*pickle.loads(pickled))
+
+
+def _dumps(value: object) -> bytes:
+    """Lambdas and a script's or notebook's functions go by value, with all that they read."""
+    try:
+        return cloudpickle.dumps(value)
+    except Exception:
+        # A function that reads a lock or an open file can still go by its name.
+        with suppress(Exception):
+            return pickle.dumps(value)
+        raise
 
 
 def _portable(failure: Failure) -> Failure:
     """An exception that does not survive pickling would break a whole process pool."""
     try:
-        error = pickle.loads(pickle.dumps(failure.error))
+        error = pickle.loads(_dumps(failure.error))
     except Exception:
         error = RuntimeError(failure.summary)
     error.add_note(f"On the worker:\n{failure.traceback}")

@@ -46,7 +46,7 @@ def objection(model: Model, sales: Array, tol: float) -> Objection | None:
         if response.gain > np.clip(10 * tol, 1e-12, 1e-4) * turnover:
             reasons.append(
                 f"firm {network.firms[index].name!r} can gain {response.gain:.6g} with an output "
-                f"of {response.x.sum():.6g}."
+                f"of {np.sum(response.x):.6g}."
             )
             # The later firms reply to this move, which makes for a better start.
             sales[routes] = response.x

@@ -1,8 +1,8 @@
 """The contract between a method and the driver."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from typing import ClassVar, NamedTuple, Protocol
+from collections.abc import Callable, Iterator
+from typing import ClassVar, NamedTuple, Protocol, TypeAlias
 
 from mvi_cvx._types import Array
 
@@ -40,3 +40,9 @@ class Method(ABC):
     @abstractmethod
     def iterate(self, oracle: Oracle, x: Array) -> Iterator[Iterate | Array]:
         """Yield one candidate per iteration, starting from x."""
+
+
+#: What `solve` takes as a method: a name, a `Method` or its class, or a generator function.
+MethodLike: TypeAlias = (
+    str | Method | type[Method] | Callable[[Oracle, Array], Iterator[Iterate | Array]]
+)

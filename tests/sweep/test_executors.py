@@ -5,13 +5,14 @@ import os
 import pickle
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, wait
 
 import cvxpy as cp
 import numpy as np
 import pytest
 
 import mvi_cvx as mvi
+from mvi_cvx._sweep.dispatch import count_workers
 
 SHIFTS = np.linspace(0, 9, 19)
 SHIFTED = SHIFTS[:, None] + np.arange(3.0)
@@ -74,11 +75,43 @@ def test_a_dead_worker_loses_only_what_was_unfinished(user_module):
     assert [r.status for r in sweep] == ["solved"] * 2 + ["numerical_error"] * 2
 
 
-def test_a_process_pool_says_that_it_cannot_send_a_lambda(pool):
-    level = cp.Parameter()
-    problem = mvi.Problem(cp.Variable(), lambda v: v - level.value)
-    with pytest.raises(Exception, match="cannot send lambdas"):
-        problem.sweep({level: [1, 2]}, pool)
+def test_a_lambda_on_a_spawned_pool(pool):
+    """Spawning is the default on macOS and Windows."""
+    x, p = cp.Variable(2), cp.Parameter()
+    sweep = mvi.Problem(x, lambda v: v - p.value).sweep({p: [1.0, 2.0]}, pool)
+    np.testing.assert_allclose(sweep.x, [[1, 1], [2, 2]])
+
+
+def test_a_local_exception_comes_back_as_itself(pool):
+    class Refusal(Exception):
+        pass
+
+    def refuse(v):
+        raise Refusal
+
+    with pytest.raises(Refusal):
+        mvi.Problem(cp.Variable(), refuse).sweep({cp.Parameter(): [1, 2]}, pool)
+
+
+def test_a_model_that_cannot_be_sent_says_why(pool):
+    level, lock = cp.Parameter(), threading.Lock()
+    problem = mvi.Problem(cp.Variable(), lambda v: v - level.value - lock.locked())
+    with pytest.raises(TypeError, match=r"(?s)cannot pickle.*lock.*its functions read"):
+        problem.sweep({level: SHIFTS}, pool)
+
+
+def test_later_chunks_travel_without_the_model():
+    class Weighing(ProcessPoolExecutor):
+        def submit(self, function, chunk):
+            sizes.append(len(pickle.dumps(chunk)))
+            return super().submit(function, chunk)
+
+    sizes, level, ballast = [], cp.Parameter(), np.zeros(100_000)
+    problem = mvi.Problem(cp.Variable(), lambda v: v - level.value + ballast[0])
+    with Weighing(1, mp_context=multiprocessing.get_context("spawn")) as alone:
+        sweep = problem.sweep({level: SHIFTS}, alone, chunk_size=1)
+    np.testing.assert_allclose(sweep.x, SHIFTS, atol=1e-7)
+    assert [size > ballast.nbytes for size in sizes] == [True] + [False] * (len(SHIFTS) - 1)
 
 
 def test_a_worker_builds_the_model_once(monkeypatch):
@@ -104,11 +137,13 @@ def test_ctrl_c_while_waiting_keeps_what_is_finished(monkeypatch):
             time.sleep(0.05)
         return v - level.value
 
-    def interrupt(futures):
+    def interrupt(futures, timeout=None, return_when=None):
+        if return_when is None:
+            return wait(futures, timeout)
         reached.wait(30)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("mvi_cvx._sweep.run.as_completed", interrupt)
+    monkeypatch.setattr("mvi_cvx._sweep.run.wait", interrupt)
     level = cp.Parameter(value=-1.0)
     with ThreadPoolExecutor(1) as thread, pytest.warns(mvi.ConvergenceWarning):
         sweep = mvi.Problem(cp.Variable(), slow).sweep({level: range(5000)}, thread)
@@ -144,6 +179,7 @@ def test_a_dask_cluster_gives_the_serial_answers_when_a_worker_stops(tmp_path):
     ):
         with pytest.raises(TypeError, match="get_executor"):
             problem.sweep({level: SHIFTS}, client)
+        assert count_workers(client.get_executor()) == 2
         for stop in (False, True):
             sweep = problem.sweep({level: SHIFTS}, client.get_executor(), chunk_size=3)
             assert sweep.solved.all() and marker.exists() == stop

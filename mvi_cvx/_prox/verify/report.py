@@ -21,7 +21,7 @@ class ProxReport:
     #: What the candidate returned for the worst input.
     got: Any
     #: What the conic path returned for it.
-    expected: Point
+    expected: Point | None
     #: How many inputs were compared, and on how many more the conic path had no answer.
     trials: int
     skipped: int

@@ -111,7 +111,7 @@ def logistic(m):
 
 
 def _degenerate(n, curvature):
-    """A planted point at which a third of the pairs are both zero, with a tenth of rows dependent."""
+    """A planted point with a third of its pairs both zero, and a tenth of the rows dependent."""
     rng, m = np.random.default_rng(0), 3 * n // 10
     columns = (np.arange(m)[:, None] * n // m + rng.integers(-n // 20, n // 20, (m, 6))) % n
     A = sp.csr_array((rng.integers(1, 5, 6 * m) * rng.choice([-1.0, 1], 6 * m),
@@ -151,4 +151,6 @@ def traffic_by_origin(side):
     flow, shares = cp.Variable(links), cp.Variable((links, origins), nonneg=True)
     T = free + cp.multiply(0.15 * free, (flow / capacity) ** 4)
     limits = [flow == cp.sum(shares, axis=1), incidence @ shares == supply]
-    return Case(flow, T, None, limits, free @ flow + 0.03 * (free * capacity) @ (flow / capacity) ** 5)
+    return Case(
+        flow, T, None, limits, free @ flow + 0.03 * (free * capacity) @ (flow / capacity) ** 5
+    )

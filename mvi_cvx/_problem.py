@@ -160,7 +160,7 @@ class Problem(SweepableProblem):
         model, declared = self._refreshed()
         if chosen is None and x0 is None and self._last_solution is not None:
             plan = self._auto.plan(warm=True)
-            start = self._auto.trail.start_after(self._last_solution)
+            start = self._auto.warm_start.start_after(self._last_solution)
         else:
             plan = self._auto.plan(given=x0 is not None) if chosen is None else plan_for(chosen)
             if model.conic is not None:

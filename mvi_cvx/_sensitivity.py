@@ -12,13 +12,13 @@ from scipy.sparse.linalg import LinearOperator
 from mvi_cvx._check.certificate import Certificate
 from mvi_cvx._errors import ModelError, ProxError, SensitivityError, UndefinedError
 from mvi_cvx._kkt.factor import Factor
-from mvi_cvx._kkt.frame import Pair
 from mvi_cvx._kkt.newton import Newton
-from mvi_cvx._kkt.system import Balance
+from mvi_cvx._kkt.scaled import PrimalDual
+from mvi_cvx._kkt.system import Ratio
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._operator.differences import central_jacobian, probes
 from mvi_cvx._prox.subproblem import solve_cold
-from mvi_cvx._solve.auto.equilibrium import Equilibrium, equilibrium_at
+from mvi_cvx._solve.auto.equilibrium import MVISystem, equilibrium_at
 from mvi_cvx._solve.auto.jacobians import jacobian_at
 from mvi_cvx._solve.oracle import Model, Oracle
 from mvi_cvx._types import Array
@@ -65,15 +65,15 @@ def differentiate(
                     prox, trial = solve_cold(
                         model.conic.model.snapshot, verdict.v, verdict.step, True
                     )
-                    frame, pair = prox.frame, trial.pair
+                    scaled, pair = prox.scaled, trial.pair
                 else:
-                    frame, pair = model.conic.solution(verdict.v, verdict.step)
+                    scaled, pair = model.conic.solution(verdict.v, verdict.step)
             except ProxError as error:
                 raise SensitivityError(
                     "The solution has no multipliers to differentiate."
                 ) from error
-            system = equilibrium_at(oracle, frame.snapshot, x)
-            pair = system.frame.scaled(frame.unscaled(pair))
+            system = equilibrium_at(oracle, scaled.snapshot, x)
+            pair = system.scaled.scale(scaled.unscale(pair))
             polished = Newton().solve(system, pair).pair
             # Polishing must not wander off to another solution.
             if norm_inf(polished.z - pair.z) <= 1e-5 * max(norm_inf(pair.z), 1e-3):
@@ -89,21 +89,21 @@ def differentiate(
     raise failure
 
 
-def _sizes(system: Equilibrium, z: Array) -> tuple[float, float]:
-    """A force and a length. A solution at 0 has neither, so the frame's own stand in."""
-    scales = system.scales(z, system.force(z))
-    return max(scales.force, 1e-3), max(scales.length, 1e-3)
+def _sizes(system: MVISystem, z: Array) -> tuple[float, float]:
+    """A force and a length. A solution at 0 has neither, so the scaling's own stand in."""
+    scales = system.scales(z, system.F(z))
+    return max(scales.dual, 1e-3), max(scales.primal, 1e-3)
 
 
-def _slopes(system: Equilibrium, pair: Pair, loads: list[Array]) -> tuple[Array, Array]:
+def _slopes(system: MVISystem, pair: PrimalDual, loads: list[Array]) -> tuple[Array, Array]:
     """The derivative, and how x yields to an arbitrary force.
 
     It is taken with every weakly active constraint held, and freed; the two must agree.
     """
-    frame, (z, y) = system.frame, pair
-    cones, (force, length) = frame.cones, _sizes(system, z)
+    scaled, (z, y) = system.scaled, pair
+    cones, (force, length) = scaled.cones, _sizes(system, z)
     balance, H = force / length, system.jacobian(z)
-    u = y - balance * (frame.b - frame.A @ z)
+    u = y - balance * (scaled.b - scaled.A @ z)
     margin = _WEAK * force * cones.unit
     stiffnesses = [cones.stiffness(cones.split(u + shift)[2]) for shift in (0, margin, -margin)]
     # Away from a switch the margin changes no spring's kind, only its compliance, and slightly.
@@ -117,13 +117,13 @@ def _slopes(system: Equilibrium, pair: Pair, loads: list[Array]) -> tuple[Array,
     for stiffness in stiffnesses[1:] if weak else stiffnesses[:1]:
         try:
             factor = Factor(
-                frame.rows, H, stiffness.divided(balance), Balance(balance), damping, 1e-12
+                scaled.rows, H, stiffness.divided(balance), Ratio(balance), damping, 1e-12
             )
         except np.linalg.LinAlgError:
             raise SensitivityError(_NOT_UNIQUE) from None
         # If x can move freely, some force on it meets no resistance.
         yielding, _ = factor.solve(
-            frame.snapshot.lift(probes(frame.snapshot.columns.size)[0]), 0 * y, _REFINEMENTS
+            scaled.snapshot.lift(probes(scaled.snapshot.columns.size)[0]), 0 * y, _REFINEMENTS
         )
         if factor.misfit() > 1e-6:
             raise SensitivityError(_NOT_UNIQUE)
@@ -132,16 +132,16 @@ def _slopes(system: Equilibrium, pair: Pair, loads: list[Array]) -> tuple[Array,
             columns.append(factor.solve(-load[: z.size], -load[z.size :], _REFINEMENTS)[0])
             if factor.misfit() > 1e-6:
                 raise SensitivityError(_KINK)
-        answers.append(np.column_stack(columns)[frame.snapshot.copies > 0])
+        answers.append(np.column_stack(columns)[scaled.snapshot.copies > 0])
     for held, freed, load in zip(answers[0].T, answers[-1].T, loads, strict=True):
         noise = 1e-3 * max(norm_inf(load[: z.size]) / balance, norm_inf(load[z.size :]))
         if norm_inf(held - freed) > _AGREEMENT * (norm_inf(held) + noise):
             raise SensitivityError(_KINK)
-    return np.column_stack([frame.point(column) for column in columns]), frame.point(yielding)
+    return np.column_stack([scaled.point(column) for column in columns]), scaled.point(yielding)
 
 
 def _loads(
-    system: Equilibrium, pair: Pair, parameter: cp.Parameter, refreshed: Callable[[], object]
+    system: MVISystem, pair: PrimalDual, parameter: cp.Parameter, refreshed: Callable[[], object]
 ) -> Iterator[Array]:
     """The derivative of the KKT residual at a fixed point, in each entry of the parameter.
 
@@ -149,23 +149,23 @@ def _loads(
     also inside a function T, and are exact for the affine dependence of a DPP model.
     """
     value, model = parameter.value, system.oracle.model
-    x, free = system.frame.answer(pair), _free_entries(parameter)
+    x, free = system.scaled.answer(pair), _free_entries(parameter)
     base = np.array(value.toarray() if hasattr(value, "toarray") else value, dtype=float)
 
     def residual(unit: Array, step: float) -> Array | None:
         try:
             parameter.value = base + step * unit
             refreshed()
-            frame = (
-                None if model.conic is None else system.frame.moved_to(model.conic.model.snapshot)
+            scaled = (
+                None if model.conic is None else system.scaled.moved_to(model.conic.model.snapshot)
             )
-            if frame is None:
+            if scaled is None:
                 return None
-            Tx = frame.force_scale * frame.snapshot.lift(model.T(x))
+            Tx = scaled.dual_scale * scaled.snapshot.lift(model.T(x))
         except (ValueError, UndefinedError):
             return None  # Outside the parameter's attributes, or T's domain.
-        dual = Tx + frame.P @ pair.z + frame.c + frame.At @ pair.y
-        return np.concatenate([dual, frame.A @ pair.z - frame.b])
+        dual = Tx + scaled.P @ pair.z + scaled.c + scaled.At @ pair.y
+        return np.concatenate([dual, scaled.A @ pair.z - scaled.b])
 
     sizes = np.repeat(_sizes(system, pair.z), [pair.z.size, pair.y.size])
     try:
@@ -238,13 +238,13 @@ def _secants(
     return (4 * near - 3 * centre - far) / (2 * side), (far - 2 * near + centre) / step
 
 
-def _require_smooth(system: Equilibrium, pair: Pair, moves: Array) -> None:
+def _require_smooth(system: MVISystem, pair: PrimalDual, moves: Array) -> None:
     """T must follow its Jacobian, forwards and backwards, along the ways that x can move."""
     if system.affine:
         return
-    frame, T = system.frame, system.oracle.model.T
-    x = frame.answer(pair)
-    Tx, lengths = T(x), np.maximum(np.abs(x), 1e-2 * frame.point(np.ones(pair.z.size)))
+    scaled, T = system.scaled, system.oracle.model.T
+    x = scaled.answer(pair)
+    Tx, lengths = T(x), np.maximum(np.abs(x), 1e-2 * scaled.point(np.ones(pair.z.size)))
     noise = 1e-12 * (np.abs(Tx) + abs(system.J) @ np.abs(x))
     for direction in moves:
         if not direction.any():

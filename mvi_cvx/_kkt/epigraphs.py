@@ -11,9 +11,9 @@ import scipy.sparse as sp
 
 from mvi_cvx._kkt.cones import Stiffness
 from mvi_cvx._kkt.factor import REGULARISATION, Factor
-from mvi_cvx._kkt.frame import Frame
 from mvi_cvx._kkt.rows import Rows
-from mvi_cvx._kkt.system import Balance
+from mvi_cvx._kkt.scaled import ScaledProgram
+from mvi_cvx._kkt.system import Ratio
 from mvi_cvx._types import Array, Indices, Matrix
 
 # Below this many, the bookkeeping costs more than it saves.
@@ -24,18 +24,18 @@ _FOUND: WeakKeyDictionary[Rows, "_Epigraphs"] = WeakKeyDictionary()
 
 
 def factorise(
-    frame: Frame,
+    scaled: ScaledProgram,
     H: Matrix,
     stiffness: Stiffness,
-    balance: Balance,
+    balance: Ratio,
     damping: Array | float,
     regularisation: float = REGULARISATION,
 ) -> "Factor | _Condensed":
-    if frame.rows not in _FOUND:
-        _FOUND[frame.rows] = _Epigraphs(frame)
-    found = _FOUND[frame.rows]
+    if scaled.rows not in _FOUND:
+        _FOUND[scaled.rows] = _Epigraphs(scaled)
+    found = _FOUND[scaled.rows]
     if not found.columns.size:
-        return Factor(frame.rows, H, stiffness, balance, damping, regularisation)
+        return Factor(scaled.rows, H, stiffness, balance, damping, regularisation)
     damping = damping[found.others] if isinstance(damping, np.ndarray) else damping
     if isinstance(balance.columns, np.ndarray):
         balance = balance._replace(columns=balance.columns[found.others])
@@ -43,18 +43,18 @@ def factorise(
 
 
 class _Epigraphs:
-    def __init__(self, frame: Frame) -> None:
-        self.A, self.At = frame.A, frame.At
-        self.columns, self.pairs, self.weights = _find(frame)
+    def __init__(self, scaled: ScaledProgram) -> None:
+        self.A, self.At = scaled.A, scaled.At
+        self.columns, self.pairs, self.weights = _find(scaled)
         if not self.columns.size:
             return
-        height = frame.rows.height
-        self.others = np.delete(np.arange(frame.rows.width), self.columns)
+        height = scaled.rows.height
+        self.others = np.delete(np.arange(scaled.rows.width), self.columns)
         (first, second), (a, b) = self.pairs, self.weights
         diagonal = np.ones(height)
         diagonal[first], diagonal[second] = b, 0.0
         mix = sp.diags_array(diagonal) + sp.csr_array((-a, (first, second)), (height, height))
-        reduced = (mix @ frame.rows.csr[:, self.others]).tocsr()
+        reduced = (mix @ scaled.rows.csr[:, self.others]).tocsr()
         self.rows = Rows(reduced)
         self._reduced: tuple[Matrix, Matrix] = None, None
 
@@ -72,7 +72,7 @@ class _Condensed:
         found: _Epigraphs,
         H: Matrix,
         stiffness: Stiffness,
-        balance: Balance,
+        balance: Ratio,
         damping: Array | float,
         regularisation: float,
     ) -> None:
@@ -112,14 +112,14 @@ class _Condensed:
         return dz, dy
 
 
-def _find(frame: Frame) -> tuple[Indices, Indices, Array]:
+def _find(scaled: ScaledProgram) -> tuple[Indices, Indices, Array]:
     """The columns t, their two rows each, and their entries in those rows."""
-    snapshot, linear = frame.snapshot, frame.cones.inequalities
+    snapshot, linear = scaled.snapshot, scaled.cones.inequalities
     columns = np.flatnonzero(
-        (snapshot.copies == 0) & (frame.c > 0) & (np.diff(snapshot.program.P.indptr) == 0)
+        (snapshot.copies == 0) & (scaled.c > 0) & (np.diff(snapshot.program.P.indptr) == 0)
     )
     if columns.size >= _WORTHWHILE:
-        A = frame.rows.csr.tocsc()
+        A = scaled.rows.csr.tocsc()
         columns = columns[np.diff(A.indptr)[columns] == 2]
         places = A.indptr[columns] + np.array([[0], [1]])
         pairs, weights = A.indices[places], A.data[places]

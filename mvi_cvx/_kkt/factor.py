@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from mvi_cvx._kkt.cones import Block, Stiffness
 from mvi_cvx._kkt.rows import Rows, triplets
-from mvi_cvx._kkt.system import Balance
+from mvi_cvx._kkt.system import Ratio
 from mvi_cvx._linalg import Solver, dense_solver, nonzeros, norm_inf, sparse_solver, weighted_gram
 from mvi_cvx._types import Array, Indices, Mask, Matrix
 
@@ -34,7 +34,7 @@ class Factor:
         rows: Rows,
         H: Matrix,
         stiffness: Stiffness,
-        balance: Balance,
+        balance: Ratio,
         damping: Array | float = 0.0,
         regularisation: float = REGULARISATION,
     ) -> None:

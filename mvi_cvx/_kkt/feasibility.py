@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from mvi_cvx._kkt.clarabel_solver import solve_program
-from mvi_cvx._kkt.frame import Frame
 from mvi_cvx._kkt.program import ConeProgram
+from mvi_cvx._kkt.scaled import ScaledProgram
 from mvi_cvx._kkt.scaling import fit_scaling
 from mvi_cvx._kkt.snapshot import Snapshot
 from mvi_cvx._linalg import norm_inf
@@ -17,21 +17,21 @@ def is_empty(snapshot: Snapshot) -> bool:
     if not cones.size:
         return False
     H, q = sp.csr_array((snapshot.width,) * 2), np.zeros(snapshot.width)
-    frame = Frame(snapshot, fit_scaling(program.A, program.b, cones, H, q))
-    b = frame.b
+    scaled = ScaledProgram(snapshot, fit_scaling(program.A, program.b, cones, H, q))
+    b = scaled.b
     for _ in range(3):
-        answer = solve_program(ConeProgram(H, q, frame.rows.csr, b, cones.sizes))
+        answer = solve_program(ConeProgram(H, q, scaled.rows.csr, b, cones.sizes))
         if answer.infeasible:
             y = cones.split(answer.y)[0]
             # Any feasible z would need |z| >= margin / leak.
-            margin, leak = -(b @ y), np.abs(frame.At @ y).sum()
-            significant = -(frame.b @ y) > 1e-13 * (frame.abs_b @ np.abs(y))
+            margin, leak = -(b @ y), np.abs(scaled.At @ y).sum()
+            significant = -(scaled.b @ y) > 1e-13 * (scaled.abs_b @ np.abs(y))
             return bool(
                 significant and margin > 1e3 * leak * max(1.0, norm_inf(b[y > 1e-3 * norm_inf(y)]))
             )
-        slack = b - frame.A @ answer.z
+        slack = b - scaled.A @ answer.z
         violation = norm_inf(cones.split(-slack)[0])
-        if not violation > 1e-13 * norm_inf(frame.abs_A @ np.abs(answer.z)):
+        if not violation > 1e-13 * norm_inf(scaled.abs_A @ np.abs(answer.z)):
             return False
         # The gap may be below Clarabel's tolerance: magnify the set around the nearest point.
         b = slack / max(violation, 1e-6 * norm_inf(slack[cones.linear :]))

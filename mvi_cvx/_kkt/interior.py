@@ -10,8 +10,8 @@ from mvi_cvx._errors import UndefinedError
 from mvi_cvx._kkt.cones import Cones
 from mvi_cvx._kkt.epigraphs import factorise
 from mvi_cvx._kkt.factor import REGULARISATION
-from mvi_cvx._kkt.newton import Trial
-from mvi_cvx._kkt.system import Balance, System
+from mvi_cvx._kkt.newton import KKTPoint
+from mvi_cvx._kkt.system import KKTSystem, Ratio
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._types import Array
 
@@ -37,8 +37,8 @@ class _Direction(NamedTuple):
 
 
 def interior_steps(
-    system: System, z: Array, spread: float = 1.0, stay_inside: bool = False
-) -> Iterator[Trial]:
+    system: KKTSystem, z: Array, spread: float = 1.0, stay_inside: bool = False
+) -> Iterator[KKTPoint]:
     """Yield iterates from z for as long as they make progress.
 
     `spread` widens the start, for a solution far from z. With `stay_inside`, constraints that
@@ -59,12 +59,12 @@ def interior_steps(
             if step > 0.5 and norm_inf(here.primal) > 0.8 * before > 0:
                 regularisation = max(regularisation / 100, 1e-16)
             scales = system.scales(here.z, here.force)
-            gap = here.mu / (scales.force * scales.length)
-            primal = norm_inf(here.primal / (scales.length + system.frame.abs_b))
-            error = max(norm_inf(here.dual) / scales.force, primal, gap)
+            gap = here.mu / (scales.dual * scales.primal)
+            primal = norm_inf(here.primal / (scales.primal + system.scaled.abs_b))
+            error = max(norm_inf(here.dual) / scales.dual, primal, gap)
             if not np.isfinite(error):
                 return
-            yield Trial(here.z, here.y, here.s, here.dual, here.primal, error)
+            yield KKTPoint(here.z, here.y, here.s, here.dual, here.primal, error)
             progress = np.array([norm_inf(here.dual), norm_inf(here.primal), here.mu])
             idle = 0 if (progress < 0.7 * best)[2 if error < 1e-12 else 0 :].any() else idle + 1
             best = np.minimum(best, progress) if not idle else best
@@ -78,12 +78,12 @@ def interior_steps(
         return
 
 
-def _start(system: System, z: Array, spread: float, stay_inside: bool) -> tuple[_Point, float]:
+def _start(system: KKTSystem, z: Array, spread: float, stay_inside: bool) -> tuple[_Point, float]:
     """A central point, and about how far from it the solution can be."""
-    frame, cones = system.frame, system.frame.cones
-    slack = frame.b - frame.A @ z
+    scaled, cones = system.scaled, system.scaled.cones
+    slack = scaled.b - scaled.A @ z
     outside, inside, _ = cones.split(-slack)
-    force = system.force(z)
+    force = system.F(z)
     travel = (
         norm_inf(force) / max(norm_inf(system.jacobian(z).diagonal()), 1.0)
         if system.affine
@@ -99,34 +99,32 @@ def _start(system: System, z: Array, spread: float, stay_inside: bool) -> tuple[
     return _evaluate(system, z, s, y), max(length, norm_inf(z))
 
 
-def _evaluate(system: System, z: Array, s: Array, y: Array) -> _Point:
-    frame, force = system.frame, system.force(z)
-    mu = float(s @ y) / max(frame.cones.degree, 1)
-    dual, primal = force + frame.At @ y, frame.A @ z + s - frame.b
+def _evaluate(system: KKTSystem, z: Array, s: Array, y: Array) -> _Point:
+    scaled, force = system.scaled, system.F(z)
+    mu = float(s @ y) / max(scaled.cones.degree, 1)
+    dual, primal = force + scaled.At @ y, scaled.A @ z + s - scaled.b
     if mu < 1e-10:
         # Chasing rounding errors through dependent rows would throw the small multipliers about.
-        dual[
-            np.abs(dual) < _ROUNDING * (system.force_terms(z, force) + frame.abs_At @ np.abs(y))
-        ] = 0
-        primal[np.abs(primal) < _ROUNDING * (frame.abs_A @ np.abs(z) + frame.abs_b)] = 0
+        dual[np.abs(dual) < _ROUNDING * (system.terms(z, force) + scaled.abs_At @ np.abs(y))] = 0
+        primal[np.abs(primal) < _ROUNDING * (scaled.abs_A @ np.abs(z) + scaled.abs_b)] = 0
     return _Point(z, s, y, force, dual, primal, mu)
 
 
 def _advance(
-    system: System, here: _Point, tether: float, radius: float, regularisation: float
+    system: KKTSystem, here: _Point, tether: float, radius: float, regularisation: float
 ) -> tuple[_Point, float]:
-    frame, cones = system.frame, system.frame.cones
+    scaled, cones = system.scaled, system.scaled.cones
     parts = [batch.linearise(here.s[batch.rows], here.y[batch.rows]) for batch in cones.batches]
     stiffness = cones.stiffness(part.springs for part in parts)
     scales = system.scales(here.z, here.force)
-    balance = max(scales.force, 1e-3) / max(scales.length, 1e-3)
-    ratios = Balance(balance)
-    if cones.curved and here.mu < 1e-4 * scales.force * scales.length:
-        ratios = system.balance(here.z, here.y, scales)
+    balance = max(scales.dual, 1e-3) / max(scales.primal, 1e-3)
+    ratios = Ratio(balance)
+    if cones.curved and here.mu < 1e-4 * scales.dual * scales.primal:
+        ratios = system.ratio(here.z, here.y, scales)
     H = system.jacobian(here.z)
     # The barrier would push z out along any ray of solutions; this holds it near its start.
     damping = system.damping(H) + here.mu / (10 * radius) ** 2
-    factor = factorise(frame, H, stiffness, ratios, damping, regularisation)
+    factor = factorise(scaled, H, stiffness, ratios, damping, regularisation)
     centre = cones.join(part.centre for part in parts)
     rest = -here.y
     rest[: cones.sizes.zero] = 0.0
@@ -140,9 +138,9 @@ def _advance(
         stretch, load = -share * here.primal, target.copy()
         stretch[tight] -= compliance[tight] * target[tight]
         load[tight] = 0.0
-        dz, dy = factor.solve(-share * here.dual - frame.At @ load, stretch)
+        dz, dy = factor.solve(-share * here.dual - scaled.At @ load, stretch)
         dy += load
-        ds = -share * here.primal - frame.A @ dz
+        ds = -share * here.primal - scaled.A @ dz
         # Taken from dy, a tiny slack keeps its relative accuracy.
         ds[tight] = compliance[tight] * (target - dy)[tight]
         return _Direction(dz, ds, dy)
@@ -183,9 +181,9 @@ def _max_step(cones: Cones, here: _Point, move: _Direction) -> float:
 
 
 def _search(
-    system: System, here: _Point, move: _Direction, tether: float
+    system: KKTSystem, here: _Point, move: _Direction, tether: float
 ) -> tuple[float, _Point | None]:
-    cones = system.frame.cones
+    cones = system.scaled.cones
     step = min(1.0, 0.99 * _max_step(cones, here, move))
     for attempt in range(25):
         s, y = here.s + step * move.s, here.y + step * move.y

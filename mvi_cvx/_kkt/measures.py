@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mvi_cvx._kkt.frame import Frame
+from mvi_cvx._kkt.scaled import ScaledProgram
 from mvi_cvx._kkt.scaling import Scaling, fit_scaling
 from mvi_cvx._kkt.snapshot import Snapshot
 from mvi_cvx._types import Array, Indices
@@ -26,9 +26,9 @@ class Measures:
     @cached_property
     def lengths(self) -> Array:
         """The shortest distance in each entry's group of the data, or 0 if it has none."""
-        frame = Frame(self.snapshot, self._scaling)
+        scaled = ScaledProgram(self.snapshot, self._scaling)
         by_column, by_row = self.snapshot.components
-        distances = np.concatenate([frame.abs_b, np.abs(frame.c) / frame.P.diagonal()])
+        distances = np.concatenate([scaled.abs_b, np.abs(scaled.c) / scaled.P.diagonal()])
         return self._least(distances, np.concatenate([by_row, by_column])) * self.units
 
     @cached_property

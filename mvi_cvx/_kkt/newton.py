@@ -10,8 +10,8 @@ from mvi_cvx._errors import UndefinedError
 from mvi_cvx._kkt.cones.base import Springs
 from mvi_cvx._kkt.epigraphs import factorise
 from mvi_cvx._kkt.factor import REGULARISATION
-from mvi_cvx._kkt.frame import Pair
-from mvi_cvx._kkt.system import Balance, System
+from mvi_cvx._kkt.scaled import PrimalDual
+from mvi_cvx._kkt.system import KKTSystem, Ratio
 from mvi_cvx._types import Array, Mask, Matrix
 
 #: Errors down to rounding, on polyhedra and on curved cones.
@@ -22,7 +22,7 @@ ACCURATE = 1e-11
 LAST_RESORT = 1e-9
 
 
-class Trial(NamedTuple):
+class KKTPoint(NamedTuple):
     """A point with its residuals; s and y are in their cones."""
 
     z: Array
@@ -33,17 +33,17 @@ class Trial(NamedTuple):
     error: float
 
     @property
-    def pair(self) -> Pair:
-        return Pair(self.z, self.y)
+    def pair(self) -> PrimalDual:
+        return PrimalDual(self.z, self.y)
 
 
 class _Split(NamedTuple):
     """A trial whose s and y are exactly complementary, with what a step from it needs."""
 
-    trial: Trial
+    trial: KKTPoint
     u: Array
     springs: list[Springs]
-    balance: Balance
+    balance: Ratio
     force: float
 
 
@@ -66,19 +66,19 @@ class Newton:
         self._A: object = None
         self._last: tuple[_Split, Array] | None = None
 
-    def solve(self, system: System, start: Pair, patience: int = 4) -> Trial:
+    def solve(self, system: KKTSystem, start: PrimalDual, patience: int = 4) -> KKTPoint:
         """The best point of `steps`."""
         return min(self.steps(system, start, patience), key=lambda trial: trial.error)
 
-    def steps(self, system: System, start: Pair, patience: int = 4) -> Iterator[Trial]:
+    def steps(self, system: KKTSystem, start: PrimalDual, patience: int = 4) -> Iterator[KKTPoint]:
         """Yield the start and each step, until exact or `patience` steps gained nothing."""
-        if self._A is not system.frame.A:
-            self.kept, self._last, self._A = None, None, system.frame.A
-        exact = _EXACT[bool(system.frame.cones.curved)]
+        if self._A is not system.scaled.A:
+            self.kept, self._last, self._A = None, None, system.scaled.A
+        exact = _EXACT[bool(system.scaled.cones.curved)]
         here = best = self._first(system, start)
         fewest, idle, gain, regularisation = np.inf, 0, 0.0, REGULARISATION
         for _ in range(60):
-            self._last, least = (here, system.frame.b), best.trial.error
+            self._last, least = (here, system.scaled.b), best.trial.error
             yield here.trial
             if here.trial.error <= exact or idle >= (1 if least <= ACCURATE else patience):
                 return
@@ -113,28 +113,28 @@ class Newton:
             fewest = switches if settling else fewest
             best = here if here.trial.error < least else best
 
-    def _first(self, system: System, start: Pair) -> _Split:
+    def _first(self, system: KKTSystem, start: PrimalDual) -> _Split:
         """Starting where the last run ended, only the force is new."""
         if self._last is not None:
             last, b = self._last
-            if last.trial.z is start.z and last.trial.y is start.y and b is system.frame.b:
+            if last.trial.z is start.z and last.trial.y is start.y and b is system.scaled.b:
                 z, y, s, _, primal, _ = last.trial
-                force = system.force(z)
-                dual = force + system.frame.At @ y
+                force = system.F(z)
+                dual = force + system.scaled.At @ y
                 error = system.error(z, y, dual, primal, system.scales(z, force, y))
                 if error < 0.3:
-                    return last._replace(trial=Trial(z, y, s, dual, primal, error))
+                    return last._replace(trial=KKTPoint(z, y, s, dual, primal, error))
         return _split(system, *start)
 
-    def _switches(self, system: System, here: _Split) -> float:
+    def _switches(self, system: KKTSystem, here: _Split) -> float:
         """How many inequalities changed side since the factorisation."""
         if self.kept is None:
             return np.inf
-        u = here.u[system.frame.cones.inequalities]
+        u = here.u[system.scaled.cones.inequalities]
         # A row that is at its kink to within rounding may count as either.
         return int((np.abs(u[(u > 0) != self.kept.active]) > 1e-15 * here.force).sum())
 
-    def _is_current(self, system: System, here: _Split, gain: float) -> bool:
+    def _is_current(self, system: KKTSystem, here: _Split, gain: float) -> bool:
         if _is_piecewise(system) and self.kept and self.kept.H is system.jacobian(here.trial.z):
             return gain < 0.1
         if not gain and self.kept is not None and self.kept.is_fresh:
@@ -145,15 +145,15 @@ class Newton:
         return gain < 0.03 and here.trial.error * max(gain, here.trial.error) < 1e-11
 
     def _step(
-        self, system: System, here: _Split, reuse: bool, regularisation: float, step: float = 1.0
+        self, system: KKTSystem, here: _Split, reuse: bool, regularisation: float, step: float = 1.0
     ) -> _Split:
-        trial, cones = here.trial, system.frame.cones
+        trial, cones = here.trial, system.scaled.cones
         if not reuse or self.kept is None:
             self.kept = None  # Free the old one first: it may be large.
             H = system.jacobian(trial.z)
             stiffness = cones.stiffness(here.springs).divided(here.balance.by_row)
             factor = factorise(
-                system.frame, H, stiffness, here.balance, system.damping(H), regularisation
+                system.scaled, H, stiffness, here.balance, system.damping(H), regularisation
             )
             active = stiffness.compliance[cones.inequalities] == 0
             refinements = 1 if regularisation <= REGULARISATION else 4
@@ -175,9 +175,9 @@ class Newton:
             step /= 3
 
 
-def _is_piecewise(system: System) -> bool:
+def _is_piecewise(system: KKTSystem) -> bool:
     """Whether one full step is exact once the active set is right."""
-    return system.affine and not system.frame.cones.curved
+    return system.affine and not system.scaled.cones.curved
 
 
 def _merit(split: _Split, reference: _Split) -> float:
@@ -185,15 +185,15 @@ def _merit(split: _Split, reference: _Split) -> float:
     return float(np.sqrt(dual @ dual + primal @ primal))
 
 
-def _split(system: System, z: Array, y: Array, balance: Balance | None = None) -> _Split:
-    frame = system.frame
-    force, slack = system.force(z), frame.b - frame.A @ z
+def _split(system: KKTSystem, z: Array, y: Array, balance: Ratio | None = None) -> _Split:
+    scaled = system.scaled
+    force, slack = system.F(z), scaled.b - scaled.A @ z
     scales = system.scales(z, force, y)
-    balance = balance or system.balance(z, y, scales)
+    balance = balance or system.ratio(z, y, scales)
     ratio = balance.by_row
     u = y - ratio * slack
-    y, s, springs = frame.cones.split(u)
+    y, s, springs = scaled.cones.split(u)
     s /= ratio
-    dual, primal = force + frame.At @ y, s - slack
-    trial = Trial(z, y, s, dual, primal, system.error(z, y, dual, primal, scales))
-    return _Split(trial, u, springs, balance, scales.force)
+    dual, primal = force + scaled.At @ y, s - slack
+    trial = KKTPoint(z, y, s, dual, primal, system.error(z, y, dual, primal, scales))
+    return _Split(trial, u, springs, balance, scales.dual)

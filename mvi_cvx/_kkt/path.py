@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from mvi_cvx._kkt.newton import Trial
+from mvi_cvx._kkt.newton import KKTPoint
 
 
-def with_polish_points(trials: Iterator[Trial], first: float) -> Iterator[tuple[Trial, bool]]:
+def with_polish_points(trials: Iterator[KKTPoint], first: float) -> Iterator[tuple[KKTPoint, bool]]:
     """Each trial, with whether to polish it; at the end the best one again, if it never was.
 
     A degenerate pair of s and y falls only as the root of the gap, so the run goes on long after

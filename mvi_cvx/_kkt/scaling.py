@@ -23,7 +23,7 @@ _OUTLIER = 4.0
 
 
 class Scaling(NamedTuple):
-    """z = columns * scaled z, and scaled forces = energy * columns * F.
+    """z = columns * scaled z, and scaled forces = cost * columns * F.
 
     The matrices in `rows`, applied in order, take s to the scaled s.
     """
@@ -31,7 +31,7 @@ class Scaling(NamedTuple):
     columns: Array
     rows: list[Matrix]
     inverse_rows: list[Matrix]
-    energy: float
+    cost: float
 
 
 def fit_scaling(
@@ -44,21 +44,21 @@ def fit_scaling(
     symmetries = Symmetries(A, cones)
     A, b = symmetries.unmix(A, b)
     width, height = q.size, b.size
-    energy, nothing = width + height, width + height + 1
+    cost, nothing = width + height, width + height + 1
     equations = _Equations(nothing)
     i, j, values = _sample(A)
     equations.add(values, 1.0, j, width + i)
     i = np.flatnonzero(b)
     equations.add(b[i], np.where(i < cones.linear, 0.2, 1.0), width + i)
     i, j, values = _sample(H)
-    equations.add(values, 0.5 / np.bincount(i)[i], i, j, energy)
+    equations.add(values, 0.5 / np.bincount(i)[i], i, j, cost)
     j = np.flatnonzero(q)
-    equations.add(q[j], 0.2, j, energy)
+    equations.add(q[j], 0.2, j, cost)
     if sizes is not None:
         j = np.flatnonzero(sizes)
         equations.add(1 / sizes[j], 30.0, j, trusted=True)
     logs = np.clip(equations.solve(symmetries.freedoms(width)), -150, 150)
-    columns, rows = np.exp(logs[:width]), np.exp(logs[width:energy])
+    columns, rows = np.exp(logs[:width]), np.exp(logs[width:cost])
     # The fit balances typical entries; pivoting and tolerances need the largest to be 1.
     largest = np.zeros(height)
     filled = np.diff(A.indptr) > 0
@@ -66,7 +66,7 @@ def fit_scaling(
     largest[filled] = np.maximum.reduceat(entries, A.indptr[:-1][filled]) if A.nnz else 0.0
     largest = cones.largest(largest * rows)
     rows /= np.where(largest > 0, largest, 1.0)
-    return Scaling(columns, *symmetries.matrices(rows), float(np.exp(logs[energy])))
+    return Scaling(columns, *symmetries.matrices(rows), float(np.exp(logs[cost])))
 
 
 def _sample(matrix: Matrix) -> tuple[Indices, Indices, Array]:

@@ -47,7 +47,7 @@ class Symmetries:
         return rotation @ A, rotation @ b
 
     def freedoms(self, width: int) -> Matrix:
-        """From free parameters to log-scales of the columns, the rows, the energy and a blank."""
+        """From free parameters to log-scales of the columns, the rows, the cost and a blank."""
         size = width + self._size + 2
         indices = np.repeat(np.arange(size)[:, None], 2, axis=1)
         indices[width:-2] = width + np.column_stack([self._first, self._second])

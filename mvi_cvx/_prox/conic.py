@@ -14,14 +14,14 @@ import numpy as np
 
 from mvi_cvx._cvxpy.model import ConicModel
 from mvi_cvx._errors import EmptySetError, ProxError
-from mvi_cvx._kkt.frame import Frame, Pair
 from mvi_cvx._kkt.measures import Measures
-from mvi_cvx._kkt.newton import ACCURATE, LAST_RESORT, Trial
+from mvi_cvx._kkt.newton import ACCURATE, LAST_RESORT, KKTPoint
+from mvi_cvx._kkt.scaled import PrimalDual, ScaledProgram
 from mvi_cvx._layout import Layout
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._prox.base import FlatProx
 from mvi_cvx._prox.piece import Piece, build_piece, piece_cost
-from mvi_cvx._prox.subproblem import SMALLEST, Subproblem, solve_cold
+from mvi_cvx._prox.subproblem import SMALLEST, ProxSystem, solve_cold
 from mvi_cvx._types import Array, Indices, Step
 
 # A solve alternates between its method's step, step 1 and the check's steps.
@@ -33,8 +33,8 @@ _KEPT_PIECES = 8
 class _Track:
     """What is kept for one step."""
 
-    system: Subproblem
-    last: Pair
+    system: ProxSystem
+    last: PrimalDual
     pieces: list[Piece] = field(default_factory=list)
     calls_on_factor: int = 0
 
@@ -55,7 +55,7 @@ class ConicProx(FlatProx):
         # What the last cold solve could reach; a warm one is not asked for more.
         self._smallest, self._attainable = SMALLEST, ACCURATE
         self._tracks: dict[float | bytes, _Track] = {}
-        self._latest: tuple[Frame, Pair] | None = None
+        self._latest: tuple[ScaledProgram, PrimalDual] | None = None
         self._measures: Measures | None = None
 
     @property
@@ -90,17 +90,17 @@ class ConicProx(FlatProx):
                 if (point := piece(v)) is not None:
                     if index:
                         track.pieces.insert(0, track.pieces.pop(index))
-                    return track.system.frame.snapshot.clip(point)
-        frame, pair = self.solution(v, step)
-        return frame.answer(pair)
+                    return track.system.scaled.snapshot.clip(point)
+        scaled, pair = self.solution(v, step)
+        return scaled.answer(pair)
 
     def multipliers(self, v: Array, step: Step) -> dict[int, Any]:
-        frame, pair = self.solution(v, step)
-        return self.model.multipliers(frame.unscaled_multipliers(pair.y))
+        scaled, pair = self.solution(v, step)
+        return self.model.multipliers(scaled.unscaled_multipliers(pair.y))
 
     def auxiliary(self, v: Array, step: Step) -> dict[int, Array]:
-        frame, pair = self.solution(v, step)
-        return self.model.auxiliary(pair.z * frame.scaling.columns)
+        scaled, pair = self.solution(v, step)
+        return self.model.auxiliary(pair.z * scaled.scaling.columns)
 
     def residual(self, x: Array, Tx: Array) -> float:
         """|x - prox(x - T x)| at a solution that the last call confirmed.
@@ -109,21 +109,21 @@ class ConicProx(FlatProx):
         residual stands in without one: a prox is nonexpansive, so only infeasibility is left out.
         """
         if self._latest is not None and self._latest[0].snapshot is self.model.snapshot:
-            frame, pair = self._latest
-            system = Subproblem(frame, 1.0)
+            scaled, pair = self._latest
+            system = ProxSystem(scaled, 1.0)
             system.aim(x - Tx)
             trial = system.newton.solve(system, pair, patience=1)
             converged = trial.error <= 1e3 * LAST_RESORT
             pair = trial.pair if converged else pair
-            moved = norm_inf(x - frame.answer(pair))
+            moved = norm_inf(x - scaled.answer(pair))
             if converged or moved <= 1e-7 * norm_inf(x):
-                dual = system.force(pair.z) + frame.At @ pair.y
-                return moved + norm_inf(frame.snapshot.point(dual / frame.force_scale))
+                dual = system.F(pair.z) + scaled.At @ pair.y
+                return moved + norm_inf(scaled.snapshot.point(dual / scaled.dual_scale))
         return norm_inf(x - self(x - Tx, 1.0))
 
-    def suggest(self, frame: Frame, trial: Trial) -> None:
+    def suggest(self, scaled: ScaledProgram, trial: KKTPoint) -> None:
         """Start the next calls here. An MVI's KKT point also solves its prox, at any step."""
-        self._latest, self._smallest = (frame, trial.pair), SMALLEST / 100
+        self._latest, self._smallest = (scaled, trial.pair), SMALLEST / 100
         self._attainable = _attainable(trial.error)
         self._tracks.clear()
 
@@ -132,7 +132,7 @@ class ConicProx(FlatProx):
         self._latest = None
         self._tracks.clear()
 
-    def solution(self, v: Array, step: Step) -> tuple[Frame, Pair]:
+    def solution(self, v: Array, step: Step) -> tuple[ScaledProgram, PrimalDual]:
         """The scaled KKT point of the prox of v."""
         if not np.isfinite(v).all():
             raise ProxError("The point to take the prox of is not finite.")
@@ -149,21 +149,21 @@ class ConicProx(FlatProx):
         self._tracks[key] = track
         if len(self._tracks) > _KEPT_STEPS:
             del self._tracks[next(iter(self._tracks))]
-        self._latest = track.system.frame, track.last
+        self._latest = track.system.scaled, track.last
         return self._latest
 
     def _warm_track(self, key: float | bytes, step: Step) -> _Track | None:
         snapshot, track = self.model.snapshot, self._tracks.pop(key, None)
         if track is not None:
-            frame = track.system.frame.moved_to(snapshot)
-            if frame is not None and frame.A is track.system.frame.A:
-                track.system.frame = frame
+            scaled = track.system.scaled.moved_to(snapshot)
+            if scaled is not None and scaled.A is track.system.scaled.A:
+                track.system.scaled = scaled
                 return track
-        if self._latest is None or (frame := self._latest[0].moved_to(snapshot)) is None:
+        if self._latest is None or (scaled := self._latest[0].moved_to(snapshot)) is None:
             return None
-        return _Track(Subproblem(frame, np.copy(step) if np.ndim(step) else step), self._latest[1])
+        return _Track(ProxSystem(scaled, np.copy(step) if np.ndim(step) else step), self._latest[1])
 
-    def _follow(self, track: _Track, v: Array) -> Trial | None:
+    def _follow(self, track: _Track, v: Array) -> KKTPoint | None:
         system = track.system
         system.aim(v)
         kept = system.newton.kept

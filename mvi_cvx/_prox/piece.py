@@ -3,9 +3,9 @@
 import numpy as np
 
 from mvi_cvx._kkt.factor import Factor
-from mvi_cvx._kkt.newton import Trial
+from mvi_cvx._kkt.newton import KKTPoint
 from mvi_cvx._linalg import norm_inf
-from mvi_cvx._prox.subproblem import Subproblem
+from mvi_cvx._prox.subproblem import ProxSystem
 from mvi_cvx._types import Array
 
 _LARGEST = 20_000
@@ -30,33 +30,31 @@ class Piece:
         return value[: self._size] if value[self._size :].min() >= 0 else None
 
 
-def piece_cost(system: Subproblem) -> float:
+def piece_cost(system: ProxSystem) -> float:
     """About how many Newton calls building a piece costs; inf if there can be none."""
-    frame, size = system.frame, system.frame.snapshot.columns.size
-    if frame.cones.curved or size * (size + frame.b.size) > _LARGEST:
+    scaled, size = system.scaled, system.scaled.snapshot.columns.size
+    if scaled.cones.curved or size * (size + scaled.b.size) > _LARGEST:
         return np.inf
     return size / 3
 
 
-def build_piece(system: Subproblem, trial: Trial, v: Array) -> Piece | None:
+def build_piece(system: ProxSystem, trial: KKTPoint, v: Array) -> Piece | None:
     """The piece around a solved v, if the kept factorisation gives its slope exactly."""
-    kept, frame = system.newton.kept, system.frame
+    kept, scaled = system.newton.kept, system.scaled
     if kept is None or not isinstance(kept.factor, Factor):
         return None
-    factor, active, rows = kept.factor, kept.active, frame.cones.inequalities
+    factor, active, rows = kept.factor, kept.active, scaled.cones.inequalities
     scales = system.scales(trial.z, trial.dual)
-    if np.any(
-        np.where(active, trial.s[rows] / scales.length, trial.y[rows] / scales.force) > 1e-14
-    ):
+    if np.any(np.where(active, trial.s[rows] / scales.primal, trial.y[rows] / scales.dual) > 1e-14):
         return None
     columns = []
     for unit in np.eye(v.size):
-        dz, dy = factor.solve(-system.load(unit), np.zeros(frame.b.size), refinements=2)
+        dz, dy = factor.solve(-system.load(unit), np.zeros(scaled.b.size), refinements=2)
         if factor.misfit() > 1e-14 * max(1.0, norm_inf(dz)):
             return None
-        signed = np.where(active, dy[rows], -(frame.A @ dz)[rows])
-        columns.append(np.concatenate([frame.point(dz), signed, [0.0]]))
-    terms = (frame.abs_A @ np.abs(trial.z) + frame.abs_b)[rows]
-    signed = np.where(active, trial.y[rows] + _SLACK * scales.force, trial.s[rows] + _SLACK * terms)
-    value = np.concatenate([frame.answer(trial.pair), signed, [0.0]])
+        signed = np.where(active, dy[rows], -(scaled.A @ dz)[rows])
+        columns.append(np.concatenate([scaled.point(dz), signed, [0.0]]))
+    terms = (scaled.abs_A @ np.abs(trial.z) + scaled.abs_b)[rows]
+    signed = np.where(active, trial.y[rows] + _SLACK * scales.dual, trial.s[rows] + _SLACK * terms)
+    value = np.concatenate([scaled.answer(trial.pair), signed, [0.0]])
     return Piece(v.copy(), value, np.column_stack(columns))

@@ -8,11 +8,11 @@ import scipy.sparse as sp
 from mvi_cvx._errors import EmptySetError, ProxError
 from mvi_cvx._kkt.clarabel_solver import solve_program
 from mvi_cvx._kkt.feasibility import is_empty
-from mvi_cvx._kkt.frame import Frame, Pair, matrix_sum
 from mvi_cvx._kkt.interior import interior_steps
-from mvi_cvx._kkt.newton import ACCURATE, LAST_RESORT, Newton, Trial
+from mvi_cvx._kkt.newton import ACCURATE, LAST_RESORT, KKTPoint, Newton
 from mvi_cvx._kkt.path import with_polish_points
 from mvi_cvx._kkt.program import ConeProgram
+from mvi_cvx._kkt.scaled import PrimalDual, ScaledProgram, matrix_sum
 from mvi_cvx._kkt.scaling import fit_scaling
 from mvi_cvx._kkt.snapshot import Snapshot
 from mvi_cvx._kkt.system import AffineSystem, Scales
@@ -20,54 +20,54 @@ from mvi_cvx._linalg import norm_inf
 from mvi_cvx._types import Array, Step
 
 _RESCALINGS = 5
-#: Outside this range of scaled sizes, a frame is fitted again.
+#: Outside this range of scaled sizes, a scaling is fitted again.
 SMALLEST, _LARGEST = 1e-4, 30.0
 
 
-class Subproblem(AffineSystem):
+class ProxSystem(AffineSystem):
     """F(z) = P z + c + (x - v) / step, for one step. `aim` sets v."""
 
-    def __init__(self, frame: Frame, step: Step) -> None:
+    def __init__(self, scaled: ScaledProgram, step: Step) -> None:
         self.step = step
-        snapshot = frame.snapshot
+        snapshot = scaled.snapshot
         pull = snapshot.lift(np.ones(snapshot.columns.size) / step)
-        self._pull = pull * frame.force_scale * frame.scaling.columns
+        self._pull = pull * scaled.dual_scale * scaled.scaling.columns
         self._held = np.flatnonzero(pull)
-        diagonal = sp.diags_array(self._pull, format="csr") if sp.issparse(frame.P) else None
-        H = matrix_sum(frame.P, np.diag(self._pull) if diagonal is None else diagonal)
-        super().__init__(frame, H, frame.c)
+        diagonal = sp.diags_array(self._pull, format="csr") if sp.issparse(scaled.P) else None
+        H = matrix_sum(scaled.P, np.diag(self._pull) if diagonal is None else diagonal)
+        super().__init__(scaled, H, scaled.c)
         self.newton = Newton()
-        self._size_of_v = self._peak_of_v = 0.0
-        self._noise_of_g = 1e-6 * norm_inf(snapshot.program.c) * frame.force_scale
-        self._per_length = np.where(pull > 0, pull * frame.force_scale, np.inf)
+        self._size_of_v = self._norm_of_v = 0.0
+        self._noise_of_g = 1e-6 * norm_inf(snapshot.program.c) * scaled.dual_scale
+        self._per_length = np.where(pull > 0, pull * scaled.dual_scale, np.inf)
 
     def load(self, v: Array) -> Array:
         """The part of q that is linear in v."""
-        return -self.frame.force_scale * self.frame.snapshot.lift(v / self.step)
+        return -self.scaled.dual_scale * self.scaled.snapshot.lift(v / self.step)
 
     def aim(self, v: Array) -> None:
-        load, self._peak_of_v = self.load(v), norm_inf(v)
-        self.q = self.frame.c + load
+        load, self._norm_of_v = self.load(v), norm_inf(v)
+        self.q = self.scaled.c + load
         if self._held.size:
             # Where the answer is 0, errors are relative to v, or failing that to the pull of g.
             pull = self._pull[self._held]
             self._size_of_v = norm_inf(load[self._held] / pull)
             least = max(1e-3 * self._size_of_v, 1e-7 * norm_inf(self.q) / pull.max())
-            self.least_length = min(max(least, 1e-150), 1.0)
+            self.least_primal = min(max(least, 1e-150), 1.0)
 
     def floors(self, scales: Scales) -> Array:
-        """On x, no more than the force that moves it by the data's size, whatever the frame."""
+        """On x, no more than the force that moves it by the data's size, whatever the scaling."""
         floors = super().floors(scales)
-        size = self._peak_of_v
+        size = self._norm_of_v
         return np.minimum(floors, size * self._per_length + self._noise_of_g) if size else floors
 
     def suits(self, z: Array, least: float = SMALLEST) -> bool:
-        """Whether x and v are near enough to the size of the constants, in this frame.
+        """Whether x and v are near enough to the size of the constants, in this scaling.
 
         The error of a curved cone is relative to its largest entry. That says little when x is
         tiny beside its constants, or so large that its square swamps them.
         """
-        if not (self.frame.cones.curved and self.frame.b.any()):
+        if not (self.scaled.cones.curved and self.scaled.b.any()):
             return True
         return norm_inf(z[self._held]) < _LARGEST and not 0 < self.extent(z) < least
 
@@ -76,17 +76,17 @@ class Subproblem(AffineSystem):
         return max(norm_inf(z[self._held]), self._size_of_v)
 
     def size_of_data(self, x: Array) -> float:
-        return max(norm_inf(x), self._peak_of_v)
+        return max(norm_inf(x), self._norm_of_v)
 
     def program(self) -> ConeProgram:
         return ConeProgram(
-            self.H, self.q, self.frame.rows.csr, self.frame.b, self.frame.cones.sizes
+            self.H, self.q, self.scaled.rows.csr, self.scaled.b, self.scaled.cones.sizes
         )
 
 
 def solve_cold(
     snapshot: Snapshot, v: Array, step: Step, central: bool = False
-) -> tuple[Subproblem, Trial]:
+) -> tuple[ProxSystem, KKTPoint]:
     """Scale, solve roughly, polish; while that falls short, rescale to the rough answer.
 
     `central` asks for multipliers from the relative interior of their set.
@@ -97,8 +97,10 @@ def solve_cold(
     visible = np.where(np.abs(v) > 1e-16 * norm_inf(v), v, 0.0) if np.ndim(step) == 0 else v
     H, q = matrix_sum(P, sp.diags_array(pull, format="csr")), c - snapshot.lift(visible / step)
 
-    def attempt(sizes: Array | None) -> tuple[Subproblem, Trial | None]:
-        system = Subproblem(Frame(snapshot, fit_scaling(A, b, snapshot.cones, H, q, sizes)), step)
+    def attempt(sizes: Array | None) -> tuple[ProxSystem, KKTPoint | None]:
+        system = ProxSystem(
+            ScaledProgram(snapshot, fit_scaling(A, b, snapshot.cones, H, q, sizes)), step
+        )
         system.aim(v)
         return system, _polished(system, central)
 
@@ -116,7 +118,7 @@ def solve_cold(
             break
         if best.error < least:
             fallback, least = (system, best), best.error
-        sizes = system.frame.sizes(best.z)
+        sizes = system.scaled.sizes(best.z)
     if fallback is not None and least <= LAST_RESORT:
         return fallback
     raise ProxError(
@@ -126,25 +128,27 @@ def solve_cold(
 
 
 def _looked_closer(
-    system: Subproblem, trial: Trial, attempt: Callable[[Array], tuple[Subproblem, Trial | None]]
-) -> tuple[Subproblem, Trial]:
-    """The answer in a frame fitted to x, if that can be had; the first one otherwise."""
-    frame, held = system.frame, system.frame.snapshot.copies > 0
-    x, unit = frame.point(trial.z), norm_inf(frame.point(np.ones(trial.z.size)))
+    system: ProxSystem,
+    trial: KKTPoint,
+    attempt: Callable[[Array], tuple[ProxSystem, KKTPoint | None]],
+) -> tuple[ProxSystem, KKTPoint]:
+    """The answer in a scaling fitted to x, if that can be had; the first one otherwise."""
+    scaled, held = system.scaled, system.scaled.snapshot.copies > 0
+    x, unit = scaled.point(trial.z), norm_inf(scaled.point(np.ones(trial.z.size)))
     if norm_inf(trial.z[held]) > 1:
-        closer, better = attempt(frame.sizes(trial.z * held))
+        closer, better = attempt(scaled.sizes(trial.z * held))
     else:
         closer, better = attempt(np.where(held, max(system.size_of_data(x), 1e-9 * unit), 0.0))
     if better is None or better.error > ACCURATE or not closer.suits(better.z, 0.0):
         return system, trial
-    agree = norm_inf(closer.frame.point(better.z) - x) < 1e-2 * max(norm_inf(x), 1e-6 * unit)
+    agree = norm_inf(closer.scaled.point(better.z) - x) < 1e-2 * max(norm_inf(x), 1e-6 * unit)
     return (closer, better) if agree else (system, trial)
 
 
-def _polished(system: Subproblem, central: bool) -> Trial | None:
+def _polished(system: ProxSystem, central: bool) -> KKTPoint | None:
     """The first rough answer that Newton steps make accurate, or else the best of them."""
     best = None
-    for rough in _rough_answers(system, not central and _suits_clarabel(system.frame)):
+    for rough in _rough_answers(system, not central and _suits_clarabel(system.scaled)):
         trial = system.newton.solve(system, rough)
         if best is None or trial.error < best.error:
             best = trial
@@ -153,19 +157,19 @@ def _polished(system: Subproblem, central: bool) -> Trial | None:
     return best
 
 
-def _interior_limit(system: Subproblem) -> Trial | None:
+def _interior_limit(system: ProxSystem) -> KKTPoint | None:
     """Where Newton steps fail, as along a cone's edges: the central path, followed to its end."""
-    frame, last, settled = system.frame, None, 0
+    scaled, last, settled = system.scaled, None, 0
     for trial in interior_steps(system, np.zeros(system.q.size)):
         if last is not None and trial.s @ trial.y > 0.5 * (last.s @ last.y):
             continue
-        x = frame.point(trial.z)
+        x = scaled.point(trial.z)
         still = last is not None and norm_inf(
-            x - frame.point(last.z)
+            x - scaled.point(last.z)
         ) <= 1e-10 * system.size_of_data(x)
         scales = system.scales(trial.z, trial.dual, trial.y)
         error = max(trial.error, system.error(trial.z, trial.y, trial.dual, trial.primal, scales))
-        closed = trial.s @ trial.y <= 1e-16 * frame.cones.degree * scales.force * scales.length
+        closed = trial.s @ trial.y <= 1e-16 * scaled.cones.degree * scales.dual * scales.primal
         settled = settled + 1 if still and closed and error <= LAST_RESORT else 0
         if settled == 2:
             return trial
@@ -173,28 +177,28 @@ def _interior_limit(system: Subproblem) -> Trial | None:
     return None
 
 
-def _suits_clarabel(frame: Frame) -> bool:
+def _suits_clarabel(scaled: ScaledProgram) -> bool:
     """Its sparse factorisation loses to BLAS on large dense rows."""
-    return frame.rows.csr.nnz < max(20_000, 0.2 * frame.rows.height * frame.rows.width)
+    return scaled.rows.csr.nnz < max(20_000, 0.2 * scaled.rows.height * scaled.rows.width)
 
 
-def _rough_answers(system: Subproblem, clarabel_first: bool) -> Iterator[Pair]:
-    if not system.frame.cones.degree:
-        yield Pair(np.zeros(system.q.size), np.zeros(system.frame.b.size))
+def _rough_answers(system: ProxSystem, clarabel_first: bool) -> Iterator[PrimalDual]:
+    if not system.scaled.cones.degree:
+        yield PrimalDual(np.zeros(system.q.size), np.zeros(system.scaled.b.size))
     sources = (_from_clarabel, _from_interior)
     for source in sources if clarabel_first else sources[::-1]:
         yield from source(system)
 
 
-def _from_clarabel(system: Subproblem) -> Iterator[Pair]:
+def _from_clarabel(system: ProxSystem) -> Iterator[PrimalDual]:
     answer = solve_program(system.program())
-    if answer.infeasible and is_empty(system.frame.snapshot):
+    if answer.infeasible and is_empty(system.scaled.snapshot):
         raise EmptySetError("No point satisfies the constraints.")
     if not (answer.infeasible or answer.unbounded) and np.isfinite(answer.z @ answer.z):
-        yield Pair(answer.z, answer.y)
+        yield PrimalDual(answer.z, answer.y)
 
 
-def _from_interior(system: Subproblem) -> Iterator[Pair]:
+def _from_interior(system: ProxSystem) -> Iterator[PrimalDual]:
     for trial, due in with_polish_points(interior_steps(system, np.zeros(system.q.size)), 1e-8):
         if due:
             yield trial.pair

@@ -4,34 +4,34 @@ import numpy as np
 import scipy.sparse as sp
 
 from mvi_cvx._errors import UndefinedError
-from mvi_cvx._kkt.frame import Frame, matrix_sum
+from mvi_cvx._kkt.scaled import ScaledProgram, matrix_sum
 from mvi_cvx._kkt.scaling import fit_scaling
 from mvi_cvx._kkt.snapshot import Snapshot
-from mvi_cvx._kkt.system import System
+from mvi_cvx._kkt.system import KKTSystem
 from mvi_cvx._linalg import norm_inf, same_matrix
 from mvi_cvx._solve.auto.jacobians import jacobian_at
 from mvi_cvx._solve.oracle import Oracle
 from mvi_cvx._types import Array, Matrix
 
 
-class Equilibrium(System):
+class MVISystem(KKTSystem):
     """F(z) = T x + P z + c."""
 
     J: Matrix
     _H: Matrix
     _abs_H: Matrix
-    # The frame is fitted so that typical values are 1.
-    least_length = least_force = 1e-9
+    # The scaling is fitted so that typical values are 1.
+    least_primal = least_dual = 1e-9
 
     def __init__(
-        self, frame: Frame, oracle: Oracle, J: Matrix, previous: "Equilibrium | None" = None
+        self, scaled: ScaledProgram, oracle: Oracle, J: Matrix, previous: "MVISystem | None" = None
     ) -> None:
-        super().__init__(frame)
+        super().__init__(scaled)
         self.oracle, self.affine = oracle, oracle.model.operator.affine
         self.jacobian_noise = 1e-6 if oracle.model.operator.may_difference else 0.0
         if (
             previous
-            and previous.frame.A is frame.A
+            and previous.scaled.A is scaled.A
             and (J is previous.J or same_matrix(previous.J, J))
         ):
             self.J, self._H, self._abs_H = previous.J, previous._H, previous._abs_H
@@ -41,31 +41,31 @@ class Equilibrium(System):
     def _linearise(self, J: Matrix) -> None:
         self.J = J.copy()  # Users may change their matrix in place between solves.
         self._H = matrix_sum(
-            self.frame.scaled_matrix(self.frame.snapshot.lift_matrix(J)), self.frame.P
+            self.scaled.scaled_matrix(self.scaled.snapshot.lift_matrix(J)), self.scaled.P
         )
         self._abs_H = abs(self._H)
 
-    def force(self, z: Array) -> Array:
-        frame = self.frame
-        return frame.force_scale * frame.snapshot.lift(self._T(z)[1]) + frame.P @ z + frame.c
+    def F(self, z: Array) -> Array:
+        scaled = self.scaled
+        return scaled.dual_scale * scaled.snapshot.lift(self._T(z)[1]) + scaled.P @ z + scaled.c
 
     def jacobian(self, z: Array) -> Matrix:
         if not self.affine:
             self._linearise(jacobian_at(self.oracle, *self._T(z)))
         return self._H
 
-    def force_terms(self, z: Array, force: Array) -> Array:
-        return self._abs_H @ np.abs(z) + np.abs(force - self.frame.c) + np.abs(self.frame.c)
+    def terms(self, z: Array, force: Array) -> Array:
+        return self._abs_H @ np.abs(z) + np.abs(force - self.scaled.c) + np.abs(self.scaled.c)
 
     def _T(self, z: Array) -> tuple[Array, Array]:
-        x = self.frame.point(z)
+        x = self.scaled.point(z)
         try:
             return x, self.oracle.T(x)
         except OverflowError as error:
             raise UndefinedError from error
         except UndefinedError:
             # A step onto a bound can land a rounding error beyond it.
-            inside = self.frame.snapshot.clip(x)
+            inside = self.scaled.snapshot.clip(x)
             if not 0 < norm_inf(inside - x) < 1e-8 * norm_inf(x):
                 raise
             return inside, self.oracle.T(inside)
@@ -73,8 +73,8 @@ class Equilibrium(System):
 
 def equilibrium_at(
     oracle: Oracle, snapshot: Snapshot, x: Array, sizes: Array | None = None
-) -> Equilibrium:
-    """The system in a frame fitted to T's linearisation at x."""
+) -> MVISystem:
+    """The system in a scaling fitted to T's linearisation at x."""
     Tx = oracle.T(x)
     J = jacobian_at(oracle, x, Tx)
     P, c, A, b, _ = snapshot.program
@@ -84,4 +84,4 @@ def equilibrium_at(
     offset[np.abs(offset) < 1e-5 * np.abs(Tx)] = 0.0
     H = matrix_sum(H, P) if sp.issparse(H) or P.nnz else H
     scaling = fit_scaling(A, b, snapshot.cones, H, c + snapshot.lift(offset), sizes)
-    return Equilibrium(Frame(snapshot, scaling), oracle, J)
+    return MVISystem(ScaledProgram(snapshot, scaling), oracle, J)

@@ -12,7 +12,7 @@ from mvi_cvx._solve.auto.accelerated import accelerated_steps
 from mvi_cvx._solve.auto.finish import ConicFinish
 from mvi_cvx._solve.auto.jacobians import DIFFERENCE_LIMIT
 from mvi_cvx._solve.auto.separable import SeparableNewton
-from mvi_cvx._solve.auto.trail import Trail
+from mvi_cvx._solve.auto.warm_start import WarmStart
 from mvi_cvx._solve.oracle import Model, Oracle
 from mvi_cvx._solve.run import Plan
 from mvi_cvx._solve.stopping import Candidate
@@ -34,7 +34,7 @@ class Auto:
     def __init__(self, model: Model) -> None:
         self._model = model
         self._matrix_free: bool | None = None
-        self.trail = Trail()
+        self.warm_start = WarmStart()
         self._separable = SeparableNewton()
         self._finish = None if model.conic is None else ConicFinish(model.conic)
 

@@ -6,7 +6,7 @@ from mvi_cvx._linalg import norm_inf
 from mvi_cvx._types import Array
 
 
-class Trail:
+class WarmStart:
     def __init__(self) -> None:
         self._points: deque[Array] = deque(maxlen=4)
 

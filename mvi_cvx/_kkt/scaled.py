@@ -16,18 +16,18 @@ from mvi_cvx._types import Array, Matrix
 FLOOR = 1e-3
 
 
-class Pair(NamedTuple):
+class PrimalDual(NamedTuple):
     """A primal point and its multipliers."""
 
     z: Array
     y: Array
 
 
-class Frame:
+class ScaledProgram:
     def __init__(self, snapshot: Snapshot, scaling: Scaling) -> None:
         self.scaling, self.cones = scaling, snapshot.cones
         #: Scaled forces are this times the user's.
-        self.force_scale = scaling.energy * scaling.columns
+        self.dual_scale = scaling.cost * scaling.columns
         A = _apply(scaling.rows, snapshot.program.A).tocsr()
         A.data = A.data * scaling.columns[A.indices]
         self.rows = Rows(A)
@@ -41,12 +41,12 @@ class Frame:
     def _read_vectors(self, snapshot: Snapshot) -> None:
         self.snapshot = snapshot
         self.b = _apply(self.scaling.rows, snapshot.program.b)
-        self.c = self.force_scale * snapshot.program.c
+        self.c = self.dual_scale * snapshot.program.c
         self.abs_b = np.abs(self.b)
         #: For each row. A constant in a cone must be met, however large the other entries are.
         self.ceilings = np.where((self.rows.counts == 0) & (self.b != 0), 1e3 * self.abs_b, np.inf)
         #: For each column. The cost on an auxiliary variable is exact, however small, and on a
-        #: curved cone x moves by the square root of the energy that an error there leaves.
+        #: curved cone x moves by the square root of the cost that an error there leaves.
         costly = (snapshot.copies == 0) & (self.c != 0) & bool(self.cones.curved)
         self.floors = np.where(costly, 1e-9, FLOOR)
 
@@ -66,16 +66,16 @@ class Frame:
     def scaled_matrix(self, H: Matrix) -> Matrix:
         """A Jacobian of forces in z, scaled."""
         if not sp.issparse(H):
-            return H * self.force_scale[:, None] * self.scaling.columns
+            return H * self.dual_scale[:, None] * self.scaling.columns
         H = sp.csr_array(H, copy=True)
-        H.data *= np.repeat(self.force_scale, np.diff(H.indptr)) * self.scaling.columns[H.indices]
+        H.data *= np.repeat(self.dual_scale, np.diff(H.indptr)) * self.scaling.columns[H.indices]
         return H.toarray() if H.nnz > 0.2 * H.shape[0] ** 2 else compact(H)
 
     def point(self, z: Array) -> Array:
         """The user's x from a scaled z."""
         return self.snapshot.point(z * self.scaling.columns)
 
-    def answer(self, pair: Pair) -> Array:
+    def answer(self, pair: PrimalDual) -> Array:
         """The x of a solution, exactly on its active bounds and within the others."""
         z = pair.z * self.scaling.columns
         rows, columns, values, _ = self.snapshot.bounds
@@ -89,17 +89,17 @@ class Frame:
         sizes = np.abs(z)
         return np.where(sizes > 1e-4 * sizes.max(), sizes * self.scaling.columns, 0.0)
 
-    def scaled(self, pair: Pair) -> Pair:
+    def scale(self, pair: PrimalDual) -> PrimalDual:
         y = _apply((M.T for M in reversed(self.scaling.inverse_rows)), pair.y)
-        return Pair(pair.z / self.scaling.columns, y * self.scaling.energy)
+        return PrimalDual(pair.z / self.scaling.columns, y * self.scaling.cost)
 
-    def unscaled(self, pair: Pair) -> Pair:
-        return Pair(pair.z * self.scaling.columns, self.unscaled_multipliers(pair.y))
+    def unscale(self, pair: PrimalDual) -> PrimalDual:
+        return PrimalDual(pair.z * self.scaling.columns, self.unscaled_multipliers(pair.y))
 
     def unscaled_multipliers(self, y: Array) -> Array:
         if len(self.scaling.rows) == 1:
-            return y * self.scaling.rows[0].data / self.scaling.energy
-        return _apply((M.T for M in reversed(self.scaling.rows)), y) / self.scaling.energy
+            return y * self.scaling.rows[0].data / self.scaling.cost
+        return _apply((M.T for M in reversed(self.scaling.rows)), y) / self.scaling.cost
 
 
 def matrix_sum(first: Matrix, second: Matrix) -> Matrix:

@@ -15,6 +15,7 @@ from mvi_cvx._quiet import quietly
 from mvi_cvx._result import Result, Status
 from mvi_cvx._types import Array, PointLike
 from mvi_cvx.methods import Method, Oracle
+from mvi_cvx.methods._base import UnsuitedMethodError
 from mvi_cvx.methods._registry import BY_NAME, resolve
 
 _HEADER = ("method", "status", "iterations", "T calls", "prox calls", "time (s)", "residual")
@@ -119,6 +120,8 @@ def compare(
             except KeyboardInterrupt:
                 break
             except Exception as error:
+                if methods is None and isinstance(error, UnsuitedMethodError):
+                    continue
                 errors[label] = error
                 rows.append(Row(label, "error", message=f"{type(error).__name__}: {error}"))
                 continue

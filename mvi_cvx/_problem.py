@@ -25,6 +25,7 @@ from mvi_cvx._solve.oracle import Model
 from mvi_cvx._solve.run import Run, plan_for
 from mvi_cvx._sweep.problem import SweepableProblem
 from mvi_cvx._types import Array, Point, PointLike
+from mvi_cvx.methods._base import refuse_g
 from mvi_cvx.methods._registry import resolve
 
 
@@ -155,6 +156,8 @@ class Problem(SweepableProblem):
     def _solve(self, method: Any, x0: PointLike | None, options: Options, verbose: bool) -> Result:
         began = time.perf_counter()
         chosen = None if isinstance(method, str) and method == "auto" else resolve(method)
+        if chosen and not chosen._takes_g and not (self.g is None or self.g.is_constant()):
+            refuse_g(chosen, "this model has one")
         start = np.zeros(self._layout.size) if x0 is None else self._finite(x0, "x0")
         self._store(None, {}, {})
         model, declared = self._refreshed()

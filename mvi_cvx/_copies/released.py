@@ -11,8 +11,15 @@ from typing import Any, Self
 
 from mvi_cvx._copies.captured import cvxpy_objects
 
-#: What is still in use but has moved: old module -> (new module, names).
-_MOVED = {"_sweep.captured": ("_copies.captured", "Captured")}
+#: What is still in use but has moved: (old module, new module, names).
+_MOVED = [
+    ("_sweep.captured", "_copies.captured", "Captured"),
+    ("methods._extragradient", "methods", "AnchoredExtragradient InertialExtragradient"),
+    ("methods._pcm", "methods._inertial_pcm", "InertialPCM _rising_inertia"),
+    ("methods._proximal_point", "methods._kim", "Kim"),
+    ("methods._proximal_point", "methods._mainge", "Mainge _correction _inertia"),
+    ("methods._reflected", "methods", "ForwardReflected ReflectedGradient"),
+]
 
 #: The insides of a `Prox`, by module. Those that still exist are left alone.
 _COMPILED = {
@@ -76,7 +83,7 @@ class Discarded:
 
 def restore_names() -> None:
     """Put every old name where pickle will look for it."""
-    for old, (new, names) in _MOVED.items():
+    for old, new, names in _MOVED:
         for name in names.split():
             vars(_module(old)).setdefault(name, getattr(_module(new), name))
     for old, names in _COMPILED.items():

@@ -15,6 +15,8 @@ SIZES = (20, 50, 100)
 EXAMPLES = ("4.1", "4.2", "4.3")
 PAPER_METHODS = ("Alg 3.3", "Kim", "Jol*", "Mainge", "Dong")
 DEFAULT = "auto"
+# Relative to the resolvent's move, so far below what could change a count.
+_RESOLVENT_ACCURACY = 1e-6
 
 #: The iterations in the paper's Tables 1 to 3, in the order of `PAPER_METHODS`.
 PUBLISHED = {
@@ -63,9 +65,9 @@ def contenders(step: float) -> dict[str, Method]:
     """The paper's five methods at its parameters, then plain PCM and RIPCM's own defaults."""
     five = (
         RIPCM.paper(step=step),
-        Kim(step=step, restart=False, accuracy=1e-6),
+        Kim(step=step, restart=False, accuracy=_RESOLVENT_ACCURACY),
         InertialExtragradient.paper(),
-        Mainge(step=step, restart=False, accuracy=1e-6),
+        Mainge.paper(step=step, accuracy=_RESOLVENT_ACCURACY),
         InertialPCM.paper(step=step),
     )
     ours = {"PCM": PCM(gamma=1.5, step=step), "ripcm": RIPCM()}

@@ -9,11 +9,22 @@ from statistics import median
 
 import numpy as np
 
-from mvi_cvx._paper.design import DEFAULT, EXAMPLES, SIZES, ablations, contenders, instance
+from mvi_cvx._paper.design import (
+    DEFAULT,
+    EXAMPLES,
+    SIZES,
+    Instance,
+    ablations,
+    contenders,
+    instance,
+)
 from mvi_cvx._problem import Problem
 from mvi_cvx._solve.oracle import Oracle
 from mvi_cvx._types import Array
 from mvi_cvx.methods import Iterate, Method
+
+# A run whose moves grow past this is ended before its squares overflow.
+_DIVERGED = 1e50
 
 
 @dataclass(frozen=True)
@@ -60,18 +71,22 @@ def run_all(settings: Settings, progress: Callable[[float], object]) -> tuple[Tr
     ablation: Traces = {}
     cases = list(product(EXAMPLES, settings.sizes))
     for index, (example, n) in enumerate(cases):
-        reference, step, draw = instance(example, n, settings.seed)
-        rng = np.random.default_rng([settings.seed, EXAMPLES.index(example), n])
-        problem, starts = reference.problem, [draw(rng) for _ in range(settings.starts)]
-        groups = [(comparison, contenders(step))]
+        case = instance(example, n, settings.seed)
+        problem, starts = case.reference.problem, draw_starts(case, example, n, settings)
+        groups = [(comparison, contenders(case.step))]
         if n == settings.ablation_size:
-            groups.append((ablation, ablations(step)))
+            groups.append((ablation, ablations(case.step)))
         for traces, methods in groups:
             for label, method in methods.items():
                 traces[example, n, label] = [trace(problem, method, x, settings) for x in starts]
                 progress(index / len(cases))
         comparison[example, n, DEFAULT] = [_trace_default(problem, x) for x in starts]
     return comparison, ablation
+
+
+def draw_starts(case: Instance, example: str, n: int, settings: Settings) -> list[Array]:
+    rng = np.random.default_rng([settings.seed, EXAMPLES.index(example), n])
+    return [case.draw(rng) for _ in range(settings.starts)]
 
 
 def trace(problem: Problem, method: Method, x: Array, settings: Settings) -> Trace:
@@ -94,7 +109,7 @@ def trace(problem: Problem, method: Method, x: Array, settings: Settings) -> Tra
             found.seconds.append(seconds)
             short |= found.moves[-1] < settings.epsilon
             accurate |= found.residuals[-1] < settings.epsilon
-            if (short and accurate) or found.moves[-1] > 1e50:
+            if (short and accurate) or found.moves[-1] > _DIVERGED:
                 break
             began = time.perf_counter()
     return found

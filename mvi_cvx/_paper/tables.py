@@ -16,7 +16,8 @@ def legend(settings: Settings) -> str:
         f"at most {settings.max_iter} iterations.\n"
         "step rule: the paper's |x+ - x| < eps. residual: max |x - prox(x - T x)| < eps.\n"
         "Jol* is an inertial extragradient method that stands in for Jolaoso, Shehu and Yao's.\n"
-        "Mainge runs on our sequences. ripcm and auto run with no options."
+        "Mainge's sequences are a reconstruction from the paper's six constants.\n"
+        "ripcm and auto run with no options."
     )
 
 

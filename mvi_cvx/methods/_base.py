@@ -2,8 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import ClassVar, NamedTuple, Protocol, TypeAlias
+from typing import ClassVar, NamedTuple, NoReturn, Protocol, TypeAlias
 
+from mvi_cvx._errors import ModelError
 from mvi_cvx._types import Array
 
 
@@ -36,10 +37,23 @@ class Method(ABC):
     """Parameters, and a generator of iterates. The driver decides when to stop."""
 
     name: ClassVar[str] = ""
+    _takes_g: ClassVar[bool] = True
 
     @abstractmethod
     def iterate(self, oracle: Oracle, x: Array) -> Iterator[Iterate | Array]:
         """Yield one candidate per iteration, starting from x."""
+
+
+class UnsuitedMethodError(ModelError):
+    """A method for projections has met a g."""
+
+
+def refuse_g(method: Method, evidence: str) -> NoReturn:
+    raise UnsuitedMethodError(
+        f"The method {method.name} only projects on C and cannot take a g, but {evidence}. Use "
+        '"extragradient" or "pcm", which take any g. The gradient of a smooth g can also go into '
+        "T, and an indicator function into the constraints."
+    )
 
 
 #: What `solve` takes as a method: a name, a `Method` or its class, or a generator function.

@@ -27,8 +27,8 @@ def require_step(step: object) -> None:
         require("step", step, 0, math.inf)
 
 
-def term(name: str, schedule: Schedule, n: int, ends: str = "[)") -> float:
-    """The n-th term of a schedule, which must lie between 0 and 1."""
+def term(name: str, schedule: Schedule, n: int, ends: str = "[)", high: float = 1) -> float:
+    """The n-th term of a schedule, which must lie between 0 and `high`."""
     value = schedule(n) if callable(schedule) else schedule
-    require(f"{name}({n})" if callable(schedule) else name, value, 0, 1, ends)
+    require(f"{name}({n})" if callable(schedule) else name, value, 0, high, ends)
     return value

@@ -22,6 +22,11 @@ class GoldenRatio(Method):
     phi: the averaging constant, above 1 and at most the golden ratio, at which the adaptive step
         cannot grow.
     step: a fixed step, at most phi/(2L). By default it adapts to T with no line search.
+
+    >>> from mvi_cvx import methods, problems
+    >>> method = methods.GoldenRatio(phi=1.4)
+    >>> problems.harker().problem.solve(method).x.round(3)
+    array([5., 9.])
     """
 
     name: ClassVar[str] = "golden_ratio"

@@ -19,6 +19,11 @@ class Popov(Method):
 
     step: a fixed step, below (√2 - 1)/L. By default a line search finds each step.
     mu: the line search keeps the step below mu over T's local slope; in (0, √2 - 1).
+
+    >>> from mvi_cvx import methods, problems
+    >>> method = methods.Popov(step=0.1)
+    >>> problems.harker().problem.solve(method).x.round(3)
+    array([5., 9.])
     """
 
     name: ClassVar[str] = "popov"

@@ -26,6 +26,11 @@ class ProximalGradient(Method):
 
     step: a fixed step, below twice T's cocoercivity constant. By default a line search keeps
         each step below the local constant.
+
+    >>> from mvi_cvx import methods, problems
+    >>> method = methods.ProximalGradient(step=0.25)
+    >>> problems.harker().problem.solve(method).x.round(3)
+    array([5., 9.])
     """
 
     name: ClassVar[str] = "proximal_gradient"

@@ -8,15 +8,21 @@ from mvi_cvx._types import Array
 from mvi_cvx.methods._base import Oracle
 from mvi_cvx.methods._steps import LineSearch, landing, norm
 
+# A resolvent that needs more is returned as it is, and the outer method goes on from it.
 _MAX_ITERATIONS = 10_000
 # Without progress for this long, rounding in T or the prox has set the limit.
 _PATIENCE = 50
 # The natural λ over the inner step. A longer one moves the work into the inner problem.
 _REACH = 4.0
+# A λ this many times off the natural one is worth replacing, even at the cost of a restart.
+_OUTGROWN = 10
+# The line search of the inner steps, at `Extragradient`'s default.
+_INNER_MU = 0.7
+# The few roundings of one inner step.
 _ROUNDING = 4 * np.finfo(float).eps
 
 
-class _Tethered:
+class _Regularised:
     """The oracle of the problem whose g has |u - w|² / (2 length) added."""
 
     def __init__(self, oracle: Oracle, w: Array) -> None:
@@ -36,15 +42,18 @@ class Resolvent:
     """
 
     def __init__(self, oracle: Oracle, x: Array, accuracy: float) -> None:
-        self._inner = _Tethered(oracle, x)
-        self._search = LineSearch(self._inner, x, None, 0.7)
+        self._inner = _Regularised(oracle, x)
+        self._search = LineSearch(self._inner, x, None, _INNER_MU)
         self._accuracy = accuracy
         self._last = oracle.retreat(x)
 
     @property
-    def natural_length(self) -> float:
+    def natural_step(self) -> float:
         """A λ that suits T's slope where the resolvent was last evaluated."""
         return _REACH * self._search.step
+
+    def has_outgrown(self, step: float) -> bool:
+        return not step / _OUTGROWN < self.natural_step < _OUTGROWN * step
 
     def __call__(self, w: Array, length: float) -> Array:
         inner = self._inner

@@ -11,6 +11,9 @@ from mvi_cvx.methods._checks import require, require_step
 from mvi_cvx.methods._contraction import contraction_step
 from mvi_cvx.methods._steps import first_step
 
+# The corrections damp, so the default delta lies just above its bound, and is 0 where that is 0.
+_MARGIN = 0.02
+
 
 @dataclass(frozen=True, kw_only=True)
 class RIPCM(Method):
@@ -30,6 +33,11 @@ class RIPCM(Method):
     step: the first step; later ones are never longer. By default it is estimated from T, and
         a start at which T is very steep is first moved off the steep part.
     check: False runs parameters for which convergence is not proved.
+
+    >>> from mvi_cvx import methods, problems
+    >>> method = methods.RIPCM(alpha=0.3, theta=0.9)
+    >>> problems.harker().problem.solve(method).x.round(3)
+    array([5., 9.])
     """
 
     name: ClassVar[str] = "ripcm"
@@ -77,11 +85,14 @@ class RIPCM(Method):
         if self.delta is not None:
             return self.delta
         bound = delta_bound(self.alpha, self.gamma, self.theta)
-        return bound + 0.02 * bound * (1 - bound)
+        return bound + _MARGIN * bound * (1 - bound)
 
     @classmethod
     def paper(cls, *, step: float | None = None, mu: float = 0.9) -> Self:
-        """The values in the paper's experiments, which give no mu. Slower than the defaults."""
+        """The values in the paper's experiments, which give no mu. Slower than the defaults.
+
+        step, mu: as for the class.
+        """
         return cls(alpha=0.5, delta=0.9, gamma=1.5, theta=0.4, mu=mu, step=step)
 
     def iterate(self, oracle: Oracle, x: Array) -> Iterator[Iterate]:

@@ -10,12 +10,22 @@ from mvi_cvx._errors import UndefinedError
 from mvi_cvx._types import Array
 from mvi_cvx.methods._base import Oracle
 
+# After this many halvings a step no longer moves x in double precision.
 MAX_CUTS = 60
+# The first step may exceed its estimate a millionfold, as it must where T is flat at the start.
 _MAX_DOUBLINGS = 20
+# A line search aims at this share of the longest step allowed, so that its next trial passes.
+SAFETY = 0.9
+# It grows an accepted step by at most this factor.
 _GROWTH = 1.5
+# It cuts a rejected step to between these shares: enough to end soon, yet not by all that a long
+# trial suggests, which can end where T is far steeper than it is near x.
+_DEEPEST_CUT, _MILDEST_CUT = 0.1, 0.7
+# A slope that falls by this factor in one step marks a steep start.
 _FLATTENING = 3.0
 # Past this multiple of x, a forward step rounds away digits of x that the answer needs.
 _MAX_REACH = 1e4
+# Where T is zero any step passes; this keeps its square finite.
 _MAX_STEP = 1e100
 
 
@@ -27,6 +37,11 @@ def inverse_slope(dx: Array, dT: Array) -> float:
     """|dx| / |dT|, the reciprocal of a local Lipschitz constant; infinite where T is flat."""
     run, rise = norm(dx), norm(dT)
     return run / rise if run > 0 and rise > 0 else math.inf
+
+
+def cut(step: float, allowed: float) -> float:
+    """The factor by which to shorten a step that is longer than allowed."""
+    return max(min(SAFETY * allowed / step, _MILDEST_CUT), _DEEPEST_CUT)
 
 
 class Trial(NamedTuple):
@@ -141,7 +156,7 @@ class LineSearch:
         self._limit = limit
         self._fixed = step is not None
         self._refuge = x
-        self.step = 0.9 * mu / oracle.lipschitz(x) if step is None else step
+        self.step = SAFETY * mu / oracle.lipschitz(x) if step is None else step
 
     def __call__(self, x: Array, Tx: Array, base: Array | None = None) -> Trial:
         tried = trial(self._oracle, x, Tx, self.step, base, self._refuge)
@@ -155,10 +170,9 @@ class LineSearch:
             allowed = self._mu * self._limit(tried)
             if tried.step <= allowed:
                 break
-            # A long trial can end where T is far steeper than it is near x: cut at most tenfold.
-            shorter = max(min(0.9 * allowed, 0.7 * tried.step), 0.1 * tried.step)
+            shorter = cut(tried.step, allowed) * tried.step
             tried = trial(self._oracle, tried.x, tried.Tx, shorter, base, self._refuge)
         self.step = tried.step
-        if 0.9 * allowed > tried.step and tried.may_grow():
-            self.step = min(_GROWTH * tried.step, 0.9 * allowed)
+        if SAFETY * allowed > tried.step and tried.may_grow():
+            self.step = min(_GROWTH * tried.step, SAFETY * allowed)
         return tried

@@ -18,6 +18,11 @@ class Tseng(Method):
 
     step: a fixed step, below 1/L. By default a line search finds each step.
     mu: the line search keeps the step below mu over T's local slope; in (0, 1).
+
+    >>> from mvi_cvx import methods, problems
+    >>> method = methods.Tseng(mu=0.9)
+    >>> problems.harker().problem.solve(method).x.round(3)
+    array([5., 9.])
     """
 
     name: ClassVar[str] = "tseng"

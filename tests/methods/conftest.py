@@ -61,16 +61,17 @@ def oracle_of():
 def planted():
     """(oracle, solution, Lipschitz constant) of a monotone affine problem with l1 in a box."""
 
-    def make(seed, n=8, strength=0.2, skew=1.0):
+    def make(seed, n=8, strength=0.2, skew=1.0, weight=0.3):
         rng = np.random.default_rng(seed)
         A, S = rng.standard_normal((2, n, n))
         M = strength * (A @ A.T / n + np.eye(n)) + skew * (S - S.T) / np.sqrt(n)
         solution = rng.choice([-1.0, 0.0, 1.0, 0.4, -0.7], n)
-        subgradient = np.where(solution == 0, 0.1, 0.3 * np.sign(solution) + np.trunc(solution))
+        signs = np.where(solution == 0, 1 / 3, np.sign(solution))
+        subgradient = weight * signs + np.trunc(solution)
         q = -M @ solution - subgradient
 
         def prox(v, step):
-            return np.clip(np.sign(v) * np.maximum(np.abs(v) - 0.3 * step, 0), -1, 1)
+            return np.clip(np.sign(v) * np.maximum(np.abs(v) - weight * step, 0), -1, 1)
 
         return PlainOracle(lambda x: M @ x + q, prox), solution, np.linalg.norm(M, 2)
 

@@ -25,9 +25,10 @@ def harker():
 def test_every_method_solves_the_problem_with_no_options(name):
     reference = problems.catalogue()[name]()
     comparison = mvi.compare(reference.problem)
-    assert {row.method: row.status for row in comparison} == dict.fromkeys(
-        ["auto", *BY_NAME], "solved"
-    )
+    names = ["auto", *BY_NAME]
+    if reference.problem.g is not None:
+        names.remove("subgradient_extragradient")
+    assert {row.method: row.status for row in comparison} == dict.fromkeys(names, "solved")
     assert max(reference.error(result.x) for result in comparison.results.values()) < 1e-6
 
 

@@ -1,14 +1,21 @@
 """Every method, with no options, on operators that no one step suits."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 
-from mvi_cvx import methods
+from mvi_cvx import ModelError, methods
 from mvi_cvx.methods._registry import BY_NAME
 
 every_method = pytest.mark.parametrize("method", [kind() for kind in BY_NAME.values()], ids=BY_NAME)
+
+
+@pytest.fixture
+def planted(planted, method):
+    """Without its g for the method that takes none."""
+    return planted if method._takes_g else partial(planted, weight=0.0)
 
 
 def nonnegative(v, step):
@@ -26,7 +33,7 @@ def test_the_names():
     assert " ".join(sorted(BY_NAME)) == (
         "anchored_extragradient extragradient forward_reflected golden_ratio "
         "inertial_extragradient inertial_pcm kim mainge pcm popov proximal_gradient "
-        "reflected_gradient ripcm tseng"
+        "reflected_gradient ripcm subgradient_extragradient tseng two_correction_proximal_point"
     )
 
 
@@ -43,12 +50,12 @@ def test_rotation(rotation, method):
 
 
 @every_method
-@pytest.mark.parametrize(("force", "length"), [(2.0**-30, 1), (2.0**30, 2.0**-20), (1, 2.0**20)])
-def test_units_do_not_change_the_iterates(planted, oracle_of, method, force, length):
+@pytest.mark.parametrize(("unit", "length"), [(2.0**-30, 1), (2.0**30, 2.0**-20), (1, 2.0**20)])
+def test_units_do_not_change_the_iterates(planted, oracle_of, method, unit, length):
     plain, _, _ = planted(4)
     scaled = oracle_of(
-        lambda x: force * plain.function(x / length),
-        lambda v, step: length * plain.formula(v / length, step * force / length),
+        lambda x: unit * plain.function(x / length),
+        lambda v, step: length * plain.formula(v / length, step * unit / length),
     )
     expected = [i.x for i in plain.run(method, np.ones(8), 15)]
     found = [i.x / length for i in scaled.run(method, np.full(8, length), 15)]
@@ -76,7 +83,12 @@ def test_units_do_not_change_the_iterates(planted, oracle_of, method, force, len
     ],
 )
 def test_awkward_operators(oracle_of, method, T, prox, start, solution):
-    assert reaches(oracle_of(T, prox), method, start, np.array(solution))
+    has_g = prox is not None and prox(np.array(4.0), 1) != prox(np.array(4.0), 1e-3)
+    if has_g and not method._takes_g:
+        with pytest.raises(ModelError, match="cannot take a g"):
+            oracle_of(T, prox).run(method, start, 1)
+    else:
+        assert reaches(oracle_of(T, prox), method, start, np.array(solution))
 
 
 @every_method

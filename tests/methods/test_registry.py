@@ -1,8 +1,10 @@
 from functools import partial
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
+import mvi_cvx as mvi
 from mvi_cvx.methods import RIPCM
 from mvi_cvx.methods._registry import resolve
 
@@ -37,3 +39,27 @@ def test_errors_list_the_names():
         resolve("RIPCM")
     with pytest.raises(TypeError, match=r"3 is not a method.*'ripcm'"):
         resolve(3)
+
+
+@pytest.mark.parametrize("name", ["two_correction_proximal_point", "subgradient_extragradient"])
+def test_a_method_solves_on_a_conic_set_by_its_name(name):
+    reference = mvi.problems.fukushima()
+    assert reference.error(reference.problem.solve(name).x) < 1e-6
+
+
+def test_subgradient_extragradient_refuses_any_g_but_a_constant():
+    x, name = cp.Variable(2), "subgradient_extragradient"
+    with pytest.raises(mvi.ModelError, match="cannot take a g, but this model has one"):
+        mvi.problems.example_4_2().problem.solve(name)
+    with pytest.raises(mvi.ModelError, match="cannot take a g, but this prox depends on its step"):
+        mvi.Problem(x, x - 3, prox=lambda v, step: v / (1 + step)).solve(name)
+    np.testing.assert_allclose(mvi.Problem(x, x - 3, cp.Constant(7)).solve(name).x, 3)
+    np.testing.assert_allclose(
+        mvi.Problem(x, x - 3, prox=lambda v, _: np.minimum(v, 2)).solve(name).x, 2
+    )
+
+
+def test_compare_leaves_out_a_method_that_refuses_unless_it_is_asked_for():
+    problem, name = mvi.problems.example_4_2().problem, "subgradient_extragradient"
+    assert {row.status for row in mvi.compare(problem)} == {"solved"}
+    assert isinstance(mvi.compare(problem, [name]).errors[name], mvi.ModelError)

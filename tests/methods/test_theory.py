@@ -1,5 +1,7 @@
 """Each method against an inequality that its convergence proof rests on."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -191,3 +193,64 @@ def test_mainge_follows_its_formula_and_slows_faster_than_one_over_n(oracle_of):
     np.testing.assert_allclose(y, exact[1:], atol=1e-6)
     scaled = np.arange(1, 601) * np.linalg.norm(np.diff(y, axis=0), axis=1)
     assert scaled[-50:].max() < scaled.max() / 2
+
+
+@pytest.mark.parametrize(
+    "constants", [{}, {"a": 0.3, "b": 1, "c": 4, "a1": 2, "a2": 2.5, "c_bar": 3}]
+)
+def test_mainge_makes_three_sequences_from_six_constants(slow_rotations, constants):
+    oracle, M = slow_rotations
+    y, _ = sequence(oracle, methods.Mainge.paper(step=0.5, **constants), 12, state=True)
+    a, b, c, a1, a2, c_bar = constants.values() or (1, 0.5, 2, 0.5, 0.9, 1)
+    exact, w, k = [START, START], START, 1
+    for n in range(12):
+        inertia, correction = 1 - a1 / (b * n + c_bar), 1 - a2 / (b * n + c_bar)
+        w = exact[-1] + inertia * (exact[-1] - exact[-2]) + correction * (w - exact[-1])
+        exact.append((w + k * np.linalg.solve(np.eye(8) + 0.5 * (1 + k) * M, w)) / (1 + k))
+        k *= 1 + a / (b * (n + 1) + c)
+    np.testing.assert_allclose(y, exact[1:], atol=1e-6)
+
+
+def test_two_corrections_follow_their_formula(slow_rotations):
+    oracle, M = slow_rotations
+    y, _ = sequence(oracle, methods.TwoCorrectionProximalPoint(alpha=0.5, delta=0.7, step=2.0))
+    exact, w = [START, START], [START, START]
+    for _ in range(40):
+        corrections = 0.7 * 1.5 * (w[-1] - exact[-1]) - 0.5 * 0.7 * (w[-2] - exact[-2])
+        w.append(exact[-1] + 0.5 * (exact[-1] - exact[-2]) + corrections)
+        exact.append(np.linalg.solve(np.eye(8) + 2 * M, w[-1]))
+    np.testing.assert_allclose(y, exact[1:], atol=1e-6)
+
+
+@given(seeds, st.floats(0, 0.8), st.floats(0, 0.99))
+def test_two_corrections_lose_energy_or_are_refused(planted, seed, alpha, delta):
+    oracle, solution, _ = planted(seed, strength=0.0)
+    xi = (1 + delta) / (1 - delta)
+    if xi * (1 - alpha) ** 2 <= alpha * (1 + alpha):
+        with pytest.raises(ValueError, match="delta must lie in"):
+            methods.TwoCorrectionProximalPoint(alpha=alpha, delta=delta)
+        return
+    method = methods.TwoCorrectionProximalPoint(alpha=alpha, delta=delta, step=0.5, accuracy=1e-12)
+    u = [START, START]
+    for row in sequence(oracle, method, 12)[0][1:]:
+        u.append((1 - delta) * row + delta * (u[-1] + alpha * (u[-1] - u[-2])))
+    assert_falls(inertial_energy(np.array(u), solution, alpha, xi))
+
+
+@given(seeds, strengths)
+def test_subgradient_extragradient_contracts_on_one_projection_a_step(planted, seed, strength):
+    oracle, solution, lipschitz = planted(seed, strength=strength, weight=0.0)
+    method = methods.SubgradientExtragradient(step=0.7 / lipschitz)
+    x, _ = sequence(oracle, method, state=True)
+    assert oracle.prox_calls == 40 + 2  # Two make sure that the prox is a projection.
+    y, _ = sequence(oracle, method)
+    assert_falls(squares(x - solution), by=(1 - 0.7**2) * squares(x[:-1] - y[1:]))
+
+
+def test_the_stand_in_meets_its_condition_by_default_and_not_at_the_papers_values():
+    def meets(method):
+        return 2 * method.alpha * (1 + method.alpha) < (1 - method.mu) * (1 - method.alpha) ** 2
+
+    preset = methods.InertialExtragradient.paper()
+    assert meets(methods.InertialExtragradient()) and meets(replace(preset, alpha=0.154))
+    assert not meets(preset) and not meets(replace(preset, alpha=0.155))

@@ -1,4 +1,4 @@
-"""Methods that reflect the operator's value or the point, at one T call and one prox a step."""
+"""The reflected gradient method, which reflects the point."""
 
 import math
 from collections.abc import Iterator
@@ -9,36 +9,7 @@ from mvi_cvx._errors import UndefinedError
 from mvi_cvx._types import Array
 from mvi_cvx.methods._base import Iterate, Method, Oracle
 from mvi_cvx.methods._checks import require, require_step
-from mvi_cvx.methods._steps import MAX_CUTS, LineSearch, Trial, landing
-
-
-@dataclass(frozen=True, kw_only=True)
-class ForwardReflected(Method):
-    """x₊ = prox(x - λ T x - λ₋₁ (T x - T x₋₁)). Malitsky and Tam (2020).
-
-    Assumes that T is Lipschitz and T + ∂g monotone. One T call and one prox an iteration.
-
-    step: a fixed step, below 1/(2L). By default a line search finds each step.
-    mu: the line search keeps the step below mu over T's local slope; in (0, 1/2).
-    """
-
-    name: ClassVar[str] = "forward_reflected"
-
-    step: float | None = None
-    mu: float = 0.48
-
-    def __post_init__(self) -> None:
-        require_step(self.step)
-        require("mu", self.mu, 0, 0.5)
-
-    def iterate(self, oracle: Oracle, x: Array) -> Iterator[Iterate]:
-        search = LineSearch(oracle, x, self.step, self.mu)
-        x, Tx = oracle.retreat(x)
-        base = x
-        while True:
-            _, before, x, Tx, step = search(x, Tx, base)
-            base = x - step * (Tx - before)
-            yield Iterate(x, step)
+from mvi_cvx.methods._steps import MAX_CUTS, SAFETY, LineSearch, Trial, cut, landing
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +21,11 @@ class ReflectedGradient(Method):
     step: a fixed step, below (√2 - 1)/L. By default a line search, which needs no prox, scales
         the step and the reflection together, after Malitsky (2018).
     mu: the line search keeps the step below mu over T's local slope; in (0, √2 - 1).
+
+    >>> from mvi_cvx import methods, problems
+    >>> method = methods.ReflectedGradient(step=0.1)
+    >>> problems.harker().problem.solve(method).x.round(3)
+    array([5., 9.])
     """
 
     name: ClassVar[str] = "reflected_gradient"
@@ -74,7 +50,7 @@ class ReflectedGradient(Method):
                 yield Iterate(x, tried.step)
                 if self.step is None:
                     longest = math.sqrt(1 + tried.step / last.step) if tried.may_grow() else 1.0
-                    ratio = min(longest, 0.9 * self.mu * tried.local_step() / tried.step)
+                    ratio = min(longest, SAFETY * self.mu * tried.local_step() / tried.step)
                     search.step = tried.step
                 last = tried
             x, Tx = landing(oracle, x, last)
@@ -92,5 +68,5 @@ class ReflectedGradient(Method):
             allowed = self.mu * tried.local_step()
             if self.step is not None or tried.step <= allowed:
                 break
-            ratio *= max(min(0.9 * allowed / tried.step, 0.7), 0.1)
+            ratio *= cut(tried.step, allowed)
         return tried

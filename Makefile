@@ -5,7 +5,9 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint bench bench-peers
 
 demo: $(VENV)/.core
-	$(BIN)/python examples/cournot_market.py
+	@$(BIN)/python examples/cournot_market.py
+	@$(BIN)/python examples/affine_set.py
+	@$(BIN)/python examples/verify_prox.py
 
 # The tests run in parallel processes, so BLAS threads would only compete with them.
 test: $(VENV)/.dev

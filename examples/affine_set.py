@@ -1,4 +1,4 @@
-"""A set given as the preimage of another: all x with Mx + d in A. Example 4.1 of the paper."""
+"""Example 4.1 of Nwakpa et al. by their method, RIPCM, on the set of all x with Mx + d in A."""
 
 import cvxpy as cp
 import numpy as np
@@ -18,11 +18,14 @@ def T(x):
 x = cp.Variable(3)
 u = M @ x + d
 
+print("The paper's Example 4.1 by RIPCM, on the set Mx + d in A")
 # Any convex A will do, and no projection has to be derived.
-sets = {"the unit square": [u >= 0, u <= 1], "a quarter disc": [u >= 0, cp.norm(u) <= 1]}
-for name, constraints in sets.items():
-    result = mvi.Problem(x, T, constraints=constraints).solve()
-    print(f"A is {name}: {result.status}")
-    print("  x          ", x.value.round(6), "(one of a line of solutions)")
-    print("  Mx + d     ", u.value.round(6))
-    print("  multiplier ", constraints[1].dual_value.round(6))
+for name, constraints in [
+    ("the unit square, as in the paper, where Mx + d = (1, 1) solves it", [u >= 0, u <= 1]),
+    ("a quarter disc", [u >= 0, cp.norm(u) <= 1]),
+]:
+    result = mvi.Problem(x, T, constraints=constraints).solve("ripcm", x0=[1, -1, 0.5])
+    print(f"  A is {name}")
+    print(f"    {result.status} on the {result.prox_kind} prox, at iteration {result.iterations}")
+    print(f"    x = {x.value.round(6)}, Mx + d = {u.value.round(6)}")
+print()

@@ -20,6 +20,7 @@ demand = IsoelasticDemand(scale=5000, elasticity=1.1)
 free = Market(firms, demand).solve()
 limited = Market(firms, demand, caps=[Cap("shadow price", 75)]).solve()
 
+print("The five-firm Cournot market of Murphy, Sherali and Soyster, from costs and demand alone")
 for title, outcome, published in [
     ("No shared limit", free, problems.cournot()),
     ("Total output at most 75", limited, problems.cournot_shared_limit()),

@@ -7,15 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mvi_cvx._games import Game
 from mvi_cvx._output.files import csv_text, write_text
 from mvi_cvx._output.plotting import axes
 from mvi_cvx._output.progress import ProgressBar
-from mvi_cvx._output.table import format_table
+from mvi_cvx._output.table import format_table, html_table
+from mvi_cvx._problem import Problem
 from mvi_cvx._quiet import quietly
 from mvi_cvx._result import Result, Status
-from mvi_cvx._types import Array, PointLike
+from mvi_cvx._types import Array, Axes, PointLike
 from mvi_cvx.methods import Method, Oracle
-from mvi_cvx.methods._base import UnsuitedMethodError
+from mvi_cvx.methods._base import MethodLike, UnsuitedMethodError
 from mvi_cvx.methods._registry import BY_NAME, resolve
 
 _HEADER = ("method", "status", "iterations", "T calls", "prox calls", "time (s)", "residual")
@@ -25,6 +27,10 @@ _AXES = {
     "prox_calls": "prox calls",
     "time": "time (s)",
 }
+# A logarithmic axis cannot show an exact zero.
+_DRAWN_ZERO = 1e-16
+# A shorter run gets markers, without which a single iteration would not show.
+_MARKED_POINTS = 20
 _LATEX = str.maketrans(
     {sign: "\\" + sign for sign in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
@@ -34,7 +40,12 @@ _LATEX = str.maketrans(
 
 
 class Row(NamedTuple):
-    """One method's outcome. The status is "error", and the figures None, if it raised."""
+    """One method's outcome. The status is "error", and the figures None, if it raised.
+
+    method: its label.
+    status, iterations, operator_calls, prox_calls, residual, message: those of its `Result`.
+    time: the seconds of its solve, without the set-up.
+    """
 
     method: str
     status: str
@@ -48,12 +59,24 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """What `compare` found. It prints as a table, and iterates over its rows."""
+    """What `compare` found. It prints as a table, and iterates over its rows.
+
+    rows: a named tuple of figures for each method.
+    results: the `Result` of each method that did not raise, by its label.
+    errors: the exception, with its traceback, of each method that did.
+
+    >>> import mvi_cvx as mvi
+    >>> comparison = mvi.compare(mvi.problems.harker().problem, ["pcm", "tseng"])
+    >>> comparison.results["tseng"].x.round(3)
+    array([5., 9.])
+    >>> print(comparison.to_csv())
+    method,status,iterations,operator_calls,prox_calls,time,residual,message
+    pcm,solved,...
+    tseng,solved,...
+    """
 
     rows: tuple[Row, ...]
-    #: The result of each method that did not raise, by its label.
     results: Mapping[str, Result]
-    #: The exception, with its traceback, of each method that did.
     errors: Mapping[str, Exception]
 
     def __iter__(self) -> Iterator[Row]:
@@ -63,8 +86,13 @@ class Comparison:
         return len(self.rows)
 
     def __repr__(self) -> str:
-        notes = [f"{row.method}: {row.message}" for row in self if row.method in self.errors]
-        return "\n".join([format_table(_HEADER, map(_cells, self)), *notes])
+        return "\n".join([format_table(_HEADER, map(_cells, self)), *self._notes()])
+
+    def _repr_html_(self) -> str:
+        return html_table(_HEADER, map(_cells, self), " ".join(self._notes()))
+
+    def _notes(self) -> list[str]:
+        return [f"{row.method}: {row.message}" for row in self if row.method in self.errors]
 
     def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
         """The rows as CSV at full precision, also written to `path` if one is given."""
@@ -74,18 +102,23 @@ class Comparison:
         """The table as a `tabular` that needs no package, also written to `path` if given."""
         return _saved(latex_table(_HEADER, map(_cells, self)), path)
 
-    def plot(self, ax: Any = None, *, against: str = "iteration") -> Any:
-        """Draw each residual against "iteration", "operator_calls", "prox_calls" or "time"."""
+    def plot(self, ax: Axes | None = None, *, against: str = "iteration") -> Axes:
+        """Draw each residual against "iteration", "operator_calls", "prox_calls" or "time".
+
+        ax: the matplotlib axes to draw on; by default new ones. They are returned.
+        against: the name of the horizontal axis.
+        """
         if against not in _AXES:
             raise ValueError(f"against must be one of {', '.join(_AXES)}, not {against!r}.")
         ax = axes(ax)
         lines = []
         for index, result in enumerate(self.results.values()):
             work = [getattr(record, against) for record in result.history]
-            # A logarithmic axis cannot show an exact zero.
-            residuals = [record.residual or 1e-16 for record in result.history]
-            style = {"color": f"C{index % 10}", "linestyle": ("-", "--", ":")[index // 10 % 3]}
-            lines += ax.semilogy(work, residuals, marker="." if len(work) < 20 else "", **style)
+            residuals = [record.residual or _DRAWN_ZERO for record in result.history]
+            # matplotlib has ten colours; further methods differ by their dashes.
+            colour, dashes = f"C{index % 10}", ("-", "--", ":")[index // 10 % 3]
+            marker = "." if len(work) < _MARKED_POINTS else ""
+            lines += ax.semilogy(work, residuals, color=colour, linestyle=dashes, marker=marker)
         ax.set(xlabel=_AXES[against], ylabel="residual")
         if lines:
             labels = [label.replace("$", r"\$") for label in self.results]
@@ -94,8 +127,8 @@ class Comparison:
 
 
 def compare(
-    problem: Any,
-    methods: Iterable[Any] | Mapping[str, Any] | None = None,
+    problem: Problem | Game,
+    methods: MethodLike | Iterable[MethodLike] | Mapping[str, MethodLike] | None = None,
     *,
     x0: PointLike | None = None,
     tol: float = 1e-8,
@@ -104,15 +137,26 @@ def compare(
 ) -> Comparison:
     """Solve a `Problem` or `Game` with each method, from one start and to one stopping test.
 
-    `methods` lists whatever `solve` takes as a method, or maps labels to them; by default it is
-    every built-in one. The limits apply to each method. A method that fails or raises gets a row
-    that says so. Ctrl-C ends the comparison and keeps the rows so far. The variables are left as
-    the last solve left them.
+    problem: the model. Its variables are left as the last solve left them.
+    methods: a list of whatever `solve` takes as a method, or a dict from labels to them. By
+        default it is every built-in one that can take the problem.
+    x0: the start of every method; by default the one that `solve` would choose.
+    tol, max_iter, time_limit: those of `solve`. The limits apply to each method.
+
+    A method that fails or raises gets a row that says so. Ctrl-C ends the comparison and keeps
+    the rows so far.
+
+    >>> import mvi_cvx as mvi
+    >>> methods = {"defaults": "ripcm", "published": mvi.RIPCM.paper()}
+    >>> for row in mvi.compare(mvi.problems.cournot().problem, methods, max_iter=100):
+    ...     print(row.method, row.status)
+    defaults solved
+    published iteration_limit
     """
     labelled = _labelled(["auto", *BY_NAME] if methods is None else methods)
     rows, results, errors = [], {}, {}
     with quietly(), ProgressBar("comparing") as bar:
-        options = {"tol": tol, "max_iter": max_iter, "time_limit": time_limit}
+        options: dict[str, Any] = {"tol": tol, "max_iter": max_iter, "time_limit": time_limit}
         start = _common_start(problem, x0, options)
         for label, method in labelled.items():
             try:

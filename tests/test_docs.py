@@ -14,8 +14,13 @@ from tests.pages import agrees, blocks
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # Pages with code that prints more than they state.
-UNSTATED = {"README.md", "circuits.md", "games.md", "guide.md", "markets.md", "methods.md"}
-UNSTATED |= {"netlists.md", "paper.md", "problems.md", "prox.md", "solver.md", "studies.md"}
+UNSTATED = {
+    "circuits.md",
+    "games.md",
+    "guide.md",
+    "markets.md",
+}
+UNSTATED |= {"netlists.md", "prox.md", "solver.md"}
 
 
 @pytest.fixture(autouse=True)
@@ -62,9 +67,14 @@ def test_an_example_runs(script, capsys, monkeypatch):
     assert capsys.readouterr().out
 
 
-def test_the_demo_prints_the_published_figures_twice(capsys):
-    runpy.run_path(str(ROOT / "examples/cournot_market.py"))
+def test_the_demo_shows_its_three_uses_on_a_screen(capsys):
+    recipe = (ROOT / "Makefile").read_text().split("\ndemo:")[1].split("\n\n")[0]
+    for script in re.findall(r"examples/\w+\.py", recipe):
+        runpy.run_path(str(ROOT / script))
     printed = capsys.readouterr().out
+    assert len(printed.splitlines()) <= 40
+    example = "... by RIPCM ... solved on the conic prox ... Mx + d = [1.000000 1.000000]"
+    assert agrees(f"{example} ... around 0: verified ...", printed)
     assert [printed.count(figure) for figure in ("36.932511", "10.403848", "27.928565")] == [2] * 3
 
 

@@ -2,9 +2,11 @@
 
 from xml.etree import ElementTree
 
+import cvxpy as cp
 from hypothesis import given
 from hypothesis import strategies as st
 
+import mvi_cvx as mvi
 from mvi_cvx._output.table import html_table
 
 TEXT = st.text("<>&\"'$/ab; ", min_size=1)
@@ -16,3 +18,28 @@ def test_any_text_comes_back_unchanged(caption, heading, name):
     cells = ["".join(cell.itertext()) for cell in table.iter() if cell.tag in ("th", "td")]
     assert cells == [heading, "x", name, "0.333333", "-", "2"]
     assert "".join(table.find("caption").itertext()) == caption
+
+
+def test_a_comparison_shows_as_a_table_with_its_labels_and_errors_escaped():
+    def broken(oracle, x):
+        raise ValueError("<i>")
+        yield
+
+    html = mvi.compare(mvi.problems.harker().problem, {"<b>": "pcm", "b": broken})._repr_html_()
+    table = ElementTree.fromstring(html)
+    assert [[cell.text for cell in row[:2]] for row in table.iter("tr")] == [
+        ["method", "status"],
+        ["<b>", "solved"],
+        ["b", "error"],
+    ]
+    assert table.findtext("caption") == "b: ValueError: <i>"
+
+
+def test_a_sweep_shows_its_first_and_last_rows_and_its_first_columns():
+    x, level = cp.Variable(40, name="<x>"), cp.Parameter(name="a&b")
+    sweep = mvi.Problem(x, x - level).sweep({level: range(1, 26)})
+    header, *rows = ([c.text for c in r] for r in ElementTree.XML(sweep._repr_html_()).iter("tr"))
+    assert header[:3] == ["scenario", "a&b", "status"] and header[-1] == "…"
+    expected = [*map(str, range(1, 11)), "…", *map(str, range(16, 26))]
+    assert [row[header.index("<x>[0]")] for row in rows] == expected
+    assert "0 scenarios" in sweep[:0]._repr_html_()

@@ -12,16 +12,17 @@ from mvi_cvx._errors import ModelError
 
 _PROGRAM = "mvi-cvx"
 _COMMANDS = (circuit, paper)
+# The shell's exit code for Ctrl-C.
 _INTERRUPTED = 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a subcommand and return the exit code."""
     arguments = _parser().parse_args(argv)
+    show_warning = warnings.showwarning
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")
-            code = arguments.run(arguments) or 0
+        warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")
+        code = arguments.run(arguments) or 0
         sys.stdout.flush()
         return code
     except KeyboardInterrupt:
@@ -34,6 +35,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         _tell(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")
     except (ModelError, ImportError) as error:
         _tell(f"error: {error}")
+    finally:
+        warnings.showwarning = show_warning
     return 1
 
 

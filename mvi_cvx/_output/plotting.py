@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from mvi_cvx._types import Axes
+
 
 def pyplot() -> Any:
     try:
@@ -13,6 +15,6 @@ def pyplot() -> Any:
     return plt
 
 
-def axes(ax: Any = None) -> Any:
+def axes(ax: Axes | None = None) -> Axes:
     """`ax`, or the axes of a new figure."""
     return ax if ax is not None else pyplot().subplots(layout="constrained")[1]

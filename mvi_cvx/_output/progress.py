@@ -4,7 +4,9 @@ import sys
 import time
 from typing import Self
 
+# With its label and percentage the bar fits a narrow terminal.
 _WIDTH = 30
+# Drawing more often would slow down a sweep of quick solves.
 _REDRAW_SECONDS = 0.1
 
 

@@ -6,6 +6,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mvi_cvx import problems
 from mvi_cvx._types import Array
@@ -44,7 +45,7 @@ def instance(example: str, n: int, seed: int) -> Instance:
     """Only Example 4.3 has a B. We take B = MᵀM in 4.1, and in 4.2 the I of its g = xᵀx."""
     if example == "4.1":
         reference = problems.example_4_1(n)
-        M, d = reference.data["M"], reference.data["d"]
+        M, d = np.asarray(reference.data["M"]), reference.data["d"]
 
         def inside(rng: np.random.Generator) -> Array:
             x = rng.standard_normal(n)
@@ -57,8 +58,8 @@ def instance(example: str, n: int, seed: int) -> Instance:
     return Instance(reference, _step(reference.data["B"]), lambda rng: rng.standard_normal(n))
 
 
-def _step(B: Array) -> float:
-    return 0.99 / (2 * float(np.linalg.eigvalsh(B)[-1]))
+def _step(B: ArrayLike) -> float:
+    return 0.99 / (2 * float(np.linalg.eigvalsh(np.asarray(B))[-1]))
 
 
 def contenders(step: float) -> dict[str, Method]:

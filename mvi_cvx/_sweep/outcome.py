@@ -3,23 +3,43 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import fields
-from typing import Any, overload
+from typing import Any, TypeAlias, overload
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from mvi_cvx._output.plotting import axes
+from mvi_cvx._output.table import html_table
 from mvi_cvx._result import Result
 from mvi_cvx._sweep.scenarios import Scenario
-from mvi_cvx._types import Array, Mask
+from mvi_cvx._types import Array, Axes, Mask, Point
 
+#: An attribute's name, or a function of a result.
+Quantity: TypeAlias = str | Callable[..., object]
+
+# A longer legend would cover the plot.
 _LEGEND_ENTRIES = 12
+# A notebook shows this many scenarios from each end, and this many columns; `rows` has them all.
+_SHOWN_AT_EACH_END, _SHOWN_COLUMNS = 10, 16
 _COMMON_FIELDS = frozenset(field.name for field in fields(Result))
 
 
 class Sweep(Sequence[Result]):
-    """A result for each scenario, in order. Arrays, rows and plots hold NaN unless it is solved."""
+    """A result for each scenario, in order. Arrays, rows and plots hold NaN unless it is solved.
+
+    `sweep` makes it. `errors` holds the traceback of each scenario that raised, by its index.
+
+    >>> import cvxpy as cp
+    >>> import mvi_cvx as mvi
+    >>> x, target = cp.Variable(name="x"), cp.Parameter(name="target")
+    >>> limit = x <= 2
+    >>> sweep = mvi.Problem(x, x - target, constraints=[limit]).sweep({target: [1, 3, 5]})
+    >>> sweep
+    Sweep(3 scenarios of target, 3 solved)
+    >>> sweep.x.round(6), sweep.dual(limit)[1:].round(6)
+    (array([1., 2., 2.]), array([1., 3.]))
+    """
 
     def __init__(
         self,
@@ -31,7 +51,6 @@ class Sweep(Sequence[Result]):
     ) -> None:
         self._results, self._parameters = tuple(results), tuple(parameters)
         self._scenarios, self._names = scenarios, tuple(names)
-        #: The traceback of each scenario that raised, by index.
         self.errors = errors
 
     def __len__(self) -> int:
@@ -56,7 +75,7 @@ class Sweep(Sequence[Result]):
         return np.array([result.solved for result in self], dtype=bool)
 
     @property
-    def x(self) -> Any:
+    def x(self) -> Point:
         """The solutions along a new first axis; a tuple of such arrays for several variables."""
         return self.stack("x")
 
@@ -68,14 +87,14 @@ class Sweep(Sequence[Result]):
                 return np.array(column).reshape(len(self), *parameter.shape)
         raise KeyError(f"{parameter} was not swept.")
 
-    def dual(self, constraint: cp.Constraint) -> Any:
+    def dual(self, constraint: cp.Constraint) -> Point:
         """The multipliers of `constraint`, stacked."""
         if not self.solved.any():
             return np.full((len(self), *constraint.shape), np.nan)
         return self.stack(lambda result: result.dual(constraint))
 
-    def stack(self, what: str | Callable[[Any], Any]) -> Any:
-        """An attribute or a function of each result, stacked. A dict gives a column a key."""
+    def stack(self, what: Quantity) -> Point:
+        """`what`, an attribute's name or a function of a result, stacked; a column for a key."""
         if not self._results:
             return np.empty(0)
         read, sample = _reader(what), self._sample()
@@ -88,14 +107,18 @@ class Sweep(Sequence[Result]):
             )
         return _stacked(values, example)
 
-    def rows(self) -> list[dict[str, Any]]:
+    def rows(self) -> list[dict[str, float | str]]:
         """A flat dict for each scenario, ready for `pandas.DataFrame`."""
+        return self._rows(range(len(self)))
+
+    def _rows(self, indices: Sequence[int]) -> list[dict[str, float | str]]:
         if not self._results:
             return []
         missing = [(name, np.nan) for name, _ in self._figures(self._sample())]
         rows, names = [], None
-        for result, scenario in zip(self, self._scenarios, strict=True):
-            swept = zip(self._parameters, scenario, strict=True)
+        for index in indices:
+            result = self._results[index]
+            swept = zip(self._parameters, self._scenarios[index], strict=True)
             cells: list[tuple[str, Any]] = [
                 c for p, value in swept for c in _cells(p.name(), value)
             ]
@@ -108,12 +131,17 @@ class Sweep(Sequence[Result]):
 
     def plot(
         self,
-        what: str | Callable[[Any], Any] | None = None,
+        what: Quantity | None = None,
         *,
         against: cp.Parameter | None = None,
-        ax: Any = None,
-    ) -> Any:
-        """Draw `what`, by default the solution, against a scalar parameter; return the axes."""
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw a quantity against a parameter, and return the axes.
+
+        what: as for `stack`; by default the solution.
+        against: a scalar parameter that was swept; by default the first.
+        ax: the matplotlib axes to draw on; by default new ones.
+        """
         if not self._results:
             raise ValueError("The sweep has no scenarios to plot.")
         if against is None:
@@ -146,6 +174,18 @@ class Sweep(Sequence[Result]):
         names = ", ".join(parameter.name() for parameter in self._parameters)
         return f"Sweep({len(self)} scenarios of {names}{statuses})"
 
+    def _repr_html_(self) -> str:
+        count, end = len(self), _SHOWN_AT_EACH_END
+        shown = [*range(count)] if count <= 2 * end else [*range(end), *range(count - end, count)]
+        rows = self._rows(shown)
+        names = [*rows[0]] if rows else []
+        more = ["…"] * (len(names) > _SHOWN_COLUMNS)
+        names = names[:_SHOWN_COLUMNS]
+        cells = [[i, *map(row.get, names), *more] for i, row in zip(shown, rows, strict=True)]
+        if len(shown) < count:
+            cells.insert(end, ["…"] * len(cells[0]))
+        return html_table(["scenario", *names, *more], cells, repr(self))
+
     def _sample(self) -> Result:
         return next((result for result in self if result.solved), self._results[0])
 
@@ -166,7 +206,7 @@ class Sweep(Sequence[Result]):
         return figures
 
 
-def _reader(what: str | Callable[[Any], Any]) -> Callable[[Any], Any]:
+def _reader(what: Quantity) -> Callable[..., Any]:
     return what if callable(what) else lambda result: getattr(result, what)
 
 

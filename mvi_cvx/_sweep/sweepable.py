@@ -3,11 +3,11 @@
 import inspect
 import re
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from numbers import Integral
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypedDict, Unpack
 
 import cvxpy as cp
 import numpy as np
@@ -17,7 +17,7 @@ from mvi_cvx._cvxpy.parameters import stored_value
 from mvi_cvx._errors import ModelError
 from mvi_cvx._output.progress import ProgressBar
 from mvi_cvx._quiet import warn_unsolved
-from mvi_cvx._result import Result
+from mvi_cvx._result import Progress, Result
 from mvi_cvx._solve.options import Options
 from mvi_cvx._sweep.chunk import Failure
 from mvi_cvx._sweep.gaps import fill_gaps
@@ -25,8 +25,19 @@ from mvi_cvx._sweep.outcome import Sweep
 from mvi_cvx._sweep.run import Run
 from mvi_cvx._sweep.scenarios import keeping_values, read_scenarios
 from mvi_cvx._sweep.worker import Job
-from mvi_cvx._types import Array, Point
+from mvi_cvx._types import Array, MatrixLike, Point, PointLike
+from mvi_cvx.methods._base import MethodLike
 from mvi_cvx.methods._registry import resolve
+
+
+class SolveOptions(TypedDict, total=False):
+    method: MethodLike
+    x0: PointLike | None
+    tol: float
+    max_iter: int | None
+    time_limit: float | None
+    callback: Callable[[Progress], object] | None
+    verbose: bool
 
 
 class Sweepable(Redeclared):
@@ -65,16 +76,18 @@ class Sweepable(Redeclared):
 
     def sweep(
         self,
-        values: Mapping[cp.Parameter, Iterable[Any]],
+        values: Mapping[cp.Parameter, Iterable[MatrixLike]],
         executor: Executor | None = None,
         *,
         chunk_size: int | None = None,
         progress: bool = True,
-        **options: Any,
+        **options: Unpack[SolveOptions],
     ) -> Sweep:
         """Solve once for each scenario; the i-th takes the i-th value of every parameter.
 
-        executor: any `concurrent.futures` executor, which gets `chunk_size` scenarios at a time.
+        values: a dict from each swept parameter to its values, equally many for all.
+        executor: any `concurrent.futures` executor; by default the sweep runs in this thread.
+        chunk_size: how many scenarios a worker gets at a time; by default it suits their number.
         progress: whether to show a bar, if standard error is a terminal.
         options: those of `solve`. `x0` serves until a scenario is solved.
 

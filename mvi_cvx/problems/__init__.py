@@ -39,5 +39,10 @@ __all__ = [
 
 
 def catalogue() -> dict[str, Callable[..., Reference]]:
-    """Every function here that makes a problem, by name."""
+    """Every function here that makes a problem, by name.
+
+    >>> from mvi_cvx import problems
+    >>> problems.catalogue()["harker"]().solution
+    array([5., 9.])
+    """
     return {name: globals()[name] for name in __all__ if name not in ("Reference", "catalogue")}

@@ -10,7 +10,14 @@ from mvi_cvx.problems._reference import Reference
 
 
 def harker() -> Reference:
-    """A two-player game with one shared constraint."""
+    """A two-player game with one shared constraint.
+
+    >>> from mvi_cvx import problems
+    >>> reference = problems.harker()
+    >>> x = reference.problem.solve().x
+    >>> x.round(4)
+    array([5., 9.])
+    """
     M, q = np.array([[2, 8 / 3], [5 / 4, 2]]), np.array([-34, -24.25])
     x = cp.Variable(2, name="x", bounds=[0, 10])
     return Reference(
@@ -33,7 +40,14 @@ def _fukushima(x: Array) -> Array:
 
 
 def fukushima() -> Reference:
-    """A cubic operator on an ellipsoid."""
+    """A cubic operator on an ellipsoid.
+
+    >>> from mvi_cvx import problems
+    >>> reference = problems.fukushima()
+    >>> x = reference.problem.solve().x
+    >>> reference.error(x) < 1e-6
+    True
+    """
     x = cp.Variable(3, name="x")
     ellipsoid = np.array([1, 0.4, 0.6]) @ cp.square(x) <= 1
     return Reference(
@@ -56,7 +70,14 @@ def _josephy(x: Array) -> Array:
 
 
 def josephy() -> Reference:
-    """A nonlinear complementarity problem that is not monotone."""
+    """A nonlinear complementarity problem that is not monotone.
+
+    >>> from mvi_cvx import problems
+    >>> reference = problems.josephy()
+    >>> x = reference.problem.solve().x
+    >>> x[[0, 3]].round(4)
+    array([1.2247, 0.5   ])
+    """
     return Reference(
         problem=Problem(cp.Variable(4, name="x", nonneg=True), _josephy),
         solution=np.array([np.sqrt(6) / 2, 0, 0, 0.5]),

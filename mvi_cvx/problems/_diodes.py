@@ -20,7 +20,18 @@ def _require_positive(**values: float) -> None:
 
 
 def clipper(u: float = 2.0, *, limit: float = 1.0, resistance: float = 1.0) -> Reference:
-    """The output is min(u, limit)."""
+    """The output is min(u, limit).
+
+    u: the input voltage.
+    limit: the voltage of the source behind the diode.
+    resistance: that between the input and the output.
+
+    >>> from mvi_cvx import problems
+    >>> reference = problems.clipper(5.0, limit=3.0)
+    >>> x = reference.problem.solve().x
+    >>> print(reference.outputs(x).round(4))
+    3.0
+    """
     _require_positive(resistance=resistance)
     i = cp.Variable(1, name="i", nonneg=True)
     return Reference(
@@ -34,7 +45,18 @@ def clipper(u: float = 2.0, *, limit: float = 1.0, resistance: float = 1.0) -> R
 def double_clipper(
     u: float = -2.0, *, low: float = -1.0, high: float = 1.0, resistance: float = 1.0
 ) -> Reference:
-    """The output is u clipped to [low, high]."""
+    """The output is u clipped to [low, high].
+
+    u: the input voltage.
+    low, high: the voltages of the sources behind the two diodes.
+    resistance: that between the input and the output.
+
+    >>> from mvi_cvx import problems
+    >>> reference = problems.double_clipper(-5.0, low=-2.0)
+    >>> x = reference.problem.solve().x
+    >>> print(reference.outputs(x).round(4))
+    -2.0
+    """
     _require_positive(resistance=resistance)
     if not low <= high:
         raise ValueError(f"low must not exceed high, but they are {low!r} and {high!r}.")
@@ -49,7 +71,17 @@ def double_clipper(
 
 
 def diode_bridge(u: float = -2.0, *, load: float = 1.0) -> Reference:
-    """The output is |u|. T is monotone, singular and not symmetric."""
+    """The output is |u|. T is monotone, singular and not symmetric.
+
+    u: the input voltage.
+    load: the resistance across the output.
+
+    >>> from mvi_cvx import problems
+    >>> reference = problems.diode_bridge(-5.0)
+    >>> x = reference.problem.solve().x
+    >>> print(reference.outputs(x).round(4))
+    5.0
+    """
     _require_positive(load=load)
     i, v = cp.Variable(4, name="i", nonneg=True), cp.Variable(2, name="v")
     top, bottom = v[0], v[1]
@@ -73,6 +105,17 @@ def sampling_gate(
     """A bridge held open by a floating source of ±control, each side through `resistance`.
 
     The output is u while |u| <= load * control / resistance; the currents are then not unique.
+
+    u: the input voltage.
+    control: the control voltage, at least 0.
+    resistance: that on each side of the control source.
+    load: the resistance from the output to the ground.
+
+    >>> from mvi_cvx import problems
+    >>> reference = problems.sampling_gate(1.5)
+    >>> x = reference.problem.solve().x
+    >>> print(reference.outputs(x).round(4))
+    1.5
     """
     _require_positive(resistance=resistance, load=load)
     if not control >= 0:

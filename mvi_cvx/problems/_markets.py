@@ -32,7 +32,14 @@ def _marginal_loss(c: Array, beta: Array, K: float, gamma: float) -> Callable[[A
 
 
 def cournot() -> Reference:
-    """Five Cournot firms with isoelastic demand. The price is undefined at zero output."""
+    """Five Cournot firms with isoelastic demand. The price is undefined at zero output.
+
+    >>> from mvi_cvx import problems
+    >>> reference = problems.cournot()
+    >>> x = reference.problem.solve().x
+    >>> x.round(3)
+    array([36.933, 41.818, 43.707, 42.659, 39.179])
+    """
     data = _five_firms([10, 8, 6, 4, 2], 1.1)
     return Reference(
         problem=Problem(cp.Variable(5, name="q", nonneg=True), _marginal_loss(**data)),
@@ -43,7 +50,14 @@ def cournot() -> Reference:
 
 
 def cournot_shared_limit() -> Reference:
-    """The five firms of `cournot`, with total output at most 75."""
+    """The five firms of `cournot`, with total output at most 75.
+
+    >>> from mvi_cvx import problems
+    >>> reference = problems.cournot_shared_limit()
+    >>> x = reference.problem.solve().x
+    >>> x.round(3)
+    array([10.404, 13.036, 15.407, 17.382, 18.771])
+    """
     data = _five_firms([10, 8, 6, 4, 2], 1.1)
     q = cp.Variable(5, name="q", nonneg=True)
     return Reference(
@@ -56,7 +70,14 @@ def cournot_shared_limit() -> Reference:
 
 
 def cournot_cost_of_change() -> Reference:
-    """Five firms that each also pay w |q - a|. The second sits exactly on its kink."""
+    """Five firms that each also pay w |q - a|. The second sits exactly on its kink.
+
+    >>> from mvi_cvx import problems
+    >>> reference = problems.cournot_cost_of_change()
+    >>> x = reference.problem.solve().x
+    >>> x.round(3)
+    array([49.411, 51.14 , 54.236, 48.054, 43.095])
+    """
     data = _five_firms([9, 7, 3, 4, 2], 1.0)
     w, a = np.array([0.5, 1, 2, 0, 0]), np.array([47.81, 51.14, 51.32, 48.55, 43.48])
     q = cp.Variable(5, name="q", nonneg=True)
@@ -69,7 +90,14 @@ def cournot_cost_of_change() -> Reference:
 
 
 def river_basin() -> Reference:
-    """Three polluters under two shared limits. Each maximises (3 - 0.01 S) x - a x - b x²."""
+    """Three polluters under two shared limits. Each maximises (3 - 0.01 S) x - a x - b x².
+
+    >>> from mvi_cvx import problems
+    >>> reference = problems.river_basin()
+    >>> x = reference.problem.solve().x
+    >>> x.round(3)
+    array([21.145, 16.028,  2.726])
+    """
     a, b = np.array([0.10, 0.12, 0.15]), np.array([0.01, 0.05, 0.01])
     emissions = np.array([[3.25, 1.25, 4.125], [2.2915, 1.5625, 2.8125]])
     x = cp.Variable(3, name="x", nonneg=True)
@@ -87,6 +115,12 @@ def spatial_prices() -> Reference:
     """Two price-taking plants and three markets; x is (flows, capacity rents, market prices).
 
     The flows are not unique. `outputs` gives the three prices and the total cost.
+
+    >>> from mvi_cvx import problems
+    >>> reference = problems.spatial_prices()
+    >>> x = reference.problem.solve().x
+    >>> x[2].round(4)
+    array([0.225, 0.153, 0.126])
     """
     capacities, demands = np.array([350.0, 600]), np.array([325.0, 300, 275])
     costs = 0.09 * np.array([[2.5, 1.7, 1.8], [2.5, 1.8, 1.4]])

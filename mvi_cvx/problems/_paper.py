@@ -17,6 +17,14 @@ def example_4_1(n: int = 3) -> Reference:
     T is not monotone, and is undefined far outside the set. Every x with Mx + d = (1, 1) is a
     solution. The paper has n = 3; for another n, M repeats its three columns and is scaled by
     √(3/n), which keeps its norm about the same.
+
+    n: the number of unknowns, at least 2.
+
+    >>> from mvi_cvx import problems
+    >>> reference = problems.example_4_1()
+    >>> x = reference.problem.solve().x
+    >>> print(reference.outputs(x).round(4))
+    [1. 1.]
     """
     require_size(n, 2)
     M = np.array([[1.0, 2, 1], [1, 1, 1]])[:, np.arange(n) % 3] * np.sqrt(3 / n)
@@ -42,6 +50,14 @@ def example_4_2(n: int = 2) -> Reference:
     """T x = 4 - x and g = |x|² on [3, 5]ⁿ. T is not monotone, but T + ∂g is.
 
     The paper has n = 2; n = 1 is its Example 2.4.
+
+    n: the number of unknowns.
+
+    >>> from mvi_cvx import problems
+    >>> reference = problems.example_4_2(n=4)
+    >>> x = reference.problem.solve().x
+    >>> x.round(4)
+    array([3., 3., 3., 3.])
     """
     require_size(n, 1)
     x = cp.Variable(n, name="x")
@@ -56,6 +72,15 @@ def example_4_3(n: int = 20, seed: int = 0) -> Reference:
     """T x = D x and g = xᵀ B x, whose solution is 0.
 
     The paper gives neither matrix. Here each is A Aᵀ/n + I for a standard normal A.
+
+    n: the number of unknowns.
+    seed: the seed from which B and D are drawn.
+
+    >>> from mvi_cvx import problems
+    >>> reference = problems.example_4_3(n=5, seed=1)
+    >>> x = reference.problem.solve().x
+    >>> reference.error(x) < 1e-6
+    True
     """
     require_size(n, 1)
     B, D = (A @ A.T / n + np.eye(n) for A in np.random.default_rng(seed).standard_normal((2, n, n)))

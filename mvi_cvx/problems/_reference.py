@@ -3,27 +3,35 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 
 from mvi_cvx._problem import Problem
-from mvi_cvx._types import Array, Point
+from mvi_cvx._types import Array, Multiplier, Point
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Reference:
-    """A problem that is ready to solve, its known answer and its source."""
+    """A problem that is ready to solve, its known answer and its source.
+
+    problem: the `Problem`.
+    solution: a solution; the only one unless `outputs` was given.
+    source: where the problem comes from.
+    multipliers: those of `problem.constraints`, where they are published.
+    data: the numbers that define the problem, for stating it another way.
+    outputs: a function from a point to the quantities on which all solutions agree.
+
+    >>> from mvi_cvx import problems
+    >>> reference = problems.harker()
+    >>> reference.solution, reference.error([5.0, 8.5])
+    (array([5., 9.]), 0.5)
+    """
 
     problem: Problem = field(repr=False)
-    #: A solution; the only one unless `outputs` was given.
     solution: Point
     source: str
-    #: The multipliers of `problem.constraints`, where they are published.
-    multipliers: tuple[Any, ...] = ()
-    #: The numbers that define the problem, for stating it another way.
-    data: Mapping[str, Any] = field(default_factory=dict, repr=False)
-    #: From a point to the quantities on which all solutions agree.
+    multipliers: tuple[Multiplier, ...] = ()
+    data: Mapping[str, float | Array] = field(default_factory=dict, repr=False)
     outputs: Callable[[Point], Array] = field(default=np.asarray, repr=False)
 
     def error(self, point: Point) -> float:

@@ -1,16 +1,31 @@
 """What can be wrong with a circuit, and the checks that say so."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from mvi_cvx._errors import ModelError
 
+ABSOLUTE_ZERO = -273.15
+# A message lists this many names, which fit a line, and counts the rest.
 _NAMES_SHOWN = 6
 
 
 class CircuitError(ModelError):
-    """The circuit is malformed or has no solution. `elements` names those at fault."""
+    """The circuit is malformed or has no solution.
+
+    `message` gives the cause, and `elements` names those at fault.
+
+    >>> from mvi_cvx.circuits import Circuit
+    >>> circuit = Circuit()
+    >>> circuit.voltage_source("V1", "a", "0", 5)
+    >>> circuit.diode("D1", "a", "0")
+    >>> try:
+    ...     circuit.operating_point()
+    ... except CircuitError as error:
+    ...     print(error.elements)
+    ('V1', 'D1')
+    """
 
     def __init__(self, message: str, elements: Iterable[str] = ()) -> None:
         super().__init__(message)
@@ -52,3 +67,21 @@ def positive(value: Any, what: str, *, infinite: bool = False) -> float:
     if number <= 0:
         raise CircuitError(f"{what} must be positive, not {number:g}.")
     return number
+
+
+def fraction(value: Any, what: str) -> float:
+    number = nonnegative(value, what)
+    if number > 1:
+        raise CircuitError(f"{what} must be between 0 and 1, not {number:g}.")
+    return number
+
+
+def celsius(value: Any, what: str) -> float:
+    number = real(value, what)
+    if number <= ABSOLUTE_ZERO:
+        raise CircuitError(f"{what}, {number:g} °C, is not above absolute zero.")
+    return number
+
+
+def optional(value: Any, what: str, check: Callable[[Any, str], float] = real) -> float | None:
+    return None if value is None else check(value, what)

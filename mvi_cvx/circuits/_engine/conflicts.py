@@ -1,24 +1,49 @@
 """Why a circuit has no solution: a loop whose voltages, or a cut whose currents, cannot add up."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import linprog
 
 from mvi_cvx._types import Array
-from mvi_cvx.circuits._engine.network import SOURCE_ROUNDING, Kind, Network
+from mvi_cvx.circuits._engine.devices.graph import Kind
+from mvi_cvx.circuits._engine.network import SOURCE_ROUNDING, Network
 from mvi_cvx.circuits._engine.topology import Structure, describe_nodes
 from mvi_cvx.circuits._errors import CircuitError, listing
 
+# The tightest that HiGHS takes, so that a small excess is seen.
 _OPTIONS = {"dual_feasibility_tolerance": 1e-10}
+# A vertex gives each arc of a loop an equal share of 1, so that anything less is rounding.
+_LEAST_SHARE = 1e-9
 
 
 def refuse_conflicts(network: Network, structure: Structure, drive: Array) -> None:
     """Raise if no currents and potentials fit the source values in some row of `drive`."""
     for values in drive:
-        given = network.drop.copy()
+        given = network.level.copy()
         given[network.sources] = values
-        _refuse_loop(network, structure, given)
-        _refuse_cut(network, structure, given)
+        try:
+            _refuse_loop(network, structure, given)
+            _refuse_cut(network, structure, given)
+        except CircuitError as error:
+            if set(error.elements).isdisjoint(network.own_laws):
+                raise
+            # The branches of a user's law mean nothing to the user.
+            raise unsolved(network, error.elements) from None
+
+
+def unsolved(network: Network, involved: Iterable[str] = ()) -> CircuitError:
+    """The error for a failure that no conflict of built-in elements explains."""
+    involved = set(involved)
+    suspects = [name for name in network.own_laws if name in involved or not involved]
+    hint = f" Check that {listing(suspects)} can take what the sources force." * bool(suspects)
+    if network.coupled and not involved:
+        hint += (
+            " Check that no controlled source, transformer or transistor is shorted or left without"
+            " a load, and that each op-amp has rails or negative feedback."
+        )
+    return CircuitError(f"no solution was found.{hint}", suspects)
 
 
 def _refuse_loop(network: Network, structure: Structure, given: Array) -> None:
@@ -41,7 +66,7 @@ def _refuse_loop(network: Network, structure: Structure, given: Array) -> None:
         method="highs-ds",
         options=_OPTIONS,
     ).x
-    used = circulation > 1e-9
+    used = circulation > _LEAST_SHARE
     excess = -cost[used].sum()
     if excess <= SOURCE_ROUNDING * max(scale, network.volts):
         return
@@ -57,6 +82,7 @@ def _refuse_loop(network: Network, structure: Structure, given: Array) -> None:
     else:
         cause = f"voltage sources conflict: the loop {listing(network.names(loop))}"
     note = " An inductor is a short at DC." if Kind.INDUCTOR in network.kind[loop] else ""
+    note += " A closed ideal switch is a short." * (Kind.SWITCH in network.kind[loop])
     raise CircuitError(
         f"{cause} has {excess:.4g} V left over and no resistance.{note}", network.names(loop)
     )

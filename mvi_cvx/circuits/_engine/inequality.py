@@ -1,125 +1,72 @@
-"""A step of the circuit as a mixed variational inequality.
+"""An operating point or a backward Euler step as a mixed variational inequality.
 
-With A the incidence matrix, v the potentials and i the currents, a stage is
+With A the incidence matrix, v the potentials and i the currents, it is
 
-    0 = A i + (the known currents, and the junctions' along a tangent to their law)
+    0 = A i + (the known currents, and the smooth laws' along their tangents)
     0 ∈ -Aᵀv + Z i + e + ∂φ(i)
 
-where Z holds the resistances and what the scheme makes of capacitors and inductors, e the sources
-and the past, and φ the valves' sign constraints and the users' potentials. The part in A is skew
-and the rest is monotone. A potential of the voltage w adds the row `0 ∈ -i + ∂φ(w)`.
+where Z holds the resistances and what the step makes of capacitors and inductors, e the sources
+and the past, and φ the valves' sign constraints. The part in A is skew and the rest is monotone.
+Controlled sources and transistors add terms to Z and to the first row that need not be.
 """
-
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-import mvi_cvx as mvi
+from mvi_cvx._problem import Problem
 from mvi_cvx._quiet import quietly
-from mvi_cvx._types import Array
-from mvi_cvx.circuits._engine.junctions import Tangent
-from mvi_cvx.circuits._engine.network import Kind, Network
-from mvi_cvx.circuits._engine.schemes import Scheme
-from mvi_cvx.circuits._engine.topology import Structure
+from mvi_cvx._types import Array, Mask
+from mvi_cvx.circuits._engine.devices.graph import Kind
+from mvi_cvx.circuits._engine.devices.laws import Tangent
+from mvi_cvx.circuits._engine.modes import Modes
+from mvi_cvx.circuits._engine.tableau import Tableau
 
+# Only the conducting set is wanted, which shows long before this many iterations.
 _ITERATIONS = 300
 
 
-class Inequality:
-    """One `Problem`, compiled once, for all steps of a scheme."""
+def solve_inequality(
+    tableau: Tableau,
+    modes: Modes,
+    closed: Mask,
+    step: tuple[float, Array, Array],
+    tangent: Tangent,
+) -> tuple[Array, bool]:
+    """The unknowns for a step's length, state and source values, and whether they solve it."""
+    network, (h, state, drive) = tableau.network, step
+    nodes = network.node_count
+    # A conducting valve's row is the quantity that is complementary to its current.
+    setting = modes.setting(np.r_[np.ones(modes.valve_count), closed].astype(np.int8))
+    matrix = tableau.matrix(h, setting, tangent.slopes)
+    right = tableau.forcing(setting, state[None], drive[None], tableau.intercepts(tangent))[0, 0]
 
-    def __init__(self, network: Network, structure: Structure, scheme: Scheme) -> None:
-        self._network, self._scheme = network, scheme
-        nodes, stages = network.node_count, scheme.stages
-        branches = np.arange(network.branch_count)
-        free = np.setdiff1d(branches, np.r_[structure.open, network.junctions])
-        self._kept = np.r_[1:nodes, nodes + free]
-        by_voltage = network.devices[[d.of_voltage for d in network.owners(network.devices)]]
-        self._width = len(self._kept) + len(by_voltage)
-        self._weights = np.repeat(scheme.weights, self._width)
+    a, b, _ = setting.rows
+    known = (a == 0) & (b == 1)
+    # Each remaining branch's row is scaled so that it starts with -u.
+    of_voltage = a.copy()
+    if modes.dynamic:
+        inductance = network.value[network.stores]
+        of_voltage[network.stores] = np.where(network.is_capacitor, 1.0, -h / inductance)
+    of_voltage[known | (network.kind == Kind.CONTROLLED_CURRENT)] = -1.0
+    weights = np.r_[np.ones(nodes), -1 / of_voltage]
+    sensed = np.isin(nodes + np.arange(len(a)), network.controls.indices)
+    given = nodes + np.flatnonzero(known & ~sensed)
+    free = np.setdiff1d(np.arange(1, network.size), given)
+    rows, through = sp.diags_array(weights[free]) @ matrix[free], matrix[given][:, free]
+    reduced = sp.csr_array(rows[:, free] - rows[:, given] @ through)
+    constant = rows[:, given] @ right[given] - weights[free] * right[free]
 
-        def diagonal(*kinds: Kind, power: int = 1) -> Any:
-            chosen = np.isin(network.kind[free], kinds)
-            values = np.zeros(self._width)
-            values[nodes - 1 + np.flatnonzero(chosen)] = network.value[free[chosen]] ** power
-            return sp.diags_array(values)
-
-        def padded(rows: Any) -> Any:
-            return sp.vstack([rows, sp.coo_array((self._width - rows.shape[0], rows.shape[1]))])
-
-        place = nodes - 1 + np.searchsorted(free, branches)
-        identity = sp.eye_array(self._width, format="csr")
-        upper = padded(network.incidence(free)[1:]) @ identity[place[free]]
-        upper += identity[place[by_voltage]].T @ identity[len(self._kept) :]
-        stage = upper - upper.T + diagonal(Kind.RESISTOR, Kind.VALVE)
-        self._inverse = np.linalg.inv(scheme.matrix)
-        self._static = sp.kron(sp.eye_array(stages), stage, format="csr")
-        self._elastance = sp.kron(scheme.matrix, diagonal(Kind.CAPACITOR, power=-1), format="csr")
-        self._inductance = sp.kron(self._inverse, diagonal(Kind.INDUCTOR), format="csr")
-        at_junctions = padded(network.incidence(network.junctions)[1:])
-        self._junctions = sp.kron(sp.eye_array(stages), at_junctions, format="csr")
-        self._free, self._open = free, structure.open
-        self._injection = network.incidence(structure.open)[1:]
-
-        arguments = place.copy()
-        arguments[by_voltage] = len(self._kept) + np.arange(len(by_voltage))
-        self._problem = self._declare(arguments)
-
-    def _declare(self, arguments: Any) -> Any:
-        network, scheme = self._network, self._scheme
-        x = cp.Variable(scheme.stages * self._width)
-        starts = self._width * np.arange(scheme.stages)
-        valves = np.add.outer(starts, arguments[network.valves]).ravel()
-        constraints = [x[valves] >= 0] if len(valves) else []
-        potentials = []
-        for start, weight in zip(starts, scheme.weights, strict=True):
-            for branch, device in zip(
-                network.devices, network.owners(network.devices), strict=True
-            ):
-                potential, limits = device.law(x[int(start + arguments[branch])])
-                potentials.append(weight * cp.sum(potential))
-                constraints += limits
-        g = sum(potentials) if potentials else None
-        return mvi.Problem(x, self._operator, g, constraints, jacobian=self._jacobian)
-
-    def _operator(self, x: Array) -> Array:
-        return self._matrix @ x + self._constant
-
-    def _jacobian(self, x: Array) -> Any:
-        return self._matrix
-
-    def solve(self, h: float, state: Array, drive: Array, tangent: Tangent) -> tuple[Array, bool]:
-        """The network's unknowns by stage, and whether they solve it."""
-        network, stages = self._network, self._scheme.stages
-        nodes = network.node_count
-        given = np.tile(network.drop, (stages, 1))
-        given[:, network.sources] = drive
-        matrix = self._static
-        if self._scheme.dynamic:
-            matrix = matrix + h * self._elastance + self._inductance / h
-            reactance = np.outer(self._inverse.sum(axis=1), network.value[network.stores]) / h
-            given[:, network.stores] = np.where(network.is_capacitor, 1.0, -reactance) * state
-        constant = np.zeros((stages, self._width))
-        constant[:, : nodes - 1] = (self._injection @ given[:, self._open].T).T
-        constant[:, nodes - 1 : len(self._kept)] = given[:, self._free]
-        if len(network.junctions):
-            matrix = matrix + (self._junctions * tangent.slope.ravel()) @ self._junctions.T
-            constant += (self._junctions @ tangent.at(0.0).ravel()).reshape(stages, -1)
-        self._matrix = sp.csr_array(matrix * self._weights[:, None])
-        self._constant = self._weights * constant.ravel()
-
-        answer, solved = self._run()
-        x = np.zeros((stages, network.size))
-        x[:, self._kept] = answer.reshape(stages, -1)[:, : len(self._kept)]
-        x[:, nodes + self._open] = given[:, self._open]
-        x[:, nodes + network.junctions] = tangent.at(network.voltages(x, network.junctions))
-        return x, solved
-
-    def _run(self) -> tuple[Array, bool]:
-        with quietly():
-            result = self._problem.solve(max_iter=_ITERATIONS)
-        if result.status == "stopped":
-            raise KeyboardInterrupt
-        return result.x, result.solved
+    x = np.zeros(network.size)
+    unknown = cp.Variable(len(free))
+    signs = [unknown[np.searchsorted(free, nodes + network.valves)] >= 0]
+    problem = Problem(
+        unknown, lambda z: reduced @ z + constant, None, signs, jacobian=lambda z: reduced
+    )
+    with quietly():
+        result = problem.solve(max_iter=_ITERATIONS)
+    if result.status == "stopped":
+        raise KeyboardInterrupt
+    x[free] = result.x
+    x[given] = right[given] - through @ x[free]
+    return x, result.solved

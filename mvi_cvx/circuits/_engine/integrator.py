@@ -1,218 +1,216 @@
 """Stepping through time.
 
-A step that is not accurate enough is split into equal parts, and so on down. Steps therefore land
-on every reported time and every corner of a source, and their few lengths share factors.
+Within a step no valve or switch changes. Where one must, the step is taken again so as to end
+there. What no step can resolve, such as a charge that moves at once, is crossed by backward Euler.
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
-from mvi_cvx._types import Array, Indices
+from mvi_cvx._types import Array
 from mvi_cvx.circuits import _limits
 from mvi_cvx.circuits._engine.accuracy import Accuracy
-from mvi_cvx.circuits._engine.network import Network
-from mvi_cvx.circuits._engine.schemes import EULER, RADAU, interpolation
-from mvi_cvx.circuits._engine.stepper import Point, Stepper, leading
-from mvi_cvx.circuits._engine.topology import Mode
-from mvi_cvx.circuits._errors import CircuitError
+from mvi_cvx.circuits._engine.events import Event, first_event
+from mvi_cvx.circuits._engine.modes import Setting
+from mvi_cvx.circuits._engine.pivoting import Equations, Point
+from mvi_cvx.circuits._engine.recorder import SAME_TIME, Recorder
+from mvi_cvx.circuits._engine.schemes import RADAU, cubic_at
+from mvi_cvx.circuits._engine.search import Search
+from mvi_cvx.circuits._engine.steps import CondensedSteps, SparseSteps, Step
+from mvi_cvx.circuits._errors import CircuitError, listing
 
-#: The row of a step whose end is not reported.
-HIDDEN = -1
-_CUBIC_NODES = np.r_[0.0, RADAU.nodes]
-_SHORTEST_GLIDE, _LONGEST_GLIDE = 32, 512
-_MOST_JUMPS_ON_END = 10_000
+# The usual safety factor and bounds on the change of a step's length.
+_SAFETY, _MOST_GROWTH, _MOST_SHRINKING = 0.9, 8.0, 0.1
+# Lengths are rounded to so many per octave, or at an event to so many bits, so that they recur.
+_LENGTHS_PER_OCTAVE, _EVENT_BITS = 4, 13
+# A step that ends within this part of its length after an event is cut back by interpolation.
+_LANDING = 2.0**-10
+# How often the valves may change at one instant, and go round at ever shorter steps, before a jump.
+_PIVOTS, _CYCLES = 16, 3
+# Jumps on end grow to this many of the shortest steps, to get past a tie that rounding hides.
+_LONGEST_JUMP = 4096
+# So many jumps within this many of the shortest steps mean that the run would never end.
+_MOST_JUMPS, _JUMP_WINDOW = 1000, 1e8
 
 
 class Integrator:
-    """Advances `point`, and writes the reported points into the rows of `record`."""
+    """Advances from a point at time zero, and hands each step to `recorder`."""
 
     def __init__(
         self,
-        network: Network,
-        record: Array,
+        euler: Search,
+        steps: CondensedSteps | SparseSteps,
+        recorder: Recorder,
         tol: float,
         step_range: tuple[float, float],
-        report: Callable[[float], None],
     ) -> None:
-        self._network, self._record, self._report = network, record, report
+        self._network, self._modes = euler.network, euler.modes
+        self._euler, self._steps, self._recorder, self._tol = euler, steps, recorder, tol
         self._shortest, self._longest = step_range
-        self._radau, self._euler = Stepper(network, RADAU), Stepper(network, EULER)
-        self._accuracy = Accuracy(self._euler, tol)
-        self._smooth = len(network.junctions) > 0
-        self._strides = self._smooth and not len(network.valves) + len(network.devices)
-        #: The longest step that is likely to pass, and the longest to interpolate within.
-        self._reach = self._stride_reach = math.inf
-        self._glide_length = _SHORTEST_GLIDE
-        self._steps = self._jumps = 0
-        self._trend = np.zeros(network.size)
-        #: The end of the step that is being solved.
-        self.time = 0.0
+        self._accuracy = Accuracy(self._network, tol)
+        # Lengths that differ only by the clock's rounding are made equal.
+        self._tick = 2.0 ** math.floor(math.log2(self._shortest / 1024))
+        self._h, self._jump_length = self._longest, self._shortest
+        self._count = self._jumps = 0
+        self._jumps_since = self.time = 0.0
 
-    def begin(self, point: Point, row: int) -> None:
+    def begin(self, point: Point) -> None:
         """Start from `point`, whose inrush currents must set no scale for the errors."""
-        if row != HIDDEN:
-            self._record[row] = point.x[0]
-        self._accept(point.x[None], point.mode, np.array([HIDDEN]))
+        self._state = self._network.states(point.x)
+        self._accuracy.note(point.x, self._state, shown=False)
+        self._x, self._u = point.x, point.u
+        #: The laws' inputs over the last step, by stage, with when it began and its length.
+        self._past: tuple[Array, float, float] | None = None
+        #: Whether the last step ended with no event, jump or corner.
+        self._smooth = False
+        self._setting = self._modes.carried(point.setting, point.x)
 
-    def consistent_point(self, state: Array) -> Point:
-        """The circuit just after it is let go from `state`, which it may leave in a jump."""
-        drive = self._network.drive(np.zeros(1))
-        point = self._euler.solve(self._shortest, state, drive, None)
-        return self._euler.solve(self._shortest, self._network.states(point.x[0]), drive, point)
+    def advance_to(self, corner: float) -> None:
+        """Step to a time before which every source is smooth."""
+        while corner - self.time > self._shortest / 2:
+            if not self._step(corner):
+                self._jump(corner)
+            self._count += 1
+            _limits.require(self._count, _limits.STEPS, "time steps")
+        self.time, self._past, self._smooth = corner, None, False
 
-    def cover(self, times: Array, rows: Indices, h: float) -> None:
-        """Step through `times`, which are `h` apart; `rows` says where to record each end."""
-        done = 0
-        while done < len(rows):
-            done += self._advance(times[done:], rows[done:], h)
+    def _step(self, corner: float) -> bool:
+        """Take a step, as long as its error and the next event allow. False if none will do."""
+        setting, h, aim = self._setting, self._h, math.inf
+        tried, cycles, last_error = {setting}, 0, math.inf
+        switched = {setting.closed.tobytes()}
+        while h >= self._shortest and cycles < _CYCLES:
+            end = self.time + min(h, aim)
+            end = corner if end > corner - self._shortest else end
+            length = self._tick * round((end - self.time) / self._tick)
+            step = self._solve(length, end, setting)
+            if step is None:
+                h, tried = _rounded(min(h, length) / 4), {setting}
+                continue
+            start = self._x if self._smooth and setting is self._setting else None
+            event = self._event(step, start, setting, length)
+            wrong_valves = event and not event.at and event.changes[: self._modes.valve_count].any()
+            if event and wrong_valves:
+                event.changes[self._modes.valve_count :] = False
+                setting = self._modes.pivot(setting, step.x[event.stage], event.changes)
+                if setting in tried or len(tried) > _PIVOTS:
+                    setting, cycles = self._setting, cycles + 1
+                    h, tried = _rounded(min(h, length) / 16), set()
+                tried.add(setting)
+                aim = math.inf
+                continue
+            shown = self._recorder.reports_by(end)
+            error = self._accuracy.error(length, self._state, start, step, shown)
+            if not error <= 1:
+                # An error that a shorter step did not lessen is a jump, so get there quickly.
+                factor = _growth(error) * (_MOST_SHRINKING if error > last_error / 2 else 1.0)
+                h, last_error = _rounded(min(h, length) * factor), error
+                # An op-amp can latch on a wrong step's word, which a diode cannot.
+                setting = self._setting if self._network.coupled else setting
+                tried = {setting}
+                self._past = step.u, self.time, length
+            elif event and not event.at:
+                setting = self._setting = self._modes.pivot(setting, step.x[0], event.changes)
+                if setting.closed.tobytes() in switched:
+                    break
+                switched.add(setting.closed.tobytes())
+                tried, aim, self._past, self._smooth = {setting}, math.inf, None, False
+            elif event and event.at < 1 - _LANDING and (1 - event.at) * length > 2 * self._shortest:
+                mantissa, exponent = math.frexp(event.at * length)
+                aim = math.ldexp(math.floor(mantissa * 2**_EVENT_BITS + 2), exponent - _EVENT_BITS)
+                self._past = step.u, self.time, length
+            else:
+                if length >= h * _SAFETY:
+                    h = _rounded(
+                        h * min(_growth(error), 1.0 if last_error < math.inf else math.inf)
+                    )
+                self._h = min(max(h, self._shortest), self._longest)
+                self._accept(step, setting, length, end, event, shown)
+                return True
+        return False
 
-    def _advance(self, times: Array, rows: Indices, h: float) -> int:
-        """Cross one or more of the intervals, in the cheapest way that will do; count them."""
-        glides, count = self._radau.glides, 0
-        if h <= self._shortest:
-            self._jump(times[1], rows[:1], h)
-            return 1
-        if (excess := h / min(self._reach, self._longest)) > 1:
-            parts = _power_of_two(1.5 * excess, _LONGEST_GLIDE) if glides else 2
-            count = min(len(rows), max(1, self._glide_length // parts)) if glides else 1
-            self._split(times[: count + 1], rows[:count], h, parts)
-            return count
-        if self._strides and (count := self._stride(times, rows, h)):
-            return count
-        if glides and len(rows) > 1:
-            wanted = min(self._glide_length, len(rows))
-            count = self._glide(times[: wanted + 1], rows[:wanted], h)
-            if count == wanted:
-                return count
-        span, row = times[count : count + 2], rows[count : count + 1]
-        if (parts := self._step(span, row, h)) > 1:
-            self._split(span, row, h, parts)
-        return count + 1
+    def _solve(self, length: float, end: float, setting: Setting) -> Step | None:
+        times = self.time + (end - self.time) * RADAU.nodes
+        # A source that jumps here must already have its new value.
+        times[0] += 2 * SAME_TIME * self.time + SAME_TIME * self._shortest
+        drive = self._network.drive(times)
+        try:
+            step = self._steps.solve(length, setting, self._state, drive, self._guess(times))
+        except np.linalg.LinAlgError:
+            return None
+        if step and setting.sets_aside:
+            return step if setting.consistent(step.x, step.uncertainty(), drive).all() else None
+        return step
 
-    def _split(self, times: Array, rows: Indices, h: float, parts: int) -> None:
-        inner_times = np.interp(np.arange(len(rows) * parts + 1) / parts, range(len(times)), times)
-        inner_rows = np.full(len(rows) * parts, HIDDEN)
-        inner_rows[parts - 1 :: parts] = rows
-        self.cover(inner_times, inner_rows, h / parts)
+    def _guess(self, times: Array) -> Array:
+        """The laws' inputs at the stages, as the last step suggests them."""
+        if self._past is None or not self._network.laws:
+            return self._u[None].repeat(RADAU.stages, 0)
+        u, began, length = self._past
+        return self._network.laws.ahead(cubic_at((times - began) / length).dot(u), self._u)
 
-    def _drive(self, times: Array) -> Array:
-        """Source values by step and stage."""
-        lengths = times[1:] - times[:-1]
-        return self._network.drive(times[1:, None] - lengths[:, None] * (1 - RADAU.nodes))
+    def _event(self, step: Step, start: Array | None, setting: Setting, length: float) -> Event | None:
+        if not setting.key:
+            return None
+        resolution = self._shortest / length
+        return first_event(step, start, setting, self._tol, self._accuracy.volts, resolution)
 
-    def _step(self, span: Array, row: Indices, h: float) -> int:
-        """Take one step and return 1, or return the number of parts to split it into."""
-        self.time = span[1]
-        point = self._radau.attempt(h, self._state, self._drive(span)[0], self._guess(h))
-        if point is None:
-            return 4
-        # A user's law may switch at any time without telling.
-        steady = not len(self._network.devices) and bool((point.mode == self._point.mode).all())
-        error = self._accuracy.errors(
-            h, self._point.x[0], point.x[None], row >= 0, point.mode, steady
-        )[0]
-        if error <= 1:
-            self._reach = _reach(h, error) if steady else math.inf
-            self._trend = (point.x[-1] - point.x[-2]) / (h * (1 - RADAU.nodes[-2]))
-            self._accept(point.x[None], point.mode, row)
-            return 1
-        if self._radau.glides and not (steady and error < 4):
-            return _power_of_two(2 * h / self._shortest, _SHORTEST_GLIDE)
-        # Across a switch the error falls only in proportion to the step.
-        return _power_of_two(1 / _growth(error) if steady else error, 8 if steady else 4)
+    def _accept(
+        self, step: Step, setting: Setting, h: float, end: float, event: Event | None, shown: bool
+    ) -> None:
+        began, span = self.time, end - self.time
+        self._x, self._u, self._setting = step.x[-1], step.u[-1], setting
+        self._past, self._smooth = (step.u, began, span), event is None
+        if event:
+            weights = cubic_at(np.array(event.at))
+            self._x, self._u, self._past = weights.dot(step.x), weights.dot(step.u), None
+            self._setting = self._modes.pivot(setting, step.x[-1], event.changes)
+            end = began + event.at * span
+        self._recorder.add_step(began, span, end, self._state, step.x, setting)
+        self.time, self._state = end, self._network.states(self._x)
+        self._accuracy.note(self._x, self._state, shown)
+        if h > _LONGEST_JUMP * self._shortest:
+            self._jump_length = self._shortest
 
-    def _jump(self, time: float, row: Indices, h: float) -> None:
+    def _jump(self, corner: float) -> None:
         """Cross what no step can resolve by backward Euler, which never overshoots."""
-        self.time = time
+        if self.time - self._jumps_since > _JUMP_WINDOW * self._shortest:
+            self._jumps, self._jumps_since = 0, self.time
         self._jumps += 1
-        if self._jumps > _MOST_JUMPS_ON_END:
-            raise CircuitError(
-                f"the circuit changes faster than the shortest step, {self._shortest:.3g} s, "
-                "can follow. Simulate a shorter time, or remove the smallest L and C."
-            )
-        jumps = self._jumps
-        drive = self._network.drive(np.array([self.time]))
-        point = self._euler.solve(h, self._state, drive, self._point)
-        self._accept(point.x[None], point.mode, row)
-        self._jumps, self._reach, self._trend = jumps, math.inf, 0 * self._trend
+        if self._jumps > _MOST_JUMPS:
+            raise self._too_fast()
+        h = min(self._jump_length, corner - self.time)
+        self._jump_length = min(2 * self._jump_length, _LONGEST_JUMP * self._shortest)
+        self.time += h
+        equations = Equations(h, self._state, self._network.drive(np.array(self.time)), False)
+        point = self._euler.solve(equations, Point(self._x, self._setting, self._u))
+        self._x, self._setting, self._u = point
+        self._state, self._past, self._smooth = self._network.states(point.x), None, False
+        self._accuracy.note(point.x, self._state, shown=False)
+        self._recorder.add_jump(self.time, h, self._state, point)
+        changes = self._setting.guards(point.x) > self._setting.rounding(point.x, 0 * point.x)
+        changes[: self._modes.valve_count] = False
+        if changes.any():
+            self._setting = self._modes.pivot(self._setting, point.x, changes)
 
-    def _guess(self, h: float) -> Point:
-        guess = self._point.end(RADAU.stages)
-        if not self._smooth:
-            return guess
+    def _too_fast(self) -> CircuitError:
         network = self._network
-        ahead = guess.x + np.multiply.outer(h * RADAU.nodes, self._trend)
-        now, then = (network.voltages(x, network.junctions) for x in (guess.x, ahead))
-        return guess._replace(junction_voltages=network.junction_laws.limit(then, now))
-
-    def _glide(self, times: Array, rows: Indices, h: float) -> int:
-        """Take at once all the steps before a valve switches or the error grows; count them."""
-        mode = self._point.end(RADAU.stages).mode
-        x = self._radau.glide(h, self._state, self._drive(times), mode)
-        if len(x):
-            errors = self._accuracy.errors(h, self._point.x[0], x, rows[: len(x)] >= 0, mode, True)
-            x = x[: leading(errors <= 1)]
-        if len(x):
-            self.time = times[len(x)]
-            self._reach = _reach(h, errors[: len(x)][-8:].max())
-            self._accept(x, mode, rows[: len(x)])
-        if len(rows) > _SHORTEST_GLIDE or len(x) == _SHORTEST_GLIDE:
-            self._glide_length = min(max(2 * len(x), 2 * _SHORTEST_GLIDE), _LONGEST_GLIDE)
-        return len(x)
-
-    def _stride(self, times: Array, rows: Indices, h: float) -> int:
-        """Take one step over several intervals and interpolate within it; count them."""
-        while (count := int(min(self._reach, self._stride_reach, self._longest) / h)) > 1:
-            count = min(count, len(rows), _LONGEST_GLIDE)
-            if count < 2:
-                break
-            length, start = count * h, self._point.x[0]
-            self.time = times[count]
-            drive = self._drive(times[[0, count]])[0]
-            point = self._radau.attempt(length, self._state, drive, self._guess(length))
-            error = 1e3
-            if point is not None:
-                shown = rows[:count] >= 0
-                cubic = interpolation(_CUBIC_NODES, np.arange(1, count + 1) / count)
-                points = cubic @ np.vstack([start, point.x])
-                points[-1] = point.x[-1]
-                error = self._accuracy.errors(
-                    length, start, point.x[None], shown[-1:], point.mode, True
-                )[0]
-                if shown[:-1].any():
-                    error = max(error, self._accuracy.interpolation_error(start, point.x, points))
-            self._stride_reach = length * min(0.9 * _growth(error), 4.0)
-            if point is not None and error <= 1:
-                self._reach = math.inf
-                self._trend = (point.x[-1] - point.x[-2]) / (length * (1 - RADAU.nodes[-2]))
-                self._accept(points[:, None], point.mode, rows[:count])
-                return count
-        self._stride_reach = max(1.2 * self._stride_reach, h)
-        return 0
-
-    def _accept(self, x: Array, mode: Mode, rows: Indices) -> None:
-        ends, shown = x[:, -1], rows >= 0
-        self._record[rows[shown]] = ends[shown]
-        self._accuracy.note(ends, shown)
-        self._point = Point(ends[-1:], mode[-1:])
-        self._state = self._network.states(ends[-1])
-        self._jumps = 0
-        self._steps += len(x)
-        _limits.require(self._steps, _limits.STEPS, "time steps")
-        self._report(self.time)
+        sharp = [s.name for s in network.owners(network.switches) if not s.hysteresis]
+        advice = f" If {listing(sharp)} chatters, give it some hysteresis." * bool(sharp)
+        return CircuitError(
+            f"the circuit changes faster than the shortest step, {self._shortest:.3g} s, can "
+            f"follow. Simulate a shorter time, or remove the smallest L and C.{advice}",
+            sharp,
+        )
 
 
 def _growth(error: float) -> float:
-    """The factor by which a smooth step with this error can be stretched."""
-    return 0.9 * max(error, 1e-16) ** -0.25 if error < math.inf else 0.1
+    """The factor by which a step with this error, of order 4 in its length, can be stretched."""
+    if not error < math.inf:
+        return _MOST_SHRINKING
+    return min(max(_SAFETY * max(error, 1e-16) ** -0.25, _MOST_SHRINKING), _MOST_GROWTH)
 
 
-def _reach(h: float, error: float) -> float:
-    """How long a step is worth trying after this one. A tiny error is noise, and says nothing."""
-    return h * max(1.0, _growth(error)) if error > 1e-4 else math.inf
-
-
-def _power_of_two(at_least: float, at_most: int) -> int:
-    return 2 ** max(1, math.ceil(math.log2(at_least))) if at_least < at_most else at_most
+def _rounded(h: float) -> float:
+    return 2.0 ** (math.floor(_LENGTHS_PER_OCTAVE * math.log2(h) + 0.25) / _LENGTHS_PER_OCTAVE)

@@ -8,23 +8,49 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
-from mvi_cvx._types import Array, Indices
+from mvi_cvx._types import Array, Indices, Matrix
 
+# Up to this order LAPACK factors a circuit's matrix faster than SuperLU does.
 _LARGEST_DENSE = 130
+# Up to this many entries a dense product is faster than the call of a sparse one.
+_MOST_DENSE_ENTRIES = 20_000
+# The relative error of a few operations.
 _ROUNDING = 8 * np.finfo(float).eps
+# Random signs seldom cancel in each of so many samples.
+_SAMPLES = 3
+
+
+class LinearMap:
+    """A sparse matrix that acts on the last axis of arrays."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self.matrix = matrix
+        small = matrix.shape[0] * matrix.shape[1] <= _MOST_DENSE_ENTRIES
+        self._transposed = matrix.T.toarray() if small else None
+
+    def __call__(self, x: Array) -> Array:
+        if self._transposed is not None:
+            return x @ self._transposed
+        rows = x.reshape(-1, x.shape[-1])
+        return (self.matrix @ rows.T).T.reshape(*x.shape[:-1], self.matrix.shape[0])
 
 
 class Pattern:
-    """Where the entries of a square matrix go. Entries in one place add up."""
+    """Where the entries of a square matrix go. Entries in one place add up; no row is empty."""
 
     def __init__(self, rows: Indices, columns: Indices, size: int) -> None:
         self.size = size
         self.dense = size <= _LARGEST_DENSE
         self._slots = columns * size + rows
+        self._by_row = np.argsort(rows, kind="stable")
+        self._row_starts = np.searchsorted(rows[self._by_row], np.arange(size))
         if not self.dense:
             places, self._slots = np.unique(self._slots, return_inverse=True)
             starts = np.searchsorted(places // size, np.arange(size + 1))
             self._layout = (places % size).astype(np.int32), starts.astype(np.int32)
+
+    def row_maxima(self, entries: Array) -> Array:
+        return np.maximum.reduceat(np.abs(entries[self._by_row]), self._row_starts)
 
     def factor(self, entries: Array) -> "Factors":
         """Raises `LinAlgError` if the matrix is singular."""
@@ -68,7 +94,7 @@ class Factors:
 
     def _spread(self, errors: Array) -> Array:
         # The inverse is too large to form, so sample its effect.
-        signs = np.random.default_rng(0).standard_normal((3, errors.shape[1]))
+        signs = np.random.default_rng(0).standard_normal((_SAMPLES, errors.shape[1]))
         return sum((np.abs(self.solve(errors * sign)) for sign in signs), np.zeros(errors.shape))
 
 

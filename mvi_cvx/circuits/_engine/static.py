@@ -1,68 +1,137 @@
 """Operating points and DC sweeps."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from mvi_cvx._output.progress import ProgressBar
 from mvi_cvx._types import Array
 from mvi_cvx.circuits import _limits
-from mvi_cvx.circuits._elements import Element
-from mvi_cvx.circuits._engine.network import Kind, Network
+from mvi_cvx.circuits._elements import GROUND, OpAmp, VoltageSource
+from mvi_cvx.circuits._engine import memory
+from mvi_cvx.circuits._engine.devices.graph import Kind
+from mvi_cvx.circuits._engine.linear import Factors
+from mvi_cvx.circuits._engine.network import Network
+from mvi_cvx.circuits._engine.pivoting import Equations, Point
 from mvi_cvx.circuits._engine.schemes import DC
-from mvi_cvx.circuits._engine.stepper import Point, Stepper
-from mvi_cvx.circuits._engine.topology import connected_network
+from mvi_cvx.circuits._engine.search import Search
+from mvi_cvx.circuits._engine.topology import CONDUCTING, Forest, Structure
 from mvi_cvx.circuits._errors import CircuitError, listing
 from mvi_cvx.circuits._traces import Traces
+from mvi_cvx.circuits._waveforms import Constant
 
 _NO_STATE = np.empty(0)
-_BATCH = 256
+# A mode is tried on twice as many points as it last held for, within these bounds.
+_FEWEST_AT_ONCE, _MOST_AT_ONCE = 8, 512
 
 
 def sweep(
-    elements: Sequence[Element], swept: Sequence[tuple[str, Any]], title: str, *, progress: bool
+    network: Network,
+    swept: Sequence[tuple[str, Any]],
+    guess: dict[str, float],
+    title: str,
+    progress: bool,
 ) -> Traces:
     """Operating points over the values of the `swept` sources, of which the first runs fastest."""
-    network = connected_network(elements)
     names = [str(name).strip().lower() for name, _ in swept]
     columns = _source_columns(network, names)
     grid = _grid(swept, len(network.columns))
     sources = network.owners(network.sources)
-    levels = [float(s.waveform(0.0)) if s.dc is None else s.dc for s in sources]
-    drive = np.tile(levels, (len(grid), 1, 1))
-    drive[:, 0, columns] = grid
-    network.expect(drive[:, 0])
+    levels = np.array([float(s.waveform(0.0)) if s.dc is None else s.dc for s in sources])
 
-    stepper = Stepper(network, DC)
-    x = np.empty((len(grid), network.size))
-    point, done = None, 0
-    with ProgressBar("DC sweep", progress) as bar, np.errstate(all="ignore"):
-        while done < len(grid):
-            try:
-                point = stepper.solve(0.0, _NO_STATE, drive[done], point)
-            except CircuitError as error:
-                where = ", ".join(f"{n} = {v:g}" for n, v in zip(names, grid[done], strict=True))
-                message = f"at {where}, {error}" if swept else str(error)
-                raise CircuitError(message, error.elements) from None
-            x[done] = point.x[0]
-            done += 1
-            if stepper.glides and done < len(grid):
-                run = stepper.glide(0.0, _NO_STATE, drive[done : done + _BATCH], point.mode)
-                x[done : done + len(run)] = run[:, 0]
-                done += len(run)
-            bar.update(done / len(grid))
-    _discharge_islands(stepper, x)
-    return Traces([*names, *network.columns], network.table(grid, x), len(names), title)
+    def drive(rows: Array) -> Array:
+        values = np.tile(levels, (len(rows), 1))
+        values[:, columns] = rows[:, : len(columns)]
+        return values
+
+    def where(row: Array) -> str:
+        return ", ".join(f"{name} = {value:g}" for name, value in zip(names, row, strict=False))
+
+    network.expect(drive(np.abs(grid).max(axis=0, keepdims=True)))
+    with memory.guarded(), ProgressBar("DC sweep", progress) as bar, np.errstate(all="ignore"):
+        table = memory.table(grid, network)
+        fill(network, table, drive, guess, where, bar.update)
+    return Traces([*names, *network.columns], table, len(names), title)
 
 
-def operating_point(network: Network, drive: Array) -> Point:
-    stepper = Stepper(network, DC)
-    point = stepper.solve(0.0, _NO_STATE, drive[None], None)
-    _discharge_islands(stepper, point.x)
-    return point
+def fill(
+    network: Network,
+    table: Array,
+    drive: Callable[[Array], Array],
+    guess: dict[str, float],
+    where: Callable[[Array], str],
+    report: Callable[[float], None],
+) -> None:
+    """Complete each row of `table` with the operating point that its leading columns call for."""
+    search, leading = Search(network, DC), table.shape[1] - len(network.columns)
+    most = max(1, min(_MOST_AT_ONCE, memory.BLOCK // network.size))
+    point, done, batch = None, 0, 0 if network.laws else most
+    while done < len(table):
+        rows = table[done : done + 1 + batch, :leading]
+        values = drive(rows)
+        try:
+            start = point or _guessed(search, values[0], guess)
+            point = search.solve(Equations(0.0, _NO_STATE, values[0]), start)
+        except CircuitError as error:
+            message = f"at {where(rows[0])}, {error}" if leading else str(error)
+            raise CircuitError(message, error.elements) from None
+        x = point.x[None].copy()
+        if len(values) > 1:
+            further, right = search.check(0.0, point.setting, _NO_STATE[None], values[1:], None)
+            x = np.vstack([x, further[: len(right) if right.all() else right.argmin()]])
+            batch = min(max(2 * len(x), _FEWEST_AT_ONCE), most)
+        _discharge_islands(network, point.setting.structure, x)
+        table[done : done + len(x)] = network.table(rows[: len(x)], x)
+        done += len(x)
+        report(done / len(table))
+
+
+def operating_point(
+    network: Network, drive: Array, held: dict[str, float], guess: dict[str, float]
+) -> Point:
+    """The solution with a source on each node in `held`, in the unknowns of `network`."""
+    for node, voltage in held.items():
+        if node not in network.nodes or (node == GROUND and voltage):
+            raise CircuitError(f"a voltage is given for {node}, which is not a free node.")
+    forest = Forest(network)
+    forest.add(network.of(Kind.VOLTAGE, Kind.INDUCTOR, Kind.WINDING, Kind.CONTROLLED_VOLTAGE))
+    forest.add(np.flatnonzero((network.kind == Kind.RESISTOR) & (network.value == 0)))
+    holds = [
+        VoltageSource(f"the initial voltage of {node}", node, GROUND, Constant(voltage))
+        for node, voltage in held.items()
+        if forest.join(network.nodes[node], 0)  # As in ngspice, the circuit's own sources prevail.
+    ]
+    larger = network.plus(holds) if holds else network
+    drive = np.r_[drive, [held[hold.plus] for hold in holds]]
+    search = Search(larger, DC)
+    point = search.solve(Equations(0.0, _NO_STATE, drive), _guessed(search, drive, guess))
+    _discharge_islands(larger, point.setting.structure, point.x[None])
+    return point._replace(x=network.without_extra(larger, point.x))
+
+
+def _guessed(search: Search, drive: Array, guess: dict[str, float]) -> Point | None:
+    """Where to start from: the solution with the nodes in `guess` held, if there is one."""
+    network = search.network
+    for node in guess.keys() - network.nodes.keys():
+        raise CircuitError(f"a voltage is guessed for {node}, which is not a node.")
+    if not guess:
+        return None
+    try:
+        point = operating_point(network, drive, guess, {})
+    except CircuitError:
+        return None
+    # An op-amp's output cannot be held, but a guess at a rail or beyond it says which valve is on.
+    conducting = point.setting.mode[: len(network.valves)] == CONDUCTING
+    for k, (valve, owner) in enumerate(
+        zip(network.valves, network.owners(network.valves), strict=True)
+    ):
+        if isinstance(owner, OpAmp) and owner.plus in guess:
+            sign = 1 if network.tail[valve] else -1
+            conducting[k] = sign * guess[owner.plus] >= network.level[valve]
+    rank = search.modes.valves(point.x)[0]
+    return point._replace(setting=search.modes.nearest(conducting, rank, point.setting.closed))
 
 
 def _source_columns(network: Network, names: list[str]) -> list[int]:
@@ -93,15 +162,19 @@ def _grid(swept: Sequence[tuple[str, Any]], columns: int) -> Array:
     return np.column_stack([a.ravel() for a in np.meshgrid(*axes)]) if axes else np.empty((1, 0))
 
 
-def _discharge_islands(stepper: Stepper, x: Array) -> None:
+def _discharge_islands(network: Network, structure: Structure, x: Array) -> None:
     """Shift the nodes that only capacitors reach, which DC leaves open, to hold no net charge."""
-    network = stepper.network
-    island = np.unique(stepper.structure.islands, return_inverse=True)[1]
+    island = np.unique(structure.islands, return_inverse=True)[1]
+    nodes, capacitors = network.node_count, network.of(Kind.CAPACITOR)
     if not island.any():
         return
-    nodes, capacitors = network.node_count, network.of(Kind.CAPACITOR)
     members = sp.csr_array((np.ones(nodes), (island, np.arange(nodes))))[1:]
+    if (network.controls[:, :nodes] @ members.T).count_nonzero():
+        return  # A shift would change what a controlled source does.
     incidence = network.incidence(capacitors)
     charge = members @ (incidence * network.value[capacitors]) @ incidence.T
-    shifts = splu(sp.csc_array(charge @ members.T)).solve(charge @ x[:, :nodes].T)
-    x[:, :nodes] -= (members.T @ shifts).T
+    try:
+        factors = Factors(sp.csc_array(charge @ members.T))
+    except np.linalg.LinAlgError:
+        return  # An open switch, and no capacitor, is all that reaches some island.
+    x[:, :nodes] -= (members.T @ factors.solve((charge @ x[:, :nodes].T).T).T).T

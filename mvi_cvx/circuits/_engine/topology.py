@@ -3,7 +3,8 @@
 A branch is *rigid* if it fixes its voltage, and *open* if it fixes its current. The current around
 a loop of rigid branches is not determined, nor is the potential of nodes that only open branches
 reach. A spanning tree finds both, and one branch of each is given the other role: its current or
-its voltage is set to zero, and its own law is checked afterwards.
+its voltage is set to zero, and its own law is checked afterwards. A controlled source counts as
+neither, since what it leaves open depends on more than the graph.
 """
 
 from collections.abc import Iterable, Sequence
@@ -12,11 +13,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mvi_cvx._types import Array, Indices, Mask
-from mvi_cvx.circuits._elements import GROUND, Element
-from mvi_cvx.circuits._engine.network import Kind, Network
+from mvi_cvx.circuits._elements import GROUND, Element, Options
+from mvi_cvx.circuits._engine.devices.graph import Kind
+from mvi_cvx.circuits._engine.network import Network
 from mvi_cvx.circuits._errors import CircuitError, listing
 
-#: What each valve does, in each stage of a step.
+#: What each valve does, and then each switch, which conducts while it is closed.
 Mode = NDArray[np.int8]
 BLOCKING, CONDUCTING, PINNED = 0, 1, 2
 
@@ -52,25 +54,26 @@ class Forest:
         return np.array([self.root(node) for node in range(len(self._parents))])
 
 
-def connected_network(elements: Sequence[Element]) -> Network:
+def connected_network(elements: Sequence[Element], options: Options | None = None) -> Network:
     """The network of `elements`, each of whose nodes must have a path to ground."""
     if not elements:
         raise CircuitError("the circuit has no elements.")
-    if not any(GROUND in (element.plus, element.minus) for element in elements):
+    if not any(GROUND in element.terminals for element in elements):
         raise CircuitError("the circuit has no ground: name one of its nodes 0 or gnd.")
-    network = Network(elements)
+    network = Network(elements, options or Options())
     forest = Forest(network)
     forest.add(np.flatnonzero(network.kind != Kind.CURRENT))
     labels = forest.labels()
     if labels.any():
         island = labels == labels[labels > 0][0]
-        touching = np.flatnonzero(island[network.tail] | island[network.head])
+        nodes = {name for name, inside in zip(network.nodes, island, strict=False) if inside}
+        touching = [element.name for element in elements if nodes.intersection(element.terminals)]
         fed = (island[network.tail] != island[network.head]).any()
         cause = "only current sources connect" if fed else "nothing connects"
         raise CircuitError(
             f"{cause} {describe_nodes(network, island)} to ground; "
-            f"the island has {listing(network.names(touching))}.",
-            network.names(touching),
+            f"the island has {listing(touching)}.",
+            touching,
         )
     return network
 
@@ -81,18 +84,22 @@ def describe_nodes(network: Network, chosen: Iterable[bool]) -> str:
 
 
 class Structure:
-    """The rigid and open branches of a network, at DC or over a time step."""
+    """The rigid and open branches, at DC or over a time step, while the switches `closed` are."""
 
-    def __init__(self, network: Network, dynamic: bool) -> None:
+    def __init__(self, network: Network, dynamic: bool, closed: Mask) -> None:
         self._network = network
         kind, valves = network.kind, network.valves
-        shorts = np.flatnonzero((kind == Kind.RESISTOR) & (network.value == 0))
-        none = np.empty(0, dtype=np.intp)
-        self.rigid = np.r_[
-            network.of(Kind.VOLTAGE), shorts, none if dynamic else network.of(Kind.INDUCTOR)
-        ]
-        capacitors = none if dynamic else network.of(Kind.CAPACITOR)
-        self.open = np.r_[capacitors, network.of(Kind.CURRENT)]
+        resistive = np.isin(kind, [Kind.RESISTOR, Kind.VALVE])
+        #: Of the resistors, the conducting valves and the switches.
+        self.resistance = np.where(resistive, network.value, 0.0)
+        self.resistance[network.switches] = np.where(closed, *network.switch_resistances)
+        plain = network.of(Kind.RESISTOR, Kind.SWITCH)
+        shorts, gaps = plain[self.resistance[plain] == 0], plain[np.isinf(self.resistance[plain])]
+        if not dynamic:
+            shorts = np.r_[shorts, network.of(Kind.INDUCTOR, Kind.WINDING)]
+            gaps = np.r_[gaps, network.of(Kind.CAPACITOR)]
+        self.rigid = np.r_[network.of(Kind.VOLTAGE), shorts]
+        self.open = np.r_[gaps, network.of(Kind.CURRENT)]
         self._rigid_valve = network.value[valves] == 0
         self.rigid_valves = valves[self._rigid_valve]
 
@@ -107,24 +114,21 @@ class Structure:
         self.clusters = self._conducting.labels()
         forest = self._conducting.copy()
         self._valves_isolate = forest.add(valves).any()
-        #: The same with every valve conducting. Only capacitors reach those not labelled 0.
+        #: The same with every valve conducting. Only open branches reach those not labelled 0.
         self.islands = forest.labels()
         #: Open branches without which a node would float.
-        self.pinned = capacitors[forest.add(capacitors)]
+        self.pinned = gaps[forest.add(gaps)]
 
-    def mode(self, conducting: Mask, rank: Array) -> Mode:
+    def valve_mode(self, conducting: Mask, rank: Array) -> Mode:
         """The nearest mode with a unique solution. Valves of high `rank` are chosen first."""
-        mode = conducting.astype(np.int8)
-        if not (self.valves_close_loops or self._valves_isolate):
-            return mode
-        valves = self._network.valves
-        for stage, order in zip(mode, np.argsort(-rank, kind="stable"), strict=True):
-            if self.valves_close_loops:
-                rigid = order[(stage[order] == CONDUCTING) & self._rigid_valve[order]]
-                stage[rigid] = self.rigid_forest.copy().add(valves[rigid])
-            if self._valves_isolate:
-                forest = self._conducting.copy()
-                forest.add(valves[stage == CONDUCTING])
-                blocking = order[stage[order] == BLOCKING]
-                stage[blocking[forest.add(valves[blocking])]] = PINNED
+        mode, valves = conducting.astype(np.int8), self._network.valves
+        order = np.argsort(-rank, kind="stable")
+        if self.valves_close_loops:
+            rigid = order[conducting[order] & self._rigid_valve[order]]
+            mode[rigid] = self.rigid_forest.copy().add(valves[rigid])
+        if self._valves_isolate:
+            forest = self._conducting.copy()
+            forest.add(valves[mode == CONDUCTING])
+            blocking = order[mode[order] == BLOCKING]
+            mode[blocking[forest.add(valves[blocking])]] = PINNED
         return mode

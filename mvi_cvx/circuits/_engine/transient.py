@@ -1,31 +1,37 @@
 """The transient analysis: where it starts, and the times that it must land on."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
 from mvi_cvx._output.progress import ProgressBar
-from mvi_cvx._types import Array, Indices
+from mvi_cvx._types import Array
 from mvi_cvx.circuits import _limits
-from mvi_cvx.circuits._elements import GROUND, Element, VoltageSource
-from mvi_cvx.circuits._engine.integrator import HIDDEN, Integrator
+from mvi_cvx.circuits._elements import GROUND, Store
+from mvi_cvx.circuits._engine import memory, static
+from mvi_cvx.circuits._engine.integrator import Integrator
 from mvi_cvx.circuits._engine.network import Network
-from mvi_cvx.circuits._engine.static import operating_point
-from mvi_cvx.circuits._engine.stepper import Point
-from mvi_cvx.circuits._engine.topology import Structure, connected_network
+from mvi_cvx.circuits._engine.pivoting import Equations, Point
+from mvi_cvx.circuits._engine.recorder import Record, Recorder
+from mvi_cvx.circuits._engine.schemes import EULER
+from mvi_cvx.circuits._engine.search import Search
+from mvi_cvx.circuits._engine.steps import step_solver
 from mvi_cvx.circuits._errors import CircuitError
 from mvi_cvx.circuits._traces import Traces
-from mvi_cvx.circuits._waveforms import Constant, Function
+from mvi_cvx.circuits._waveforms import Function
 
 # The shortest step, as a fraction of the stop time. It is some 4,500 times the clock's rounding.
 _RESOLUTION = 1e-12
-# The same where each step is left to `Problem`, which needs its terms closer in size.
-_RESOLUTION_WITH_DEVICES = 1e-9
+# As in SPICE, so that a quiet start does not lead to a step over everything.
 _FEWEST_STEPS = 50
+# Below the first, rounding spoils the estimate of the error; above the second, its own error does.
 _TOLERANCES = (1e-10, 1e-2)
+# A circuit without memory is solved at so many points in its longest step, and at most so many.
+_POINTS_PER_STEP, _MOST_POINTS = 4, 100_000
+# The sources' sizes are sampled at so many rows, a prime, so as not to beat with a period.
+_SIZE_SAMPLES = 97
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +41,7 @@ class Plan:
     start: float
     max_step: float
     initial: dict[str, float]
+    guess: dict[str, float]
     uic: bool
     tol: float
 
@@ -50,34 +57,67 @@ class Plan:
             )
 
 
-def simulate(elements: Sequence[Element], plan: Plan, title: str, *, progress: bool) -> Traces:
-    network = connected_network(elements)
-    for node, voltage in plan.initial.items():
+def simulate(network: Network, plan: Plan, title: str, progress: bool) -> Traces:
+    for node, voltage in (plan.guess | plan.initial).items():
         if node not in network.nodes or (node == GROUND and voltage):
             raise CircuitError(f"an initial voltage is given for {node}, which is not a free node.")
     times = _reported_times(plan, len(network.columns))
-    shortest, longest = _RESOLUTION * plan.stop, _longest_step(network, plan)
-    finest = _RESOLUTION_WITH_DEVICES * plan.stop if len(network.devices) else shortest
-    corners = _corners(network, plan.stop, shortest)
+    corners = _corners(network, plan.stop, _RESOLUTION * plan.stop)
+    remembers = len(network.stores) or len(network.switches) or network.coupled
+    run = _integrate if remembers or network.laws else _sweep
+    with memory.guarded(), ProgressBar("transient", progress) as bar, np.errstate(all="ignore"):
+        table = memory.table(times[:, None], network)
+        network.expect(network.drive(times[:: 1 + len(times) // _SIZE_SAMPLES]))
+        steps = run(network, plan, table, corners, bar.update).table()
+    return Traces(["time", *network.columns], table, 1, title, steps)
 
-    record = np.empty((len(times), network.size))
-    with ProgressBar("transient", progress) as bar, np.errstate(all="ignore"):
-        network.expect(network.drive(times[:: 1 + len(times) // 97]))
-        integrator = Integrator(
-            network, record, plan.tol, (finest, longest), lambda t: bar.update(t / plan.stop)
-        )
-        try:
-            if plan.uic:
-                point = integrator.consistent_point(_given_state(network, plan.initial))
-            else:
-                point = _held_operating_point(network, plan.initial)
-            integrator.begin(point, 0 if plan.start < shortest else HIDDEN)
-            for run in _runs(times, corners, shortest):
-                integrator.cover(*run)
-        except CircuitError as error:
-            message = f"at t = {integrator.time:.6g} s, {error}"
-            raise CircuitError(message, error.elements) from None
-    return Traces(["time", *network.columns], network.table(times[:, None], record), 1, title)
+
+def _integrate(
+    network: Network, plan: Plan, table: Array, corners: Array, report: Callable[[float], None]
+) -> Record:
+    shortest, longest = _RESOLUTION * plan.stop, _longest_step(network, plan)
+    advice = " A source's frequency or the largest step asks for them."
+    _limits.require(plan.stop / longest, _limits.STEPS, "time steps", advice)
+    euler = Search(network, EULER)
+    steps = step_solver(euler, plan.tol)
+    recorder = Recorder(euler, steps, table, lambda time: report(time / plan.stop))
+    integrator = Integrator(euler, steps, recorder, plan.tol, (shortest, longest))
+    try:
+        point = _released(euler, plan, shortest) if plan.uic else _operating_point(network, plan)
+        integrator.begin(point)
+        if plan.start < shortest:
+            recorder.begin(point.x)
+        for corner in [*corners[1:].tolist(), plan.stop]:
+            integrator.advance_to(corner)
+        recorder.flush(plan.stop)
+    except CircuitError as error:
+        raise CircuitError(f"at t = {integrator.time:.6g} s, {error}", error.elements) from None
+    return recorder.record
+
+
+def _sweep(
+    network: Network, plan: Plan, table: Array, corners: Array, report: Callable[[float], None]
+) -> Record:
+    """Where nothing has a memory and the laws are piecewise linear, each time stands alone."""
+
+    def fill(rows: Array, report: Callable[[float], None]) -> None:
+        drive, where = (lambda r: network.drive(r[:, 0])), (lambda row: f"t = {row[0]:.6g} s")
+        static.fill(network, rows, drive, {}, where, report)
+
+    fill(table, report)
+    spacing = max(_longest_step(network, plan) / _POINTS_PER_STEP, plan.stop / _MOST_POINTS)
+    extra = corners if spacing >= plan.step else np.r_[corners, np.arange(0, plan.stop, spacing)]
+    extra = np.unique(extra[extra > plan.start])
+    record = Record(plan.start, plan.stop, table.shape[1])
+    block = max(1, memory.BLOCK // table.shape[1])
+    between = memory.table(extra[:, None], network)
+    fill(between, lambda _: None)
+    for first in range(0, len(table), block):
+        rows = table[first : first + block]
+        count = between[:, 0].searchsorted(rows[-1, 0])
+        record.add(np.vstack([rows, between[:count]]))
+        between = between[count:]
+    return record
 
 
 def _reported_times(plan: Plan, columns: int) -> Array:
@@ -91,16 +131,12 @@ def _reported_times(plan: Plan, columns: int) -> Array:
 
 
 def _longest_step(network: Network, plan: Plan) -> float:
-    if not len(network.stores) and not len(network.junctions):
-        return math.inf
     longest = min(plan.max_step, plan.stop / _FEWEST_STEPS)
     for waveform in network.varying.values():
         # Nothing is known about a function, except that the user chose the step with it in mind.
         known = not isinstance(waveform, Function)
         longest = min(longest, waveform._longest_step() if known else plan.step)
-    advice = " A source's frequency or the largest step asks for them."
-    _limits.require(plan.stop / longest, _limits.STEPS, "time steps", advice)
-    return longest * (1 + 1e-6)
+    return longest
 
 
 def _corners(network: Network, stop: float, shortest: float) -> Array:
@@ -113,48 +149,33 @@ def _corners(network: Network, stop: float, shortest: float) -> Array:
         except CircuitError as error:
             name = network.names(network.sources)[k]
             raise CircuitError(f"{name}: {error}", [name]) from None
-    corners = corners[(corners >= 0) & (corners < stop)]
+    corners = corners[(corners >= 0) & (corners < stop - shortest)]
     return corners[np.diff(corners, prepend=-np.inf) > shortest]
 
 
-def _runs(times: Array, corners: Array, shortest: float) -> Iterator[tuple[Array, Indices, float]]:
-    """Stretches of equal intervals without a corner: their times, rows to record, and length."""
-    apart = times.searchsorted(corners - shortest) == times.searchsorted(corners + shortest)
-    knots = np.r_[times, corners[apart]]
-    order = knots.argsort()
-    knots, rows = knots[order], np.where(order < len(times), order, HIDDEN)
-    # Only the last reported interval can differ from the others.
-    breaks = knots.searchsorted(np.r_[corners, times[0], times[-2:]] - shortest)
-    hidden = np.flatnonzero(rows == HIDDEN)
-    breaks = np.unique(np.r_[breaks, hidden + 1, np.maximum(hidden - 1, 0)])
-    for first, last in pairwise(breaks):
-        # Lengths that differ only by rounding should share their factors.
-        h = float(f"{(knots[last] - knots[first]) / (last - first):.11g}")
-        yield knots[first : last + 1], rows[first + 1 : last + 1], h
+def _released(euler: Search, plan: Plan, shortest: float) -> Point:
+    """The circuit just after it is let go from its initial values, which it may leave in a jump."""
+    network, laws = euler.network, euler.network.laws
+    given, x = plan.guess | plan.initial, np.zeros(network.size)
+    x[: network.node_count] = np.array([given.get(n, 0.0) for n in network.nodes])[network.outer]
+    stores = network.owners(network.stores)
+    own = np.array([s.initial if isinstance(s, Store) else None for s in stores], dtype=float)
+    x[network.node_count + network.stores] = np.nan_to_num(own)
+    if laws:
+        # The junctions' charges are those at their voltages, as far as they can take those.
+        u = laws.limit(network.inputs(x), laws.tangent(0 * laws.start))
+        x[network.law_rows] = laws.tangent(u).y
+    state = np.where(network.is_capacitor & ~np.isnan(own), own, network.states(x))
+    drive = network.drive(np.zeros(()))
+    point = euler.solve(Equations(shortest, state, drive))
+    return euler.solve(Equations(shortest, network.states(point.x), drive), point)
 
 
-def _given_state(network: Network, initial: dict[str, float]) -> Array:
-    state = []
-    for store, is_capacitor in zip(
-        network.owners(network.stores), network.is_capacitor, strict=True
-    ):
-        implied = initial.get(store.plus, 0.0) - initial.get(store.minus, 0.0)
-        state.append(implied * is_capacitor if store.initial is None else store.initial)
-    return np.array(state, dtype=float)
-
-
-def _held_operating_point(network: Network, initial: dict[str, float]) -> Point:
-    """The operating point at time zero, with a source on each node that has an initial voltage."""
-    forest = Structure(network, dynamic=False).rigid_forest
-    holds = [
-        VoltageSource(f"the initial voltage of {node}", node, GROUND, Constant(voltage))
-        for node, voltage in initial.items()
-        if forest.join(network.nodes[node], 0)  # As in ngspice, the circuit's own sources prevail.
-    ]
-    held = Network([*network.elements, *holds]) if holds else network
+def _operating_point(network: Network, plan: Plan) -> Point:
     try:
-        point = operating_point(held, held.drive(np.zeros(())))
+        return static.operating_point(
+            network, network.drive(np.zeros(())), plan.initial, plan.guess
+        )
     except CircuitError as error:
         hint = " Use uic to skip the operating point." if len(network.stores) else ""
         raise CircuitError(f"{error}{hint}", error.elements) from None
-    return Point(point.x[:, : network.size], point.mode)

@@ -1,0 +1,1 @@
+"""What each element is made of: simple branches, and smooth laws between their unknowns."""

@@ -1,0 +1,179 @@
+"""From the steps taken to the reported rows, and to a record of the steps themselves.
+
+A row between the ends of a step is not merely interpolated. It is solved anew, as a backward Euler
+step from the interpolated state, so that it obeys every law at the sources' exact values.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from mvi_cvx._types import Array, Indices, Mask
+from mvi_cvx.circuits._engine import memory
+from mvi_cvx.circuits._engine.modes import Setting
+from mvi_cvx.circuits._engine.pivoting import Equations, Point
+from mvi_cvx.circuits._engine.schemes import RADAU, cubic_at
+from mvi_cvx.circuits._engine.search import Search
+from mvi_cvx.circuits._engine.steps import CondensedSteps, SparseSteps, reference_length
+
+#: Times that differ by this fraction are one instant, rounded in different ways.
+SAME_TIME = 2e-15
+# The record of the steps is thinned once it has more values than this, 32 MB, and more points.
+_MOST_VALUES, _FEWEST_POINTS = 4_000_000, 400
+
+
+class _Span(NamedTuple):
+    began: float
+    length: float
+    end: float
+    state: Array
+    x: Array
+    #: False for a jump, whose impulses depend on the length that stands for no time.
+    resolved: bool
+    setting: Setting
+
+
+class Record:
+    """Points in the order of time. Too many are thinned to the extremes of stretches of time."""
+
+    def __init__(self, start: float, stop: float, columns: int) -> None:
+        self._most = max(_MOST_VALUES // columns, _FEWEST_POINTS)
+        self._edges = np.linspace(start, stop, self._most // 4)
+        self._blocks: list[Array] = []
+        self._count = 0
+
+    def add(self, points: Array) -> None:
+        self._blocks.append(points[points[:, 0].argsort(kind="stable")])
+        self._count += len(points)
+        if self._count > self._most:
+            self._blocks = [self._thinned(self.table())]
+            self._count = len(self._blocks[0])
+
+    def table(self) -> Array:
+        return np.concatenate(self._blocks)
+
+    def _thinned(self, points: Array) -> Array:
+        starts = np.unique(np.r_[0, points[:, 0].searchsorted(self._edges)])
+        starts = starts[starts < len(points)]
+        low, high = np.minimum.reduceat(points, starts), np.maximum.reduceat(points, starts)
+        rising = points[starts] <= points[np.r_[starts[1:], len(points)] - 1]
+        pairs = np.where(rising, low, high), np.where(rising, high, low)
+        return np.stack(pairs, axis=1).reshape(-1, points.shape[1])
+
+
+class Recorder:
+    """Fills the rows of `table`, whose first column has their times."""
+
+    def __init__(
+        self,
+        euler: Search,
+        steps: CondensedSteps | SparseSteps,
+        table: Array,
+        report: Callable[[float], None],
+    ) -> None:
+        self._network, self._euler, self._steps = euler.network, euler, steps
+        self._table, self._report = table, report
+        # A row at the very end of a step belongs to it, as a source has its old value there.
+        self._times = table[:, 0] * (1 - SAME_TIME)
+        self.record = Record(table[0, 0], table[-1, 0], table.shape[1])
+        self._block = max(1, memory.BLOCK // self._network.size)
+        self._spans: list[_Span] = []
+        #: How many rows are filled, and the time of the first that no step has reached.
+        self._filled, self._next = 0, float(self._times[0])
+        self._last_setting: Setting | None = None
+
+    def begin(self, x: Array) -> None:
+        """The first row is at time zero."""
+        self._table[:1] = self._network.table(self._table[:1, :1], x[None])
+        self.record.add(self._table[:1])
+        self._filled, self._next = 1, float(self._times[1])
+
+    def reports_by(self, time: float) -> bool:
+        return self._next <= time
+
+    def add_step(
+        self, began: float, length: float, end: float, state: Array, x: Array, setting: Setting
+    ) -> None:
+        self._add(_Span(began, length, end, state, x, True, setting))
+
+    def add_jump(self, end: float, length: float, state: Array, point: Point) -> None:
+        x = np.tile(point.x, (RADAU.stages, 1))
+        self._add(_Span(end - length, length, end, state, x, False, point.setting))
+
+    def _add(self, span: _Span) -> None:
+        if self._next <= span.end:
+            row = self._times.searchsorted(span.end, "right")
+            self._next = float(self._times[row]) if row < len(self._times) else np.inf
+        self._report(span.end)
+        if span.end >= self._times[0]:
+            if RADAU.stages * len(self._spans) >= self._block:
+                self.flush(self._spans[-1].end)
+            self._spans.append(span)
+
+    def flush(self, until: float) -> None:
+        """Fill the rows up to a time that the steps have reached, to within their resolution."""
+        spans, self._spans = self._spans, []
+        began, length, end, state, x, resolved = map(
+            np.array, zip(*(span[:-1] for span in spans), strict=True)
+        )
+        stages = self._stage_points(spans, began, length, end, x, resolved)
+        last = self._times.searchsorted(until, "right")
+        for first in range(self._filled, last, self._block):
+            rows = slice(first, min(first + self._block, last))
+            times = self._table[rows, 0].copy()
+            owner = np.minimum(end.searchsorted(self._times[rows]), len(spans) - 1)
+            weights = cubic_at(np.clip((times - began[owner]) / length[owner], 0, 1))
+            points = np.einsum("rs,rsn->rn", weights, x[owner])
+            # The first stage's state is off by the estimated error, and the true one is known.
+            states = self._network.states(points)
+            states += weights[:, :1] * (state - self._network.states(x[:, 0]))[owner]
+            for (h, setting), members in _grouped(spans, owner).items():
+                points[members] = self._solved(
+                    h, setting, times[members], points[members], states[members]
+                )
+            self._table[rows] = self._network.table(times[:, None], points)
+            count = stages[:, 0].searchsorted(times[-1])
+            self.record.add(np.vstack([self._table[rows], stages[:count]]))
+            stages = stages[count:]
+        self._filled = last
+        self.record.add(stages)
+
+    def _stage_points(
+        self, spans: list[_Span], began: Array, length: Array, end: Array, x: Array, resolved: Mask
+    ) -> Array:
+        """The rows of the points that the steps computed, in the order of time."""
+        fractions = np.minimum(RADAU.nodes, ((end - began) / length)[:, None])
+        times = np.minimum(began[:, None] + length[:, None] * fractions, end[:, None])
+        points = x.copy()
+        points[:, -1] = np.einsum("rs,rsn->rn", cubic_at(fractions[:, -1]), x)
+        kept = resolved[:, None] & (times >= self._table[0, 0]) & (times < self._table[-1, 0])
+        # The first stage repeats the end of the step before, unless something has switched.
+        before = [self._last_setting, *(span.setting for span in spans)]
+        kept[:, 0] &= [a is not b for a, b in pairwise(before)]
+        self._last_setting = before[-1]
+        return self._network.table(times[kept][:, None], points[kept])
+
+    def _solved(self, h: float, setting: Setting, times: Array, x: Array, states: Array) -> Array:
+        network = self._network
+        drive, states = network.drive(times), states - h * network.rates(x)
+        u = network.inputs(x)
+        if network.laws:
+            solved, right = self._steps.solve_rows(h, setting, states, drive, u)
+        else:
+            solved, right = self._euler.check(h, setting, states, drive, None)
+        for k in np.flatnonzero(~right):
+            guess = Point(x[k], setting, u[k])
+            solved[k] = self._euler.solve(Equations(h, states[k], drive[k], False), guess).x
+        return solved
+
+
+def _grouped(spans: list[_Span], owner: Indices) -> dict[tuple[float, Setting], Indices]:
+    """The rows by the backward Euler step that solves them, given the span that each lies in."""
+    groups = defaultdict(list)
+    used, starts = np.unique(owner, return_index=True)
+    for k, start, stop in zip(used, starts, [*starts[1:], len(owner)], strict=True):
+        groups[reference_length(spans[k].length), spans[k].setting].extend(range(start, stop))
+    return {key: np.array(members) for key, members in groups.items()}

@@ -1,0 +1,136 @@
+"""Finding an operating point or a backward Euler step, where no guess is known to be near.
+
+`Problem` finds which valves conduct. Where that is not a monotone problem, or Newton's method
+fails on the smooth laws, other modes are tried, and then two homotopies.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mvi_cvx._types import Array
+from mvi_cvx.circuits._engine.conflicts import refuse_conflicts, unsolved
+from mvi_cvx.circuits._engine.inequality import solve_inequality
+from mvi_cvx.circuits._engine.pivoting import LARGEST_CURRENT, Equations, Pivoting, Point
+from mvi_cvx.circuits._errors import CircuitError, listing
+
+# `Problem`'s potentials are right to this part of the largest.
+_INEQUALITY_ACCURACY = 1e-7
+# How often the smooth laws are linearised anew for `Problem`.
+_LINEARISATIONS = 20
+# How many neighbouring modes are tried. An op-amp's other rail comes first.
+_NEIGHBOURS = 64
+# The siemens that tie the nodes at first, at most, and when they no longer matter.
+_FIRST_TIE, _STRONGEST_TIE, _WEAKEST_TIE = 1e-2, 1e4, 1e-12
+# A homotopy gives up after so many steps, or where it must take a step of the sources this small.
+_HOMOTOPY_STEPS, _LEAST_SOURCE_STEP = 200, 1e-6
+
+
+class Search(Pivoting):
+    def solve(self, equations: Equations, guess: Point | None = None) -> Point:
+        """The solution, near `guess` if there are several. Raises if none is found."""
+        network, self.overflowed = self.network, np.empty(0, np.intp)
+        start = guess or self.cold()
+        monotone = not (network.coupled or network.laws or len(network.switches))
+        if guess is None and monotone and len(network.valves):
+            refuse_conflicts(network, start.setting.structure, equations.drive[None])
+            if point := self._by_inequality(equations, start):
+                return point
+        if point := self.follow(equations, start):
+            return point
+        visited = self.visited
+        last = next(reversed(visited), start.setting)
+        refuse_conflicts(network, last.structure, equations.drive[None])
+        if len({setting.closed.tobytes() for setting in visited}) > 1 and not any(
+            broken[: self.modes.valve_count].any() or not broken.any()
+            for _, broken in list(visited.values())[-1:]
+        ):
+            names = network.names(network.switches[visited[last][1][self.modes.valve_count :]])
+            raise CircuitError(
+                f"{listing(names)} can be neither open nor closed, as each state calls for the "
+                "other. An oscillator has no operating point.",
+                names,
+            )
+        start = start._replace(setting=last) if equations.switching else start
+        point = next(filter(None, self._remedies(equations, start)), None)
+        if point is None and len(self.overflowed):
+            names = network.names(self.overflowed)
+            raise CircuitError(
+                f"{listing(names)} would carry over {LARGEST_CURRENT:g} A, as nothing limits "
+                "the current; add a series resistance.",
+                names,
+            )
+        if point is None:
+            raise unsolved(network)
+        return point
+
+    def cold(self) -> Point:
+        return Point(np.zeros(self.network.size), self.modes.at_first(), self.network.laws.start)
+
+    def _remedies(self, equations: Equations, start: Point) -> Iterator[Point | None]:
+        network = self.network
+        if network.coupled:
+            yield from self._neighbours(equations, start)
+        if len(network.valves):
+            yield self._by_inequality(equations, start)
+        if network.laws or network.coupled:
+            yield self._by_relaxing(equations, start)
+            yield self._by_raising_the_sources(equations)
+
+    def _neighbours(self, equations: Equations, start: Point) -> Iterator[Point | None]:
+        """Pivot from modes that differ in one valve from those at which the pivots went round."""
+        valves, candidates = self.network.valves, []
+        for setting, (x, broken) in self.visited.items():
+            related = self.network.share_an_element(valves, valves[broken[: len(valves)]])
+            candidates += [(not near, k, setting, x) for k, near in enumerate(related)]
+        seen = set(self.visited)
+        for _, k, setting, x in sorted(candidates, key=lambda each: each[0])[:_NEIGHBOURS]:
+            neighbour = self.modes.pivot(setting, x, np.arange(len(setting.mode)) == k)
+            if neighbour not in seen:
+                yield self.follow(equations, start._replace(setting=neighbour))
+                seen.update(self.visited)
+
+    def _by_inequality(self, equations: Equations, start: Point) -> Point | None:
+        """Solve the inequality, then sharpen its answer with the mode that it shows."""
+        laws, closed = self.network.laws, start.setting.closed
+        tangent = laws.tangent(start.u)
+        for _ in range(_LINEARISATIONS if laws else 1):
+            x, solved = solve_inequality(self.tableau, self.modes, closed, equations[:3], tangent)
+            tangent = laws.tangent(laws.limit(self.network.inputs(x), tangent))
+            setting = self.modes.shown_by(x, closed, _INEQUALITY_ACCURACY)
+            if point := self.follow(equations, Point(x, setting, tangent.u)):
+                return point
+            if not solved:
+                break
+            if not (laws or len(closed) or self.network.coupled):
+                return Point(x, setting, tangent.u)
+        return None
+
+    def _by_relaxing(self, equations: Equations, point: Point) -> Point | None:
+        """Tie each node to where it was, ever more loosely, as a capacitor would.
+
+        Unlike a plain conductance to ground, this follows a latch over its fold.
+        """
+        tie = _FIRST_TIE
+        for _ in range(_HOMOTOPY_STEPS):
+            if moved := self.follow(equations._replace(tie=tie, anchor=point.x), point):
+                if tie <= _WEAKEST_TIE:
+                    return self.follow(equations, moved)
+                point, tie = moved, tie / 4
+            elif (tie := 8 * tie) > _STRONGEST_TIE:
+                break
+        return None
+
+    def _by_raising_the_sources(self, equations: Equations) -> Point | None:
+        point = self.cold()
+        point, reached, step = point._replace(u=0 * point.u), 0.0, 0.1
+        for _ in range(_HOMOTOPY_STEPS):
+            share = min(reached + step, 1.0)
+            scaled: tuple[Array, Array] = share * equations.state, share * equations.drive
+            if moved := self.follow(equations._replace(state=scaled[0], drive=scaled[1]), point):
+                if share == 1:
+                    return moved
+                point, reached, step = moved, share, 2 * step
+            elif (step := step / 4) < _LEAST_SOURCE_STEP:
+                break
+        return None

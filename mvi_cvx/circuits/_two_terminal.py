@@ -1,0 +1,233 @@
+"""Declaring the elements that have two terminals."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import cvxpy as cp
+
+from mvi_cvx.circuits import _elements as parts
+from mvi_cvx.circuits import _limits
+from mvi_cvx.circuits._errors import (
+    CircuitError,
+    celsius,
+    fraction,
+    nonnegative,
+    optional,
+    positive,
+    real,
+)
+from mvi_cvx.circuits._waveforms import Waveform, as_waveform
+
+Node = str | int
+Drive = float | Waveform | Callable[[float], float]
+
+
+class TwoTerminalElements:
+    """The methods of `Circuit` that add an element between two nodes."""
+
+    _elements: dict[str, parts.Element]
+
+    def resistor(self, name: str, a: Node, b: Node, resistance: float) -> None:
+        """A `resistance` of zero is a short."""
+        resistance = nonnegative(resistance, f"{name}: the resistance")
+        self._add(parts.Resistor, name, (a, b), resistance)
+
+    def capacitor(
+        self,
+        name: str,
+        a: Node,
+        b: Node,
+        capacitance: float,
+        *,
+        initial: float | None = None,
+        series_resistance: float = 0.0,
+    ) -> None:
+        """`initial` is its voltage at the start of a transient with `uic=True`."""
+        capacitance = nonnegative(capacitance, f"{name}: the capacitance")
+        initial = optional(initial, f"{name}: the initial voltage")
+        self._add(
+            parts.Capacitor, name, (a, b), capacitance, initial, _ohms(name, series_resistance)
+        )
+
+    def inductor(
+        self,
+        name: str,
+        a: Node,
+        b: Node,
+        inductance: float,
+        *,
+        initial: float | None = None,
+        series_resistance: float = 0.0,
+    ) -> None:
+        """`initial` is its current at the start of a transient with `uic=True`."""
+        inductance = nonnegative(inductance, f"{name}: the inductance")
+        initial = optional(initial, f"{name}: the initial current")
+        self._add(parts.Inductor, name, (a, b), inductance, initial, _ohms(name, series_resistance))
+
+    def voltage_source(
+        self,
+        name: str,
+        plus: Node,
+        minus: Node,
+        value: Drive,
+        *,
+        dc: float | None = None,
+        series_resistance: float = 0.0,
+    ) -> None:
+        """`value` is a number, a `Sine`, `Pulse` or `PiecewiseLinear`, or a function of time.
+
+        Operating points and DC sweeps use `dc`, which is by default the value at time zero.
+        """
+        drive = as_waveform(value, name), optional(dc, f"{name}: the DC value")
+        self._add(parts.VoltageSource, name, (plus, minus), *drive, _ohms(name, series_resistance))
+
+    def current_source(
+        self, name: str, a: Node, b: Node, value: Drive, *, dc: float | None = None
+    ) -> None:
+        """Draws `value` out of node `a` and into node `b`. See `voltage_source`."""
+        drive = as_waveform(value, name), optional(dc, f"{name}: the DC value")
+        self._add(parts.CurrentSource, name, (a, b), *drive)
+
+    def diode(
+        self,
+        name: str,
+        anode: Node,
+        cathode: Node,
+        *,
+        forward_voltage: float = 0.0,
+        on_resistance: float = 0.0,
+        off_resistance: float = math.inf,
+        breakdown_voltage: float = math.inf,
+        breakdown_resistance: float | None = None,
+    ) -> None:
+        """A piecewise-linear diode: ideal by default, and a Zener with a `breakdown_voltage`.
+
+        The slope in breakdown is `on_resistance` unless `breakdown_resistance` is given.
+        """
+        forward = nonnegative(forward_voltage, f"{name}: the forward voltage")
+        on = nonnegative(on_resistance, f"{name}: the on resistance")
+        off = positive(off_resistance, f"{name}: the off resistance", infinite=True)
+        breakdown = positive(breakdown_voltage, f"{name}: the breakdown voltage", infinite=True)
+        reverse = on if breakdown_resistance is None else breakdown_resistance
+        reverse = nonnegative(reverse, f"{name}: the breakdown resistance")
+        if off <= max(on, reverse):
+            raise CircuitError(f"{name}: the off resistance must exceed the conducting resistance.")
+        law = forward, on, off, breakdown, reverse
+        self._add(parts.PiecewiseLinearDiode, name, (anode, cathode), *law)
+
+    def shockley_diode(
+        self,
+        name: str,
+        anode: Node,
+        cathode: Node,
+        *,
+        saturation_current: float = 1e-14,
+        emission: float = 1.0,
+        series_resistance: float = 0.0,
+        breakdown_voltage: float = math.inf,
+        breakdown_current: float = 1e-3,
+        breakdown_emission: float | None = None,
+        junction_capacitance: float = 0.0,
+        junction_potential: float = 1.0,
+        grading: float = 0.5,
+        depletion_fraction: float = 0.5,
+        transit_time: float = 0.0,
+        knee_current: float = math.inf,
+        reverse_knee_current: float = math.inf,
+        recombination_current: float = 0.0,
+        recombination_emission: float = 2.0,
+        band_gap: float = 1.11,
+        saturation_exponent: float = 3.0,
+        temperature: float | None = None,
+        nominal_temperature: float | None = None,
+    ) -> None:
+        """SPICE's junction diode.
+
+        The keywords are, in order, its IS, N, RS, BV, IBV, NBV (by default N), CJO, VJ, M, FC, TT,
+        IKF, IKR, ISR, NR, EG, XTI, TEMP and TNOM. The last two are by default the circuit's.
+        """
+        reverse = emission if breakdown_emission is None else breakdown_emission
+        law = (
+            positive(saturation_current, f"{name}: the saturation current"),
+            positive(emission, f"{name}: the emission coefficient"),
+            _ohms(name, series_resistance),
+            positive(breakdown_voltage, f"{name}: the breakdown voltage", infinite=True),
+            nonnegative(breakdown_current, f"{name}: the breakdown current"),
+            positive(reverse, f"{name}: the breakdown emission coefficient"),
+            nonnegative(junction_capacitance, f"{name}: the junction capacitance"),
+            positive(junction_potential, f"{name}: the junction potential"),
+            nonnegative(grading, f"{name}: the grading coefficient"),
+            fraction(depletion_fraction, f"{name}: the depletion fraction"),
+            nonnegative(transit_time, f"{name}: the transit time"),
+            positive(knee_current, f"{name}: the knee current", infinite=True),
+            positive(reverse_knee_current, f"{name}: the reverse knee current", infinite=True),
+            nonnegative(recombination_current, f"{name}: the recombination current"),
+            positive(recombination_emission, f"{name}: the recombination emission coefficient"),
+            nonnegative(band_gap, f"{name}: the band gap"),
+            real(saturation_exponent, f"{name}: the saturation exponent"),
+            optional(temperature, f"{name}: the temperature", celsius),
+            optional(nominal_temperature, f"{name}: the nominal temperature", celsius),
+        )
+        self._add(parts.ShockleyDiode, name, (anode, cathode), *law)
+
+    def device(
+        self,
+        name: str,
+        a: Node,
+        b: Node,
+        potential: Callable[[cp.Expression], cp.Expression] | None = None,
+        *,
+        constraints: Callable[[cp.Expression], Sequence[cp.Constraint]] | None = None,
+        of: str = "current",
+    ) -> None:
+        """A device whose voltage lies in ∂φ(current), where φ is `potential` on `constraints`.
+
+        Both are functions of a scalar CVXPY expression. With `of="voltage"` the roles swap:
+        the current lies in ∂φ(voltage).
+        """
+        if of not in ("current", "voltage"):
+            raise CircuitError(f"{name}: `of` must be 'current' or 'voltage', not {of!r}.")
+        given = [part for part in (potential, constraints) if part is not None]
+        if not (given and all(map(callable, given))):
+            raise CircuitError(f"{name}: give `potential` or `constraints`, each as a function.")
+
+        def law(argument: cp.Expression) -> tuple[Any, list[Any]]:
+            limits = constraints(argument) if constraints else []
+            return (
+                potential(argument) if potential else cp.Constant(0.0),
+                list(limits) if isinstance(limits, list | tuple) else [limits],
+            )
+
+        value, limits = law(cp.Variable())
+        if not (isinstance(value, cp.Expression) and value.size == 1 and value.is_convex()):
+            raise CircuitError(f"{name}: the potential must be a convex scalar CVXPY expression.")
+        if not all(isinstance(limit, cp.Constraint) and limit.is_dcp() for limit in limits):
+            raise CircuitError(f"{name}: the constraints must be convex CVXPY constraints.")
+        self._add(parts.Device, name, (a, b), law, of == "voltage")
+
+    def _add(
+        self, kind: type[parts.Element], name: str, nodes: Sequence[Node], *values: Any
+    ) -> None:
+        key = element_name(name)
+        names = [checked_node(node, name) for node in nodes]
+        if key in self._elements:
+            raise CircuitError(f"{name}: there is already an element of this name.", [key])
+        _limits.require(len(self._elements) + 1, _limits.ELEMENTS, "elements")
+        self._elements[key] = kind(name.strip(), *names, *values)
+
+
+def element_name(name: str) -> str:
+    if not isinstance(name, str) or not name.strip():
+        raise CircuitError(f"an element's name must be text, not {name!r}.")
+    return name.strip().lower()
+
+
+def checked_node(node: Node, element: str) -> str:
+    if not (str(node).strip() if isinstance(node, str) else hasattr(node, "__index__")):
+        raise CircuitError(f"{element}: a node is a name or a whole number, not {node!r}.")
+    return parts.node_name(node)
+
+
+def _ohms(name: str, series_resistance: float) -> float:
+    return nonnegative(series_resistance, f"{name}: the series resistance")

@@ -150,7 +150,9 @@ class Integrator:
         u, began, length = self._past
         return self._network.laws.ahead(cubic_at((times - began) / length).dot(u), self._u)
 
-    def _event(self, step: Step, start: Array | None, setting: Setting, length: float) -> Event | None:
+    def _event(
+        self, step: Step, start: Array | None, setting: Setting, length: float
+    ) -> Event | None:
         if not setting.key:
             return None
         resolution = self._shortest / length

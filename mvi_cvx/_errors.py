@@ -9,6 +9,10 @@ class EmptySetError(ModelError):
     """No point satisfies the constraints. `solve` reports this as the status "infeasible"."""
 
 
+class TooLargeError(ModelError, MemoryError):
+    """A stage would need more memory than is free."""
+
+
 class ProxError(RuntimeError):
     """A prox subproblem could not be solved accurately, even after retries."""
 

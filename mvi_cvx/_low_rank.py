@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from mvi_cvx._types import Array, Matrix
+from mvi_cvx._types import Array, Indices, Matrix
 
 
 class SparsePlusLowRank(LinearOperator):
@@ -44,3 +44,40 @@ class SparsePlusLowRank(LinearOperator):
         return SparsePlusLowRank(self.sparse.T.tocsr(), self.right.T, self.left.T)
 
     _transpose = _adjoint
+
+
+def submatrix(matrix: Matrix, chosen: Indices) -> Matrix:
+    """Some rows, and the same columns, of a matrix of any kind."""
+    if isinstance(matrix, SparsePlusLowRank):
+        sparse = submatrix(matrix.sparse, chosen)
+        return SparsePlusLowRank(sparse, matrix.left[chosen], matrix.right[:, chosen])
+    return matrix[chosen][:, chosen] if sp.issparse(matrix) else matrix[np.ix_(chosen, chosen)]
+
+
+def rescaled(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
+    """diag(rows) @ matrix @ diag(columns), for a matrix of any kind."""
+    if isinstance(matrix, SparsePlusLowRank):
+        inner = np.ones(matrix.rank)
+        left, right = rescaled(matrix.left, rows, inner), rescaled(matrix.right, inner, columns)
+        return SparsePlusLowRank(rescaled(matrix.sparse, rows, columns), left, right)
+    if not sp.issparse(matrix):
+        return matrix * rows[:, None] * columns
+    matrix = matrix.tocsr()
+    values = matrix.data * (np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices])
+    return sp.csr_array((values, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)
+
+
+def matrix_sum(first: Matrix, second: Matrix) -> Matrix:
+    """Dense if either is. Only the first may have a part of low rank."""
+    if sp.issparse(first) and not first.nnz:
+        return second
+    if sp.issparse(second) and not second.nnz:
+        return first
+    if isinstance(first, SparsePlusLowRank):
+        return SparsePlusLowRank(sp.csr_array(first.sparse + second), first.left, first.right)
+    return first + second
+
+
+def is_matrix_free(matrix: Matrix) -> bool:
+    """Whether only products are to be had."""
+    return isinstance(matrix, LinearOperator) and not isinstance(matrix, SparsePlusLowRank)

@@ -7,15 +7,16 @@ from functools import partial
 
 import cvxpy as cp
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
 from mvi_cvx._check.certificate import Certificate
 from mvi_cvx._errors import ModelError, ProxError, SensitivityError, UndefinedError
-from mvi_cvx._kkt.factor import Factor
+from mvi_cvx._kkt.linear import KKTFactor
+from mvi_cvx._kkt.linear.terms import Terms
 from mvi_cvx._kkt.newton import Newton
 from mvi_cvx._kkt.scaled import PrimalDual
 from mvi_cvx._kkt.system import Ratio
 from mvi_cvx._linalg import norm_inf
+from mvi_cvx._low_rank import is_matrix_free
 from mvi_cvx._operator.differences import central_jacobian, probes
 from mvi_cvx._prox.subproblem import solve_cold
 from mvi_cvx._solve.auto.equilibrium import MVISystem, equilibrium_at
@@ -25,6 +26,7 @@ from mvi_cvx._types import Array
 
 # A constraint this near to switching, relative to the data, counts as both active and inactive.
 _WEAK = 1e-8
+_SWITCH = 1e-2
 _AGREEMENT = 1e-5
 _REFINEMENTS = 6
 
@@ -52,7 +54,7 @@ def differentiate(
     oracle = Oracle(model)
     with np.errstate(all="ignore"):
         Tx = model.T(x)
-        if model.conic is None or isinstance(jacobian_at(oracle, x, Tx), LinearOperator):
+        if model.conic is None or is_matrix_free(jacobian_at(oracle, x, Tx)):
             raise SensitivityError(
                 "Sensitivities need g and C declared in CVXPY, and T's Jacobian as a matrix."
             )
@@ -105,33 +107,31 @@ def _slopes(system: MVISystem, pair: PrimalDual, loads: list[Array]) -> tuple[Ar
     balance, H = force / length, system.jacobian(z)
     u = y - balance * (scaled.b - scaled.A @ z)
     margin = _WEAK * force * cones.unit
-    stiffnesses = [cones.stiffness(cones.split(u + shift)[2]) for shift in (0, margin, -margin)]
-    # Away from a switch the margin changes no spring's kind, only its compliance, and slightly.
-    kinds = [
-        [np.sign(w) + np.isinf(w) for w in (s.compliance, *(b.compliance for b in s.blocks))]
-        for s in stiffnesses[1:]
-    ]
-    weak = len(kinds[0]) != len(kinds[1]) or not all(map(np.array_equal, *kinds))
-    # Stiffness that is within the noise of a differenced Jacobian counts as none.
+    derivatives = [cones.split(u + shift)[2] for shift in (0, margin, -margin)]
+    # Away from a switch the margin changes the projection's derivative only slightly.
+    probe = probes(y.size)[0]
+    held, freed = (Terms(cones, blocks, 1.0, 1.0).times(probe) for blocks in derivatives[1:])
+    weak = norm_inf(held - freed) > _SWITCH
+    # A slope that is within the noise of a differenced Jacobian counts as none.
     answers, damping = [], 0.01 * system.damping(H)
-    for stiffness in stiffnesses[1:] if weak else stiffnesses[:1]:
+    goal = None if system.jacobian_noise else 0.0
+    for blocks in derivatives[1:] if weak else derivatives[:1]:
         try:
-            factor = Factor(
-                scaled.rows, H, stiffness.divided(balance), Ratio(balance), damping, 1e-12
-            )
+            factor = KKTFactor(scaled, H, blocks, Ratio(balance), balance, damping, 1e-12)
         except np.linalg.LinAlgError:
             raise SensitivityError(_NOT_UNIQUE) from None
-        # If x can move freely, some force on it meets no resistance.
-        yielding, _ = factor.solve(
-            scaled.snapshot.lift(probes(scaled.snapshot.columns.size)[0]), 0 * y, _REFINEMENTS
-        )
-        if factor.misfit() > 1e-6:
+        solve = partial(factor.solve, refinements=_REFINEMENTS, goal=goal)
+        # If x can move freely, the system has no solution for some right side.
+        arbitrary = scaled.snapshot.lift(probes(scaled.snapshot.columns.size)[0])
+        yielding, _, _, misfit = solve(arbitrary, 0 * y)
+        if not misfit <= 1e-6:
             raise SensitivityError(_NOT_UNIQUE)
         columns = []
         for load in loads:
-            columns.append(factor.solve(-load[: z.size], -load[z.size :], _REFINEMENTS)[0])
-            if factor.misfit() > 1e-6:
+            column, _, _, misfit = solve(-load[: z.size], -load[z.size :])
+            if not misfit <= 1e-6:
                 raise SensitivityError(_KINK)
+            columns.append(column)
         answers.append(np.column_stack(columns)[scaled.snapshot.copies > 0])
     for held, freed, load in zip(answers[0].T, answers[-1].T, loads, strict=True):
         noise = 1e-3 * max(norm_inf(load[: z.size]) / balance, norm_inf(load[z.size :]))

@@ -8,8 +8,7 @@ import numpy as np
 from mvi_cvx._clock import time_left
 from mvi_cvx._errors import UndefinedError
 from mvi_cvx._kkt.cones import Cones
-from mvi_cvx._kkt.epigraphs import factorise
-from mvi_cvx._kkt.factor import REGULARISATION
+from mvi_cvx._kkt.linear import REGULARISATION, KKTFactor
 from mvi_cvx._kkt.newton import KKTPoint
 from mvi_cvx._kkt.system import KKTSystem, Ratio
 from mvi_cvx._linalg import norm_inf
@@ -115,7 +114,6 @@ def _advance(
 ) -> tuple[_Point, float]:
     scaled, cones = system.scaled, system.scaled.cones
     parts = [batch.linearise(here.s[batch.rows], here.y[batch.rows]) for batch in cones.batches]
-    stiffness = cones.stiffness(part.springs for part in parts)
     scales = system.scales(here.z, here.force)
     balance = max(scales.dual, 1e-3) / max(scales.primal, 1e-3)
     ratios = Ratio(balance)
@@ -124,28 +122,33 @@ def _advance(
     H = system.jacobian(here.z)
     # The barrier would push z out along any ray of solutions; this holds it near its start.
     damping = system.damping(H) + here.mu / (10 * radius) ** 2
-    factor = factorise(scaled, H, stiffness, ratios, damping, regularisation)
+    factor = KKTFactor(
+        scaled, H, [part.block for part in parts], ratios, 1.0, damping, regularisation
+    )
     centre = cones.join(part.centre for part in parts)
     rest = -here.y
     rest[: cones.sizes.zero] = 0.0
 
-    compliance = stiffness.compliance[: cones.linear]
-    tight = np.flatnonzero(compliance * balance < 1)
+    linear = cones.inequalities
+    tight = linear.start + np.flatnonzero(here.s[linear] * ratios.overall < here.y[linear])
+    w = here.s[tight] / here.y[tight]
+    goal = 1e-2 * max(
+        norm_inf(here.dual) / ratios.overall,
+        norm_inf(here.primal),
+        here.mu / max(scales.dual, 1e-3),
+    )
 
-    def direction(target: Array, share: float = 1.0) -> _Direction:
+    def direction(target: Array, share: float = 1.0, slack: float = 1.0) -> _Direction:
         """Solves dy + G ds = target, and removes `share` of the residuals."""
-        # On tight rows the unknown is dy itself, so that regularising it costs no feasibility.
-        stretch, load = -share * here.primal, target.copy()
-        stretch[tight] -= compliance[tight] * target[tight]
-        load[tight] = 0.0
-        dz, dy = factor.solve(-share * here.dual - scaled.At @ load, stretch)
-        dy += load
-        ds = -share * here.primal - scaled.A @ dz
+        e = -share * here.primal
+        dz, dy, unmet, _ = factor.solve(-share * here.dual, e, target, goal=slack * goal)
+        ds = e - unmet - scaled.A @ dz
+        ds[: linear.start] = 0.0
         # Taken from dy, a tiny slack keeps its relative accuracy.
-        ds[tight] = compliance[tight] * (target - dy)[tight]
+        ds[tight] = w * (target[tight] - dy[tight])
         return _Direction(dz, ds, dy)
 
-    predictor = direction(rest)
+    predictor = direction(rest, slack=30.0)
     reach = min(1.0, _max_step(cones, here, predictor))
     centring = max((1 - reach) ** 3, 1e-4)
     correction = cones.join(

@@ -1,15 +1,14 @@
 """Semismooth Newton steps on the KKT system. On polyhedra this is an active-set method."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mvi_cvx._clock import time_left
 from mvi_cvx._errors import UndefinedError
-from mvi_cvx._kkt.cones.base import Springs
-from mvi_cvx._kkt.epigraphs import factorise
-from mvi_cvx._kkt.factor import REGULARISATION
+from mvi_cvx._kkt.cones import BlockFor
+from mvi_cvx._kkt.linear import REGULARISATION, KKTFactor
 from mvi_cvx._kkt.scaled import PrimalDual
 from mvi_cvx._kkt.system import KKTSystem, Ratio
 from mvi_cvx._types import Array, Mask, Matrix
@@ -42,7 +41,7 @@ class _Split(NamedTuple):
 
     trial: KKTPoint
     u: Array
-    springs: list[Springs]
+    blocks: list[BlockFor]
     balance: Ratio
     force: float
 
@@ -50,7 +49,7 @@ class _Split(NamedTuple):
 class Kept(NamedTuple):
     """A factorisation, with the Jacobian and the active inequalities that it was made for."""
 
-    factor: Any
+    factor: KKTFactor
     H: Matrix
     active: Mask
     #: Whether it was made close to a solution, which is where the next run starts.
@@ -151,14 +150,21 @@ class Newton:
         if not reuse or self.kept is None:
             self.kept = None  # Free the old one first: it may be large.
             H = system.jacobian(trial.z)
-            stiffness = cones.stiffness(here.springs).divided(here.balance.by_row)
-            factor = factorise(
-                system.scaled, H, stiffness, here.balance, system.damping(H), regularisation
+            ratio, damping = here.balance, system.damping(H)
+            factor = KKTFactor(
+                system.scaled, H, here.blocks, ratio, ratio.by_row, damping, regularisation
             )
-            active = stiffness.compliance[cones.inequalities] == 0
+            active = here.u[cones.inequalities] > 0
             refinements = 1 if regularisation <= REGULARISATION else 4
             self.kept = Kept(factor, H, active, trial.error < 1e-3, refinements)
-        dz, dy = self.kept.factor.solve(-trial.dual, -trial.primal, self.kept.refinements)
+        size = _merit(here, here) / here.balance.overall
+        dz, dy, _, _ = self.kept.factor.solve(
+            -trial.dual,
+            -trial.primal,
+            None,
+            self.kept.refinements,
+            size * (1e-9 if _is_piecewise(system) else 1e-4),
+        )
         if _is_piecewise(system):
             return _split(system, trial.z + step * dz, trial.y + step * dy)
         balance = here.balance if trial.error < 1e-2 else None
@@ -192,8 +198,8 @@ def _split(system: KKTSystem, z: Array, y: Array, balance: Ratio | None = None) 
     balance = balance or system.ratio(z, y, scales)
     ratio = balance.by_row
     u = y - ratio * slack
-    y, s, springs = scaled.cones.split(u)
+    y, s, blocks = scaled.cones.split(u)
     s /= ratio
     dual, primal = force + scaled.At @ y, s - slack
     trial = KKTPoint(z, y, s, dual, primal, system.error(z, y, dual, primal, scales))
-    return _Split(trial, u, springs, balance, scales.dual)
+    return _Split(trial, u, blocks, balance, scales.dual)

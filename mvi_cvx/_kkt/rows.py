@@ -1,6 +1,7 @@
 """A constraint matrix, stored the ways that factorisations need it."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -52,6 +53,9 @@ class Rows:
             short = sp.diags_array(1.0 * (self.counts == 1)) @ A
             self.A = _MostlyDense(self._long, self._long_rows, short.tocsr())
         self.At = self.A.T
+        #: What the linear systems have worked out about these rows, and keep between steps.
+        self.assembly: Any = None
+        self.epigraphs: Any = None
 
     def dense(self, rows: Indices) -> Array:
         """Some of the rows that touch several columns."""
@@ -70,13 +74,3 @@ class Rows:
         cells = self._long_rows.size * self.width
         affordable = cells < max(20 * _SMALL, 5 * self.csr.nnz)
         return self.csr[self._long_rows].toarray() if affordable else None
-
-    @cached_property
-    def triplets(self) -> tuple[Indices, Indices, Array]:
-        return triplets(self.csr)
-
-
-def triplets(matrix: Matrix) -> tuple[Indices, Indices, Array]:
-    matrix = matrix if getattr(matrix, "format", "") == "csr" else sp.csr_array(matrix)
-    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-    return rows, matrix.indices, matrix.data

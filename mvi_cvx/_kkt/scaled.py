@@ -10,10 +10,13 @@ import scipy.sparse as sp
 from mvi_cvx._kkt.rows import Rows, compact
 from mvi_cvx._kkt.scaling import Scaling
 from mvi_cvx._kkt.snapshot import Snapshot
+from mvi_cvx._low_rank import rescaled
 from mvi_cvx._types import Array, Matrix
 
 #: A residual is judged against its own terms, or at least this share of the largest.
 FLOOR = 1e-3
+# From this share of nonzeros, BLAS multiplies a matrix faster than its sparse form does.
+_DENSE_SHARE = 0.2
 
 
 class PrimalDual(NamedTuple):
@@ -65,11 +68,10 @@ class ScaledProgram:
 
     def scaled_matrix(self, H: Matrix) -> Matrix:
         """A Jacobian of forces in z, scaled."""
+        H = rescaled(H, self.dual_scale, self.scaling.columns)
         if not sp.issparse(H):
-            return H * self.dual_scale[:, None] * self.scaling.columns
-        H = sp.csr_array(H, copy=True)
-        H.data *= np.repeat(self.dual_scale, np.diff(H.indptr)) * self.scaling.columns[H.indices]
-        return H.toarray() if H.nnz > 0.2 * H.shape[0] ** 2 else compact(H)
+            return H
+        return H.toarray() if H.nnz > _DENSE_SHARE * H.shape[0] ** 2 else compact(H)
 
     def point(self, z: Array) -> Array:
         """The user's x from a scaled z."""
@@ -100,15 +102,6 @@ class ScaledProgram:
         if len(self.scaling.rows) == 1:
             return y * self.scaling.rows[0].data / self.scaling.cost
         return _apply((M.T for M in reversed(self.scaling.rows)), y) / self.scaling.cost
-
-
-def matrix_sum(first: Matrix, second: Matrix) -> Matrix:
-    """Dense if either is."""
-    if sp.issparse(first) and not first.nnz:
-        return second
-    if sp.issparse(second) and not second.nnz:
-        return first
-    return first + second
 
 
 def _apply(factors: Iterable[Matrix], value: Matrix) -> Matrix:

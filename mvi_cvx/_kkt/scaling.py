@@ -12,8 +12,9 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import cg
 
 from mvi_cvx._kkt.cones import Cones
-from mvi_cvx._kkt.rows import triplets
 from mvi_cvx._kkt.symmetries import Symmetries
+from mvi_cvx._linalg import triplets
+from mvi_cvx._low_rank import SparsePlusLowRank
 from mvi_cvx._types import Array, Indices, Matrix
 
 _SAMPLED_ABOVE = 5_000
@@ -72,6 +73,8 @@ def fit_scaling(
 def _sample(matrix: Matrix) -> tuple[Indices, Indices, Array]:
     """The nonzeros. Of a large dense matrix, a few from each row and column will do."""
     rng = np.random.default_rng(0)
+    if isinstance(matrix, SparsePlusLowRank):
+        matrix = matrix.sparse + sp.diags_array(matrix.diagonal() - matrix.sparse.diagonal())
     if not sp.issparse(matrix) and matrix.size > 10 * _SAMPLED_ABOVE and matrix.all():
         i = np.repeat(np.arange(len(matrix)), _ENTRIES_PER_LINE)
         j = rng.permutation(i)

@@ -8,8 +8,12 @@ from scipy.sparse.csgraph import connected_components
 
 from mvi_cvx._kkt.cones import Cones
 from mvi_cvx._kkt.program import ConeProgram
-from mvi_cvx._linalg import selection_matrix
+from mvi_cvx._linalg import nonzeros, selection_matrix, triplets
+from mvi_cvx._low_rank import SparsePlusLowRank
 from mvi_cvx._types import Array, Indices, Matrix
+
+# A matrix of this order is cheapest dense, and so is a factor or a block wider than a third of it.
+_SMALL, _THIN = 100, 3
 
 
 class Snapshot:
@@ -33,9 +37,9 @@ class Snapshot:
         """z with its x replaced."""
         return np.where(self.copies > 0, self.lift(x) / np.maximum(self.copies, 1), z)
 
-    def lift(self, force: Array) -> Array:
-        """A force on x as a force on z."""
-        return np.asarray(np.bincount(self._places, force[self._present], self.width), dtype=float)
+    def lift(self, values: Array) -> Array:
+        """E' values: from a value of T, or any other dual vector, to one for z."""
+        return np.asarray(np.bincount(self._places, values[self._present], self.width), dtype=float)
 
     @cached_property
     def bounds(self) -> tuple[Indices, Indices, Array, Array]:
@@ -67,10 +71,20 @@ class Snapshot:
 
     def lift_matrix(self, jacobian: Matrix) -> Matrix:
         """E'JE, dense only if J is dense and z is not much longer than x."""
-        if sp.issparse(jacobian) or self.width > max(100, 3 * self.columns.size):
-            return (self.selection.T @ sp.csr_array(jacobian) @ self.selection).tocsr()
-        if self.copies.max() > 1 or self._present.size < self.columns.size:
-            return self.selection.T @ (self.selection.T @ jacobian.T).T
+        E, size = self.selection, self.columns.size
+        if isinstance(jacobian, SparsePlusLowRank):
+            if size > _SMALL and _THIN * nonzeros(jacobian.left) < size**2:
+                left, right = E.T @ jacobian.left, (E.T @ jacobian.right.T).T
+                return SparsePlusLowRank(self.lift_matrix(jacobian.sparse), left, right)
+            jacobian = jacobian.toarray()
+        if sp.issparse(jacobian) or self.width > max(_SMALL, _THIN * size):
+            rows, columns, values = triplets(jacobian)
+            rows, columns = self.columns[rows], self.columns[columns]
+            present = (rows >= 0) & (columns >= 0) if self._present.size < size else slice(None)
+            entries = values[present], (rows[present], columns[present])
+            return sp.csr_array(entries, shape=(self.width,) * 2)
+        if self.copies.max() > 1 or self._present.size < size:
+            return E.T @ (E.T @ jacobian.T).T
         lifted = np.zeros((self.width, self.width))
         lifted[np.ix_(self.columns, self.columns)] = jacobian
         return lifted

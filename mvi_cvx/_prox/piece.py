@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from mvi_cvx._kkt.factor import Factor
 from mvi_cvx._kkt.newton import KKTPoint
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._prox.subproblem import ProxSystem
@@ -41,7 +40,7 @@ def piece_cost(system: ProxSystem) -> float:
 def build_piece(system: ProxSystem, trial: KKTPoint, v: Array) -> Piece | None:
     """The piece around a solved v, if the kept factorisation gives its slope exactly."""
     kept, scaled = system.newton.kept, system.scaled
-    if kept is None or not isinstance(kept.factor, Factor):
+    if kept is None or not kept.factor.is_stable:
         return None
     factor, active, rows = kept.factor, kept.active, scaled.cones.inequalities
     scales = system.scales(trial.z, trial.dual)
@@ -49,8 +48,8 @@ def build_piece(system: ProxSystem, trial: KKTPoint, v: Array) -> Piece | None:
         return None
     columns = []
     for unit in np.eye(v.size):
-        dz, dy = factor.solve(-system.load(unit), np.zeros(scaled.b.size), refinements=2)
-        if factor.misfit() > 1e-14 * max(1.0, norm_inf(dz)):
+        dz, dy, _, misfit = factor.solve(-system.load(unit), np.zeros(scaled.b.size), refinements=2)
+        if misfit > 1e-14 * max(1.0, norm_inf(dz)):
             return None
         signed = np.where(active, dy[rows], -(scaled.A @ dz)[rows])
         columns.append(np.concatenate([scaled.point(dz), signed, [0.0]]))

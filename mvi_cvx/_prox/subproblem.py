@@ -12,11 +12,12 @@ from mvi_cvx._kkt.interior import interior_steps
 from mvi_cvx._kkt.newton import ACCURATE, LAST_RESORT, KKTPoint, Newton
 from mvi_cvx._kkt.path import with_polish_points
 from mvi_cvx._kkt.program import ConeProgram
-from mvi_cvx._kkt.scaled import PrimalDual, ScaledProgram, matrix_sum
+from mvi_cvx._kkt.scaled import PrimalDual, ScaledProgram
 from mvi_cvx._kkt.scaling import fit_scaling
 from mvi_cvx._kkt.snapshot import Snapshot
 from mvi_cvx._kkt.system import AffineSystem, Scales
 from mvi_cvx._linalg import norm_inf
+from mvi_cvx._low_rank import matrix_sum
 from mvi_cvx._types import Array, Step
 
 _RESCALINGS = 5

@@ -1,6 +1,6 @@
-"""The cones, each with what Newton and interior-point steps need of it."""
+"""The cones: projections with their derivatives, and interior-point scalings."""
 
-from mvi_cvx._kkt.cones.base import Block, Stiffness
+from mvi_cvx._kkt.cones.base import Batch, Block, BlockFor
 from mvi_cvx._kkt.cones.product import Cones
 
-__all__ = ["Block", "Cones", "Stiffness"]
+__all__ = ["Batch", "Block", "BlockFor", "Cones"]

@@ -2,48 +2,67 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from mvi_cvx._types import Array, Indices
+from mvi_cvx._types import Array, Indices, Matrix
 
 TINY = 1e-300
+# No cone's gap may fall below this share of the mean: the wide neighbourhood of the central path.
+_LEAST_GAP = 1e-5
+# From this many cones, einsum's loop along the batch beats vecdot's loop over it.
+_MANY = 100
+
+
+class Directions(Protocol):
+    """k unit vectors q in each of c cones of dimension d."""
+
+    def project(self, v: Array) -> Array:
+        """Each q'v: from (c, d) to (c, k)."""
+
+    def combine(self, coefficients: Array) -> Array:
+        """The sum of the q with these coefficients: from (c, k) to (c, d)."""
+
+    def project_columns(self, columns: Matrix, cones: Indices) -> Array:
+        """`project` for p vectors, each in one of the cones: from sparse (p, c d) to (p, k)."""
+
+
+class Vectors(NamedTuple):
+    """Directions that are written out."""
+
+    q: Array  # (c, k, d)
+
+    def project(self, v: Array) -> Array:
+        return np.einsum("ckd,cd->ck", self.q, v)
+
+    def combine(self, coefficients: Array) -> Array:
+        return np.einsum("ckd,ck->cd", self.q, coefficients)
+
+    def project_columns(self, columns: Matrix, cones: Indices) -> Array:
+        return columns @ self.q.transpose(0, 2, 1).reshape(-1, self.q.shape[1])
 
 
 class Block(NamedTuple):
-    """For each of c cones of dimension d, k directions with a compliance each."""
+    """One batch's part of G = inv(W'W + δ): a diagonal, plus weight * q q' for each direction.
 
-    rows: Indices  # (c, d)
-    directions: Array  # (c, k, d)
-    compliance: Array  # (c, k)
-
-
-class Stiffness(NamedTuple):
-    """The matrix G in dy = -G ds, as a sum of springs: q q' / compliance.
-
-    Each row is a spring, and so is each direction of a block. A compliance of 0 is rigid (an
-    active constraint) and one of inf is absent, so no entry overflows at a solution.
+    W is the cone scaling, with ds = -W'W dy. An eigenvalue of W'W is 0 along an active constraint
+    and infinite along an inactive one, so G is finite at a solution.
     """
 
-    compliance: Array
-    blocks: list[Block]
-
-    def divided(self, ratio: Array | float) -> "Stiffness":
-        """For springs found by splitting y - ratio * s."""
-        by_row = np.broadcast_to(ratio, self.compliance.shape) if self.blocks else self.compliance
-        blocks = [b._replace(compliance=b.compliance / by_row[b.rows[:, :1]]) for b in self.blocks]
-        return Stiffness(self.compliance / ratio, blocks)
+    diagonal: Array | float  # (c, d)
+    directions: Directions | None = None
+    weights: Array = np.empty((0, 0))  # (c, k)
 
 
-#: Writes a batch's springs into a Stiffness.
-Springs = Callable[[Stiffness], None]
+#: A batch's block for a regularisation δ, which is a number or has one row for each cone.
+BlockFor = Callable[[Array | float], Block]
 
 
 class Linearisation(NamedTuple):
-    """A batch's share of an interior-point step: dy + G ds = -y + μ centre - correction."""
+    """A batch's share of an interior-point step: dy + inv(W'W) ds = -y + μ centre - correction."""
 
-    springs: Springs
+    block: BlockFor
     centre: Array
     correction: Callable[[Array, Array], Array]
 
@@ -55,12 +74,16 @@ class Batch(ABC):
     degree: int
     #: A point e of one cone with e = -∇barrier(e).
     unit: Array
+    #: How many directions each cone has in a block.
+    rank: int
+    has_diagonal = True
 
     def __init__(self, rows: Indices) -> None:
-        self.rows = rows
+        # Gathered vectors inherit this order, so NumPy's inner loops run along the batch.
+        self.rows = np.asfortranarray(rows)
 
     @abstractmethod
-    def split(self, u: Array) -> tuple[Array, Array, Springs]:
+    def split(self, u: Array) -> tuple[Array, Array, BlockFor]:
         """y in K* and s in K with y - s = u and s'y = 0, and the derivative of that split."""
 
     @abstractmethod
@@ -73,11 +96,11 @@ class Batch(ABC):
 
     def is_centred(self, s: Array, y: Array, mu: float) -> bool:
         """Whether the pair is near enough to the central path for `linearise` to work well."""
-        return bool(dot(s, y).min() > 1e-5 * mu * self.degree)
+        return bool(dot(s, y).min() > _LEAST_GAP * mu * self.degree)
 
 
 def dot(a: Array, b: Array) -> Array:
-    return np.vecdot(a, b)
+    return np.vecdot(a, b) if len(a) < _MANY else np.einsum("...d,...d->...", a, b)
 
 
 def norm(a: Array) -> Array:
@@ -86,6 +109,20 @@ def norm(a: Array) -> Array:
 
 def normalised(a: Array) -> Array:
     return a / np.maximum(norm(a), TINY)[..., None]
+
+
+def columns(*parts: Array | float) -> Array:
+    """(c, k) from k parts of shape (c,), or numbers."""
+    first = next(part for part in parts if isinstance(part, np.ndarray))
+    stacked = np.empty((len(parts), first.size), dtype=first.dtype)
+    for index, part in enumerate(parts):
+        stacked[index] = part
+    return stacked.T
+
+
+def stack(*parts: Array) -> Array:
+    """(c, k, d) from k parts of shape (c, d)."""
+    return np.array([part.T for part in parts]).transpose(2, 0, 1)
 
 
 def step_limit(worst_rate: float) -> float:

@@ -1,16 +1,17 @@
 """Exponential cones: the closure of b exp(a / b) <= c with b > 0."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from mvi_cvx._kkt.cones.base import Block, Springs, Stiffness, dot
+from mvi_cvx._kkt.cones.base import BlockFor, columns, dot, stack
 from mvi_cvx._kkt.cones.nonsymmetric import (
+    Edge,
     Nonsymmetric,
-    columns,
-    edge_springs,
     increasing_root,
     nearby_root,
+    split_block,
 )
 from mvi_cvx._types import Array, Indices, Mask
 
@@ -27,32 +28,26 @@ class Exponential(Nonsymmetric):
         self._last_ratio = np.zeros(len(rows))
         self._all_on_edge = False
 
-    def split(self, u: Array) -> tuple[Array, Array, Springs]:
+    def split(self, u: Array) -> tuple[Array, Array, BlockFor]:
         # Usually every cone is on its boundary, near where it was last time.
         if self._all_on_edge and (ratio := _nearby_ratio(u, self._last_ratio)) is not None:
-            y, s, block = _on_edge(u, ratio, self.rows)
+            y, s, shape = _on_edge(u, ratio)
             if y[:, 2].min() > 0 and s[:, 1].min() > 0:
                 self._last_ratio = ratio
-                return y, s, lambda stiffness: stiffness.blocks.append(block())
+                return y, s, partial(split_block, np.zeros(u.shape, bool), slice(None), shape)
         free = self._in_cone(-u)
-        rigid = self._in_dual(u) & ~free
-        flat = (u[:, 0] >= 0) & (u[:, 1] >= 0) & ~(free | rigid)
-        edge = ~(free | rigid | flat)
+        polar = self._in_dual(u) & ~free
+        flat = (u[:, 0] >= 0) & (u[:, 1] >= 0) & ~(free | polar)
+        edge = ~(free | polar | flat)
         self._all_on_edge = bool(edge.all())
         # On the flat face b = 0 the split is entry by entry, with the first entry free.
-        pressed = rigid[:, None] | (flat[:, None] & (u * (0, 1, 1) > 0))
-        y = np.where(pressed, u, 0.0)
+        active = polar[:, None] | (flat[:, None] & (u * (0, 1, 1) > 0))
+        y = np.where(active, u, 0.0)
         s = y - u
         if edge.any():
             ratio = self._last_ratio[edge] = self._ratio(-u[edge], self._last_ratio[edge])
-            y[edge], s[edge], block = _on_edge(u[edge], ratio, self.rows[edge])
-
-        def springs(stiffness: Stiffness) -> None:
-            stiffness.compliance[self.rows[pressed]] = 0.0
-            if edge.any():
-                stiffness.blocks.append(block())
-
-        return y, s, springs
+            y[edge], s[edge], shape = _on_edge(u[edge], ratio)
+        return y, s, partial(split_block, active, edge, shape if edge.any() else None)
 
     @staticmethod
     def _ratio(v: Array, guess: Array) -> Array:
@@ -107,7 +102,7 @@ class Exponential(Nonsymmetric):
         slope = columns(-1.0, log - 1, b / c) / margin[:, None]
         bend = columns(0.0, 1 / b, -1 / c) * np.sqrt(b / margin)[:, None]
         along_b, along_c = columns(0.0, 1 / b, 0.0), columns(0.0, 0.0, 1 / c)
-        return slope + along_b + along_c, np.stack([slope, bend, along_b, along_c], axis=1)
+        return slope + along_b + along_c, stack(slope, bend, along_b, along_c)
 
 
 def _nearby_ratio(u: Array, guess: Array) -> Array | None:
@@ -122,15 +117,15 @@ def _nearby_ratio(u: Array, guess: Array) -> Array | None:
     return nearby_root(imbalance, guess)
 
 
-def _on_edge(u: Array, ratio: Array, rows: Indices) -> tuple[Array, Array, Callable[[], Block]]:
-    """y and s on the normal and the ray at this ratio a / b, and their springs."""
+def _on_edge(u: Array, ratio: Array) -> tuple[Array, Array, Callable[[], Edge]]:
+    """y and s on the normal and the ray at this ratio a / b, and the edge there."""
     up, down = np.exp(np.minimum(ratio, 0.0)), np.exp(-np.maximum(ratio, 0.0))
     ray, normal = columns(ratio * down, down, up), columns(-up, (ratio - 1) * up, down)
     extent = np.maximum(-dot(u, ray), 0.0) / dot(ray, ray)
     push = np.maximum(dot(u, normal), 0.0) / dot(normal, normal)
 
-    def block() -> Block:
-        softness = extent * down / (push * up)
-        return edge_springs(rows, ray, normal, columns(1.0, -ratio, 0.0), softness)
+    def shape() -> Edge:
+        flatness = extent * down / (push * up)
+        return Edge(ray, normal, columns(1.0, -ratio, 0.0), flatness)
 
-    return push[:, None] * normal, extent[:, None] * ray, block
+    return push[:, None] * normal, extent[:, None] * ray, shape

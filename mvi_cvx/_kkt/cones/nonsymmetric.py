@@ -2,27 +2,36 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from mvi_cvx._kkt.cones.base import (
+    TINY,
     Batch,
     Block,
     Linearisation,
-    Stiffness,
+    Vectors,
+    columns,
     dot,
     norm,
     normalised,
+    stack,
 )
-from mvi_cvx._types import Array, Indices, Mask
+from mvi_cvx._types import Array, Mask
 
 _COMPLEX_STEP = 1e-30
+# How far y may be from the central path's y for its s, in the barrier's norm.
 _NEIGHBOURHOOD = 1.2
+# No cone's gap may fall below this share of the mean.
+_LEAST_GAP = 1e-3
+# Halvings that locate the longest step, to 3% of it.
+_BISECTIONS = 5
 _NEXT, _LAST = np.array([1, 2, 0]), np.array([2, 0, 1])
 
 
 class Nonsymmetric(Batch):
-    degree = 3
+    degree = rank = 3
 
     @abstractmethod
     def _barrier(self, s: Array) -> tuple[Array, Array]:
@@ -37,22 +46,25 @@ class Nonsymmetric(Batch):
         centre, root = self._barrier(s)
         gap = dot(s, y)[:, None]
 
-        def springs(stiffness: Stiffness) -> None:
-            along = normalised(dot(root, s[:, None]))
-            across = root - along[:, :, None] * (along[:, None] @ root)
-            factor = np.hstack([across * np.sqrt(gap / 3)[:, None], (y / np.sqrt(gap))[:, None]])
-            _, stretch, directions = np.linalg.svd(factor, full_matrices=False)
-            stiffness.blocks.append(Block(self.rows, directions, stretch**-2))
+        def block(delta: Array | float) -> Block:
+            along = normalised(Vectors(root).project(s))
+            across = root - along[:, :, None] * Vectors(root).combine(along)[:, None]
+            across *= np.sqrt(gap / 3)[:, None]
+            V = _Triangle(stack(*across.transpose(1, 0, 2), y / np.sqrt(gap))).rows()
+            # G = V' inv(I + δ V V') V, and the middle factor is triangular once more.
+            identity = np.broadcast_to(np.eye(3)[:, None], (3, *s.shape))
+            middle = _Triangle(stack(*(np.sqrt(delta) * V.transpose(2, 0, 1)), *identity))
+            directions = stack(*map(middle.forward, V.transpose(2, 0, 1))).mT
+            return Block(0.0, Vectors(normalised(directions)), dot(directions, directions))
 
         def correction(ds: Array, dy: Array) -> Array:
             # The barrier's third derivative along ds, by a complex step.
-            _, stretch, directions = np.linalg.svd(root, full_matrices=False)
-            shadow = dot(directions.mT, (dot(directions, dy[:, None]) / stretch**2)[:, None])
-            moved = self._barrier(s + 1j * _COMPLEX_STEP * ds)[1]
-            change = (moved.mT @ (moved @ shadow[:, :, None]))[:, :, 0]
-            return -change.imag / (2 * _COMPLEX_STEP)
+            hessian = _Triangle(root)
+            shadow = hessian.backward(hessian.forward(dy))
+            moved = Vectors(self._barrier(s + 1j * _COMPLEX_STEP * ds)[1])
+            return -moved.combine(moved.project(shadow)).imag / (2 * _COMPLEX_STEP)
 
-        return Linearisation(springs, centre, correction)
+        return Linearisation(block, centre, correction)
 
     def max_step(self, s: Array, ds: Array, y: Array, dy: Array) -> float:
         def inside(step: float) -> bool:
@@ -61,19 +73,51 @@ class Nonsymmetric(Batch):
         low, high = 1.1, 1.1
         while low > 1e-10 and not inside(low):
             low, high = low / 2, low
-        for _ in range(5 if low < high else 0):
+        for _ in range(_BISECTIONS if low < high else 0):
             middle = (low + high) / 2
             low, high = (middle, high) if inside(middle) else (low, middle)
         return low
 
     def is_centred(self, s: Array, y: Array, mu: float) -> bool:
         gap = dot(s, y) / 3
-        if gap.min() < 1e-3 * mu or not self._inside(s, y).all():
+        if gap.min() < _LEAST_GAP * mu or not self._inside(s, y).all():
             return False
         centre, root = self._barrier(s)
-        _, stretch, directions = np.linalg.svd(root, full_matrices=False)
-        offset = dot(directions, (y / gap[:, None] - centre)[:, None]) / stretch
+        offset = _Triangle(root).forward(y / gap[:, None] - centre)
         return bool(norm(offset).max() < _NEIGHBOURHOOD)
+
+
+class _Triangle:
+    """For each V of shape (k, 3), the upper triangle R with R'R = V'V, by Gram-Schmidt.
+
+    Forming V'V would lose the small eigenvalues, and LAPACK takes the cones one at a time.
+    """
+
+    def __init__(self, V: Array) -> None:
+        first, second, third = V.transpose(2, 0, 1)
+        self._a = np.maximum(norm(first), TINY)
+        first = first / self._a[:, None]
+        self._b, self._c = dot(first, second), dot(first, third)
+        second, third = second - self._b[:, None] * first, third - self._c[:, None] * first
+        self._d = np.maximum(norm(second), TINY)
+        self._e = dot(second, third) / self._d
+        self._f = np.maximum(norm(third - (self._e / self._d)[:, None] * second), TINY)
+
+    def rows(self) -> Array:
+        top, middle = columns(self._a, self._b, self._c), columns(0.0, self._d, self._e)
+        return stack(top, middle, columns(0.0, 0.0, self._f))
+
+    def forward(self, v: Array) -> Array:
+        """inv(R') v."""
+        first = v[:, 0] / self._a
+        second = (v[:, 1] - self._b * first) / self._d
+        return columns(first, second, (v[:, 2] - self._c * first - self._e * second) / self._f)
+
+    def backward(self, v: Array) -> Array:
+        """inv(R) v."""
+        third = v[:, 2] / self._f
+        second = (v[:, 1] - self._e * third) / self._d
+        return columns((v[:, 0] - self._b * second - self._c * third) / self._a, second, third)
 
 
 def increasing_root(
@@ -115,27 +159,30 @@ def nearby_root(function: Callable[[Array], tuple[Array, Array]], guess: Array) 
     return None
 
 
-def edge_springs(rows: Indices, ray: Array, normal: Array, bend: Array, softness: Array) -> Block:
-    """At a smooth boundary point: rigid along the normal, and a spring along `bend`.
+class Edge(NamedTuple):
+    """Smooth boundary points: the ray and the normal there, and how the boundary bends."""
 
-    The spring is turned into the tangent plane. Left nearly parallel to the normal, as it is
-    towards the cone's edges, it would be lost in the regularisation.
+    ray: Array
+    normal: Array
+    bend: Array
+    #: The eigenvalue of W'W along `bend`, were that a unit vector of the tangent plane.
+    flatness: Array
+
+
+def split_block(
+    active: Mask, on_edge: Mask | slice, edge: Callable[[], Edge] | None, delta: Array | float
+) -> Block:
+    """The derivative of a split: whole rows are `active`, or a cone is on its `edge`.
+
+    There the normal is active. The bend is turned into the tangent plane: left nearly parallel to
+    the normal, as it is towards the cone's faces, it would be lost in the regularisation.
     """
-    normal = normalised(normal)
-    across = normalised(normal[:, _NEXT] * ray[:, _LAST] - normal[:, _LAST] * ray[:, _NEXT])
-    compliance = softness / dot(bend, across) ** 2
-    compliance = columns(0.0, np.where(np.isnan(compliance), 1.0, compliance))
-    return Block(rows, np.stack([normal, across], axis=1), compliance)
-
-
-def columns(*parts: Array | float) -> Array:
-    """Stack along a new last axis; the first array part sets the shape."""
-    for first in parts:
-        if isinstance(first, np.ndarray):
-            break
-    else:
-        raise TypeError("columns needs at least one array.")
-    stacked = np.empty((*first.shape, len(parts)), dtype=first.dtype)
-    for index, part in enumerate(parts):
-        stacked[..., index] = part
-    return stacked
+    directions, w = np.zeros((3, 3, len(active))).T, np.full(active.shape, np.inf, order="F")
+    if edge is not None:
+        ray, normal, bend, flatness = edge()
+        normal = normalised(normal)
+        across = normalised(normal[:, _NEXT] * ray[:, _LAST] - normal[:, _LAST] * ray[:, _NEXT])
+        flatness = flatness / dot(bend, across) ** 2
+        directions[on_edge, 0], directions[on_edge, 1] = normal, across
+        w[on_edge, 0], w[on_edge, 1] = 0.0, np.where(np.isnan(flatness), 1.0, flatness)
+    return Block(active / delta, Vectors(directions), 1 / (w + delta))

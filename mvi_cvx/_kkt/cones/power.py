@@ -5,13 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from mvi_cvx._kkt.cones.base import Block, Springs, Stiffness, dot, norm
+from mvi_cvx._kkt.cones.base import BlockFor, columns, dot, norm, stack
 from mvi_cvx._kkt.cones.nonsymmetric import (
+    Edge,
     Nonsymmetric,
-    columns,
-    edge_springs,
     increasing_root,
     nearby_root,
+    split_block,
 )
 from mvi_cvx._types import Array, Indices, Mask
 
@@ -26,24 +26,24 @@ class Power(Nonsymmetric):
         self._last_odds = np.zeros(len(rows))
         self._all_on_edge = False
 
-    def split(self, u: Array) -> tuple[Array, Array, Springs]:
+    def split(self, u: Array) -> tuple[Array, Array, BlockFor]:
         # Usually every cone is on its boundary, near where it was last time.
         if self._all_on_edge:
             sides = -u[:, :2] / np.abs(u[:, 2:])
             odds = nearby_root(partial(_excess, sides, self.exponents), self._last_odds)
             if odds is not None and np.abs(odds).max() < _FAR:
                 self._last_odds = odds
-                y, s, block = _on_edge(u, odds, self.exponents, self.rows)
-                return y, s, lambda stiffness: stiffness.blocks.append(block())
+                y, s, shape = _on_edge(u, odds, self.exponents)
+                return y, s, partial(split_block, np.zeros(u.shape, bool), slice(None), shape)
         # Within rounding of the boundary counts as inside: the root there lies at infinity.
         lowered = u * (1, 1, 1 - 1e-13)
         free = self._in_cone(-lowered)
-        rigid = self._in_dual(lowered) & ~free
-        flat = (np.abs(u[:, 2]) <= 1e-20 * norm(u)) & ~(free | rigid)
-        edge = ~(free | rigid | flat)
+        polar = self._in_dual(lowered) & ~free
+        flat = (np.abs(u[:, 2]) <= 1e-20 * norm(u)) & ~(free | polar)
+        edge = ~(free | polar | flat)
         self._all_on_edge = bool(edge.all())
-        pressed = rigid[:, None] | (flat[:, None] & (u * (1, 1, 0) > 0))
-        y = np.where(pressed, u, 0.0)
+        active = polar[:, None] | (flat[:, None] & (u * (1, 1, 0) > 0))
+        y = np.where(active, u, 0.0)
         s = y - u
         s[flat, 2] = 0.0
         if edge.any():
@@ -51,17 +51,10 @@ class Power(Nonsymmetric):
             excess = partial(_excess, -u[edge, :2] / np.abs(u[edge, 2:]), exponents)
             far = np.full_like(guess, _FAR)
             odds = self._last_odds[edge] = increasing_root(excess, guess, -far, far, 1e-15)
-            y[edge], s[edge], block = _on_edge(u[edge], odds, exponents, self.rows[edge])
-
-        def springs(stiffness: Stiffness) -> None:
-            stiffness.compliance[self.rows[pressed]] = 0.0
-            # With one side pressed to zero, c is held too, unless that side's exponent is small.
-            held = flat & ((pressed[:, :2] * self.exponents).sum(axis=1) >= 0.5)
-            stiffness.compliance[self.rows[held, 2]] = 0.0
-            if edge.any():
-                stiffness.blocks.append(block())
-
-        return y, s, springs
+            y[edge], s[edge], shape = _on_edge(u[edge], odds, exponents)
+        # With one side held at zero, c is held too, unless that side's exponent is small.
+        active[:, 2] |= flat & ((active[:, :2] * self.exponents).sum(axis=1) >= 0.5)
+        return y, s, partial(split_block, active, edge, shape if edge.any() else None)
 
     def _in_cone(self, s: Array) -> Mask:
         return _above(s[:, :2], s[:, 2], self.exponents)
@@ -85,7 +78,7 @@ class Power(Nonsymmetric):
         along_a = columns(np.sqrt(beta) / a, 0.0, 0.0)
         along_b = columns(0.0, np.sqrt(alpha) / b, 0.0)
         centre = upper + lower + columns(beta / a, alpha / b, 0.0)
-        return centre, np.stack([upper, lower, bend, along_a, along_b], axis=1)
+        return centre, stack(upper, lower, bend, along_a, along_b)
 
 
 def _above(sides: Array, height: Array, exponents: Array) -> Mask:
@@ -112,17 +105,15 @@ def _excess(sides: Array, exponents: Array, odds: Array) -> tuple[Array, Array]:
     return value, np.where(tail, slope * ratio / np.log1p(ratio), slope) if tail.any() else slope
 
 
-def _on_edge(
-    u: Array, odds: Array, exponents: Array, rows: Indices
-) -> tuple[Array, Array, Callable[[], Block]]:
-    """y and s for this split of |c|, and their springs."""
+def _on_edge(u: Array, odds: Array, exponents: Array) -> tuple[Array, Array, Callable[[], Edge]]:
+    """y and s for this split of |c|, and the edge there."""
     height = np.abs(u[:, 2:])
     kept, cut, base, lift = _projection(-u[:, :2] / height, exponents, odds)
     ray = columns(base[:, 0], base[:, 1], np.copysign(kept, -u[:, 2]))
     normal = columns(lift[:, 0], lift[:, 1], np.copysign(cut, u[:, 2]))
 
-    def block() -> Block:
+    def shape() -> Edge:
         bend = columns(1 / base[:, 0], -1 / base[:, 1], 0.0)
-        return edge_springs(rows, ray, normal, bend, 1 / (exponents.prod(axis=1) * kept * cut))
+        return Edge(ray, normal, bend, 1 / (exponents.prod(axis=1) * kept * cut))
 
-    return height * normal, height * ray, block
+    return height * normal, height * ray, shape

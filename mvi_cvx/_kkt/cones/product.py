@@ -1,10 +1,11 @@
 """All the cones of a program, acting on whole vectors."""
 
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 
-from mvi_cvx._kkt.cones.base import Batch, Springs, Stiffness
+from mvi_cvx._kkt.cones.base import Batch, BlockFor
 from mvi_cvx._kkt.cones.exponential import Exponential
 from mvi_cvx._kkt.cones.nonnegative import Nonnegative
 from mvi_cvx._kkt.cones.power import Power
@@ -43,16 +44,17 @@ class Cones:
             self.leader[batch.rows] = batch.rows[:, :1]
 
     def _next(
-        self, orders: tuple[int, ...], dimension: Callable[[int], int]
+        self, orders: tuple[int, ...], dimension: Callable[[Any], Any]
     ) -> list[tuple[int, Indices]]:
         """Take the next rows for cones of these orders, and group equal orders."""
         if not orders:
             return []
-        dimensions = np.array([dimension(order) for order in orders])
+        every = np.array(orders)
+        dimensions = dimension(every)
         starts = self.size + np.cumsum(dimensions) - dimensions
         self.size += int(dimensions.sum())
         return [
-            (order, starts[np.equal(orders, order), None] + np.arange(dimension(order)))
+            (order, starts[every == order, None] + np.arange(dimension(order)))
             for order in sorted(set(orders))
         ]
 
@@ -63,20 +65,17 @@ class Cones:
             whole[batch.rows] = part
         return whole
 
-    def stiffness(self, springs: Iterable[Springs]) -> Stiffness:
-        stiffness = Stiffness(np.full(self.size, np.inf), [])
-        stiffness.compliance[: self.sizes.zero] = 0.0
-        for write in springs:
-            write(stiffness)
-        return stiffness
-
-    def split(self, u: Array) -> tuple[Array, Array, list[Springs]]:
+    def split(self, u: Array) -> tuple[Array, Array, list[BlockFor]]:
         """y in K* and s in K with y - s = u and s'y = 0, and the derivative of that split."""
-        y, s, springs = u.copy(), np.zeros(self.size), []
+        y, s, blocks = u.copy(), np.zeros(self.size), []
         for batch in self.batches:
-            y[batch.rows], s[batch.rows], write = batch.split(u[batch.rows])
-            springs.append(write)
-        return y, s, springs
+            y[batch.rows], s[batch.rows], block = batch.split(u[batch.rows])
+            blocks.append(block)
+        return y, s, blocks
+
+    def total(self, values: Array) -> Array:
+        """For each row, the sum of `values` over the row's cone."""
+        return np.bincount(self.leader, values, self.size)[self.leader] if self.curved else values
 
     def largest(self, values: Array) -> Array:
         """For each row, the largest of `values` over the row's cone."""

@@ -3,14 +3,14 @@
 import numpy as np
 
 from mvi_cvx._kkt.cones.base import (
-    TINY,
     Batch,
     Block,
+    BlockFor,
     Linearisation,
-    Springs,
-    Stiffness,
+    Vectors,
     dot,
     norm,
+    stack,
     step_limit,
 )
 from mvi_cvx._types import Array, Indices
@@ -18,80 +18,77 @@ from mvi_cvx._types import Array, Indices
 
 class SecondOrder(Batch):
     degree = 1
+    rank = 2
 
     def __init__(self, rows: Indices) -> None:
         super().__init__(rows)
         self.unit = np.eye(1, rows.shape[1])[0]
         self._mirror = 2 * self.unit - 1
 
-    def split(self, u: Array) -> tuple[Array, Array, Springs]:
-        radius, ray = self._spectral(u)
-        high, low = u[:, 0] + radius, u[:, 0] - radius
+    def split(self, u: Array) -> tuple[Array, Array, BlockFor]:
+        radius, ray = _spectral(u)
+        high, low = u[:, :1] + radius, u[:, :1] - radius
         inside, polar = low > 0, high <= 0
-        y = ray * (np.maximum(high, 0.0) / 2)[:, None]
-        s = ray * self._mirror * (np.maximum(-low, 0.0) / 2)[:, None]
-        y[inside] = u[inside]
-        s[polar] = -u[polar]
+        y = np.where(inside, u, ray * (np.maximum(high, 0.0) / 2))
+        s = np.where(polar, -u, ray * self._mirror * (np.maximum(-low, 0.0) / 2))
 
-        def springs(stiffness: Stiffness) -> None:
-            stiffness.compliance[self.rows[inside]] = 0.0
-            edge = ~(inside | polar)
-            if not edge.any():
-                return
-            bend = -low[edge] / high[edge]
-            stiffness.compliance[self.rows[edge, 1:]] = bend[:, None]
-            # Rigid along the normal; the second spring takes the bend off the radial direction.
-            directions = np.stack([ray[edge] / np.sqrt(2), ray[edge] - self.unit], axis=1)
-            compliance = np.stack([np.zeros_like(bend), -bend], axis=1)
-            stiffness.blocks.append(Block(self.rows[edge], directions, compliance))
+        def block(delta: Array | float) -> Block:
+            curvature = np.where(polar, 0.0, 1 / (np.maximum(-low, 0.0) / high + delta))
+            return self._block(ray, curvature, ~polar / delta, inside / delta)
 
-        return y, s, springs
+        return y, s, block
 
     def linearise(self, s: Array, y: Array) -> Linearisation:
-        """Nesterov-Todd scaling: G = B² with B = boost(point) / scale."""
-        s_size, y_size = self._size(s), self._size(y)
-        point = y / y_size[:, None] + self._mirror * s / s_size[:, None]
-        point /= np.sqrt(2 + 2 * dot(s, y) / (s_size * y_size))[:, None]
-        scale = np.sqrt(s_size / y_size)[:, None]
-        scaled = _boost(point, s) / scale
+        """Nesterov-Todd scaling: inv(W) = boost(point) / scale."""
+        s_size, y_size = _size(s), _size(y)
+        mirrored = self._mirror * s / s_size
+        point = (y / y_size + mirrored) / np.sqrt(2 + 2 * dot(s, y)[:, None] / (s_size * y_size))
+        scale = np.sqrt(s_size / y_size)
 
-        def springs(stiffness: Stiffness) -> None:
-            radius, ray = self._spectral(point)
-            stretch = (point[:, 0] + radius)[:, None] ** 2
-            stiffness.compliance[self.rows] = scale**2
-            directions = np.stack([ray, ray * self._mirror], axis=1) / np.sqrt(2)
-            excess = np.maximum(stretch - 1, TINY)
-            compliance = scale**2 * np.hstack([1 / excess, -stretch / excess])
-            stiffness.blocks.append(Block(self.rows, directions, compliance))
+        def block(delta: Array | float) -> Block:
+            radius, ray = _spectral(point)
+            stretch, w = (point[:, :1] + radius) ** 2, scale**2
+            return self._block(ray, *(1 / (v + delta) for v in (w, w / stretch, w * stretch)))
 
         def correction(ds: Array, dy: Array) -> Array:
-            a, b = _boost(point, ds) / scale, _boost(point * self._mirror, dy) * scale
+            scaled = _boost(point, s) / scale
+            a, b = _boost(point, ds), _boost(point * self._mirror, dy)
             product = a[:, :1] * b + b[:, :1] * a
             product[:, 0] = dot(a, b)
-            head = dot(scaled * self._mirror, product) / (s_size * y_size)
-            quotient = (product - head[:, None] * scaled) / scaled[:, :1]
-            quotient[:, 0] = head
+            head = dot(scaled * self._mirror, product)[:, None] / (s_size * y_size)
+            quotient = (product - head * scaled) / scaled[:, :1]
+            quotient[:, :1] = head
             return _boost(point, quotient) / scale
 
-        return Linearisation(springs, self._mirror * s / s_size[:, None] ** 2, correction)
+        return Linearisation(block, mirrored / s_size, correction)
 
     def max_step(self, s: Array, ds: Array, y: Array, dy: Array) -> float:
-        point, move = np.vstack([s, y]), np.vstack([ds, dy])
-        size = self._size(point)[:, None]
-        rate = _boost(self._mirror * point / size, move) / size
-        return step_limit((rate[:, 0] - norm(rate[:, 1:])).min())
+        return step_limit(min(self._rate(s, ds), self._rate(y, dy)))
 
-    def _spectral(self, u: Array) -> tuple[Array, Array]:
-        """|x|, and the boundary ray (1, x / |x|)."""
-        radius = norm(u[:, 1:])
-        ray = u / np.where(radius > 0, radius, 1.0)[:, None]
-        ray[:, 0] = 1.0
-        return radius, ray
+    def _rate(self, point: Array, move: Array) -> float:
+        size = _size(point)
+        rate = _boost(self._mirror * point / size, move)
+        return float(((rate[:, 0] - norm(rate[:, 1:])) / size[:, 0]).min())
 
-    @staticmethod
-    def _size(u: Array) -> Array:
-        radius = norm(u[:, 1:])
-        return np.sqrt((u[:, 0] - radius) * (u[:, 0] + radius))
+    def _block(self, ray: Array, across: Array, along: Array, opposite: Array) -> Block:
+        """From G's eigenvalues: across the ray, along it, and along its mirror image."""
+        ray = ray * np.sqrt(0.5)
+        weights = np.concatenate([along.T, opposite.T]).T - across
+        return Block(across, Vectors(stack(ray, ray * self._mirror)), weights)
+
+
+def _spectral(u: Array) -> tuple[Array, Array]:
+    """|x|, and the boundary ray (1, x / |x|)."""
+    radius = norm(u[:, 1:])[:, None]
+    ray = u / np.where(radius > 0, radius, 1.0)
+    ray[:, 0] = 1.0
+    return radius, ray
+
+
+def _size(u: Array) -> Array:
+    """The root of t² - |x|²."""
+    radius = norm(u[:, 1:])
+    return np.sqrt((u[:, 0] - radius) * (u[:, 0] + radius))[:, None]
 
 
 def _boost(point: Array, u: Array) -> Array:

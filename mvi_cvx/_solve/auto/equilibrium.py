@@ -1,14 +1,14 @@
 """The MVI itself as a KKT system over the compiled cones."""
 
 import numpy as np
-import scipy.sparse as sp
 
 from mvi_cvx._errors import UndefinedError
-from mvi_cvx._kkt.scaled import ScaledProgram, matrix_sum
+from mvi_cvx._kkt.scaled import ScaledProgram
 from mvi_cvx._kkt.scaling import fit_scaling
 from mvi_cvx._kkt.snapshot import Snapshot
 from mvi_cvx._kkt.system import KKTSystem
-from mvi_cvx._linalg import norm_inf, same_matrix
+from mvi_cvx._linalg import norm_inf
+from mvi_cvx._low_rank import matrix_sum
 from mvi_cvx._solve.auto.jacobians import jacobian_at
 from mvi_cvx._solve.oracle import Oracle
 from mvi_cvx._types import Array, Matrix
@@ -29,17 +29,13 @@ class MVISystem(KKTSystem):
         super().__init__(scaled)
         self.oracle, self.affine = oracle, oracle.model.operator.affine
         self.jacobian_noise = 1e-6 if oracle.model.operator.may_difference else 0.0
-        if (
-            previous
-            and previous.scaled.A is scaled.A
-            and (J is previous.J or same_matrix(previous.J, J))
-        ):
+        if previous and previous.scaled.A is scaled.A and J is previous.J:
             self.J, self._H, self._abs_H = previous.J, previous._H, previous._abs_H
         else:
             self._linearise(J)
 
     def _linearise(self, J: Matrix) -> None:
-        self.J = J.copy()  # Users may change their matrix in place between solves.
+        self.J = J
         self._H = matrix_sum(
             self.scaled.scaled_matrix(self.scaled.snapshot.lift_matrix(J)), self.scaled.P
         )
@@ -82,6 +78,6 @@ def equilibrium_at(
     offset = Tx - J @ x
     # What is left of a cancellation says nothing about the scale.
     offset[np.abs(offset) < 1e-5 * np.abs(Tx)] = 0.0
-    H = matrix_sum(H, P) if sp.issparse(H) or P.nnz else H
+    H = matrix_sum(H, P)
     scaling = fit_scaling(A, b, snapshot.cones, H, c + snapshot.lift(offset), sizes)
     return MVISystem(ScaledProgram(snapshot, scaling), oracle, J)

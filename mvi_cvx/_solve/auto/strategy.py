@@ -5,9 +5,9 @@ from functools import partial
 from itertools import count, islice
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
 from mvi_cvx._linalg import norm_inf
+from mvi_cvx._low_rank import is_matrix_free
 from mvi_cvx._solve.auto.accelerated import accelerated_steps
 from mvi_cvx._solve.auto.finish import ConicFinish
 from mvi_cvx._solve.auto.jacobians import DIFFERENCE_LIMIT
@@ -86,7 +86,7 @@ class Auto:
         if operator.may_difference:
             return x.size <= DIFFERENCE_LIMIT
         if self._matrix_free is None:
-            self._matrix_free = isinstance(operator.jacobian(x), LinearOperator)
+            self._matrix_free = is_matrix_free(operator.jacobian(x))
         return not self._matrix_free
 
     def _semidefinite_cost(self) -> float:

@@ -1,0 +1,149 @@
+"""The KKT system's linearisation, solved through a regularised factorisation and refinement."""
+
+from math import sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from mvi_cvx._clock import time_left
+from mvi_cvx._kkt.cones import BlockFor
+from mvi_cvx._kkt.linear.epigraphs import Condensed, Epigraphs
+from mvi_cvx._kkt.linear.regularised import Regularised
+from mvi_cvx._kkt.linear.terms import Terms
+from mvi_cvx._kkt.scaled import ScaledProgram
+from mvi_cvx._kkt.system import Ratio
+from mvi_cvx._linalg import minimal_residual, norm_inf
+from mvi_cvx._types import Array, Matrix
+
+#: δ, relative to the scaled data. It makes the matrix quasi-definite where z or y is not unique.
+REGULARISATION = 1e-10
+# A solve that misses its own, regularised, equations by this share has met a bad pivot.
+_UNSTABLE = 1e-3
+# δ then grows by this factor, up to this size.
+_GROWTH, _LARGEST = 100.0, 1e-5
+# Krylov steps for one solve, and the fewer that the symmetric part alone may take.
+_KRYLOV_STEPS, _STEPS_WITHOUT_SKEW = 20, 6
+
+
+class Direction(NamedTuple):
+    dz: Array
+    dy: Array
+    #: e - A dz + W'W (dy - target): what the regularisation has left of the second equation.
+    unmet: Array
+    #: The residual, relative to the right side. It stays large if there is no solution.
+    misfit: float
+
+
+class KKTFactor:
+    """Solves H dz + A'dy = f and A dz - W'W (dy - target) = e.
+
+    `blocks` give W'W / `unit`. `damping` adds to the regularisation of z. Refinement takes both
+    regularisations out again, and leaves the free directions where they were.
+    """
+
+    def __init__(
+        self,
+        scaled: ScaledProgram,
+        H: Matrix,
+        blocks: list[BlockFor],
+        ratio: Ratio,
+        unit: Array | float,
+        damping: Array | float = 0.0,
+        regularisation: float = REGULARISATION,
+    ) -> None:
+        self._scaled, self._H, self._blocks, self._ratio = scaled, H, blocks, ratio
+        self._unit, self._damping, self.regularisation = unit, damping, regularisation
+        if scaled.rows.epigraphs is None:
+            scaled.rows.epigraphs = Epigraphs(scaled)
+        self._factorise()
+
+    @property
+    def is_stable(self) -> bool:
+        """Whether the factorisation pivoted, so that plain refinement is all that it needs."""
+        return self._inner.is_stable
+
+    def solve(
+        self,
+        f: Array,
+        e: Array,
+        target: Array | None = None,
+        refinements: int = 1,
+        goal: float | None = None,
+    ) -> Direction:
+        """By plain `refinements`; or, given a `goal` for the residual, by what that needs.
+
+        The goal is in the units of e.
+        """
+        # Dividing by the overall ratio puts both equations in the units of e.
+        scale, width = self._ratio.overall, f.size
+        right = np.concatenate([f / scale, e])
+        shift = None if target is None else target / scale
+        size = sqrt(right @ right) + (0.0 if shift is None else sqrt(shift @ shift))
+        while True:
+            solution, image = self._correction(right, shift)
+            residual = right - image
+            if goal is None or self.is_stable:
+                for _ in range(refinements):
+                    change, image = self._correction(residual)
+                    solution, residual = solution + change, residual - image
+                break
+            if self._needs_more_regularisation(solution, residual, size):
+                self.regularisation *= _GROWTH
+            else:
+                limit = _STEPS_WITHOUT_SKEW if self._inner.lacks_skew else _KRYLOV_STEPS
+                solution, residual = minimal_residual(
+                    self._correction, solution, residual, goal, limit
+                )
+                if not self._inner.lacks_skew or sqrt(residual @ residual) <= goal:
+                    break
+                self._inner.assembly.skew_is_small = False
+            self._factorise()
+        misfit = norm_inf(residual) / max(norm_inf(right), 1e-300)
+        return Direction(solution[:width], solution[width:] * scale, residual[width:], misfit)
+
+    def _factorise(self) -> None:
+        time_left()
+        scaled, ratio, delta = self._scaled, self._ratio, self.regularisation
+        self.__dict__.pop("_inner", None)  # Free the old one first: it may be large.
+        share = 1.0 if ratio.rows is None else ratio.rows
+        unit = self._unit / ratio.overall
+        G, self._delta = (
+            Terms(scaled.cones, self._blocks, delta * unit / share, unit),
+            delta / share,
+        )
+        own = np.abs(self._H.diagonal()) / ratio.overall
+        self._diagonal = delta * np.where(own > 1e-20, np.minimum(own, 1.0), ratio.columns)
+        self._diagonal += self._damping / ratio.overall
+        lighter = 1.0 if ratio.rows is None else G.by_term(np.minimum(ratio.rows, 1.0))
+        parts = self._H, ratio.overall, self._diagonal, G, G.weights / lighter
+        found = scaled.rows.epigraphs
+        self._inner: Regularised = (
+            Condensed(found, delta, *parts)
+            if found.columns.size
+            else Regularised(scaled.rows, *parts)
+        )
+
+    def _correction(self, right: Array, target: Array | None = None) -> tuple[Array, Array]:
+        """The regularised system's solution, and the true system's left side there."""
+        scaled, width = self._scaled, self._diagonal.size
+        f, e = right[:width], right[width:]
+        if target is None:
+            dz, dy = self._inner.solve(f, e)
+        else:
+            dz, dy = self._inner.solve(f - scaled.At @ target, e + self._delta * target)
+            dy += target
+        # W'W may be infinite, but the regularised equation holds, and differs by δ dy alone.
+        primal = e + self._delta * dy
+        if zero := scaled.cones.sizes.zero:
+            primal[:zero] = (scaled.A @ dz)[:zero]
+        dual = self._H @ dz / self._ratio.overall + scaled.At @ dy
+        return np.concatenate([dz, dy]), np.concatenate([dual, primal])
+
+    def _needs_more_regularisation(self, solution: Array, residual: Array, size: float) -> bool:
+        if self._inner.lacks_skew or self.regularisation >= _LARGEST:
+            return False
+        width = self._diagonal.size
+        error = residual[:width] - self._diagonal * solution[:width]
+        zero = self._scaled.cones.sizes.zero
+        unmet = (residual[width:] + self._delta * solution[width:])[:zero]
+        return not sqrt(error @ error + unmet @ unmet) <= _UNSTABLE * size

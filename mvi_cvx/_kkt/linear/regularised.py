@@ -1,0 +1,64 @@
+"""The regularised system (H + diagonal) dz + A'dy = f, dy = G (A dz - e), factorised."""
+
+import numpy as np
+
+from mvi_cvx._kkt.cones import Cones
+from mvi_cvx._kkt.linear.dense import DenseAssembly
+from mvi_cvx._kkt.linear.sparse import SparseAssembly
+from mvi_cvx._kkt.linear.terms import Terms
+from mvi_cvx._kkt.rows import Rows
+from mvi_cvx._linalg import nonzeros
+from mvi_cvx._low_rank import SparsePlusLowRank
+from mvi_cvx._types import Array, Matrix
+
+# Up to this width, or from this share of nonzeros, LAPACK is quicker than a sparse factorisation.
+_DENSE_WIDTH = 150
+_DENSE_SHARE = 0.15
+
+
+def is_dense(rows: Rows, cones: Cones, H: Matrix) -> bool:
+    """Whether the system is best factorised as a dense matrix."""
+    if rows.width <= _DENSE_WIDTH:
+        return True
+    entries = rows.csr.nnz + nonzeros(H.sparse if isinstance(H, SparsePlusLowRank) else H)
+    # A semidefinite cone couples all of its columns.
+    for batch in cones.curved:
+        if not batch.has_diagonal:
+            touched = np.minimum(rows.counts[batch.rows].sum(axis=1), rows.width)
+            entries += (touched**2.0).sum()
+    return bool(entries > _DENSE_SHARE * rows.width**2)
+
+
+class Regularised:
+    """A term of G is either folded into H, or kept with its multiplier as an unknown."""
+
+    def __init__(
+        self, rows: Rows, H: Matrix, scale: float, diagonal: Array, G: Terms, relative: Array
+    ) -> None:
+        """For H / scale. See `DenseAssembly.factorise` for `relative`."""
+        self._rows, self._G = rows, G
+        #: Whether a solve is accurate to rounding, and whether a skew part was left out.
+        self.is_stable = self.lacks_skew = False
+        if rows.assembly is None:
+            kind = DenseAssembly if is_dense(rows, G.cones, H) else SparseAssembly
+            rows.assembly = kind(rows, G.cones)
+        self.assembly = assembly = rows.assembly
+        if isinstance(assembly, DenseAssembly):
+            self._solve, self._kept, self.is_stable = assembly.factorise(
+                H, scale, diagonal, G, relative
+            )
+        else:
+            self._solve, self.lacks_skew = assembly.factorise(H, scale, diagonal, G)
+            self._kept = assembly.kept
+        self._folded = G.weights.copy()
+        self._folded[self._kept] = 0.0
+
+    def solve(self, f: Array, e: Array) -> tuple[Array, Array]:
+        """(dz, dy)."""
+        rows, G, e = self._rows, self._G, self._G.project(e)
+        top = f + rows.At @ G.combine(self._folded * e)
+        both = self._solve(np.concatenate([top, e[self._kept]]))
+        dz = both[: rows.width]
+        multipliers = self._folded * (G.project(rows.A @ dz) - e)
+        multipliers[self._kept] = both[rows.width :]
+        return dz, G.combine(multipliers)

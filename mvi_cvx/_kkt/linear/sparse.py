@@ -1,0 +1,186 @@
+"""The regularised system as a sparse matrix, whose pattern serves every step."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from mvi_cvx._kkt.cones import Batch, Cones
+from mvi_cvx._kkt.linear.terms import Support, Terms, ranges
+from mvi_cvx._kkt.rows import Rows
+from mvi_cvx._linalg import Pattern, Solver, as_array, bordered_solver, triplets, weighted_gram
+from mvi_cvx._linalg.sparse import split_by_symmetry
+from mvi_cvx._low_rank import SparsePlusLowRank
+from mvi_cvx._memory import require_bytes
+from mvi_cvx._types import Array, Indices, Matrix
+
+# A term on at most this many columns is folded. The ordering would eliminate it first anyway.
+_SHORT = 10
+# From this many directions in a cone, BLAS folds them, a cone at a time.
+_MANY_DIRECTIONS = 30
+# Pivots are raised by this share, so that rounding in the folded terms cannot turn their sign.
+_PIVOT_GUARD = 1e-15
+# The diagonal of a kept term of weight 0, whose multiplier then vanishes.
+_ABSENT = 1e100
+
+
+class _Laid(NamedTuple):
+    """How a batch's terms enter the matrix. The indices are into its support's pairs."""
+
+    support: Support
+    #: The two ends of each entry of the folded cones' upper triangles.
+    left: Indices
+    right: Indices
+    #: The pairs of the cones that are kept.
+    long: Indices
+
+
+class SparseAssembly:
+    """[[H + B' diag(w) B, C'], [C, -1 / w]], with B the short terms' rows and C the long ones'.
+
+    Equalities count as long. Sparse factors L R of H add the unknowns R dz; dense ones are a border.
+    """
+
+    def __init__(self, rows: Rows, cones: Cones) -> None:
+        self._rows, A = rows, rows.csr
+        used = rows.counts > 0
+        for batch in cones.curved:
+            used[batch.rows] &= batch.has_diagonal
+        folded = used & (rows.counts <= _SHORT)
+        folded[: cones.sizes.zero] &= rows.counts[: cones.sizes.zero] == 1
+        self._folded_rows, left, right = _triangles(A.indptr, np.flatnonzero(folded))
+        self._products = A.data[left] * A.data[right]
+        long = np.flatnonzero(used & ~folded)
+        entries = ranges(A.indptr[long], rows.counts[long])
+        self._constants = A.data[entries]
+        own = np.repeat(rows.width + np.arange(long.size), rows.counts[long])
+        self._places = [(own, A.indices[entries]), (A.indices[left], A.indices[right])]
+        self.kept, self._batches, first_term = long, [], cones.size
+        for batch in cones.curved:
+            self._lay(batch, first_term)
+            first_term += batch.rank * len(batch.rows)
+        self._size = rows.width + self.kept.size
+        self._pattern: Pattern | None = None
+        self._H_places: tuple[Indices, Indices] = np.empty(0, np.intp), np.empty(0, np.intp)
+        self._H: tuple[Matrix, Array, Array | None] | None = None
+        #: False once the symmetric part has proved a poor stand-in for the matrix.
+        self.skew_is_small = True
+
+    def _lay(self, batch: Batch, first_term: int) -> None:
+        support, count = Support(self._rows.csr, batch), len(batch.rows)
+        lengths = np.diff(support.starts)
+        short = lengths <= max(_SHORT, 2 * batch.rank)
+        entries = (lengths[short] ** 2.0).sum() + 3 * batch.rank * lengths.sum()
+        require_bytes(40 * entries, "A Newton step on these cones")
+        _, left, right = _triangles(support.starts, np.flatnonzero(short))
+        long, cones = np.flatnonzero(~short[support.cones]), np.flatnonzero(~short)
+        # The kept terms are numbered as all terms are: direction by direction.
+        own = self._rows.width + self.kept.size + np.searchsorted(cones, support.cones[long])
+        directions = np.arange(batch.rank)
+        self._places += [
+            (support.columns[left], support.columns[right]),
+            (
+                np.add.outer(own, cones.size * directions).ravel(),
+                np.repeat(support.columns[long], batch.rank),
+            ),
+        ]
+        self.kept = np.append(self.kept, np.add.outer(first_term + count * directions, cones))
+        self._batches.append(_Laid(support, left, right, long))
+
+    def factorise(self, H: Matrix, scale: float, diagonal: Array, G: Terms) -> tuple[Solver, bool]:
+        """The solver for H / scale, and whether it has left out a skew part."""
+        of_H, skew = self._read(H)
+        pattern, width = self._pattern, self._rows.width
+        assert pattern is not None
+        values = [G.weights[self._folded_rows] * self._products]
+        for laid, turned, weights in zip(self._batches, G.turned, G.weights_by_cone(), strict=True):
+            B = laid.support.values(turned.directions)
+            values += [_folded(laid, B, weights), B[laid.long].ravel()]
+        matrix = self._fixed + of_H / scale
+        matrix += np.bincount(self._slots, np.concatenate(values), pattern.slots)
+        pivots, weights = pattern.diagonal, G.weights[self.kept]
+        matrix[pivots[:width]] += diagonal + _PIVOT_GUARD * matrix[pivots[:width]]
+        matrix[pivots[width : self._size]] = np.where(weights == 0, -_ABSENT, -1 / weights)
+        is_inexact = skew is not None and self.skew_is_small and not pattern.is_heavy
+        solve = pattern.factorise(matrix, None if skew is None or is_inexact else skew / scale)
+        if pattern.size > self._size:
+            solve = _without_extras(solve, pattern.size)
+        if isinstance(H, SparsePlusLowRank) and not _has_sparse_factors(H):
+            solve = _with_border(solve, H, scale, self._size)
+        return solve, is_inexact
+
+    def _read(self, H: Matrix) -> tuple[Array, Array | None]:
+        """H's symmetric and skew parts on the pattern, which grows if it must."""
+        if self._H is not None and self._H[0] is H:
+            return self._H[1:]
+        rows, columns, values, size = _entries(H, self._size)
+        pattern = self._pattern if self._pattern and self._pattern.size == size else None
+        slots = pattern.find(rows, columns) if pattern else None
+        if pattern is None or slots is None:
+            known = self._H_places if pattern else (rows[:0], columns[:0])
+            self._H_places = np.append(rows, known[0]), np.append(columns, known[1])
+            ends = map(np.concatenate, zip(*self._places, self._H_places, strict=True))
+            pattern = self._pattern = Pattern(size, *ends)
+            fixed, varying = self._constants.size, sum(place[0].size for place in self._places)
+            self._fixed = np.bincount(pattern.given[:fixed], self._constants, pattern.slots)
+            self._slots = pattern.given[fixed:varying]
+            slots = pattern.given[varying : varying + rows.size]
+        self._H = H, *split_by_symmetry(slots, pattern.slots, columns - rows, values)
+        return self._H[1:]
+
+
+def _triangles(starts: Indices, groups: Indices) -> tuple[Indices, Indices, Indices]:
+    """For some groups of consecutive entries, each pair left <= right in one, with its group."""
+    lengths = starts[groups + 1] - starts[groups]
+    entries, owners = ranges(starts[groups], lengths), np.repeat(groups, lengths)
+    partners = starts[owners + 1] - entries
+    return np.repeat(owners, partners), np.repeat(entries, partners), ranges(entries, partners)
+
+
+def _folded(laid: _Laid, B: Array, weights: Array) -> Array:
+    """The upper triangles of the short cones' B' diag(weights) B."""
+    cones, starts = laid.support.cones, laid.support.starts
+    if B.shape[1] < _MANY_DIRECTIONS:
+        total = np.zeros(laid.left.size)
+        for row, weight in zip(np.ascontiguousarray(B.T), weights.T, strict=True):
+            total += (row * weight[cones])[laid.left] * row[laid.right]
+        return total
+    parts = [np.empty(0)]
+    for cone in np.setdiff1d(cones, cones[laid.long]):
+        whole = weighted_gram(B[starts[cone] : starts[cone + 1]].T, weights[cone])
+        parts.append(whole[np.triu_indices(len(whole))])
+    return np.concatenate(parts)
+
+
+def _has_sparse_factors(H: SparsePlusLowRank) -> bool:
+    return sp.issparse(H.left) and sp.issparse(H.right)
+
+
+def _entries(H: Matrix, size: int) -> tuple[Indices, Indices, Array, int]:
+    """H's entries, and the order of the matrix with the unknowns that they need."""
+    if not isinstance(H, SparsePlusLowRank):
+        return *triplets(H), size
+    if not _has_sparse_factors(H):
+        return *triplets(H.sparse), size
+    (li, lj, left), (ri, rj, right) = triplets(H.left), triplets(H.right)
+    # The rows are multiplied by d, which makes the matrix symmetric if L = R' diag(d).
+    squares = np.bincount(lj, left**2, H.rank), np.bincount(ri, right**2, H.rank)
+    d = np.where(squares[0] * squares[1] > 0, np.sqrt(squares[0] / squares[1]), 1.0)
+    d *= np.where(np.asarray(H.left.multiply(H.right.T).sum(axis=0)).ravel() < 0, -1.0, 1.0)
+    own, (hi, hj, sparse) = size + np.arange(H.rank), triplets(H.sparse)
+    rows, columns = (
+        np.concatenate([hi, li, size + ri, own]),
+        np.concatenate([hj, size + lj, rj, own]),
+    )
+    return rows, columns, np.concatenate([sparse, left, d[ri] * right, -d]), size + H.rank
+
+
+def _without_extras(solve: Solver, size: int) -> Solver:
+    return lambda right: solve(np.append(right, np.zeros(size - right.size)))[: right.size]
+
+
+def _with_border(solve: Solver, H: SparsePlusLowRank, scale: float, size: int) -> Solver:
+    beside, below = np.zeros((2, H.rank, size))
+    beside[:, : H.shape[0]], below[:, : H.shape[0]] = as_array(H.left).T / scale, as_array(H.right)
+    solve_parts = bordered_solver(solve, beside, below, -np.eye(H.rank))
+    return lambda right: solve_parts(right, 0.0)[0]

@@ -1,0 +1,58 @@
+"""Whether a factorisation fits in memory, decided before anything is allocated for it."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from mvi_cvx._memory import available_bytes, require_bytes
+from mvi_cvx._types import Matrix
+
+# Both triangles with their indices, and as much again while SuperLU grows its arrays.
+_BYTES_PER_ENTRY = 40
+# The rounds of elimination end when one removes less than this share of what is left.
+_LEAST_PROGRESS = 0.02
+# Nested dissection's fill, in squares of the top separator, on a grid in the plane.
+_SQUARES_OF_SEPARATOR = 40
+
+
+def require_room(matrix: Matrix) -> None:
+    """Raises `TooLargeError` if the factors of a matrix with this pattern would not fit."""
+    size = matrix.shape[0]
+    room = available_bytes() / _BYTES_PER_ENTRY if size > 2_000 else np.inf
+    if size**2 / 2 > room:
+        entries = _estimated_fill(matrix, room)
+        require_bytes(_BYTES_PER_ENTRY * entries, f"A sparse factorisation of order {size:,}")
+
+
+def _estimated_fill(matrix: Matrix, enough: float) -> float:
+    """About the entries of L in a good order, or any bound below `enough`.
+
+    Nodes of least degree are eliminated a batch at a time, which disposes of trees, chains and
+    stars. What remains is like a mesh, and its bandwidth is the size of a separator.
+    """
+    ones = np.ones(matrix.nnz, dtype=bool)
+    graph = sp.csr_array((ones, matrix.indices, matrix.indptr), shape=matrix.shape)
+    graph = (graph + graph.T + sp.eye_array(matrix.shape[0], dtype=bool)).tocsr()
+    # AMD puts dense rows last, where they cost a full row each.
+    sparse = np.diff(graph.indptr) < 10 * np.sqrt(graph.shape[0])
+    fill, rng = float(graph.shape[0] * (~sparse).sum()), np.random.default_rng(0)
+    graph, largest = graph if sparse.all() else graph[sparse][:, sparse], 4 * graph.nnz
+    while fill + (rest := _banded_fill(graph)) > enough and graph.nnz < largest:
+        degrees = np.diff(graph.indptr)
+        rank = degrees + rng.random(degrees.size)
+        chosen = rank == np.minimum.reduceat(rank[graph.indices], graph.indptr[:-1])
+        chosen &= degrees <= np.median(degrees)
+        if chosen.mean() < _LEAST_PROGRESS:
+            break
+        fill += degrees[chosen].sum()
+        cliques = graph[chosen][:, ~chosen]
+        graph = (graph[~chosen][:, ~chosen] + cliques.T @ cliques).tocsr()
+    return fill + rest
+
+
+def _banded_fill(graph: Matrix) -> float:
+    if not graph.shape[0]:
+        return 0.0
+    place = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
+    widths = (place - np.minimum.reduceat(place[graph.indices], graph.indptr[:-1])).astype(float)
+    return float(min(widths.sum(), _SQUARES_OF_SEPARATOR * widths.max() ** 2))

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from mvi_cvx._cvxpy.compile import CompiledModel, ConeSizes
 from mvi_cvx._kkt.clarabel_solver import solve_program
 from mvi_cvx._kkt.cones import Cones
+from mvi_cvx._kkt.linear.terms import Terms
 
 
 def slack(variable, constraint, value):
@@ -60,22 +61,16 @@ def test_clarabel_reports_an_empty_and_an_unbounded_program():
 
 
 @given(st.integers(0, 10_000))
-def test_the_split_is_a_projection_and_its_springs_are_the_derivative(seed):
+def test_the_split_is_a_projection_and_its_blocks_are_the_derivative(seed):
     rng = np.random.default_rng(seed)
     cones = Cones(ConeSizes(1, 3, (4, 2, 4), (3,), 4, (0.2, 0.5, 0.9)))
     u, du = rng.normal(size=(2, cones.size))
     with np.errstate(all="ignore"):
-        y, s, springs = cones.split(u)
-        stiffness = cones.stiffness(springs)
+        y, s, blocks = cones.split(u)
+        terms = Terms(cones, blocks, 1e-9, 1.0)
         (y1, s1, _), (y0, s0, _) = cones.split(u + 1e-6 * du), cones.split(u - 1e-6 * du)
     assert_allclose(y - s, u, atol=1e-10)
     assert abs(s @ y) < 1e-10
-    directions, compliances = [np.eye(cones.size)], [stiffness.compliance]
-    for block in stiffness.blocks:
-        for rows, some, compliance in zip(*block, strict=True):
-            directions.append(some @ np.eye(cones.size)[rows])
-            compliances.append(compliance)
-    Q, w = np.vstack(directions), np.concatenate(compliances)
-    G = Q.T / (w + np.copysign(1e-9, w)) @ Q
+    G = np.array([terms.times(unit) for unit in np.eye(cones.size)])
     assert_allclose((s1 - s0) / 2e-6, -np.linalg.solve(np.eye(cones.size) + G, du), atol=1e-4)
     assert_allclose((y1 - y0 - s1 + s0) / 2e-6, du, atol=1e-4)

@@ -4,11 +4,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator
 
 from mvi_cvx._errors import UndefinedError
 from mvi_cvx._linalg import norm_inf
+from mvi_cvx._low_rank import is_matrix_free
 from mvi_cvx._solve.auto.jacobians import jacobian_at, natural_steps
 from mvi_cvx._solve.auto.reduced import ReducedSolver
 from mvi_cvx._solve.oracle import Oracle
@@ -75,7 +74,7 @@ class SeparableNewton:
                 return
             switches = 0 if free is None else int((free != (slope > 0)).sum())
             free = slope > 0
-            self._J = None if isinstance(J, LinearOperator) else J
+            self._J = None if is_matrix_free(J) else J
             if here.merit:
                 move = self._solver.solve(J, slope, steps, here.image - here.x)
                 here = _search(oracle, here, move, steps, np.inf if affine else max(recent[-3:]))
@@ -109,7 +108,7 @@ class SeparableNewton:
 
 
 def _spread(J: Matrix, x: Array, steps: Array) -> Array | float:
-    if isinstance(J, LinearOperator) or not (sp.issparse(J) or x.size <= 50):
+    if is_matrix_free(J) or (isinstance(J, np.ndarray) and x.size > 50):
         return np.sqrt(steps) * norm_inf(x / np.sqrt(steps))
     return steps * (abs(J) @ np.abs(x))
 

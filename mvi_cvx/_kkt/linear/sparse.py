@@ -38,7 +38,7 @@ class _Laid(NamedTuple):
 class SparseAssembly:
     """[[H + B' diag(w) B, C'], [C, -1 / w]], with B the short terms' rows and C the long ones'.
 
-    Equalities count as long. Sparse factors L R of H add the unknowns R dz; dense ones are a border.
+    Equalities count as long. Sparse factors L R of H add the unknowns R dz; dense ones, a border.
     """
 
     def __init__(self, rows: Rows, cones: Cones) -> None:

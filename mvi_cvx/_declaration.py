@@ -7,11 +7,18 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
+from mvi_cvx._cvxpy.as_written import AsWritten
+from mvi_cvx._cvxpy.curvature import prepare_walked
+from mvi_cvx._cvxpy.identities import keep_apart
+from mvi_cvx._cvxpy.inputs import as_expression, check_data
 from mvi_cvx._cvxpy.parameters import ParameterWatch
+from mvi_cvx._cvxpy.text import describe
+from mvi_cvx._cvxpy.walk import Leaves, leaves, leaves_among, walk
 from mvi_cvx._errors import ModelError
 from mvi_cvx._layout import Layout
+
+__all__ = ["Declaration", "describe"]
 
 
 class Declaration:
@@ -19,39 +26,57 @@ class Declaration:
         self,
         x: cp.Variable | Sequence[cp.Variable],
         g: cp.Expression | float | None,
-        constraints: Iterable[cp.Constraint] | None,
+        constraints: Iterable[cp.Constraint | bool] | None,
     ) -> None:
         self.layout = Layout(x)
-        self.g = _checked_g(g)
-        self.constraints = _checked_constraints(constraints)
+        self.g = _as_g(g)
+        listed = _as_constraints(constraints)
+        #: Where each constraint first stands in the user's list, which may hold it twice.
+        self._places = keep_apart(listed)
+        self.constraints = tuple(listed[place] for place in self._places)
         self.parts = [*self.constraints, *([] if self.g is None else [self.g])]
-        self.auxiliary = tuple(self.layout.others_in(self.parts))
-        for variable in (*self.layout.variables, *self.auxiliary):
+        walked = walk([*self.layout.variables, *self.parts])
+        self._leaves = leaves_among(walked)
+        self.auxiliary = tuple(self._leaves.variables[len(self.layout.variables) :])
+        self._check_data(self._leaves)
+        prepare_walked(walked)
+        self._check_convexity()
+        for variable in self._leaves.variables:
             _check_variable(variable)
 
     @cached_property
     def parameters(self) -> ParameterWatch:
-        return ParameterWatch([*self.parts, *self.layout.variables, *self.auxiliary])
+        return ParameterWatch(self._leaves.parameters)
 
+    @cached_property
+    def as_written(self) -> AsWritten:
+        return AsWritten(self.layout, self.g, self.constraints)
 
-def describe(part: Any) -> str:
-    """An expression or a constraint on one short line, for an error message."""
-    text = " ".join(str(part).split())
-    return text if len(text) <= 100 else f"{text[:60]} ... {text[-35:]}"
+    def constraint_name(self, index: int) -> str:
+        """`self.constraints[index]` by its place in the user's list, and its text."""
+        return f"constraints[{self._places[index]}] ({describe(self.constraints[index])})"
 
+    def _check_data(self, found: Leaves) -> None:
+        try:
+            check_data(found, "The bounds of x", self.layout.variables[0])
+        except ModelError:
+            # Only now is it worth a walk of each part, to name the one at fault.
+            names = [*(f"constraints[{place}]" for place in self._places), "g"]
+            for name, part in zip(names, self.parts, strict=False):
+                check_data(leaves([part]), name, part)
+            raise
 
-def check_data(part: Any, name: str) -> None:
-    """Refuse NaN and complex numbers in an expression or a constraint."""
-    for constant in part.constants():
-        value = constant.value
-        entries = value.tocoo().data if sp.issparse(value) else value
-        if np.iscomplexobj(entries):
-            raise ModelError(f"{name} holds complex numbers; only real models are supported.")
-        if np.isnan(entries).any():
-            raise ModelError(f"{name} holds NaN: {describe(part)}")
-    for parameter in part.parameters():
-        if parameter.is_complex():
-            raise ModelError(f"{name} holds the complex parameter {parameter.name()}.")
+    def _check_convexity(self) -> None:
+        if self.g is not None and not self.g.is_convex():
+            raise ModelError(
+                f"g is not convex by CVXPY's rules: {describe(self.g)}. A smooth nonconvex term "
+                "can go into T as its gradient."
+            )
+        for place, constraint in zip(self._places, self.constraints, strict=True):
+            if isinstance(constraint, cp.FiniteSet) or not constraint.is_dcp():
+                raise ModelError(
+                    f"constraints[{place}] is not convex by CVXPY's rules: {describe(constraint)}"
+                )
 
 
 def _check_variable(variable: cp.Variable) -> None:
@@ -65,36 +90,32 @@ def _check_variable(variable: cp.Variable) -> None:
         raise ModelError(f"The variable {variable.name()} has no entries.")
 
 
-def _checked_g(g: Any) -> cp.Expression | None:
-    if g is None or (isinstance(g, Real) and np.isfinite(float(g))):
+def _as_g(given: Any) -> cp.Expression | None:
+    if given is None or (isinstance(given, Real) and np.isfinite(float(given))):
         return None
-    if not isinstance(g, cp.Expression):
-        raise ModelError(f"g must be a CVXPY expression, not {describe(repr(g))}.")
+    g = None if isinstance(given, Real) else as_expression(given)
+    if g is None:
+        raise ModelError(f"g must be a CVXPY expression, not {describe(repr(given))}.")
     if g.size != 1:
         raise ModelError(f"g must be scalar, but it has shape {g.shape}; sum its entries.")
-    check_data(g, "g")
-    if not g.is_convex():
-        raise ModelError(
-            f"g is not convex by CVXPY's rules: {describe(g)}. A smooth nonconvex term can go "
-            "into T as its gradient."
-        )
     return cp.sum(g) if g.shape else g
 
 
-def _checked_constraints(constraints: Any) -> tuple[cp.Constraint, ...]:
+def _as_constraints(constraints: Any) -> list[cp.Constraint]:
     if constraints is None:
-        return ()
+        return []
     if isinstance(constraints, cp.Constraint):
         constraints = [constraints]
     if not isinstance(constraints, Iterable) or isinstance(constraints, cp.Expression):
         raise ModelError(f"constraints must be a list, not {type(constraints).__name__}.")
-    checked = {}
+    listed = []
     for index, constraint in enumerate(constraints):
-        name = f"constraints[{index}]"
+        if isinstance(constraint, bool | np.bool_):
+            # A comparison of numbers, as when a sum turns out to be empty.
+            constraint = cp.Constant(0.0 if constraint else 2.0) <= 1
         if not isinstance(constraint, cp.Constraint):
-            raise ModelError(f"{name} is not a CVXPY constraint: {describe(repr(constraint))}")
-        check_data(constraint, name)
-        if isinstance(constraint, cp.FiniteSet) or not constraint.is_dcp():
-            raise ModelError(f"{name} is not convex by CVXPY's rules: {describe(constraint)}")
-        checked[constraint.id] = constraint
-    return tuple(checked.values())
+            raise ModelError(
+                f"constraints[{index}] is not a CVXPY constraint: {describe(repr(constraint))}"
+            )
+        listed.append(constraint)
+    return listed

@@ -1,13 +1,16 @@
 """g and C in conic form, kept up to date with the parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from mvi_cvx._cvxpy.direct import SplitModel
+from mvi_cvx._cvxpy.as_written import AsWritten
+from mvi_cvx._cvxpy.conic import ATTRIBUTES, SHARED, CompiledModel, G
 from mvi_cvx._cvxpy.parameters import ParameterWatch
+from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._errors import EmptySetError, ModelError
 from mvi_cvx._kkt.cones import Cones
 from mvi_cvx._kkt.program import ConeProgram, ConeSizes
@@ -18,6 +21,12 @@ from mvi_cvx._types import Array, Indices, Mask
 
 # The convention of conic solvers: a bound this large is no bound.
 _INFINITE = 1e20
+# A row without variables may miss by this much: 0.1 + 0.2 == 0.3 is meant to hold.
+_ROUNDING = 1e-14
+# Each of the many rows behind a term may be off by tol, so only this multiple is a disagreement.
+_LENIENCE = 100
+
+__all__ = ["ATTRIBUTES", "SHARED", "ConicModel", "G"]
 
 
 class ConicModel:
@@ -32,8 +41,9 @@ class ConicModel:
     ) -> None:
         self._layout, self._g, self._constraints = layout, g, constraints
         self._coordinates = coordinates
-        self._compiled: SplitModel | None = None
+        self._compiled: CompiledModel | None = None
         self._snapshot: Snapshot | None = None
+        self._owners: Indices | None = None
         self._stale = True
 
     def refresh(self) -> bool:
@@ -61,19 +71,87 @@ class ConicModel:
         values = Layout(self._auxiliary).split(np.where(columns >= 0, z[columns], 0.0))
         return {v.id: value for v, value in zip(self._auxiliary, values, strict=True)}
 
-    def _compile(self) -> SplitModel:
+    def owners(self) -> Indices:
+        """For each row of the snapshot, the index of its constraint, or G, ATTRIBUTES or SHARED."""
+        _ = self.snapshot
+        if self._owners is None:
+            self._owners = (self._compiled or self._compile()).owners()[self._kept_rows]
+        return self._owners
+
+    def disagreement(self, z: Array, y: Array, tol: float, energy: float) -> str | None:
+        """The part whose compiled value, at a solution (z, y), is not the one it has as written.
+
+        An unknown that stands for an atom equals it only as far as a multiplier presses it down, so
+        each difference is weighed by its multiplier, and set against the duality gap and against
+        tol times `energy`, the size of <T x, x>. Constraints that are merely violated as written
+        are for `AsWritten.at` to find.
+        """
+        snapshot, compiled = self.snapshot, self._compiled or self._compile()
+        if not self._curved and self._g is None:
+            return None
+        P, c, A, b, _ = snapshot.program
+        x = np.zeros(self._layout.size)
+        x[slice(None) if self._coordinates is None else self._coordinates] = snapshot.point(z)
+        written = self._as_written.at(x, self.auxiliary(z), tol)
+        slack, slope = b - A @ z, P @ z + c
+        unbalanced = np.abs(z * (slope + A.T @ y))[snapshot.copies == 0].sum()
+        gap = np.abs(np.bincount(snapshot.cones.leader, y * slack)).sum() + unbalanced
+        allowed = gap + tol * energy + _ROUNDING * (np.abs(y) @ (abs(A) @ np.abs(z) + np.abs(b)))
+        if self._g is not None:
+            value = z @ (slope + c) / 2 + compiled.constant
+            noise = _ROUNDING * (
+                np.abs(z) @ (abs(P) @ np.abs(z) + np.abs(c)) + abs(compiled.constant)
+            )
+            if abs(written.g - value) > _LENIENCE * (allowed + noise + tol * written.g_size):
+                return f"g is {written.g:.9g} as written, but {value:.9g} as compiled."
+        place = np.cumsum(self._kept_rows) - 1
+        for index, own in zip(self._curved, written.slacks, strict=True):
+            if own is not None:
+                rows = compiled.rows_of(index)
+                kept = self._kept_rows[rows]
+                weights, rows = np.abs(y[place[rows[kept]]]), place[rows[kept]]
+                value, size = (np.broadcast_to(part, kept.shape)[kept] for part in own)
+                if weights @ np.abs(value - slack[rows]) > _LENIENCE * (
+                    allowed + tol * weights @ size
+                ):
+                    return f"{describe(self._constraints[index])} is not compiled as it is written."
+        return None
+
+    @cached_property
+    def _curved(self) -> list[int]:
+        """The constraints that hold nonlinear atoms, by index."""
+        return [
+            index
+            for index, constraint in enumerate(self._constraints)
+            if constraint.size and not all(arg.is_affine() for arg in constraint.args)
+        ]
+
+    @cached_property
+    def _as_written(self) -> AsWritten:
+        return AsWritten(self._layout, self._g, [self._constraints[i] for i in self._curved])
+
+    def _fault(self, kind: type[ModelError], rows: Mask, what: str) -> ModelError:
+        """An error that names the part behind the first of some rows of the whole program."""
+        owner = int((self._compiled or self._compile()).owners()[rows.argmax()])
+        marks = {G: "g", ATTRIBUTES: "A variable's bound", SHARED: "A term of the model"}
+        name = marks.get(owner) or f"The constraint {describe(self._constraints[owner])}"
+        error = kind(f"{name} {what}.")
+        vars(error)["owners"] = (owner,)
+        return error
+
+    def _compile(self) -> CompiledModel:
         parts = [*self._constraints, *([] if self._g is None else [self._g])]
         self._auxiliary = self._layout.others_in(parts)
         variables = [*self._layout.variables, *self._auxiliary]
         self._parameters = ParameterWatch([*parts, *variables])
         self._parameters.changed()
-        self._compiled = SplitModel(variables, self._g, self._constraints)
+        self._compiled = CompiledModel(variables, self._g, self._constraints)
         return self._compiled
 
-    def _take_snapshot(self, compiled: SplitModel) -> Snapshot:
+    def _take_snapshot(self, compiled: CompiledModel) -> Snapshot:
         program = compiled.program()
         columns, auxiliary = np.split(compiled.columns, [self._layout.size])
-        rows = _finite_rows(program)
+        rows = _finite_rows(program, self._fault)
         if self._coordinates is not None:
             # Other coordinates are here only through their variables' attributes.
             others = np.delete(columns, self._coordinates)
@@ -88,6 +166,7 @@ class ConicModel:
                 np.where(old >= 0, np.searchsorted(kept, old), -1) for old in (columns, auxiliary)
             )
         self._kept_rows, self._auxiliary_columns = rows, auxiliary
+        self._owners = None
         if not rows.all():
             program = _with_rows(program, rows)
         previous = self._snapshot
@@ -95,7 +174,7 @@ class ConicModel:
             return Snapshot(program, columns, Cones(program.sizes))
         # Whatever was built on an unchanged matrix can be kept; users of it test identity.
         P, A = (
-            old if same_matrix(old, new) else new
+            old if old is new or same_matrix(old, new) else new
             for old, new in ((previous.program.P, program.P), (previous.program.A, program.A))
         )
         snapshot = Snapshot(program._replace(P=P, A=A), columns, previous.cones)
@@ -104,26 +183,24 @@ class ConicModel:
         return snapshot
 
 
-def _finite_rows(program: ConeProgram) -> Mask:
+def _finite_rows(program: ConeProgram, fault: Callable[..., ModelError]) -> Mask:
     """The rows that constrain anything. Raises if the data leave nothing to solve."""
     P, c, A, b, sizes = program
     if not (np.isfinite(P.data).all() and np.isfinite(c).all()):
         raise ModelError("g has a coefficient that is NaN or infinite.")
-    if not np.isfinite(A.data).all() or np.isnan(b).any():
-        raise ModelError("g or a constraint has a coefficient that is NaN or infinite.")
-    linear = sizes.zero + sizes.nonneg
-    if np.isinf(b[: sizes.zero]).any() or np.isneginf(b[:linear]).any():
-        raise EmptySetError("A constraint asks for an infinite value.")
-    if np.isinf(b[linear:]).any():
-        raise ModelError("g or a cone constraint holds an infinite constant.")
-    rows = np.ones(b.size, dtype=bool)
-    rows[sizes.zero : linear] = b[sizes.zero : linear] < _INFINITE
+    linear, row = sizes.zero + sizes.nonneg, np.arange(b.size)
+    faulty = np.isnan(b) | (np.isinf(b) & (row >= linear))
+    faulty[np.searchsorted(A.indptr, np.flatnonzero(~np.isfinite(A.data)), "right") - 1] = True
+    if faulty.any():
+        raise fault(ModelError, faulty, "has a coefficient that is NaN or infinite")
+    excess = np.where(row < sizes.zero, np.abs(b), -b)
+    if np.isposinf(excess).any():
+        raise fault(EmptySetError, np.isposinf(excess), "asks for an infinite value")
     # A row without variables is true or false as it stands, and has no interior.
-    constant = np.flatnonzero(np.diff(A.indptr[: linear + 1]) == 0)
-    if np.any(np.where(constant < sizes.zero, np.abs(b[constant]), -b[constant]) > 1e-14):
-        raise EmptySetError("A constraint that involves no variable is false.")
-    rows[constant] = False
-    return rows
+    constant = (np.diff(A.indptr) == 0) & (row < linear)
+    if (false := constant & (excess > _ROUNDING)).any():
+        raise fault(EmptySetError, false, "is false whatever the variables are")
+    return ~constant & ((b < _INFINITE) | (row < sizes.zero) | (row >= linear))
 
 
 def _with_rows(program: ConeProgram, rows: Mask) -> ConeProgram:

@@ -5,7 +5,6 @@ CVXPY's own `variables`, `parameters` and `constants` do none of these.
 """
 
 from collections.abc import Callable, Container, Iterable, Sequence
-from functools import cache
 from typing import Any, NamedTuple, TypeAlias
 
 import cvxpy as cp
@@ -32,13 +31,17 @@ class Leaves(NamedTuple):
     constants: list[cp.Constant]
 
 
-@cache
 def kind_of(cls: type) -> str:
     """The name of one of CVXPY's classes, the same for an atom and for its rounded variant.
 
     It is empty for a class from elsewhere, since a subclass may mean something else.
     """
     return cls.__name__.removesuffix("Approx") if cls.__module__.startswith("cvxpy.") else ""
+
+
+def constraint_kind(cls: type) -> str:
+    """The same for a constraint, whose subclasses state what it states."""
+    return next(filter(None, map(kind_of, cls.__mro__)), "")
 
 
 def children(part: Any) -> Sequence[Any]:
@@ -85,7 +88,7 @@ def leaves(roots: Iterable[Any]) -> Leaves:
 
 
 def leaves_among(parts: Iterable[Any]) -> Leaves:
-    variables, parameters, constants = {}, {}, []
+    variables, parameters, constants = {}, [], []
     for part in parts:
         if part.args:
             continue
@@ -94,5 +97,5 @@ def leaves_among(parts: Iterable[Any]) -> Leaves:
         elif isinstance(part, cp.Variable):
             variables[part.id] = part
         elif isinstance(part, cp.Parameter):
-            parameters[part.id] = part
-    return Leaves(list(variables.values()), list(parameters.values()), constants)
+            parameters.append(part)
+    return Leaves(list(variables.values()), parameters, constants)

@@ -15,6 +15,8 @@ __all__ = ["Affine", "Operator", "build_operator"]
 
 
 def build_operator(T: Any, layout: Layout, jacobian: Any = None) -> Operator:
+    if isinstance(T, Operator):
+        return T
     if callable(T) and not isinstance(T, Affine | cp.Expression):
         return FunctionOperator(T, layout, jacobian)
     if jacobian is not None:

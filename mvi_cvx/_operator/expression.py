@@ -1,13 +1,13 @@
 """T as CVXPY expressions."""
 
-from numbers import Real
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from mvi_cvx._cvxpy.expression import CompiledMap
-from mvi_cvx._declaration import check_data
+from mvi_cvx._cvxpy.inputs import as_expression, check_data
+from mvi_cvx._cvxpy.walk import leaves
 from mvi_cvx._errors import ModelError
 from mvi_cvx._layout import Layout
 from mvi_cvx._operator.base import Operator
@@ -42,18 +42,16 @@ class ExpressionOperator(Operator):
         return self._map.jacobian(x, allow_operator=True)
 
 
-def _checked(part: Any, name: str, shape: tuple[int, ...]) -> cp.Expression:
-    if isinstance(part, list | tuple) and part and all(np.size(entry) == 1 for entry in part):
-        part = cp.hstack(list(part))
-    elif isinstance(part, Real | np.ndarray):
-        part = cp.Constant(part)
-    if not isinstance(part, cp.Expression):
+def _checked(given: Any, name: str, shape: tuple[int, ...]) -> cp.Expression:
+    part = as_expression(given)
+    if part is None:
         raise ModelError(
             f"{name} must be a function, a CVXPY expression or an Affine, "
-            f"not {type(part).__name__}."
+            f"not {type(given).__name__}."
         )
+    found = leaves([part])
     if part.shape != shape and not part.size == np.prod(shape) == 1:
-        hint = " For T x = M x, write Affine(M)." if part.is_constant() and part.ndim == 2 else ""
+        hint = " For T x = M x, write Affine(M)." if not found.variables and part.ndim == 2 else ""
         raise ModelError(f"{name} has shape {part.shape}, but its variable has {shape}.{hint}")
-    check_data(part, name)
+    check_data(found, name, part)
     return part

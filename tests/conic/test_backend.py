@@ -6,10 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from mvi_cvx._cvxpy.compile import CompiledModel, ConeSizes
+from mvi_cvx._cvxpy.conic import CompiledModel
 from mvi_cvx._kkt.clarabel_solver import solve_program
 from mvi_cvx._kkt.cones import Cones
 from mvi_cvx._kkt.linear.terms import Terms
+from mvi_cvx._kkt.program import ConeSizes
 
 
 def slack(variable, constraint, value):
@@ -45,7 +46,7 @@ def test_the_order_of_the_cones_and_the_columns_of_special_variables():
     constraints += [cp.SOC(x[0], x[1:]), x[0] == 9]
     model = CompiledModel([D, x], cp.sum_squares(x - 1) + cp.sum_squares(D - 2), constraints)
     program = model.program()
-    assert program.sizes[:5] == (9, 4, (4,), (2,), 1) and len(program.sizes.power) == 2
+    assert program.sizes[:5] == (1, 4, (4,), (2,), 1) and len(program.sizes.power) == 2
     assert list(model.columns < 0) == [False, True, True] + [False] * 5
     answer = solve_program(program)
     # Clarabel and our own cones must read the rows alike.

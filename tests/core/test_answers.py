@@ -4,13 +4,13 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from cvxpy.reductions.solvers.solving_chain import SolvingChain
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import LinearOperator
 
 import mvi_cvx as mvi
+from mvi_cvx._cvxpy.conic import CompiledModel
 
 A = np.array([2.0, -1.0, 0.5, 3.0])
 SETS = {
@@ -113,10 +113,10 @@ def test_the_residual_is_the_natural_one_at_any_point():
 
 
 @pytest.mark.parametrize("method", ["auto", "ripcm"])
-@pytest.mark.parametrize(("dpp", "compilations"), [(True, 1), (False, 3)])
-def test_parameters_recompile_only_what_is_not_dpp(monkeypatch, method, dpp, compilations):
-    calls, apply = [], SolvingChain.apply
-    monkeypatch.setattr(SolvingChain, "apply", lambda *a, **k: calls.append(1) or apply(*a, **k))
+@pytest.mark.parametrize("dpp", [True, False])
+def test_parameters_cause_no_second_compilation(monkeypatch, method, dpp):
+    calls, build = [], CompiledModel._build
+    monkeypatch.setattr(CompiledModel, "_build", lambda model: calls.append(1) or build(model))
     x, p = cp.Variable(2), cp.Parameter(pos=True)
     weight = p if dpp else cp.sqrt(p * p)
     limits = [weight * x[0] + x[1] <= 1, x[0] - x[1] <= 50 * p]
@@ -125,7 +125,7 @@ def test_parameters_recompile_only_what_is_not_dpp(monkeypatch, method, dpp, com
         normal = np.array([p.value, 1])
         excess = (3 * p.value * normal.sum() - 1) / (normal @ normal)
         assert_allclose(problem.solve(method).x, 3 * p.value - excess * normal, atol=1e-7)
-    assert len(calls) == compilations
+    assert len(calls) == 1
 
 
 def test_a_bound_may_become_infinite_and_finite_again():

@@ -23,7 +23,7 @@ BAD = {
     "g must be a CVXPY": lambda: mvi.Problem(x, pull, g=np.sum),
     "g holds NaN": lambda: mvi.Problem(x, pull, g=NAN @ x),
     r"constraints\[1\] is not convex": lambda: mvi.Problem(x, pull, None, [x >= 0, x**2 >= 1]),
-    r"constraints\[0\] is not a CVXPY": lambda: mvi.Problem(x, pull, None, [True]),
+    r"constraints\[0\] is not a CVXPY": lambda: mvi.Problem(x, pull, None, ["x >= 0"]),
     r"constraints\[0\] holds NaN": lambda: mvi.Problem(x, pull, None, [x <= NAN]),
     "n is integer": lambda: mvi.Problem(cp.Variable(3, name="n", integer=True), pull),
     "b is integer": lambda: mvi.Problem(x, pull, None, [x <= cp.Variable(name="b", boolean=True)]),

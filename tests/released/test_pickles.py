@@ -56,7 +56,12 @@ def test_an_old_pickle_works(name):
         assert repr(part) and getattr(part, "_repr_html_", lambda: "none")()
     again = pickle.loads(cloudpickle.dumps(copy.deepcopy(stored)))
     assert type(again) is type(stored)
-    assert_keeps(plain(CASES[name][1](stored)), json.loads(read(f"{name}.json")))
+    new, old = plain(CASES[name][1](stored)), json.loads(read(f"{name}.json"))
+    if name.startswith("problem, power"):
+        # x >= -1 repeats the domain of g, so its multiplier is not unique.
+        for key in old:
+            del new[key]["multipliers"][1], old[key]["multipliers"][1]
+    assert_keeps(new, old)
     plt.close("all")
 
 

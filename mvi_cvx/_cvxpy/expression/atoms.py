@@ -23,10 +23,10 @@ def positions(expression: Any) -> Indices:
 
 def _rearranged(atom: Any, lower: Any) -> Node:
     """An atom that only moves entries: CVXPY shows where to, when given their numbers."""
-    parts, numbers, start = [], [], 1
-    for arg in atom.args:
-        parts.append(lower(arg))
-        numbers.append(np.arange(start, start := start + arg.size).reshape(arg.shape))
+    parts, numbers, start = [lower(arg) for arg in atom.args], [], 1
+    counting = lower.counting(1 + sum(part.size for part in parts))
+    for arg, part in zip(atom.args, parts, strict=True):
+        numbers.append(counting[start : (start := start + part.size)].reshape(arg.shape))
     indices = np.asarray(atom.numeric(numbers)).astype(np.intp).ravel() - 1
     if indices.min() < 0:
         parts.append(graph.constant(0.0))
@@ -34,7 +34,7 @@ def _rearranged(atom: Any, lower: Any) -> Node:
     return graph.take(parts, indices)
 
 
-def _broadcast_args(atom: Any, lower: Any) -> list[Node]:
+def broadcast_args(atom: Any, lower: Any) -> list[Node]:
     nodes, sizes = map(lower, atom.args), (1, atom.size)
     return [
         node if node.size in sizes else node[np.broadcast_to(positions(arg), atom.shape)]
@@ -43,11 +43,11 @@ def _broadcast_args(atom: Any, lower: Any) -> list[Node]:
 
 
 def _elementwise(formula: Callable[..., Node]) -> Rule:
-    return lambda atom, lower: graph.spread(formula(*_broadcast_args(atom, lower)), atom.size)
+    return lambda atom, lower: graph.spread(formula(*broadcast_args(atom, lower)), atom.size)
 
 
 def _added(atom: Any, lower: Any) -> Node:
-    return graph.spread(lower.add(_broadcast_args(atom, lower)), atom.size)
+    return graph.spread(lower.add(broadcast_args(atom, lower)), atom.size)
 
 
 def _named(op: str) -> Rule:
@@ -81,23 +81,24 @@ def _floor(x: Node) -> Node:
     return apply("floor", x + 5e-5)
 
 
-def _lanes(atom: Any) -> Indices:
+def lanes_of(atom: Any) -> Indices:
     """One row for each entry of a reduction: the positions that it reduces, column-major."""
     index = positions(atom.args[0])
-    if atom.axis is None or not index.ndim:
+    if getattr(atom, "axis", None) is None or not index.ndim:
         return index.reshape(1, -1, order="F")
     axes = np.atleast_1d(atom.axis)
     return np.moveaxis(index, axes[::-1], range(-len(axes), 0)).reshape(atom.size, -1)
 
 
-def _row_of(lanes: Indices) -> Indices:
+def lane_numbers(lanes: Indices) -> Indices:
+    """For each position, the lane that holds it."""
     rows = np.empty(lanes.size, np.intp)
     rows[lanes] = np.arange(len(lanes))[:, None]
     return rows
 
 
-def _sum(x: Node, lanes: Indices) -> Node:
-    return graph.scatter([x], _row_of(lanes), len(lanes))
+def lane_sums(x: Node, lanes: Indices) -> Node:
+    return graph.scatter([x], lane_numbers(lanes), len(lanes))
 
 
 def _fold(combine: Binary, x: Node, lanes: Indices) -> Node:
@@ -113,17 +114,21 @@ def _fold(combine: Binary, x: Node, lanes: Indices) -> Node:
 
 
 def _reduction(formula: Callable[[Any, Node, Indices], Node]) -> Rule:
-    return lambda atom, lower: formula(atom, lower(atom.args[0]), _lanes(atom))
+    return lambda atom, lower: formula(atom, lower(atom.args[0]), lanes_of(atom))
+
+
+def running_lanes(atom: Any) -> Indices:
+    """The positions of a cumulative atom's argument, with the axis along which it runs last."""
+    index = positions(atom.args[0])
+    flat = atom.axis is None or not index.ndim
+    return index.ravel() if flat else np.moveaxis(index, atom.axis, -1)
 
 
 def _running(combine: Binary) -> Rule:
     """A cumulative atom, in a number of steps that is logarithmic in its length."""
 
     def rule(atom: Any, lower: Any) -> Node:
-        x, index = lower(atom.args[0]), positions(atom.args[0])
-        flat = atom.axis is None or not index.ndim
-        lanes = index.ravel() if flat else np.moveaxis(index, atom.axis, -1)
-        reach = 1
+        x, lanes, reach = lower(atom.args[0]), running_lanes(atom), 1
         while reach < lanes.shape[-1]:
             later = lanes[..., reach:].ravel()
             order = np.arange(x.size)
@@ -137,15 +142,15 @@ def _running(combine: Binary) -> Rule:
 
 def _log_sum_exp(atom: Any, x: Node, lanes: Indices) -> Node:
     shift = apply("frozen", _fold(maximum, x, lanes))
-    return apply("log", _sum(apply("exp", x - shift[_row_of(lanes)]), lanes)) + shift
+    return apply("log", lane_sums(apply("exp", x - shift[lane_numbers(lanes)]), lanes)) + shift
 
 
 def _pnorm(atom: Any, x: Node, lanes: Indices) -> Node:
     p = float(atom.original_p)
     if p < 1:
-        return _sum(apply("require", x, x) ** p, lanes) ** (1 / p)
+        return lane_sums(apply("require", x, x) ** p, lanes) ** (1 / p)
     powers = x * x if p == 2 else apply("norm_power", apply("abs", x), p)
-    return apply("norm_power", _sum(powers, lanes), 1 / p)
+    return apply("norm_power", lane_sums(powers, lanes), 1 / p)
 
 
 def _geo_mean(atom: Any, x: Node, lanes: Indices) -> Node:
@@ -164,7 +169,7 @@ def _sum_largest(atom: Any, x: Node, lanes: Indices) -> Node:
         result[np.take_along_axis(lanes, np.argsort(-values[lanes]), axis=1)] = by_rank
         return result
 
-    return _sum(x * graph.opaque(weights, x, x.size, None), lanes)
+    return lane_sums(x * graph.opaque(weights, x, x.size, None), lanes)
 
 
 def _dotsort(atom: Any, lower: Any) -> Node:
@@ -180,7 +185,7 @@ def _dotsort(atom: Any, lower: Any) -> Node:
 
 def _quad_over_lin(atom: Any, lower: Any) -> Node:
     x, y = map(lower, atom.args)
-    return _sum(x * x, _lanes(atom)) / apply("require", y, y)
+    return lane_sums(x * x, lanes_of(atom)) / apply("require", y, y)
 
 
 def _length(atom: Any, lower: Any) -> Node:
@@ -195,7 +200,7 @@ def _dist_ratio(atom: Any, lower: Any) -> Node:
 def _perspective(atom: Any, lower: Any) -> Node:
     scale = lower(atom.args[0])
     scale = apply("require", scale, scale)
-    scaled = {variable.id: lower(variable) / scale for variable in atom.f.variables()}
+    scaled = {variable.id: lower(variable) / scale for variable in atom.args[1:]}
     return type(lower)(scaled)(atom.f) * scale
 
 
@@ -209,18 +214,23 @@ _UNCHANGING = (
 )
 _SAME_NAME = "abs exp log log1p entr rel_entr logistic normcdf sin cos tan sinh tanh asinh atanh"
 
-RULES: dict[str, Rule] = {
+#: The atoms that are linear in each argument.
+LINEAR_RULES: dict[str, Rule] = {
     **dict.fromkeys(_MOVING.split(), _rearranged),
     **dict.fromkeys(_UNCHANGING.split(), _elementwise(lambda x: x)),
-    **{name: _named(name) for name in _SAME_NAME.split()},
     "Promote": _elementwise(lambda x: x),
     "AddExpression": _added,
     "NegExpression": _elementwise(Node.__neg__),
     "multiply": _named("multiply"),
     "DivExpression": _named("divide"),
     "imag": _elementwise(lambda x: graph.constant(0.0)),
+    "Sum": _reduction(lambda atom, x, lanes: lane_sums(x, lanes)),
+}
+
+RULES: dict[str, Rule] = {
+    **LINEAR_RULES,
+    **{name: _named(name) for name in _SAME_NAME.split()},
     "Power": _power,
-    "PowerApprox": _power,
     "huber": _huber,
     "maximum": _elementwise(lambda *args: reduce(maximum, args)),
     "minimum": _elementwise(lambda *args: reduce(minimum, args)),
@@ -230,16 +240,13 @@ RULES: dict[str, Rule] = {
     "sign": _elementwise(lambda x: 1.0 - 2.0 * apply("at_least", 0.0, x)),
     "floor": _elementwise(_floor),
     "ceil": _elementwise(lambda x: -_floor(-x)),
-    "Sum": _reduction(lambda atom, x, lanes: _sum(x, lanes)),
     "Prod": _reduction(lambda atom, x, lanes: _fold(Node.__mul__, x, lanes)),
     "max": _reduction(lambda atom, x, lanes: _fold(maximum, x, lanes)),
     "min": _reduction(lambda atom, x, lanes: -_fold(maximum, -x, lanes)),
-    "norm1": _reduction(lambda atom, x, lanes: _sum(apply("abs", x), lanes)),
+    "norm1": _reduction(lambda atom, x, lanes: lane_sums(apply("abs", x), lanes)),
     "norm_inf": _reduction(lambda atom, x, lanes: _fold(maximum, apply("abs", x), lanes)),
     "Pnorm": _reduction(_pnorm),
-    "PnormApprox": _reduction(_pnorm),
     "GeoMean": _reduction(_geo_mean),
-    "GeoMeanApprox": _reduction(_geo_mean),
     "log_sum_exp": _reduction(_log_sum_exp),
     "sum_largest": _reduction(_sum_largest),
     "cumsum": _running(Node.__add__),

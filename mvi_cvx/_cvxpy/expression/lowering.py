@@ -3,17 +3,22 @@
 from collections.abc import Sequence
 
 import cvxpy as cp
+import numpy as np
 
 from mvi_cvx._cvxpy.expression import atoms, graph, matrix_atoms
 from mvi_cvx._cvxpy.expression.graph import Node
 from mvi_cvx._cvxpy.expression.source import Source
-from mvi_cvx._declaration import describe
+from mvi_cvx._cvxpy.text import describe
+from mvi_cvx._cvxpy.walk import children, kind_of, walk
 from mvi_cvx._errors import ModelError
 from mvi_cvx._layout import Layout
+from mvi_cvx._types import Indices
 
 _RULES = atoms.RULES | matrix_atoms.RULES
 # Shorter sums are cheap to repeat.
 _LONG_SUM = 16
+# The bits that say which leaves an expression holds.
+_VARIABLE, _PARAMETER = 1, 2
 
 
 def input_nodes(layout: Layout) -> dict[int, Node]:
@@ -31,25 +36,31 @@ class Lowering:
         self.variables = variables
         # Each entry keeps its expression alive, so that no other can take its id.
         self._nodes: dict[int, tuple[cp.Expression, Node]] = {}
-        self._varies: dict[int, tuple[cp.Expression, bool]] = {}
+        self._held: dict[int, tuple[cp.Expression, int]] = {}
+        self._counting = np.arange(0)
         #: The terms of the last long sum in which each term stood, and the sums of shared terms.
         self._last_sum: dict[Node, frozenset[Node]] = {}
         self._shared_sums: dict[frozenset[Node], Node] = {}
 
     def __call__(self, expression: cp.Expression) -> Node:
         if id(expression) not in self._nodes:
-            self._nodes[id(expression)] = expression, self._lower(expression)
+            # Arguments first, so that no rule has to recurse.
+            for part in walk([expression], self._nodes, self._needed):
+                self._nodes[id(part)] = part, self._lower(part)
         return self._nodes[id(expression)][1]
 
     def varies(self, expression: cp.Expression) -> bool:
         """Whether the expression holds a variable."""
-        if id(expression) not in self._varies:
-            if expression.args and rule_for(type(expression)):
-                found = any(map(self.varies, expression.args))
-            else:
-                found = bool(expression.variables())
-            self._varies[id(expression)] = expression, found
-        return self._varies[id(expression)][1]
+        return bool(self._holds(expression) & _VARIABLE)
+
+    def counting(self, count: int) -> Indices:
+        """0, 1, 2 and so on, kept because a model may pick each entry of a long vector in turn."""
+        if self._counting.size < count:
+            self._counting = np.arange(count)
+        return self._counting
+
+    def rule(self, atom: cp.Expression) -> atoms.Rule | None:
+        return rule_for(type(atom))
 
     def add(self, terms: Sequence[Node]) -> Node:
         """The sum of some nodes, in which a total that an earlier sum also holds is one node.
@@ -68,21 +79,53 @@ class Lowering:
             self._shared_sums[shared] = graph.add_all([term for term in terms if term in shared])
         return graph.add_all([self._shared_sums[shared], *(t for t in terms if t not in shared)])
 
+    def _holds(self, expression: cp.Expression) -> int:
+        held = self._held
+        if id(expression) not in held:
+            for part in walk([expression], held):
+                bits = 0
+                for child in children(part):
+                    bits |= held[id(child)][1]
+                if not part.args:
+                    bits |= isinstance(part, cp.Variable) * _VARIABLE
+                    bits |= isinstance(part, cp.Parameter) * _PARAMETER
+                held[id(part)] = part, bits
+        return held[id(expression)][1]
+
+    def _is_data(self, expression: cp.Expression) -> bool:
+        """Whether it is read as one array of numbers, and not computed by the graph."""
+        held, kind = self._holds(expression), kind_of(type(expression))
+        if held & _VARIABLE or kind in ("Promote", "NegExpression"):
+            return False
+        # A thousand small formulas in parameters are refreshed by a few calls of the graph.
+        if held and kind in ("AddExpression", "multiply", "DivExpression"):
+            return False
+        return not (kind == "index" and isinstance(expression.args[0], cp.Parameter))
+
+    def _needed(self, atom: cp.Expression) -> Sequence[cp.Expression]:
+        """The arguments that a rule is sure to lower. It may read a matrix of data whole."""
+        if not atom.args or self._is_data(atom) or not hasattr(atom, "numeric"):
+            return ()
+        if kind_of(type(atom)) in ("MulExpression", "QuadForm"):
+            return [arg for arg in atom.args if self.varies(arg)]
+        return atom.args if self.rule(atom) else ()
+
+    def _variable(self, variable: cp.Variable) -> Node:
+        raise ModelError(
+            f"The expression uses the variable {variable.name()}, which is not part of x."
+        )
+
     def _lower(self, expression: cp.Expression) -> Node:
-        if isinstance(expression, cp.Variable):
-            if expression.id not in self.variables:
-                raise ModelError(
-                    f"The expression uses the variable {expression.name()}, which is not part of x."
-                )
-            return self.variables[expression.id]
-        if not expression.size:
+        if not expression.args and isinstance(expression, cp.Variable):
+            return self.variables.get(expression.id) or self._variable(expression)
+        if 0 in expression.shape:
             return graph.constant([])
-        if not self.varies(expression) and type(expression).__name__ not in _CHEAPER_AS_NODES:
+        if self._is_data(expression):
             source = Source(expression)
             if source.parameters:
                 return Node("source", (), expression.size, source)
             return graph.constant(source.entries())
-        rule = rule_for(type(expression))
+        rule = self.rule(expression)
         if rule is None:
             raise ModelError(
                 f"{describe(expression)} has no formula to evaluate and differentiate. "
@@ -91,9 +134,6 @@ class Lowering:
         return rule(expression, self)
 
 
-_CHEAPER_AS_NODES = ("Promote", "NegExpression")
-
-
 def rule_for(kind: type) -> atoms.Rule | None:
-    """The rule for a class of atom. A subclass from elsewhere may mean something else."""
-    return _RULES.get(kind.__name__) if kind.__module__.startswith("cvxpy.") else None
+    """The rule for a class of atom."""
+    return _RULES.get(kind_of(kind))

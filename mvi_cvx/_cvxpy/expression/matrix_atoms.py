@@ -205,13 +205,17 @@ def _quantum_rel_entr(atom: Any, x: Array, y: Array) -> tuple[Any, Array, Array]
     return value, (u * (np.log(a) + 1)) @ u.T - log_y, -v @ (divided * (v.T @ x @ v)) @ v.T
 
 
-RULES: dict[str, Rule] = {
+LINEAR_RULES: dict[str, Rule] = {
     "MulExpression": lambda atom, lower: _product(atom.args[0], atom.args[1], lower),
-    "QuadForm": _quad_form,
     "kron": _kron,
     "conv": _convolve,
     "convolve": _convolve,
     "Trace": _trace,
+}
+
+RULES: dict[str, Rule] = {
+    **LINEAR_RULES,
+    "QuadForm": _quad_form,
     "gmatmul": _gmatmul,
     "log_det": _log_det,
     "tr_inv": _tr_inv,

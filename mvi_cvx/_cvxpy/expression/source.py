@@ -6,8 +6,9 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from mvi_cvx._cvxpy.parameters import stored_value
-from mvi_cvx._declaration import describe
+from mvi_cvx._cvxpy.numeric import constant_value, dense
+from mvi_cvx._cvxpy.parameters import parameters_of
+from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._errors import ModelError
 from mvi_cvx._linalg import same_matrix
 from mvi_cvx._types import Matrix
@@ -21,30 +22,20 @@ class Source:
 
     def __init__(self, expression: cp.Expression) -> None:
         self.expression = expression
-        self.parameters: list[cp.Parameter] = expression.parameters()
+        self.parameters: list[cp.Parameter] = parameters_of([expression])
         self.value: Matrix = None
         if not self.parameters:
             self.read()
 
     def read(self) -> None:
-        for parameter in self.parameters:
-            if stored_value(parameter) is None:
-                raise ModelError(f"The parameter {parameter.name()} has no value.")
-        if isinstance(self.expression, cp.Parameter):
-            value = stored_value(self.expression)
-        elif isinstance(self.expression, cp.Constant):
-            value = self.expression.value
-        else:
-            with np.errstate(all="ignore"):
-                value = self.expression.value
+        value = constant_value(self.expression)
         sparse = sp.issparse(value)
-        value = value if sparse else np.asarray(value)
         if value.dtype.kind == "c":
             raise ModelError(f"{describe(self.expression)} is complex; only real data is allowed.")
         value = value.astype(float, copy=False)
         if np.isnan(value.data if sparse else value).any():
             raise ModelError(f"The data {describe(self.expression)} contains NaN.")
-        value = sp.csr_array(value) if sparse else value.reshape(self.expression.shape)
+        value = value if sparse else value.reshape(self.expression.shape)
         # An unchanged value keeps its identity, by which a kept Jacobian knows that it still holds.
         if self.value is None or not same_matrix(self.value, value):
             self.value = value.copy() if self.parameters else value
@@ -58,4 +49,4 @@ class Source:
         return id(self.expression)
 
     def entries(self) -> Matrix:
-        return (self.value.toarray() if sp.issparse(self.value) else self.value).ravel()
+        return dense(self.value).ravel()

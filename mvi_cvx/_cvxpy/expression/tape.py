@@ -145,6 +145,9 @@ class Tape:
 
     def run(self, points: Array) -> Array:
         """The outputs at a point, or a column of them for each column of `points`."""
+        return self.slot_values(points)[self._picked].copy()
+
+    def slot_values(self, points: Array) -> Array:
         if points.ndim == 1:
             work = self._template.copy()
         else:
@@ -153,7 +156,7 @@ class Tape:
         with np.errstate(all="ignore"):
             for call in self._calls:
                 call(work)
-        return work[self._picked].copy()
+        return work
 
 
 def _formula(node: Node, slots: dict[Node, Indices]) -> Hashable:

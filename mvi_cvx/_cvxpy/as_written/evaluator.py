@@ -1,0 +1,181 @@
+"""The value of every part of some expressions, and the size of the terms that make it up.
+
+The size of a sum is the sum of its terms' sizes. That of a nonlinear atom is its value's, plus
+what the value gains, over tol, when each argument moves by tol times its own size.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from mvi_cvx._cvxpy.as_written.domains import Limit, limits
+from mvi_cvx._cvxpy.atom_data import takes_either_sign
+from mvi_cvx._cvxpy.expression import atoms, matrix_atoms
+from mvi_cvx._cvxpy.numeric import atom_value, constant_value, dense
+from mvi_cvx._cvxpy.walk import children, kind_of, walk
+from mvi_cvx._types import Array, Matrix
+
+_LINEAR = frozenset({*atoms.LINEAR_RULES, *matrix_atoms.LINEAR_RULES, "cumsum"})
+#: The atoms that grow as their argument moves away from zero, and with its eigenvalues.
+_NORMS = frozenset(
+    ["abs", "norm1", "norm_inf", "Pnorm", "huber", "quad_over_lin", "normNuc", "sigma_max"]
+)
+_SPECTRAL = frozenset(["lambda_max", "lambda_sum_largest", "log_det", "tr_inv", "von_neumann_entr"])
+
+
+class Measured(NamedTuple):
+    value: Matrix
+    size: Matrix
+
+
+class Shortfall(NamedTuple):
+    """An argument that lies beyond a limit of its atom's domain."""
+
+    atom: Any
+    limit: Limit
+    argument: Measured
+    #: By how much, relative to the argument's terms.
+    error: float
+    #: Whether CVXPY's formula has a value there all the same.
+    finite: bool
+
+
+class Evaluator:
+    """It holds nothing that changes, so threads may share one."""
+
+    def __init__(self, roots: Iterable[Any]) -> None:
+        #: What is known once and for all, and what must be computed at each point, in order.
+        self._fixed: dict[int, Measured | None] = {}
+        self._steps: list[tuple[Any, str, list[int], bool]] = []
+        self._inner: dict[int, Evaluator] = {}
+        #: The constraints that are part of an indicator or of a partial minimum.
+        self.implied: list[cp.Constraint] = []
+        varying: set[int] = set()
+        changing: set[int] = set()
+        for part in walk(roots):
+            keys, kind = [id(child) for child in children(part)], kind_of(type(part))
+            if isinstance(part, cp.Variable) or not varying.isdisjoint(keys):
+                varying.add(id(part))
+            if id(part) in varying or isinstance(part, cp.Parameter) or changing & {*keys}:
+                changing.add(id(part))
+        for part in walk(roots, below=lambda p: _operands(p) if id(p) in changing else ()):
+            kind = kind_of(type(part))
+            if id(part) not in changing:
+                self._fixed[id(part)] = _data(constant_value(part))
+                continue
+            self._steps.append((part, kind, list(map(id, _operands(part))), id(part) in varying))
+            if kind == "perspective":
+                self._inner[id(part)] = Evaluator([part.f])
+            elif kind in ("indicator", "PartialProblem"):
+                self.implied += [c for c in children(part) if isinstance(c, cp.Constraint)]
+        self._varying = varying
+
+    def at(
+        self, variables: dict[int, Measured], tol: float
+    ) -> tuple[dict[int, Measured | None], list[Shortfall]]:
+        """Each part by its `id()`; None if it has no formula. `variables` are by CVXPY's id.
+
+        An atom whose argument lies outside its domain is taken at the domain's edge.
+        """
+        known = dict(self._fixed)
+        shortfalls: list[Shortfall] = []
+        for part, kind, keys, varies in self._steps:
+            args: Any = [known[key] for key in keys]
+            result: Measured | None
+            if not keys:
+                result = variables.get(part.id) if varies else _data(constant_value(part))
+            elif any(arg is None for arg in args) or kind == "SuppFuncAtom":
+                result = None
+            elif kind == "indicator":
+                result = _data(np.zeros(()))
+            elif kind == "PartialProblem":
+                result = args[0]
+            elif not varies:
+                result = _data(atom_value(part, [arg.value for arg in args]))
+            elif kind in _LINEAR:
+                result = _linear(part, kind, args)
+            elif kind == "perspective":
+                result = self._perspective(part, args, tol)
+            else:
+                moving = [place for place, key in enumerate(keys) if key in self._varying]
+                result = _nonlinear(part, kind, args, moving, tol, shortfalls)
+            known[id(part)] = result
+        return known, shortfalls
+
+    def _perspective(self, atom: Any, args: list[Measured], tol: float) -> Measured | None:
+        scale = args[0].value.reshape(())
+        if scale <= tol * max(arg.size.max() for arg in args):
+            return None  # The limit at 0 has no formula, and near it rounding decides the value.
+        scaled = {
+            variable.id: Measured(arg.value / scale, arg.size / scale)
+            for variable, arg in zip(atom.args[1:], args[1:], strict=True)
+        }
+        inner = self._inner[id(atom)].at(scaled, tol)[0][id(atom.f)]
+        return inner and Measured(scale * inner.value, scale * inner.size)
+
+
+def _operands(part: Any) -> Sequence[Any]:
+    """The expressions whose values a part needs."""
+    if kind_of(type(part)) not in ("indicator", "PartialProblem"):
+        return part.args
+    inner = children(part)
+    return [e for c in inner for e in (c.args if isinstance(c, cp.Constraint) else [c])]
+
+
+def _data(value: Matrix) -> Measured:
+    return Measured(value, abs(value))
+
+
+def _linear(atom: Any, kind: str, args: list[Measured]) -> Measured:
+    value = atom_value(atom, [arg.value for arg in args])
+    size = args[0].size if kind == "NegExpression" else atom_value(atom, [a.size for a in args])
+    return Measured(dense(value), dense(size))
+
+
+def _nonlinear(
+    atom: Any,
+    kind: str,
+    args: list[Measured],
+    moving: list[int],
+    tol: float,
+    shortfalls: list[Shortfall],
+) -> Measured:
+    values = [arg.value for arg in args]
+    value = atom_value(atom, values)
+    if kind == "QuadForm":
+        reach = np.abs(values[0]) + tol * args[0].size
+        return Measured(value, np.sum(reach * (args[1].size @ args[0].size)))
+    finite = bool(np.isfinite(value).all())
+    for limit in limits(atom, kind):
+        argument = args[limit.place]
+        if limit.place in moving and np.isfinite(argument.value).all():
+            change = limit.shortfall(argument.value)
+            if change.any():
+                size = argument.size.max() if limit.spectral else argument.size
+                # At a limit that is merely not attained, nothing can be said to be missing.
+                error = np.max(change / size, initial=0.0, where=(change > 0) & (size > 0))
+                shortfalls.append(Shortfall(atom, limit, argument, float(error), finite))
+                moved = argument.value + change
+                values[limit.place] = moved if limit.spectral else np.maximum(moved, limit.least)
+                value = atom_value(atom, values)
+    size = np.abs(value)
+    # Two arguments may pull opposite ways, as in kl_div; more are those of a maximum.
+    for places in [moving] if len(moving) > 2 else [[place] for place in moving]:
+        moved = list(values)
+        for place in places:
+            moved[place] = values[place] + tol * _direction(atom, kind, place, args[place])
+        size = size + np.abs(atom_value(atom, moved) - value) / tol
+    return Measured(value, size)
+
+
+def _direction(atom: Any, kind: str, place: int, argument: Measured) -> Array:
+    """A move of the argument's size that changes the atom, and does not leave its domain."""
+    value, size = argument
+    if kind in _SPECTRAL or kind == "quantum_rel_entr" or (kind, place) == ("MatrixFrac", 1):
+        return size.max() * np.eye(value.shape[-1])
+    if (kind == "Power" and takes_either_sign(atom)) or kind == "MatrixFrac":
+        return np.copysign(size, value)
+    is_norm = kind in _NORMS and place == 0 and atom.is_atom_convex()
+    return np.copysign(size, value) if is_norm else size

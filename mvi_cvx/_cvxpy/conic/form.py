@@ -1,0 +1,130 @@
+"""A cone program under construction: its unknowns, and the affine nodes that lie in cones."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import cvxpy as cp
+import numpy as np
+
+from mvi_cvx._cvxpy.expression import graph
+from mvi_cvx._cvxpy.expression.graph import Node, Operand
+from mvi_cvx._cvxpy.expression.source import Source
+from mvi_cvx._types import Array, Indices, Matrix
+
+#: The owners of rows that come from no one constraint: from g, from a variable's attributes, or
+#: from a subexpression that several parts of the model hold.
+G, ATTRIBUTES, SHARED = -1, -2, -3
+
+Cone: TypeAlias = Literal["zero", "nonneg", "second_order", "semidefinite", "exponential", "power"]
+
+
+@dataclass(eq=False)
+class Block:
+    """Consecutive rows that lie in cones of one kind."""
+
+    node: Node
+    #: What `ConeSizes` lists for these cones: their orders, or their exponents.
+    sizes: tuple[Any, ...]
+    #: The index of the constraint that it was made for, or a mark; and the atom, if any.
+    owner: int
+    atom: cp.Expression | None
+    #: Its first row, once the program has been laid out.
+    start: int = 0
+
+
+class Square(NamedTuple):
+    """`result` stands in g for the squares of `base`'s entries, or for base' matrix base."""
+
+    result: Node
+    base: Node
+    matrix: Source | None
+    atom: cp.Expression | None
+
+
+class Form:
+    def __init__(self) -> None:
+        self.width = 0
+        self.blocks: dict[Cone, list[Block]] = {cone: [] for cone in Cone.__args__}  # type: ignore[attr-defined]
+        self.squares: list[Square] = []
+        #: Each block that equates two triangles, and the whole matrix.
+        self.symmetries: list[tuple[Block, Node]] = []
+        #: The parameters whose values went into the form itself, so that a change outdates it.
+        self.built_in: list[cp.Parameter] = []
+        #: What the next blocks are made for.
+        self.owner, self.atom = ATTRIBUTES, None
+
+    def unknowns(self, count: int) -> Node:
+        self.width += count
+        return graph.variable(self.width - count, count, 0)
+
+    def read(self, expression: cp.Expression) -> Matrix:
+        """The present value of data that decides which cones there are."""
+        source = Source(expression)
+        source.read()
+        self.built_in += source.parameters
+        return source.value
+
+    def square(self, base: Node, matrix: Source | None = None) -> Node:
+        """Squares that stay in the objective. Their stand-in takes no column of the program."""
+        result = graph.variable(0, base.size if matrix is None else 1, 0)
+        self.squares.append(Square(result, base, matrix, self.atom))
+        return result
+
+    def zero(self, node: Node) -> Block:
+        return self._add("zero", node)
+
+    def nonneg(self, node: Node) -> Block:
+        return self._add("nonneg", node)
+
+    def second_order(self, heads: list[Node], body: Node, lanes: Indices) -> Block:
+        """A cone for each row of `lanes`: an entry of each head, then those entries of `body`."""
+        count = len(lanes)
+        tops = np.arange(len(heads) * count).reshape(-1, count).T
+        parts = [*(graph.spread(head, count) for head in heads), body]
+        node = graph.take(parts, np.hstack([tops, lanes + tops.size]))
+        return self._add("second_order", node, (node.size // count,) * count)
+
+    def rotated(self, p: Node, q: Operand, body: Node, lanes: Indices | None = None) -> Block:
+        """p q is at least the sum of squares of each lane, or each entry's square; p, q >= 0."""
+        lanes = np.arange(body.size)[:, None] if lanes is None else lanes
+        return self.second_order([p + q, q - p], 2.0 * body, lanes)
+
+    def semidefinite(self, matrices: Node, order: int) -> Block:
+        """The symmetric part of each matrix, as its lower triangle with √2 off the diagonal."""
+        lower, upper = _triangles(matrices, order, 0)
+        i, j = np.tril_indices(order)
+        weights = np.tile(np.where(i == j, 0.5, np.sqrt(0.5)), len(lower))
+        node = (matrices[lower] + matrices[upper]) * graph.constant(weights)
+        return self._add("semidefinite", node, (order,) * len(lower))
+
+    def symmetric(self, matrices: Node, order: int) -> None:
+        lower, upper = _triangles(matrices, order, -1)
+        if lower.size:
+            self.symmetries.append((self.zero(matrices[lower] - matrices[upper]), matrices))
+
+    def exponential(self, x: Operand, y: Operand, z: Operand) -> Block:
+        """y exp(x / y) <= z, entry by entry."""
+        return self._add("exponential", _interleaved(x, y, z))
+
+    def power(self, x: Operand, y: Operand, z: Operand, exponents: Array | float) -> Block:
+        """x^a y^(1 - a) >= |z| and x, y >= 0, entry by entry."""
+        node = _interleaved(x, y, z)
+        return self._add("power", node, tuple(np.broadcast_to(exponents, node.size // 3).tolist()))
+
+    def _add(self, cone: Cone, node: Node, sizes: tuple[Any, ...] = ()) -> Block:
+        block = Block(node, sizes, self.owner, self.atom)
+        self.blocks[cone].append(block)
+        return block
+
+
+def _triangles(matrices: Node, order: int, diagonal: int) -> tuple[Indices, Indices]:
+    """For each matrix, the positions of its lower triangle and of their mirror images."""
+    i, j = np.tril_indices(order, diagonal)
+    starts = np.arange(0, matrices.size, order * order)[:, None]
+    return starts + i * order + j, starts + j * order + i
+
+
+def _interleaved(*operands: Operand) -> Node:
+    size = max(each.size for each in operands if isinstance(each, Node))
+    parts = [graph.spread(each, size) for each in operands]
+    return graph.take(parts, np.arange(len(parts) * size).reshape(-1, size).T)

@@ -1,0 +1,40 @@
+"""A variable's attributes, as the columns that it takes and the cones that bound it."""
+
+import cvxpy as cp
+import numpy as np
+
+from mvi_cvx._cvxpy.conic.form import Form
+from mvi_cvx._cvxpy.expression import graph
+from mvi_cvx._cvxpy.expression.graph import Node
+from mvi_cvx._cvxpy.expression.lowering import Lowering
+from mvi_cvx._cvxpy.numeric import dense
+from mvi_cvx._cvxpy.structure import free_entries
+from mvi_cvx._types import Indices
+
+
+def declare(variable: cp.Variable, form: Form, lower: Lowering) -> tuple[Node, Indices]:
+    """The variable's node, and the column of each entry: -1 for a structural zero."""
+    entries, start = free_entries(variable), form.width
+    node = free = form.unknowns(int(entries.max()) + 1)
+    if free.size < variable.size:
+        node = graph.take([graph.constant(0.0), free], entries + 1)
+    attributes = variable.attributes
+    if attributes["PSD"] or attributes["NSD"]:
+        form.semidefinite(node if attributes["PSD"] else -node, variable.shape[-1])
+    signed = attributes["nonneg"] or attributes["pos"], attributes["nonpos"] or attributes["neg"]
+    for sign, bound, at_zero in zip(
+        (1.0, -1.0), variable.bounds or 2 * [None], signed, strict=True
+    ):
+        if isinstance(bound, cp.Expression):
+            form.nonneg(sign * (node - lower(bound)))
+            bound = None
+        if bound is not None:
+            # One row for each column, however many entries and attributes bound it.
+            least = np.full(free.size + 1, 0.0 if at_zero else -np.inf)
+            given = sign * np.broadcast_to(dense(bound), variable.shape).ravel()
+            np.maximum.at(least, entries, given)
+            if (kept := np.flatnonzero(least[:-1] != -np.inf)).size:
+                form.nonneg(sign * free[kept] + graph.constant(-least[kept]))
+        elif at_zero:
+            form.nonneg(sign * free)
+    return node, np.where(entries < 0, -1, entries + start)

@@ -1,0 +1,46 @@
+"""Making CVXPY's rules of convexity safe to ask on any ordinary model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+
+from mvi_cvx._cvxpy.definite import is_semidefinite
+from mvi_cvx._cvxpy.walk import kind_of, walk
+
+# CVXPY's rules take about six frames of Python's thousand for each level of an expression.
+_SHALLOW = 30
+
+
+def prepare(parts: Sequence[Any]) -> None:
+    """After this, `is_convex`, `is_dcp` and the like neither recurse deeply nor call ARPACK."""
+    prepare_walked(walk(parts))
+
+
+def prepare_walked(walked: Sequence[Any]) -> None:
+    depths: dict[int, int] = {}
+    for part in walked:
+        if not part.args:
+            continue
+        if kind_of(type(part)) == "QuadForm":
+            _settle_definiteness(part.args[1])
+        depth = depths[id(part)] = 1 + max([depths.get(id(arg), 0) for arg in part.args])
+        if depth > _SHALLOW and isinstance(part, cp.Expression):
+            # CVXPY remembers these, so that asking from the leaves up never goes deep.
+            for question in (part.is_constant, part.is_nonneg, part.is_nonpos):
+                question()
+            for question in (part.is_convex, part.is_concave, part.is_affine):
+                question()
+
+
+def _settle_definiteness(matrix: cp.Expression) -> None:
+    """CVXPY asks ARPACK, which is slow and fails on ill-conditioned matrices, unless it knows."""
+    for part in walk([matrix], below=lambda each: () if _is_wrapped(each) else each.args):
+        square = part.ndim == 2 and part.shape[0] == part.shape[1]
+        if isinstance(part, cp.Constant) and square and part._psd_test is None:
+            part._psd_test = is_semidefinite(part.value)
+            part._nsd_test = is_semidefinite(-part.value)
+
+
+def _is_wrapped(part: cp.Expression) -> bool:
+    return kind_of(type(part)) in ("psd_wrap", "nsd_wrap")

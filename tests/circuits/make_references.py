@@ -18,6 +18,8 @@ import numpy as np
 HERE = Path(__file__).parent
 OPTIONS = ".options reltol=1e-6 method=gear"
 SCALES = {"m": 1e-3, "u": 1e-6, "n": 1e-9}
+# Not the inner nodes of devices, nor currents that ngspice names in its own way.
+OURS = re.compile(r"time|v\([^#]*\)|i\([vleh][^.#]*\)")
 
 
 def ngspice(text):
@@ -52,7 +54,7 @@ def main():
     banner = subprocess.run(["ngspice", "--version"], capture_output=True, text=True).stdout
     origin = f"# {re.search(r'ngspice-[0-9]+', banner)[0]}, {OPTIONS}, by make_references.py"
     for path in sorted(HERE.glob("netlists/*.cir")):
-        columns = {n: v for n, v in reference(path.read_text()).items() if "#" not in n}
+        columns = {n: v for n, v in reference(path.read_text()).items() if OURS.fullmatch(n)}
         np.savetxt(
             HERE / "references" / f"{path.stem}.csv",
             np.column_stack(list(columns.values())),

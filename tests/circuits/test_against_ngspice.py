@@ -1,4 +1,4 @@
-"""Shockley diodes against values from ngspice. make_references.py has the command."""
+"""Netlists against values from ngspice. make_references.py has the command."""
 
 from pathlib import Path
 
@@ -7,6 +7,8 @@ import pytest
 
 from mvi_cvx.circuits import read_netlist
 
+# The rows are few, to keep the references small.
+pytestmark = pytest.mark.filterwarnings("ignore:.*too coarse to show")
 HERE = Path(__file__).parent
 
 

@@ -1,5 +1,7 @@
 """Bad circuits and netlists are refused, with the place and the cause."""
 
+import re
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -16,6 +18,7 @@ from mvi_cvx.circuits import (
 
 IDEAL = ".model ideal D(Ron=0 Vfwd=0)"
 DOUBLINGS = "|".join(f".subckt s{k + 1} a|X1 a s{k}|X2 a s{k}|.ends" for k in range(40))
+CALLS = "|".join(f".func f{k + 1}(x) {{f{k}(x) +{' ' * 300}f{k}(x)}}" for k in range(20))
 NESTINGS = "|".join(f".subckt s{k + 1} a|X1 a s{k}|.ends" for k in range(60))
 
 
@@ -23,7 +26,26 @@ NESTINGS = "|".join(f".subckt s{k + 1} a|X1 a s{k}|.ends" for k in range(60))
 @pytest.mark.parametrize(
     ("lines", "message"),
     [
-        ("Q1 a b 0 npn", "line 4: q1: unsupported device, a transistor"),
+        ("M1 a b 0 0 n", "line 4: m1: unsupported device, a MOSFET"),
+        ("Q1 a b 0 npn", "line 4: q1: unknown model 'npn'. Add its .model lines"),
+        ("Q1 a b 0 0 bc547", "line 4: q1: unknown model 'bc547'"),
+        ("SW1 __SW1", "line 4: sw1: unsupported device, a KiCad symbol with no model"),
+        ("Q1 a b 0", "line 4: q1: expected collector, base, emitter"),
+        ("Q1 a a 0 m|.model m NPN(level=4)", "line 5: model m: only the Gummel-Poon"),
+        ("Q1 a a 0 m|.model m D", "line 5: model m: its type is D, and a transistor needs NPN"),
+        ("S1 a 0 a 0 m shut|.model m SW", "line 4: s1: expected .* ON or OFF"),
+        ("E1 b 0 a 0", "line 4: e1: expected two nodes, two controlling nodes and a gain"),
+        ("E1 b 0 POLY(1e9) a 0 0 1", r"line 4: e1: expected POLY\(n\)"),
+        ("E1 b 0 POLY(1) a 0 0 1 {2}", "line 4: e1: this POLY is not linear"),
+        ("F1 a 0 V9 2", "line 4: .*v9"),
+        ("L1 a b 1|R2 b 0 1|K1 L1 L9 1", "line 6: .*l9"),
+        ("K1 L1 L2 1.1", "line 4: k1: .*1.1"),
+        ("K1 L1 L2 1 ferrite", "line 4: k1: .* core is not supported"),
+        ("K1 " + "L1 " * 999 + "1", "line 4: k1: too many elements"),
+        ("D1 a 0 m|.model m AKO:m", "line 5: model m: too many levels"),
+        ("R2 a 0 {f(1)}|.func f(x) {f(x)}", "line 4: r2: too many levels"),
+        (f"R2 a 0 {{f20(1)}}|.func f0(x) {{x}}|{CALLS}", "line 4: r2: too many letters of .func"),
+        (f"X{'x' * 9999} a s15|.subckt s0 a|R1 a 0 1|.ends|{DOUBLINGS}", "too many letters in"),
         ("D1 a 0 1N4148", "line 4: d1: unknown model '1n4148'"),
         ("D1 a 0 q|.model q NPN", "line 5: model q: its type is NPN"),
         ("D1 a 0 m|.model m D(Is=-1)", "line 5: model m: IS must be positive"),
@@ -107,6 +129,19 @@ def test_files(tmp_path, content, message):
     (tmp_path / "bad.cir").write_bytes(content)
     with pytest.raises(CircuitError, match=f"bad.cir: .*{message}"):
         read_netlist(tmp_path / "bad.cir")
+
+
+def test_all_unsupported_devices_are_listed_at_once_with_what_can_stand_in():
+    lines = (
+        "title|M1 a b 0 0 n|B1 a 0 V=1|X1 a s|X2 a s|E1 a 0 VALUE={v(b)}|G1 a 0 POLY(1) b 0 0 0 1"
+        "|R1 a 0 R={v(a)}|D1 a 0 absent|.subckt s p|A1 p 0 m|.ends|.subckt idle p|J1 p p 0 j|.ends"
+    )
+    with pytest.raises(CircuitError) as caught:
+        parse_netlist(lines.replace("|", "\n"))
+    message = str(caught.value)
+    assert re.findall(r"line (\d+)", message) == ["2", "3", "6", "7", "8", "11"]
+    kinds = re.findall(r"In place of (.*?), use", message)
+    assert kinds == ["a MOSFET", "a behavioural source", "an XSPICE model"]
 
 
 def overdriven(circuit):

@@ -185,10 +185,7 @@ def test_subcircuits_keep_their_nodes_models_and_parameters_apart():
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        (".model m D(Is=1n Cjo=2p TT=5n mfg=Acme)", "model m: ignoring CJO, TT, MFG"),
         (".model m D(Ron=1 Is=1n)", "model m: ignoring IS"),
-        (".model m D\n.temp 85", "temperature is ignored"),
-        (".model m D\n.options TEMP = 270", "temperature is ignored"),
         (".model m D\n.ac dec 10 1 1k", ".ac is not supported"),
         (".model m D\n.end\nR9 a 0 1k", "what follows .end is ignored"),
         (".model m D\nV2 c 0 PULSE(0 1 0 1m 1m 0 2m)", "a pulse width of 0 means the stop time"),

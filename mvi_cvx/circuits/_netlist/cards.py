@@ -1,6 +1,5 @@
-"""From bytes to cards: the lines of a netlist without comments, joined and split into fields."""
+"""A card: one statement of a netlist, with its place and its fields."""
 
-import codecs
 import re
 import warnings
 from collections.abc import Iterator
@@ -10,24 +9,9 @@ from functools import cached_property
 
 from mvi_cvx.circuits._errors import CircuitError, NetlistWarning
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-# What editors and web pages leave behind: invisible marks, and typographic signs.
-_CLEANING = str.maketrans(
-    dict.fromkeys("\ufeff\u200b\u200e\u200f\xad\x1a", "")
-    | dict.fromkeys("−–‑", "-")
-    | dict.fromkeys("‘’", "'")
-)
-_COMMENT = re.compile(r";|(?:^|(?<=\s))(?:\$|//)|\$(?:\s|$)")
-_FIELD = re.compile(r"\{[^{}]*\}|'[^']*'|\"[^\"]*\"|[^\s,()={}']+|[={}']")
-_ELEMENT = re.compile(
-    r"[rclvi]\S*\s+\S+\s+\S+\s+(?:dc\s+)?(?:[-+]?\.?\d\S*$|\{|(?:sine?|pulse|pwl)\s*\()"
-    r"|[dx]\d+\s+\S+\s+\S+\s+\S+$|\.[a-z]"
-)
+#: A name or a number. KiCad's Net-(D1-A) is one name, although parentheses separate.
+WORD = r"(?:net|unconnected)-\([^\s()]*\)[^\s,()]*|[^\s,()={}']+"
+_FIELD = re.compile(rf"\{{[^{{}}]*\}}|'[^']*'|\"[^\"]*\"|{WORD}|[={{}}']")
 
 
 class LocatedError(CircuitError):
@@ -36,25 +20,46 @@ class LocatedError(CircuitError):
 
 @dataclass
 class Card:
-    """One statement, in lower case."""
+    """One statement, in lower case and without comments."""
 
     file: str
     line: int
     text: str
+    #: Its first line as written, which a path needs.
+    written: str = ""
+    #: Whether it comes from another file than the netlist's own.
+    included: bool = False
+    #: Whether it comes from a library, which only offers definitions.
+    offered: bool = False
 
     @cached_property
     def fields(self) -> list[str]:
         return split_fields(self.text)
 
-    @property
+    @cached_property
     def keyword(self) -> str:
-        return self.fields[0]
+        first = _FIELD.search(self.text)
+        return first[0] if first else self.text
+
+    @property
+    def place(self) -> str:
+        return f"{self.file}, line {self.line}"
+
+    def seen_from(self, other: "Card") -> str:
+        return f"line {self.line}" + f" of {self.file}" * (self.file != other.file)
 
     def error(self, message: str) -> CircuitError:
-        return LocatedError(f"{self.file}, line {self.line}: {message}")
+        return LocatedError(f"{self.place}: {message}")
 
     def warn(self, message: str) -> None:
-        warnings.warn(f"{self.file}, line {self.line}: {message}", NetlistWarning, stacklevel=2)
+        """Warn once, however many calls of a subcircuit read this card."""
+        if message not in self._warned:
+            self._warned.add(message)
+            warn(f"{self.place}: {message}")
+
+    @cached_property
+    def _warned(self) -> set[str]:
+        return set()
 
     @contextmanager
     def blamed(self, name: str = "") -> Iterator[None]:
@@ -66,6 +71,18 @@ class Card:
         except CircuitError as error:
             named = not name or str(error).startswith(f"{name}:")
             raise self.error(str(error) if named else f"{name}: {error}") from None
+
+    @contextmanager
+    def optional(self, what: str) -> Iterator[None]:
+        """Make the error of a block a warning that `what` is ignored."""
+        try:
+            yield
+        except CircuitError as error:
+            self.warn(f"{what} is ignored: {str(error).removeprefix(f'{self.place}: ')}")
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, NetlistWarning, stacklevel=2)
 
 
 def split_fields(text: str) -> list[str]:
@@ -89,73 +106,3 @@ def split_options(fields: list[str]) -> tuple[list[str], dict[str, str]]:
             plain.append(field)
         previous = field
     return plain, options
-
-
-def decode(data: bytes, file: str) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and 4 * data.count(0) > len(data):
-        # UTF-16 without a mark, as LTspice writes it: every other byte of plain text is zero.
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        if encoding:
-            raise CircuitError(
-                f"{file}: this is damaged {encoding.upper()}, or not text."
-            ) from None
-        text = data.decode("cp1252", errors="replace")
-    text = text.rstrip("\0")
-    if "\0" in text:
-        raise CircuitError(f"{file}: this is not a text file: it holds a NUL byte.")
-    return text
-
-
-def read_cards(text: str, file: str) -> tuple[str, list[Card]]:
-    """The title, and the cards up to `.end`."""
-    lines = [line.strip() for line in re.split(r"\r*\n|\r", text.translate(_CLEANING))]
-    if not any(lines):
-        raise CircuitError(f"{file}: the netlist is empty.")
-    if re.fullmatch(r"Version \d[\d.]*", lines[0]) and any(
-        s.startswith("SHEET") for s in lines[:3]
-    ):
-        raise CircuitError(f"{file}: this is an LTspice schematic; export it as a SPICE netlist.")
-    title, body = _title(lines, file)
-    pieces: list[tuple[int, list[str]]] = []
-    for number, line in enumerate(lines[body:], body + 1):
-        if line[:6].lower() == ".title":
-            title = line[6:].strip()
-            continue
-        line = _statement(line)
-        if line.split(maxsplit=1)[:1] == [".end"]:
-            if any(
-                _ELEMENT.match(_statement(s)) and _statement(s) != ".end" for s in lines[number:]
-            ):
-                Card(file, number, line).warn("what follows .end is ignored.")
-            break
-        if line.startswith("+"):
-            if not pieces:
-                raise Card(file, number, line).error("this continuation has no line to continue.")
-            pieces[-1][1].append(line[1:])
-        elif line:
-            pieces.append((number, [line]))
-    return title, [Card(file, number, " ".join(parts)) for number, parts in pieces]
-
-
-def _statement(line: str) -> str:
-    return "" if line.startswith(("*", "#")) else _COMMENT.split(line, 1)[0].strip().lower()
-
-
-def _title(lines: list[str], file: str) -> tuple[str, int]:
-    """The title, and the index of the line after it. SPICE takes the first line, whatever it is."""
-    first = next(k for k, line in enumerate(lines) if line)
-    statement = _statement(lines[first])
-    if statement.startswith(".title"):
-        return "", first
-    if _ELEMENT.match(statement):
-        if first:
-            return "", first
-        Card(file, 1, statement).warn(
-            f"the first line is the title, so {lines[0]!r:.60} is not part of the circuit. "
-            "If it should be, put a title above it."
-        )
-    return lines[first].lstrip("* "), first + 1

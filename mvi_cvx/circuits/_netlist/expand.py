@@ -1,192 +1,150 @@
-"""Turning element cards into a flat `Circuit`."""
+"""Expanding subcircuits into a flat `Circuit`, with the voltages of .ic and .nodeset."""
 
 import re
-from dataclasses import dataclass, field
+from collections.abc import Callable
 
-from mvi_cvx.circuits._circuit import Circuit
-from mvi_cvx.circuits._elements import GROUND, node_name
-from mvi_cvx.circuits._errors import CircuitError, positive
-from mvi_cvx.circuits._netlist.blocks import Block
-from mvi_cvx.circuits._netlist.cards import Card, split_fields, split_options
-from mvi_cvx.circuits._netlist.models import DiodeModel, read_model
-from mvi_cvx.circuits._netlist.sources import Timing, read_source
-from mvi_cvx.circuits._netlist.values import Parameters, number
+from mvi_cvx.circuits import _limits
+from mvi_cvx.circuits._elements import GROUND
+from mvi_cvx.circuits._errors import CircuitError
+from mvi_cvx.circuits._netlist import controlled, junctions, linear
+from mvi_cvx.circuits._netlist.blocks import Block, heading
+from mvi_cvx.circuits._netlist.cards import Card
+from mvi_cvx.circuits._netlist.instance import Instance, Line
+from mvi_cvx.circuits._netlist.options import OPTION_CARDS, changing_options
+from mvi_cvx.circuits._netlist.values import Parameters, names_in
 
-_OTHER_DEVICES = {
-    "b": "a behavioural source",
-    **dict.fromkeys("efgh", "a controlled source"),
-    **dict.fromkeys("jmqz", "a transistor"),
-    "k": "a coupling of inductors",
-    **dict.fromkeys("sw", "a switch"),
-    **dict.fromkeys("otuy", "a transmission line"),
+_READERS: dict[str, Callable[[Line], None]] = {
+    **dict.fromkeys("rcl", linear.passive),
+    **dict.fromkeys("vi", linear.source),
+    **dict.fromkeys("efgh", controlled.controlled_source),
+    "k": linear.coupling,
+    "s": controlled.switch,
+    "d": junctions.diode,
+    "q": junctions.transistor,
 }
-# Ratings, labels, and what matters only to other analyses or at other temperatures.
-_HARMLESS = ("ac", "ipk", "irms", "mfg", "noisy", "pn", "pwr", "tc1", "tc2", "tol", "type", "v")
-_PARASITICS = {"cpar", "lser", "rpar", "dtemp"}
-_TEMPERATURE_LIST = re.compile(r"\stc\s*=\s*[^\s,]+(?:\s*,\s*[-+.\d][^\s,]*)*")
-_INITIAL_VOLTAGE = re.compile(r"v\s*\(\s*([^\s(),]+)\s*\)\s*=\s*(\{[^{}]*\}|'[^']*'|[^\s,]+)")
+_VALUE = r"(\{[^{}]*\}|'[^']*'|[^\s,]+)"
+_NODE_VOLTAGE = re.compile(rf"v\s*\(\s*([^\s(),]+)\s*\)(?:\s*=\s*|\s+){_VALUE}")
+_ALL_NODES = re.compile(rf"\.nodeset\s+all\s*=\s*{_VALUE}")
 
-
-@dataclass
-class Instance:
-    """A block as one call sees it."""
-
-    block: Block
-    parameters: Parameters
-    caller: "Instance | None" = None
-    prefix: str = ""
-    ports: dict[str, str] = field(default_factory=dict)
-    models: dict[str, DiodeModel] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        for name, (expression, card) in self.block.parameters.items():
-            self.parameters.define(name, expression, card)
+Voltages = dict[str, tuple[float, Card]]
 
 
 class Expansion:
-    """The circuit so far, the card behind each element, and the voltages of .ic."""
+    """Adds the elements of an instance, and of all that it calls, to the deck's circuit."""
 
-    def __init__(self, top: Block, title: str, timing: Timing) -> None:
-        self.circuit = Circuit(title)
-        self.cards: dict[str, Card] = {}
-        self.initial: dict[str, tuple[float, Card]] = {}
-        self.nodes = {GROUND}
-        self._timing = timing
-        self._models_read: set[int] = set()
-        shared = (card.fields[1:] for card in top.directives if card.keyword == ".global")
-        self._global = {GROUND}.union(*shared)
+    def __init__(self, top: Instance) -> None:
+        self._deck = top.deck
+        self._initial: Voltages = {}
+        self._guesses: Voltages = {}
+        self._guess_for_all: float | None = None
+        self._expand(top)
 
-    def expand(self, instance: Instance) -> None:
+    def initial_voltages(self) -> dict[str, float]:
+        for node, (_, card) in self._initial.items():
+            if node not in self._deck.terminals and node != GROUND:
+                raise card.error(f".ic: there is no node {node!r:.60}.")
+        return {node: value for node, (value, _) in self._initial.items()}
+
+    def guessed_voltages(self) -> dict[str, float]:
+        nodes, guesses = self._deck.terminals, {}
+        if self._guess_for_all is not None:
+            guesses = dict.fromkeys(nodes, self._guess_for_all)
+        for node, (value, card) in self._guesses.items():
+            if node in nodes:
+                guesses[node] = value
+            else:
+                card.warn(f".nodeset: there is no node {node!r:.60}.")
+        guesses.pop(GROUND, None)
+        return guesses
+
+    def _expand(self, instance: Instance) -> None:
+        cards = self._deck.cards
         for card in instance.block.elements:
             name = instance.prefix + card.keyword
-            with card.blamed(name[:80]):
-                if name in self.cards:
+            with card.blamed(name[: _limits.NAME_SHOWN]):
+                if name in cards:
                     raise CircuitError(
-                        f"this name is already used on line {self.cards[name].line}."
+                        f"this name is already used on {cards[name].seen_from(card)}."
                     )
-                self.cards[name] = card
+                cards[name] = card
                 if card.keyword.startswith("x"):
-                    self._call(instance, card)
+                    self._expand(_called(instance, card))
                 else:
-                    self._element(instance, card, name)
+                    line = Line(instance, card)
+                    _READERS[card.keyword[0]](line)
+                    line.refuse_unread()
         for card in instance.block.directives:
-            if card.keyword == ".ic":
-                with card.blamed(".ic"):
-                    self._initial_voltages(instance, card)
+            self._directive(instance, card)
 
-    def _node(self, instance: Instance, text: str) -> str:
-        name = node_name(text)
-        if name[0] in "={}'":
-            raise CircuitError(f"{text!r:.60} cannot be the name of a node.")
-        return name if name in self._global else instance.ports.get(name, instance.prefix + name)
+    def _directive(self, instance: Instance, card: Card) -> None:
+        if card.keyword == ".ic":
+            with card.blamed(".ic"):
+                self._initial |= _node_voltages(instance, card)
+        elif card.keyword == ".nodeset":
+            with card.optional(".nodeset"):
+                if match := _ALL_NODES.fullmatch(card.text):
+                    self._guess_for_all = instance.parameters.evaluate(match[1])
+                else:
+                    self._guesses |= _node_voltages(instance, card)
+        elif card.keyword in OPTION_CARDS and instance.caller:
+            for name in changing_options(card):
+                card.warn(f"the option {name:.40} is ignored inside a subcircuit.")
 
-    def _call(self, instance: Instance, card: Card) -> None:
-        block, nodes, arguments = instance.block.callee(card)
-        if len(nodes) != len(block.ports):
-            raise CircuitError(
-                f"subcircuit {block.name} has {len(block.ports)} nodes, but {len(nodes)} are given."
-            )
-        parameters = Parameters(instance.parameters)
-        for key, expression in arguments.items():
-            if key == "m" and key not in block.parameters:
-                raise CircuitError("the multiplier m is not supported on a subcircuit.")
-            if key not in block.parameters:
-                card.warn(f"{card.keyword}: subcircuit {block.name} declares no parameter {key}.")
-            parameters.assign(key, instance.parameters.evaluate(expression))
-        ports = {p: self._node(instance, n) for p, n in zip(block.ports, nodes, strict=True)}
-        prefix = f"{instance.prefix}{card.keyword}."
-        self.expand(Instance(block, parameters, instance, prefix, ports))
 
-    def _element(self, instance: Instance, card: Card, name: str) -> None:
-        letter = card.keyword[0]
-        if letter not in "rclvid":
-            what = f", {_OTHER_DEVICES[letter]}" if letter in _OTHER_DEVICES else ""
-            raise CircuitError(f"unsupported device{what}. Only R, C, L, V, I, D and X are read.")
-        fields, options = split_options(split_fields(_TEMPERATURE_LIST.sub("", card.text))[1:])
-        if len(fields) < 2:
-            raise CircuitError("expected two nodes.")
-        nodes = [self._node(instance, text) for text in fields[:2]]
-        self.nodes.update(nodes)
-        if letter == "d":
-            self._diode(instance, name, nodes, fields[2:], options)
-        elif letter in "vi":
-            value, dc = read_source(card, fields[2:], options, instance.parameters, self._timing)
-            if letter == "v":
-                resistance = instance.parameters.evaluate(options.pop("rser", "0"))
-                self.circuit.voltage_source(
-                    name, nodes[0], nodes[1], value, dc=dc, series_resistance=resistance
+def scope_of(block: Block, outer: Parameters | None = None) -> Parameters:
+    parameters = Parameters(outer, block.functions)
+    parameters.define(block.parameters)
+    return parameters
+
+
+def _called(caller: Instance, card: Card) -> Instance:
+    (_, *nodes, name), arguments = heading(card)
+    block = caller.block.subcircuit(name)[0]
+    if len(nodes) != len(block.ports):
+        raise CircuitError(
+            f"subcircuit {name} has {len(block.ports)} nodes, but {len(nodes)} are given."
+        )
+    ports = {port: caller.node(node) for port, node in zip(block.ports, nodes, strict=True)}
+    parameters = _with_arguments(block, caller.parameters, card, arguments)
+    return Instance(
+        caller.deck, block, parameters, caller, f"{caller.prefix}{card.keyword}.", ports
+    )
+
+
+def _with_arguments(
+    block: Block, outer: Parameters, card: Card, arguments: dict[str, str]
+) -> Parameters:
+    """As in ngspice, an argument replaces a default, and so sees the subcircuit's parameters."""
+    parameters = scope_of(block, outer)
+    for key in [key for key in arguments if key not in block.parameters]:
+        if key == "m":
+            raise CircuitError("the multiplier m is not supported on a subcircuit.")
+        card.warn(f"{card.keyword}: subcircuit {block.name} declares no parameter {key}.")
+        if key in outer:
+            del arguments[key]
+    parameters.define({key: (text, card) for key, text in arguments.items()})
+    uses = {key: names_in(text) for key, text in arguments.items()}
+    for key, text in arguments.items():
+        for other in sorted(uses[key] & uses.keys() - {key}):
+            if uses[other] & {key, other} and arguments[other].strip("{}' ") != other:
+                card.warn(
+                    f"{card.keyword}: {key} uses {other}, whose own value uses a name that this "
+                    "call sets. Simulators differ on which is meant: rename the outer parameter."
                 )
-            else:
-                self.circuit.current_source(name, nodes[0], nodes[1], value, dc=dc)
-        else:
-            self._passive(instance.parameters, letter, name, nodes, fields[2:], options)
-        for key, text in options.items():
-            if key == "temp" and number(text) != 27:
-                card.warn(f"{name}: the temperature is ignored; every element is at 27 °C.")
-            elif key not in (*_HARMLESS, "temp") and not (key in _PARASITICS and number(text) == 0):
-                raise CircuitError(f"the parameter {key!r:.40} is not supported.")
+        try:
+            parameters.evaluate(key)
+        except CircuitError:  # A circle inside may be none outside, where PSpice looks.
+            parameters.assign(key, outer.evaluate(text))
+    return parameters
 
-    def _passive(
-        self,
-        parameters: Parameters,
-        letter: str,
-        name: str,
-        nodes: list[str],
-        fields: list[str],
-        options: dict[str, str],
-    ) -> None:
-        texts = [text for text in fields if text != "noiseless"]
-        texts += [options.pop(letter)] if letter in options else []
-        if len(texts) != 1:
-            found = f", not {' '.join(texts)!r:.60}" if texts else ""
-            raise CircuitError(f"expected two nodes and one value{found}.")
-        value = parameters.evaluate(texts[0])
-        m = positive(parameters.evaluate(options.pop("m", "1")), "m")
-        if letter == "r":
-            self.circuit.resistor(name, nodes[0], nodes[1], value / m)
-            return
-        initial = parameters.evaluate(options.pop("ic")) if "ic" in options else None
-        resistance = parameters.evaluate(options.pop("rser", "0")) / m
-        add = self.circuit.capacitor if letter == "c" else self.circuit.inductor
-        value = value * m if letter == "c" else value / m
-        add(name, nodes[0], nodes[1], value, initial=initial, series_resistance=resistance)
 
-    def _diode(
-        self,
-        instance: Instance,
-        name: str,
-        nodes: list[str],
-        fields: list[str],
-        options: dict[str, str],
-    ) -> None:
-        # `off` and `ic` only tell SPICE where to start its search.
-        options.pop("ic", None)
-        areas = [text for text in fields[1:] if text != "off"]
-        if not fields or len(areas) > 1:
-            raise CircuitError("expected two nodes, a model, and perhaps an area.")
-        model = self._model(instance, fields[0])
-        area = instance.parameters.evaluate(areas[0] if areas else options.pop("area", "1"))
-        m = instance.parameters.evaluate(options.pop("m", "1"))
-        model.add(self.circuit, name, nodes, positive(area, "the area"), positive(m, "m"))
-
-    def _model(self, instance: Instance, name: str) -> DiodeModel:
-        block = next((block for block in instance.block.scopes() if name in block.models), None)
-        if block is None:
-            raise CircuitError(f"unknown model {name!r:.60}. Define it with .model in this file.")
-        while instance.block is not block and instance.caller is not None:
-            instance = instance.caller
-        if name not in instance.models:
-            card = block.models[name]
-            first = card.line not in self._models_read
-            instance.models[name] = read_model(card, instance.parameters, warn=first)
-            self._models_read.add(card.line)
-        return instance.models[name]
-
-    def _initial_voltages(self, instance: Instance, card: Card) -> None:
-        if rest := _INITIAL_VOLTAGE.sub("", card.text[3:]).replace(",", " ").strip():
-            raise CircuitError(
-                f"expected v(node)=value, not {rest!r:.60}. An inductor's current goes on its own "
-                "line, as IC=value."
-            )
-        for node, text in _INITIAL_VOLTAGE.findall(card.text):
-            self.initial[self._node(instance, node)] = instance.parameters.evaluate(text), card
+def _node_voltages(instance: Instance, card: Card) -> Voltages:
+    if rest := _NODE_VOLTAGE.sub("", card.text[len(card.keyword) :]).replace(",", " ").strip():
+        raise CircuitError(
+            f"expected v(node)=value, not {rest!r:.60}. An inductor's current goes on its own "
+            "line, as IC=value."
+        )
+    return {
+        instance.node(node): (instance.parameters.evaluate(text), card)
+        for node, text in _NODE_VOLTAGE.findall(card.text)
+    }

@@ -1,52 +1,88 @@
 """A netlist: a circuit, and the analyses to run on it."""
 
 import os
-from typing import Any
+from collections.abc import Iterable
+from pathlib import Path
 
 from mvi_cvx.circuits import _limits
 from mvi_cvx.circuits._circuit import Circuit
+from mvi_cvx.circuits._elements import GROUND, Source
 from mvi_cvx.circuits._engine.topology import connected_network
-from mvi_cvx.circuits._errors import CircuitError
-from mvi_cvx.circuits._netlist.analyses import sweep_arguments, transient_arguments
-from mvi_cvx.circuits._netlist.blocks import ANALYSES, Block, sort_cards
-from mvi_cvx.circuits._netlist.cards import Card, decode, read_cards
-from mvi_cvx.circuits._netlist.expand import Expansion, Instance
-from mvi_cvx.circuits._netlist.sources import Timing
-from mvi_cvx.circuits._netlist.values import Parameters
+from mvi_cvx.circuits._errors import CircuitError, listing
+from mvi_cvx.circuits._netlist.analyses import read_analyses, timing
+from mvi_cvx.circuits._netlist.blocks import Block, sort_cards
+from mvi_cvx.circuits._netlist.cards import Card, warn
+from mvi_cvx.circuits._netlist.doubts import warn_of_doubts
+from mvi_cvx.circuits._netlist.expand import Expansion, scope_of
+from mvi_cvx.circuits._netlist.folders import Folder, Folders
+from mvi_cvx.circuits._netlist.includes import Includes
+from mvi_cvx.circuits._netlist.instance import Deck, Instance
+from mvi_cvx.circuits._netlist.options import OPTION_CARDS, Options, read_options
+from mvi_cvx.circuits._netlist.survey import survey
+from mvi_cvx.circuits._netlist.text import decode, split_lines, take_title
 from mvi_cvx.circuits._traces import Traces
+from mvi_cvx.circuits._waveforms import Constant
 
 _PREFERENCE = ("tran", "dc", "op")
 
 
 class Netlist:
-    """What `read_netlist` and `parse_netlist` return."""
+    """A SPICE netlist: its `circuit`, and the `analyses` that it asks for.
 
-    def __init__(self, text: str, name: str) -> None:
+    `read_netlist` and `parse_netlist` make one. `text` is the netlist itself, and `name` stands
+    for its file in messages. Whatever is not honoured, and could change the result, brings a
+    `NetlistWarning` or a `CircuitError` that names it.
+
+    >>> netlist = parse_netlist('''Clipper
+    ... V1 in 0 0
+    ... R1 in out 1k
+    ... D1 out 0 ideal
+    ... .model ideal D(Ron=0 Vfwd=0.7)
+    ... .dc V1 0 1 0.5''')
+    >>> netlist.analyses
+    ('dc',)
+    >>> netlist.run()["v(out)"].round(6)
+    array([0. , 0.5, 0.7])
+    """
+
+    # The first release pickled its netlists without these.
+    _guess: dict[str, float] | None = None
+    _included: tuple[Path, ...] = ()
+
+    def __init__(
+        self, text: str, name: str, _folders: Folders | None = None, _path: Path | None = None
+    ) -> None:
         self._name = name
-        title, cards = read_cards(text, name)
-        top = Instance(sort_cards(cards), Parameters())
-        self._analyses = _read_analyses(top.block, top.parameters)
-        plan = self._analyses["tran"][1] if "tran" in self._analyses else {}
-        expansion = Expansion(
-            top.block, title, Timing(plan["step"], plan["stop"]) if plan else Timing()
-        )
-        expansion.expand(top)
-        self._cards = expansion.cards
+        lines = split_lines(text)
+        title = take_title(lines, name)
+        includes = Includes(_folders or Folders(None, ()), len(text))
+        top, script = sort_cards(includes.cards(lines, name, _path))
+        self._included = tuple(includes.files)
+        survey(top, includes.missing)
+
+        parameters = scope_of(top)
+        analyses = read_analyses(top, script, parameters)
+        cards = [card for card in top.directives if card.keyword in OPTION_CARDS]
+        options = read_options(cards, script.options, parameters)
         #: The circuit, for other analyses or more elements.
-        self.circuit: Circuit = expansion.circuit
+        self.circuit: Circuit = _empty_circuit(title, options)
+        deck = Deck(
+            self.circuit, options, timing(analyses, parameters), _globals(top), includes.missing
+        )
+        expansion = Expansion(Instance(deck, top, parameters))
+        self._cards = deck.cards
         try:
             connected_network(self.circuit._parts())
         except CircuitError as error:
             raise self._located(error, None) from None
 
-        for node, (_, card) in expansion.initial.items():
-            if node not in expansion.nodes:
-                raise card.error(f".ic: there is no node {node!r:.60}.")
-        if plan:
-            plan["initial"] = {node: value for node, (value, _) in expansion.initial.items()}
-            unused = [e.name for e in self.circuit._parts() if getattr(e, "initial", None)]
-            if unused and not plan["uic"]:
-                self._cards[unused[0]].warn(f"{unused[0]}: IC= has no effect without uic on .tran.")
+        initial, self._guess = expansion.initial_voltages(), expansion.guessed_voltages()
+        if "tran" in analyses:
+            analyses["tran"].arguments["initial"] = initial
+        self._analyses = {kind: (card, arguments) for kind, (card, arguments) in analyses.items()}
+        warn_of_doubts(deck, analyses)
+        for difference in sorted(parameters.tally.differences):
+            warn(f"{name}: {difference}")
 
     @property
     def analyses(self) -> tuple[str, ...]:
@@ -54,46 +90,78 @@ class Netlist:
         return tuple(kind for kind in _PREFERENCE if kind in self._analyses)
 
     def run(self, analysis: str | None = None, *, progress: bool = False) -> Traces:
-        """Run one analysis: by default the first of `analyses`, or else the operating point."""
+        """Run one `analysis`: by default the first of `analyses`, or else the operating point.
+
+        `progress` shows a bar on a terminal.
+        """
         kind = (*self.analyses, "op")[0] if analysis is None else analysis
         if kind != "op" and kind not in self._analyses:
             raise CircuitError(f"{self._name}: there is no .{kind} analysis to run.")
+        if analysis is None and not self.analyses:
+            self._warn_of_waveforms()
         card, arguments = self._analyses.get(kind, (None, {}))
         try:
-            if kind == "tran":
-                return self.circuit.transient(**arguments, progress=progress)
-            if kind == "dc":
-                return self.circuit.dc_sweep(**arguments, progress=progress)
-            return self.circuit.operating_point()
+            if kind == "op":
+                return self.circuit.operating_point(guess=self._guess)
+            method = self.circuit.transient if kind == "tran" else self.circuit.dc_sweep
+            traces = method(**arguments, guess=self._guess, progress=progress)
         except CircuitError as error:
             raise self._located(error, card) from None
+        if card and (missed := traces._undersampled()):
+            warn(
+                f"{card.place}: the rows, {arguments['step']:g} s apart, are too coarse to show "
+                f"{listing(missed)}. The summary and the plots show the steps taken; for the "
+                "arrays and the CSV, give .tran a shorter step."
+            )
+        return traces
+
+    def _warn_of_waveforms(self) -> None:
+        sources = (part for part in self.circuit._parts() if isinstance(part, Source))
+        if varying := [part.name for part in sources if not isinstance(part.waveform, Constant)]:
+            warn(
+                f"{self._name}: there is no analysis, so this is the operating point, without the "
+                f"waveform of {listing(varying)}. Add .tran step stop."
+            )
 
     def _located(self, error: CircuitError, otherwise: Card | None) -> CircuitError:
         card = next(
             (self._cards[name] for name in error.elements if name in self._cards), otherwise
         )
-        place = f"{self._name}, line {card.line}" if card else self._name
-        return CircuitError(f"{place}: {error}", error.elements)
+        return CircuitError(f"{card.place if card else self._name}: {error}", error.elements)
 
     def __repr__(self) -> str:
         return f"<Netlist {self._name!r}: {', '.join(self.analyses) or 'no analysis'}>"
 
 
-def read_netlist(path: str | os.PathLike[str]) -> Netlist:
-    """Read a SPICE netlist from a file in UTF-8, UTF-16 or Windows-1252."""
+def read_netlist(
+    path: str | os.PathLike[str], *, library: Folder | Iterable[Folder] = ()
+) -> Netlist:
+    """Read a SPICE netlist from the file `path`, in UTF-8, UTF-16 or Windows-1252.
+
+    `.include` and `.lib` read from the file's own folder and below it, from the folder or
+    folders in `library` and below them, and from nowhere else.
+    """
     name = os.fspath(path)
     with open(path, "rb") as file:
         data = file.read(_limits.FILE_BYTES + 1)
     _check_length(len(data), name)
-    return Netlist(decode(data, name), name)
+    folder = Path(name).parent
+    # Only the folder is resolved: if the netlist is a link, its includes lie beside the link.
+    own = Path(os.path.realpath(folder), Path(name).name)
+    return Netlist(decode(data, name), name, Folders(folder, library), own)
 
 
-def parse_netlist(text: str, name: str = "netlist") -> Netlist:
-    """Read a SPICE netlist from a string. `name` stands for the file in messages."""
+def parse_netlist(
+    text: str, name: str = "netlist", *, library: Folder | Iterable[Folder] = ()
+) -> Netlist:
+    """Read a SPICE netlist from the string `text`. `name` stands for the file in messages.
+
+    No file is read, unless `library` gives a folder or folders for `.include` and `.lib`.
+    """
     if not isinstance(text, str):
         raise TypeError(f"parse_netlist takes text, not {type(text).__name__}; see read_netlist.")
     _check_length(len(text), name)
-    return Netlist(text, name)
+    return Netlist(text, name, Folders(None, library))
 
 
 def _check_length(length: int, name: str) -> None:
@@ -103,16 +171,18 @@ def _check_length(length: int, name: str) -> None:
         )
 
 
-def _read_analyses(top: Block, parameters: Parameters) -> dict[str, tuple[Card, dict[str, Any]]]:
-    readers = {"tran": transient_arguments, "dc": sweep_arguments, "op": lambda *_: {}}
-    analyses: dict[str, tuple[Card, dict[str, Any]]] = {}
-    for card in top.directives:
-        kind = card.keyword[1:]
-        if card.keyword not in ANALYSES:
-            continue
-        if kind not in analyses:
-            with card.blamed(card.keyword):
-                analyses[kind] = card, readers[kind](card, parameters)
-        elif card.fields != analyses[kind][0].fields:
-            card.warn(f"only the first {card.keyword} is run.")
-    return analyses
+def _empty_circuit(title: str, options: Options) -> Circuit:
+    return Circuit(
+        title,
+        temperature=options.temp,
+        nominal_temperature=options.tnom,
+        gmin=options.gmin,
+        shunt_resistance=options.rshunt,
+        shunt_capacitance=options.cshunt,
+    )
+
+
+def _globals(top: Block) -> set[str]:
+    return {GROUND}.union(
+        *(card.fields[1:] for card in top.directives if card.keyword == ".global")
+    )

@@ -4,40 +4,47 @@ import math
 import re
 from typing import NamedTuple
 
-from mvi_cvx.circuits._errors import CircuitError
+from mvi_cvx.circuits._errors import CircuitError, nonnegative
 from mvi_cvx.circuits._netlist.cards import Card
 from mvi_cvx.circuits._netlist.values import Parameters
-from mvi_cvx.circuits._waveforms import PiecewiseLinear, Pulse, Sine, Waveform
+from mvi_cvx.circuits._waveforms import Burst, PiecewiseLinear, Pulse, Sine, Waveform
 
 _SHAPES = ("sin", "sine", "pulse", "pwl")
 _SMALL_SIGNAL = ("ac", "distof1", "distof2")
 _UNSUPPORTED = ("am", "exp", "sffm", "trnoise", "trrandom", "external", "repeat", "file", "table")
 _DECIMAL_COMMA = re.compile(r"\d,\d")
+# An edge of this part of a pulse changes its area by 0.1%, and keeps a capacitor's current finite.
+_SHARP_EDGE = 1e-3
+# The seconds in which LTspice's startup brings the DC sources up.
+_STARTUP_RAMP = 20e-6
 
 
 class Timing(NamedTuple):
-    """The step and stop time of .tran, from which SPICE takes the defaults of waveforms."""
+    """What waveforms take from .tran."""
 
+    #: The time between rows.
     step: float = 1e-9
     stop: float = 1.0
+    #: Whether the card gives the step, as ngspice needs, or leaves it open, as LTspice may.
+    step_given: bool = True
+    #: LTspice's modifier, with which DC sources rise from zero.
+    startup: bool = False
+
+
+class Drive(NamedTuple):
+    value: float | Waveform
+    #: The value for operating points, if it is given apart.
+    dc: float | None = None
+    #: Why a source that does nothing may not be meant to.
+    doubt: str = ""
 
 
 def read_source(
     card: Card, fields: list[str], options: dict[str, str], parameters: Parameters, timing: Timing
-) -> tuple[float | Waveform, float | None]:
-    """The source's value over time, and its DC value if that is given. Uses up its `options`."""
-    groups: dict[str, list[str]] = {}
-    current = "dc"
-    for field in [*fields, *options]:
-        if field in _UNSUPPORTED:
-            raise CircuitError(f"{field.upper()} is not supported; use DC, SIN, PULSE or PWL.")
-    for field in fields:
-        if field in ("dc", *_SHAPES, *_SMALL_SIGNAL):
-            if field in groups or (field in _SHAPES and groups.keys() & _SHAPES):
-                raise CircuitError(f"{field.upper()} gives the source a second value.")
-            groups[current := field] = []
-        else:
-            groups.setdefault(current, []).append(field)
+) -> Drive:
+    """What the fields after the nodes say. Uses up its `options`."""
+    groups = _groups(fields, options)
+    has_ac = "ac" in groups or "ac" in options
     for name in _SMALL_SIGNAL:
         options.pop(name, None)
         for field in groups.get(name, []):
@@ -50,12 +57,38 @@ def read_source(
     dc = values[0] if values else None
     shape = next((name for name in _SHAPES if name in groups), None)
     if shape is None:
-        return dc or 0.0, None
+        return _constant(dc, has_ac, timing)
     if shape == "pwl":
-        return _piecewise_linear(groups[shape], options, parameters), dc
+        return Drive(_piecewise_linear(groups[shape], options, parameters), dc)
     _refuse_decimal_commas(card, shape)
     values = [parameters.evaluate(field) for field in groups[shape]]
-    return _pulse(card, values, timing) if shape == "pulse" else _sine(values, timing), dc
+    return Drive((_pulse if shape == "pulse" else _sine)(card, values, timing), dc)
+
+
+def _groups(fields: list[str], options: dict[str, str]) -> dict[str, list[str]]:
+    """The values after each of DC, AC, SIN and their like."""
+    groups: dict[str, list[str]] = {}
+    current = "dc"
+    for field in [*fields, *options]:
+        if field in _UNSUPPORTED:
+            raise CircuitError(f"{field.upper()} is not supported; use DC, SIN, PULSE or PWL.")
+    for field in fields:
+        if field in ("dc", *_SHAPES, *_SMALL_SIGNAL):
+            if field in groups or (field in _SHAPES and groups.keys() & _SHAPES):
+                raise CircuitError(f"{field.upper()} gives the source a second value.")
+            groups[current := field] = []
+        else:
+            groups.setdefault(current, []).append(field)
+    return groups
+
+
+def _constant(dc: float | None, has_ac: bool, timing: Timing) -> Drive:
+    if dc:
+        return Drive(Pulse(0, dc, rise=_STARTUP_RAMP), dc) if timing.startup else Drive(dc)
+    if has_ac:
+        doubt = "has no value but AC, which only .ac uses, so it is 0. For a sine, write SIN(...)."
+        return Drive(0.0, doubt=doubt)
+    return Drive(0.0, doubt="has no value, so it is 0." if dc is None else "")
 
 
 def _refuse_decimal_commas(card: Card, shape: str) -> None:
@@ -74,11 +107,15 @@ def _padded(values: list[float], names: str) -> list[float]:
     return values + [0.0] * (len(names.split()) - len(values))
 
 
-def _sine(values: list[float], timing: Timing) -> Sine:
-    names = "SIN(offset amplitude frequency delay damping phase)"
-    offset, amplitude, frequency, delay, damping, phase = _padded(values, names)
+def _sine(card: Card, values: list[float], timing: Timing) -> Waveform:
+    names = "SIN(offset amplitude frequency delay damping phase cycles)"
+    offset, amplitude, frequency, delay, damping, phase, cycles = _padded(values, names)
     frequency = frequency or 1 / timing.stop
-    return Sine(amplitude, frequency, offset=offset, delay=delay, damping=damping, phase=phase)
+    sine = Sine(amplitude, frequency, offset=offset, delay=delay, damping=damping, phase=phase)
+    if not nonnegative(cycles, "the number of cycles"):
+        return sine
+    card.warn(f"{card.keyword}: it stops after {cycles:g} cycles, as in LTspice; ngspice goes on.")
+    return Burst(sine, cycles)
 
 
 def _pulse(card: Card, values: list[float], timing: Timing) -> Pulse:
@@ -89,16 +126,36 @@ def _pulse(card: Card, values: list[float], timing: Timing) -> Pulse:
             f"{card.keyword}: as in ngspice, a pulse width of 0 means the stop time. "
             "For a triangle, give a tiny width."
         )
+    width, period = nonnegative(width, "a pulse's width") or timing.stop, period or math.inf
+    edge = timing.step if rise and fall else _zero_edge(card, rise, fall, width, period, timing)
     return Pulse(
         initial,
         pulsed,
         delay=delay,
-        rise=rise or timing.step,
-        fall=fall or timing.step,
-        width=width or timing.stop,
-        period=period or math.inf,
+        rise=rise or edge,
+        fall=fall or edge,
+        width=width,
+        period=period,
         count=count or None,  # type: ignore[arg-type]
     )
+
+
+def _zero_edge(
+    card: Card, rise: float, fall: float, width: float, period: float, timing: Timing
+) -> float:
+    """What a rise or fall of 0 stands for: ngspice's time step, if the pulse has room for it."""
+    gap = period - width - rise - fall
+    has_gap = gap > 0 and not math.isclose(period, width + rise + fall)
+    room = min(width, gap / [rise, fall].count(0) if has_gap else math.inf)
+    if timing.step_given and timing.step <= room:
+        return timing.step
+    edge = min(timing.step, _SHARP_EDGE * room)
+    if timing.step_given:
+        card.warn(
+            f"{card.keyword}: an edge of 0 lasts {edge:.3g} s here. In ngspice it lasts the time "
+            f"step, {timing.step:g} s, which would swallow the pulse or the pause after it."
+        )
+    return edge
 
 
 def _piecewise_linear(

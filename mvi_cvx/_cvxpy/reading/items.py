@@ -10,6 +10,7 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import DivExpression, multiply
 from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.constraints import SOC
 
 from mvi_cvx._cvxpy.reading import sets
 from mvi_cvx._cvxpy.reading.reader import Reader
@@ -17,7 +18,7 @@ from mvi_cvx._cvxpy.reading.terms import read_term
 from mvi_cvx._declaration import describe
 from mvi_cvx._layout import Layout
 from mvi_cvx._prox.closed_form.pieces import NoClosedForm, Piece
-from mvi_cvx._types import Indices
+from mvi_cvx._types import Array, Indices
 
 
 @dataclass(eq=False)
@@ -29,6 +30,8 @@ class Item:
     #: "term", "constraint", "matrix" (symmetric, PSD, NSD) or "entries" (any other attribute).
     role: str
     first_slot: int = 0
+    #: Its position among the constraints; -1 if it is not one.
+    position: int = -1
     pieces: list[Piece] = field(default_factory=list)
     #: Why it could not be read; empty if it could.
     obstacle: str = ""
@@ -46,6 +49,17 @@ class Item:
         """The columns that it mentions, whatever the parameters' values."""
         return np.concatenate([np.empty(0, dtype=np.intp), *reader.support(self.source)])
 
+    def dual_value(self, multipliers: Array) -> Any:
+        """A constraint's part of the flat vector of all multipliers, shaped as CVXPY shapes it."""
+        constraint, own = self.source, multipliers[self.first_slot :]
+        if type(constraint) is SOC:
+            height, vectors = constraint.args
+            shape = (vectors.size, 1) if vectors.ndim == 1 else vectors.shape
+            body = own[height.size : height.size + vectors.size].reshape(shape)
+            return [own[: height.size].copy(), body.copy()]
+        shape = constraint.shape
+        return own[: constraint.size].reshape(shape).copy() if shape else own[0]
+
     def __str__(self) -> str:
         if self.role in ("matrix", "entries"):
             return f"the attributes of {self.source.name()}"
@@ -57,9 +71,9 @@ def itemise(layout: Layout, g: Any, constraints: Sequence[Any]) -> tuple[list[It
     terms = [] if g is None else _summands(g)
     items = [Item(term, partial(read_term, term=term), "term") for term in terms]
     slots = 0
-    for constraint in {constraint.id: constraint for constraint in constraints}.values():
+    for position, constraint in {c.id: (k, c) for k, c in enumerate(constraints)}.values():
         extract = partial(sets.read_constraint, constraint=constraint, first_slot=slots)
-        items.append(Item(constraint, extract, "constraint", slots))
+        items.append(Item(constraint, extract, "constraint", slots, position))
         slots += sum(dual.size for dual in constraint.dual_variables)
     for variable, where in zip(layout.variables, layout.slices, strict=True):
         if not any(variable.attributes.values()):

@@ -26,7 +26,7 @@ from cvxpy.atoms.atom import Atom
 
 from mvi_cvx._cvxpy.reading.affine import AffineMap, Entries, added, chained
 from mvi_cvx._layout import Layout
-from mvi_cvx._prox.closed_form.arrays import has_repeats
+from mvi_cvx._prox.closed_form.arrays import has_repeats, is_uniform
 from mvi_cvx._prox.closed_form.pieces import NoClosedForm
 from mvi_cvx._types import Array, Indices
 
@@ -90,12 +90,24 @@ class Reader:
 
     def entries(self, expression: Any) -> Entries:
         """An atom's argument, which must be distinct entries of x, scaled and shifted."""
-        entries = self.affine(expression).entries()
+        entries = self.entrywise(self.affine(expression))
         if entries is None:
             raise NoClosedForm("its argument mixes entries of x")
         if has_repeats(entries.columns[entries.scale != 0]):
             raise NoClosedForm("it repeats an index")
         return entries
+
+    def entrywise(self, affine: AffineMap) -> Entries | None:
+        """The map entry by entry, unless a row mixes several entries of x."""
+        return affine.entries()
+
+    def matrix(self, expression: Any) -> tuple[Indices, float, Array]:
+        """A matrix argument as scale (u[columns] - centre): columns, scale and centre."""
+        columns, scale, offset = self.entries(expression)
+        if expression.ndim != 2 or not scale.all() or not is_uniform(scale):
+            raise NoClosedForm("its matrix is not a multiple of entries of x plus a constant")
+        shape = expression.shape
+        return columns.reshape(shape), float(scale[0]), (0.0 - offset / scale).reshape(shape)
 
     def support(self, expression: Any) -> Iterator[Indices]:
         """The columns that `expression` mentions. An auxiliary variable counts as -1 - its id."""

@@ -12,7 +12,7 @@ from mvi_cvx._cvxpy.reading.affine import AffineMap, Entries
 from mvi_cvx._cvxpy.reading.reader import Reader, Use, dense, output_entries
 from mvi_cvx._cvxpy.reading.terms import convex, squared, unknown
 from mvi_cvx._prox.closed_form import pieces
-from mvi_cvx._prox.closed_form.arrays import by_length, has_repeats, is_uniform
+from mvi_cvx._prox.closed_form.arrays import by_length, has_repeats
 from mvi_cvx._prox.closed_form.pieces import NO_SLOT, NoClosedForm, Piece
 from mvi_cvx._types import Array, Indices
 
@@ -24,7 +24,9 @@ def read_constraint(reader: Reader, constraint: Any, first_slot: int) -> Iterato
     if kind is SOC:
         yield _cone(reader, constraint, first_slot)
     elif kind is PSD:
-        yield _semidefinite(reader, constraint.args[0], first_slot)
+        columns, scale, centre = reader.matrix(constraint.args[0])
+        slots = first_slot + np.arange(columns.size).reshape(columns.shape)
+        yield pieces.Semidefinite(columns, scale, centre, slots)
     elif kind in (Inequality, NonPos, NonNeg, Equality, Zero):
         affine, uses = reader.split(-constraint.expr if kind is NonNeg else constraint.expr)
         if np.isnan(affine.offset).any():
@@ -36,6 +38,8 @@ def read_constraint(reader: Reader, constraint: Any, first_slot: int) -> Iterato
             raise unknown(uses[0].atom)
         elif len(uses) == 1 and isinstance(uses[0].atom, cp.max | cp.min):
             yield from _extreme(reader, affine, uses[0], slots)
+        elif len(uses) == 1 and isinstance(uses[0].atom, cp.normNuc | cp.sigma_max):
+            yield _matrix_ball(reader, affine, uses[0], slots)
         else:
             yield from _norm_limit(reader, affine, uses, slots)
     else:
@@ -163,7 +167,7 @@ def _norm_limit(
     rows, columns, scale, offset = rows[kept], columns[kept], scale[kept], offset[kept]
 
     if affine.columns.size:
-        heights = affine.entries()
+        heights = reader.entrywise(affine)
         if kind != "l2" or heights is None or not heights.scale.all() or not kept.all():
             raise NoClosedForm("its limit depends on x")
         if np.unique(rows).size < affine.size:
@@ -220,10 +224,16 @@ def _cone(reader: Reader, constraint: Any, first_slot: int) -> Piece:
     return pieces.Balls(body.columns, np.abs(body.scale), centre, radius, gain, slots, order=2)
 
 
-def _semidefinite(reader: Reader, matrix: Any, first_slot: int) -> Piece:
-    columns, scale, offset = reader.entries(matrix)
-    if matrix.ndim != 2 or not scale.all() or not is_uniform(scale):
-        raise NoClosedForm("its matrix is not a multiple of entries of x plus a constant")
-    numbers = np.arange(matrix.size).reshape(matrix.shape)
-    centre = -offset[numbers] / scale[0]
-    return pieces.Semidefinite(columns[numbers], scale[0], centre, first_slot + numbers)
+def _matrix_ball(reader: Reader, affine: AffineMap, use: Use, slots: Indices) -> Piece:
+    if affine.columns.size or affine.size > 1 or not use.weights.size:
+        raise NoClosedForm("its limit depends on x")
+    radius = 0.0 - float(affine.offset[0])
+    if radius < 0:
+        return IMPOSSIBLE
+    if not np.isfinite(radius):
+        raise NoClosedForm("its data are not finite")
+    columns, scale, centre = reader.matrix(use.atom.args[0])
+    scale *= float(convex(use.weights)[0])
+    return pieces.MatrixBall(
+        columns, scale, centre, radius, slots, isinstance(use.atom, cp.normNuc)
+    )

@@ -13,7 +13,7 @@ from cvxpy.atoms.quad_form import QuadForm
 from mvi_cvx._cvxpy.reading.affine import Entries
 from mvi_cvx._cvxpy.reading.reader import Reader, fixed, output_entries
 from mvi_cvx._prox.closed_form import pieces
-from mvi_cvx._prox.closed_form.arrays import by_length, has_repeats, is_uniform, subset, totals
+from mvi_cvx._prox.closed_form.arrays import by_length, has_repeats, subset, totals
 from mvi_cvx._prox.closed_form.pieces import NoClosedForm, Piece
 from mvi_cvx._types import Array, Indices
 
@@ -27,7 +27,8 @@ def read_term(reader: Reader, term: Any) -> Iterator[Piece]:
         yield _linear(columns, slope)
     for atom, _, entries, weights in uses:
         read = next((_ATOMS[kind] for kind in type(atom).__mro__ if kind in _ATOMS), None)
-        if read is None:
+        # A sum of the largest eigenvalues is a subclass of the largest.
+        if read is None or isinstance(atom, cp.lambda_sum_largest):
             raise unknown(atom)
         yield from read(reader, atom, totals(entries, weights, atom.size))
 
@@ -95,7 +96,7 @@ def _envelope(reader: Reader, atom: Any, weight: Array) -> Iterator[Piece]:
     """The maximum or minimum of lines in one entry, as a sum of kinks."""
     sign = 1.0 if isinstance(atom, cp.maximum) else -1.0
     weight = convex(sign * weight)
-    lines = [reader.affine(arg).broadcast(atom.shape).entries() for arg in atom.args]
+    lines = [reader.entrywise(reader.affine(arg).broadcast(atom.shape)) for arg in atom.args]
     if any(line is None for line in lines) or len(lines) > _MOST_LINES:
         raise NoClosedForm("its argument mixes entries of x")
     used, slopes, heights = (np.array(part) for part in zip(*lines, strict=True))
@@ -137,7 +138,7 @@ def _squares(reader: Reader, atom: Any, weight: Array) -> Iterator[Piece]:
         return
     base, outputs, factors = squares
     affine, weight = reader.affine(base), convex(2 * weight[outputs] * factors)
-    entries = affine.entries()
+    entries = affine.entries() or reader.entrywise(affine)
     if entries is not None:
         columns, scale, centre, weight = _varying(entries, weight)
         curvature = weight * scale**2
@@ -219,13 +220,15 @@ def _norm(reader: Reader, atom: Any, weight: Array) -> Iterator[Piece]:
             )
 
 
-def _nuclear(reader: Reader, atom: Any, weight: Array) -> Iterator[Piece]:
-    shape = atom.args[0].shape
-    columns, scale, offset = reader.entries(atom.args[0])
-    if len(shape) != 2 or not scale.all() or not is_uniform(scale):
-        raise NoClosedForm("its entries are weighted unequally")
-    centre, factor = (-offset / scale).reshape(shape), convex(weight)[0] * abs(scale[0])
-    yield pieces.Nuclear(columns.reshape(shape), centre, factor)
+def _matrix_function(reader: Reader, atom: Any, weight: Array) -> Iterator[Piece]:
+    columns, scale, centre = reader.matrix(atom.args[0])
+    factor = float(convex(-weight if isinstance(atom, cp.log_det) else weight)[0])
+    if isinstance(atom, cp.log_det):
+        yield pieces.LogDeterminant(columns, scale, centre, factor)
+    elif isinstance(atom, cp.lambda_max):
+        yield pieces.LargestEigenvalue(columns, scale, centre, factor)
+    else:
+        yield pieces.MatrixNorm(columns, scale, centre, factor, isinstance(atom, cp.normNuc))
 
 
 _ATOMS: dict[type, Callable[[Reader, Any, Array], Iterator[Piece]]] = {
@@ -242,5 +245,8 @@ _ATOMS: dict[type, Callable[[Reader, Any, Array], Iterator[Piece]]] = {
     cp.kl_div: _divergence,
     cp.rel_entr: _divergence,
     Pnorm: _norm,
-    cp.normNuc: _nuclear,
+    cp.normNuc: _matrix_function,
+    cp.sigma_max: _matrix_function,
+    cp.log_det: _matrix_function,
+    cp.lambda_max: _matrix_function,
 }

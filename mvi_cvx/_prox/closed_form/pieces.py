@@ -152,17 +152,46 @@ class Symmetry(Coupling):
 
 
 @dataclass
-class Semidefinite(Coupling):
-    """The symmetric part of scale (u[columns] - centre) has no negative eigenvalue."""
+class Spectral(Coupling):
+    """A function of the spectrum of the matrix Z = scale (u[columns] - centre)."""
 
     scale: float
     centre: Array
+
+
+@dataclass
+class Semidefinite(Spectral):
+    """The symmetric part of Z has no negative eigenvalue."""
+
     slots: Indices
 
 
 @dataclass
-class Nuclear(Coupling):
-    """weight times the nuclear norm of the matrix u[columns] - centre."""
+class LogDeterminant(Spectral):
+    """-weight log det of the symmetric part of Z."""
 
-    centre: Array
     weight: float
+
+
+@dataclass
+class LargestEigenvalue(Spectral):
+    """weight times the largest eigenvalue of Z, which is held symmetric."""
+
+    weight: float
+
+
+@dataclass
+class MatrixNorm(Spectral):
+    """weight times the nuclear norm of Z, or else its spectral norm."""
+
+    weight: float
+    nuclear: bool
+
+
+@dataclass
+class MatrixBall(Spectral):
+    """The nuclear norm of Z, or else its spectral norm, is at most `radius`."""
+
+    radius: float
+    slots: Indices
+    nuclear: bool

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,8 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from mvi_cvx._cvxpy.reading.items import Item
 from mvi_cvx._cvxpy.reading.reader import Reader
 from mvi_cvx._prox.closed_form import pieces
-from mvi_cvx._prox.closed_form.arrays import joined
-from mvi_cvx._prox.closed_form.coupled import RULES
+from mvi_cvx._prox.closed_form.coupled import first_match
 from mvi_cvx._prox.closed_form.coupled.form import Block, Factors, Form
 from mvi_cvx._prox.closed_form.pieces import Coupling, NoClosedForm
 from mvi_cvx._prox.closed_form.separable.profile import Profile
@@ -96,7 +95,7 @@ def make_plan(size: int, items: list[Item], reader: Reader, factors: Factors) ->
         forms, failures = _apply_rules(closed, profile, factors)
         if not failures:
             factors.forget_unused()
-            return Plan(profile, _batched(forms), closed, rest, coordinates, obstacles)
+            return Plan(profile, forms, closed, rest, coordinates, obstacles)
         obstacles |= failures
 
 
@@ -120,16 +119,15 @@ def _apply_rules(
     for members in blocks.values():
         block = Block([piece for _, piece in members], profile, factors)
         try:
-            forms += _first_match(block, [item for item, _ in members])
+            forms += _forms_of(block, [item for item, _ in members])
         except NoClosedForm as obstacle:
             failures[members[0][0]] = str(obstacle)
     return forms, failures
 
 
-def _first_match(block: Block, owners: list[Item]) -> list[Form]:
-    for rule in RULES:
-        if (forms := rule(block)) is not None:
-            return forms
+def _forms_of(block: Block, owners: list[Item]) -> list[Form]:
+    if (forms := first_match(block)) is not None:
+        return forms
     other = next((item for item in owners if item is not owners[0]), None)
     raise NoClosedForm(f"it overlaps {other}" if other else "its rows or groups overlap")
 
@@ -170,14 +168,3 @@ def _entangled(
     if taken.all() or not taken.any():  # The conic path needs a coordinate to work on.
         return items, np.arange(size)
     return [linking[k] for k in chosen], np.flatnonzero(taken)
-
-
-def _batched(forms: list[Form]) -> list[Form]:
-    """Forms of one kind and width as one, so that a call costs the same few NumPy operations."""
-    alike = defaultdict(list)
-    for form in forms:
-        values = (getattr(form, field.name) for field in fields(form))
-        key = tuple(v.shape[1:] if isinstance(v, np.ndarray) else v for v in values)
-        if form.columns.size:
-            alike[type(form), key].append(form)
-    return sorted(map(joined, alike.values()), key=lambda form: not form.first)

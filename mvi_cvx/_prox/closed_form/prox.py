@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from cvxpy.constraints import SOC
 
 from mvi_cvx._cvxpy.parameters import ParameterWatch, stored_value
 from mvi_cvx._cvxpy.reading.items import Item, itemise, total
@@ -13,9 +12,10 @@ from mvi_cvx._cvxpy.reading.reader import Reader
 from mvi_cvx._errors import EmptySetError
 from mvi_cvx._layout import Layout
 from mvi_cvx._prox.base import FlatProx
-from mvi_cvx._prox.closed_form.coupled.form import Factors, Form
+from mvi_cvx._prox.closed_form.coupled.form import Factors
+from mvi_cvx._prox.closed_form.formula import Formula
 from mvi_cvx._prox.closed_form.plan import Plan, make_plan
-from mvi_cvx._prox.closed_form.separable.prox import Separable, step_at
+from mvi_cvx._prox.closed_form.separable.prox import step_at
 from mvi_cvx._prox.conic import ConicProx
 from mvi_cvx._types import Array, Indices, Step
 
@@ -72,41 +72,26 @@ class PlannedProx(FlatProx):
             self._rest.refresh()
 
     def __call__(self, v: Array, step: Step) -> Array:
-        start = self._start(v, step)
-        u = self._separable(start, step)
-        for form in self._later:
-            u[form.columns] = form(u[form.columns], self._step_of(form, step))
+        u = self._checked()(v, step)
         if self._rest is not None:
             u[self._plan.coordinates] = self._rest(*self._rest_of(v, step))
         return u
 
     def admissible(self, step: Array) -> Array:
-        step = step.copy()
-        for form in self._ready().forms:
-            if form.one_step:
-                steps = step[form.columns]
-                ratios = np.log(steps / steps[:, :1])
-                step[form.columns] = steps[:, :1] * np.exp(ratios.mean(axis=1, keepdims=True))
+        self._ready()
+        step = self._formula.admissible(step)
         if self._rest is not None:
             step[self._plan.coordinates] = self._rest.admissible(step[self._plan.coordinates])
         return step
 
     def multipliers(self, v: Array, step: Step) -> dict[int, Any]:
-        start = self._start(v, step)
+        formula = self._checked()
         constraints = [item for item in self._plan.closed if item.role == "constraint"]
         found = {} if self._rest is None else self._rest.multipliers(*self._rest_of(v, step))
         if not constraints:
             return found
-        y, force = self._separable(start, step), self._separable.force(start, step)
-        flat = np.zeros(self._slots + 1)  # The last place takes what belongs to no constraint.
-        for form in self._later:
-            duals = form.duals(y[form.columns], self._step_of(form, step))
-            if duals is not None:
-                flat[duals.slots] = duals.values
-                if duals.force is not None:
-                    force[form.columns] = duals.force
-        flat += self._separable.bound_multipliers(force, flat.size)
-        return found | {item.source.id: _dual_value(item, flat) for item in constraints}
+        flat = formula.multipliers(v, step, self._slots)
+        return found | {item.source.id: item.dual_value(flat) for item in constraints}
 
     def auxiliary(self, v: Array, step: Step) -> dict[int, Array]:
         self._ready()
@@ -115,7 +100,7 @@ class PlannedProx(FlatProx):
     def derivative(self, v: Array, step: Step) -> Array | None:
         if self._ready().forms or self._rest is not None:
             return None
-        return self._separable.derivative(self._start(v, step), step)
+        return self._checked().separable.derivative(v, step)
 
     def _ready(self) -> Plan:
         if not self._planned:
@@ -131,11 +116,8 @@ class PlannedProx(FlatProx):
                 item.read(reader)
             plan = make_plan(self._layout.size, self._items, reader, self._factors)
             self._plan: Plan = plan
-            self._separable = Separable(plan.profile)
+            self._formula: Formula = Formula(plan.profile, plan.forms)
             self._emptiness: str = plan.emptiness()
-        self._first = [form for form in plan.forms if form.first]
-        self._later = [form for form in plan.forms if not form.first]
-        self._damped = bool(plan.profile.curvature.any())
         self._rest: FlatProx | None = (
             self._fallback_for(plan.rest, plan.coordinates) if plan.rest else None
         )
@@ -157,33 +139,11 @@ class PlannedProx(FlatProx):
             )
         return self._fallbacks[key]
 
-    def _start(self, v: Array, step: Step) -> Array:
+    def _checked(self) -> Formula:
         self._ready()
         if self._emptiness:
             raise EmptySetError(self._emptiness)
-        if self._first:
-            v = v.copy()
-            for form in self._first:
-                v[form.columns] = form(v[form.columns], step)
-        return v
-
-    def _step_of(self, form: Form, step: Step) -> Step:
-        """The step that is left for `form` after the entrywise squares."""
-        columns = form.columns[:, :1] if form.one_step else form.columns
-        step = step_at(step, columns)
-        return step / (1 + step * self._plan.profile.curvature[columns]) if self._damped else step
+        return self._formula
 
     def _rest_of(self, v: Array, step: Step) -> tuple[Array, Step]:
         return v[self._plan.coordinates], step_at(step, self._plan.coordinates)
-
-
-def _dual_value(item: Item, flat: Array) -> Any:
-    constraint, start = item.source, item.first_slot
-    if type(constraint) is SOC:
-        height, vectors = constraint.args
-        middle = start + height.size
-        shape = (vectors.size, 1) if vectors.ndim == 1 else vectors.shape
-        body = flat[middle : middle + vectors.size].reshape(shape).copy()
-        return [flat[start:middle].copy(), body]
-    shape = constraint.shape
-    return flat[start : start + constraint.size].reshape(shape).copy() if shape else flat[start]

@@ -1,7 +1,7 @@
 """Closed forms that tie entries together. A new one is a `Form` and a rule, listed here."""
 
 from mvi_cvx._prox.closed_form.coupled import cone, knapsack, quadratic, radial, spectral
-from mvi_cvx._prox.closed_form.coupled.form import Rule
+from mvi_cvx._prox.closed_form.coupled.form import Block, Form, Rule
 
 RULES: tuple[Rule, ...] = (
     knapsack.disjoint_rows,
@@ -14,3 +14,8 @@ RULES: tuple[Rule, ...] = (
     quadratic.well_scaled_form,
     quadratic.quadratic,
 )
+
+
+def first_match(block: Block) -> list[Form] | None:
+    """The forms of the first rule that takes the block."""
+    return next((forms for rule in RULES if (forms := rule(block)) is not None), None)

@@ -18,8 +18,8 @@ Kind = TypeVar("Kind", bound=Coupling)
 class Duals(NamedTuple):
     slots: Indices
     values: Array
-    #: What the entries' bounds bear, if the form enforces them: positive on an upper bound.
-    force: Array | None = None
+    #: The normal to the bounds, if the form enforces them: positive on an upper bound.
+    normal: Array | None = None
 
 
 @dataclass

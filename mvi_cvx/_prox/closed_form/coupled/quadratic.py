@@ -42,9 +42,9 @@ class AffineSet(Form):
 
     def duals(self, y: Array, step: Step) -> Duals:
         prices = _times(self.pricing, (_times(self.basis, y) - self.level) / step)
-        declared, force = self.slots.shape[1], np.zeros(y.shape)
-        force[~np.isnan(self.pinned)] = prices[:, declared:].ravel()
-        return Duals(self.slots, prices[:, :declared], force)
+        declared, normal = self.slots.shape[1], np.zeros(y.shape)
+        normal[~np.isnan(self.pinned)] = prices[:, declared:].ravel()
+        return Duals(self.slots, prices[:, :declared], normal)
 
     def is_empty(self) -> bool:
         return not self.consistent

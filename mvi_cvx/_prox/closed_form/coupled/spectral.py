@@ -1,11 +1,13 @@
-"""Matrix forms: symmetry, the semidefinite cone and the nuclear norm."""
+"""Matrix forms. Each applies the prox of a vector function to the eigenvalues or singular values."""
 
+from abc import abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 
 from mvi_cvx._prox.closed_form import pieces
-from mvi_cvx._prox.closed_form.coupled.form import Block, Duals, Form
+from mvi_cvx._prox.closed_form.coupled.form import Block, Duals, Form, row_sums
+from mvi_cvx._prox.closed_form.separable.barriers import logarithm_prox
 from mvi_cvx._types import Array, Indices, Step
 
 
@@ -21,47 +23,129 @@ class Symmetric(Form):
 
 
 @dataclass
-class SemidefiniteCone(Form):
-    """The symmetric part of scale (U - apex) is positive semidefinite; the skew part is free."""
+class EigenvalueForm(Form):
+    """A function of the eigenvalues of the symmetric part of sign (U - centre)."""
 
-    scale: Array
-    apex: Array
+    sign: Array
+    centre: Array
+    #: Whether U - centre is held symmetric. If not, its skew part is free.
+    symmetric: bool
+
+    def __call__(self, y: Array, step: Step) -> Array:
+        values, vectors = self._spectrum(y)
+        kept = self._prox(values, step)
+        u = self.centre + _rebuilt(self.sign * kept, vectors)
+        if not self.symmetric:
+            offset = y.reshape(u.shape) - self.centre
+            u += (offset - offset.mT) / 2
+        return u.reshape(y.shape)
+
+    @abstractmethod
+    def _prox(self, values: Array, step: Step) -> Array: ...
+
+    def _spectrum(self, y: Array) -> tuple[Array, Array]:
+        values, vectors = np.linalg.eigh(_symmetric_part(y.reshape(self.centre.shape) - self.centre))
+        return self.sign * values, vectors
+
+
+@dataclass
+class SemidefiniteProjection(EigenvalueForm):
+    #: The size of the constraint's slope in U.
+    gain: Array
     slots: Indices
 
     name = "semidefinite cone"
 
-    def __call__(self, y: Array, step: Step) -> Array:
-        matrix = y.reshape(self.apex.shape)
-        values, vectors = self._spectrum(matrix)
-        inside = (values * self.scale >= 0).all(axis=1, keepdims=True)
-        kept = _rebuilt(np.where(values * self.scale > 0, values, 0.0), vectors)
-        u = (matrix - matrix.mT) / 2 + (self.apex + kept)
-        return np.where(inside, y, u.reshape(y.shape))
+    def _prox(self, values: Array, step: Step) -> Array:
+        return np.maximum(values, 0.0)
 
     def duals(self, y: Array, step: Step) -> Duals:
-        values, vectors = self._spectrum(y.reshape(self.apex.shape))
-        push = np.maximum(-values / (step * self.scale), 0.0)
-        return Duals(self.slots, _rebuilt(push, vectors).reshape(y.shape))
-
-    def _spectrum(self, matrix: Array) -> tuple[Array, Array]:
-        return np.linalg.eigh(_symmetric_part(matrix) - self.apex)
+        values, vectors = self._spectrum(y)
+        multipliers = np.maximum(-values, 0.0) / (step * self.gain)
+        return Duals(self.slots, _rebuilt(multipliers, vectors).reshape(y.shape))
 
 
 @dataclass
-class NuclearNorm(Form):
-    """weight times the sum of the singular values of U - centre."""
-
+class LogDeterminantProx(EigenvalueForm):
     weight: Array
+
+    name = "log determinant"
+
+    def _prox(self, values: Array, step: Step) -> Array:
+        return logarithm_prox(values, step * self.weight)
+
+
+@dataclass
+class LargestEigenvalueProx(EigenvalueForm):
+    weight: Array
+
+    name = "largest eigenvalue"
+
+    def _prox(self, values: Array, step: Step) -> Array:
+        return np.minimum(values, _level(values, step * self.weight))
+
+
+@dataclass
+class SingularValueForm(Form):
+    """A function of the nuclear norm of U - centre, or else of its spectral norm."""
+
     centre: Array
     symmetric: bool
-
-    name = "nuclear norm"
+    nuclear: bool
 
     def __call__(self, y: Array, step: Step) -> Array:
-        offset = y.reshape(self.centre.shape) - self.centre
-        left, values, right = np.linalg.svd(offset, full_matrices=False)
-        kept = (left * np.maximum(values - step * self.weight, 0.0)[:, None]) @ right
+        left, values, right = np.linalg.svd(self._offset(y), full_matrices=False)
+        level = self._level(values, step)
+        values = np.maximum(values - level, 0.0) if self.nuclear else np.minimum(values, level)
+        live = values.any(axis=0)
+        kept = (left[..., live] * values[:, None, live]) @ right[:, live]
         return (self.centre + (_symmetric_part(kept) if self.symmetric else kept)).reshape(y.shape)
+
+    @abstractmethod
+    def _level(self, values: Array, step: Step) -> Array:
+        """What the nuclear norm takes off each singular value, or the spectral norm caps it at."""
+
+    def _offset(self, y: Array) -> Array:
+        offset = y.reshape(self.centre.shape) - self.centre
+        return _symmetric_part(offset) if self.symmetric else offset
+
+
+@dataclass
+class MatrixNormProx(SingularValueForm):
+    weight: Array
+
+    def __post_init__(self) -> None:
+        self.name = "nuclear norm" if self.nuclear else "spectral norm"
+
+    def _level(self, values: Array, step: Step) -> Array:
+        total = step * self.weight
+        return total if self.nuclear else np.maximum(_level(values, total), 0.0)
+
+
+@dataclass
+class MatrixBallProjection(SingularValueForm):
+    radius: Array
+    #: The constraint's slope in the norm.
+    gain: Array
+    slots: Indices
+
+    def __post_init__(self) -> None:
+        self.name = "nuclear-norm ball" if self.nuclear else "spectral-norm ball"
+
+    def _level(self, values: Array, step: Step) -> Array:
+        return np.maximum(_level(values, self.radius), 0.0) if self.nuclear else self.radius
+
+    def duals(self, y: Array, step: Step) -> Duals:
+        values = np.linalg.svd(self._offset(y), compute_uv=False)
+        level = self._level(values, step)
+        dual_norm = level if self.nuclear else row_sums(np.maximum(values - level, 0.0))
+        return Duals(self.slots, dual_norm / (step * self.gain))
+
+
+def _level(values: Array, total: Array) -> Array:
+    """For each row, the level above which the values add up to `total`."""
+    sums = np.sort(values, axis=1)[:, ::-1].cumsum(axis=1)
+    return ((sums - total) / np.arange(1, values.shape[1] + 1)).max(axis=1, keepdims=True)
 
 
 def _symmetric_part(matrices: Array) -> Array:
@@ -69,38 +153,68 @@ def _symmetric_part(matrices: Array) -> Array:
 
 
 def _rebuilt(values: Array, vectors: Array) -> Array:
-    return _symmetric_part((vectors * values[:, None]) @ vectors.mT)
+    live = values.any(axis=0)
+    vectors = vectors[..., live]
+    return _symmetric_part((vectors * values[:, None, live]) @ vectors.mT)
+
+
+def is_implied(piece: pieces.Piece, by: pieces.Piece) -> bool:
+    """Whether `piece` is a cone whose inside is the domain of the log determinant `by`."""
+    return (
+        isinstance(piece, pieces.Semidefinite)
+        and isinstance(by, pieces.LogDeterminant)
+        and by.weight > 0
+        and piece.scale * by.scale > 0
+        and np.array_equal(piece.columns, by.columns)
+        and np.array_equal(piece.centre, by.centre)
+    )
+
+
+def is_same_matrix(square: Indices, other: Indices) -> bool:
+    return np.array_equal(square, other) or np.array_equal(square.T, other)
 
 
 def matrix_forms(block: Block) -> list[Form] | None:
-    """A symmetric matrix, a cone or a nuclear norm, or one of the last two on the first."""
-    symmetries = [c for c in block.couplings if isinstance(c, pieces.Symmetry)]
-    others = [c for c in block.couplings if not isinstance(c, pieces.Symmetry)]
-    if len(symmetries) > 1 or len(others) > 1:
+    """A symmetric matrix, a function of a matrix's spectrum, or the second on the first."""
+    if not all(isinstance(c, pieces.Symmetry | pieces.Spectral) for c in block.couplings):
         return None
-    other, profile = next(iter(others), None), block.profile
-    if not isinstance(other, pieces.Semidefinite | pieces.Nuclear | None):
+    squares = [c.columns for c in block.couplings if isinstance(c, pieces.Symmetry)]
+    spectral = [c for c in block.couplings if isinstance(c, pieces.Spectral)]
+    for determinant in [c for c in spectral if isinstance(c, pieces.LogDeterminant)]:
+        spectral = [c for c in spectral if not is_implied(c, determinant)]
+    if len(squares) > 1 or len(spectral) > 1:
         return None
-    forms: list[Form] = []
-    if symmetries:
-        square = symmetries[0].columns
-        if other and not any(np.array_equal(other.columns, c) for c in (square, square.T)):
-            return None
-        above = np.triu_indices(len(square), 1)
-        pairs = np.column_stack([square[above], square.T[above]])
+    profile = block.profile
+    if not spectral:
+        above = np.triu_indices(len(squares[0]), 1)
+        pairs = np.column_stack([squares[0][above], squares[0].T[above]])
         profile.require_alike(pairs)
         profile.slope[pairs] = profile.slope[pairs].mean(axis=1, keepdims=True)
-        forms.append(Symmetric(pairs))
-    if other is None:
-        return forms
-    columns = other.columns.reshape(1, -1)
+        return [Symmetric(pairs)]
+    if squares and not is_same_matrix(squares[0], spectral[0].columns):
+        return None
+    columns = spectral[0].columns.reshape(1, -1)
     profile.require_quadratic(columns)
     profile.require_unbounded(columns)
     profile.require_round(columns)
-    if isinstance(other, pieces.Semidefinite):
-        scale, apex = np.array([[other.scale]]), _symmetric_part(other.centre)[None]
-        return [*forms, SemidefiniteCone(columns, scale, apex, other.slots.reshape(1, -1))]
-    if symmetries and (other.centre != other.centre.T).any():
+    return [_form_of(spectral[0], columns, symmetric=bool(squares))]
+
+
+def _form_of(piece: pieces.Spectral, columns: Indices, symmetric: bool) -> Form:
+    sign, gain = np.array([[np.sign(piece.scale)]]), np.array([[abs(piece.scale)]])
+    centre = piece.centre[None]
+    if isinstance(piece, pieces.Semidefinite):
+        slots = piece.slots.reshape(1, -1)
+        return SemidefiniteProjection(columns, sign, _symmetric_part(centre), symmetric, gain, slots)
+    if isinstance(piece, pieces.LogDeterminant):
+        weight = np.array([[piece.weight]])
+        return LogDeterminantProx(columns, sign, _symmetric_part(centre), symmetric, weight)
+    if symmetric and (centre != centre.mT).any():
         raise pieces.NoClosedForm("its shift is not symmetric")
-    weight = np.array([[other.weight]])
-    return [*forms, NuclearNorm(columns, weight, other.centre[None], bool(symmetries))]
+    if isinstance(piece, pieces.LargestEigenvalue):
+        return LargestEigenvalueProx(columns, sign, centre, True, piece.weight * gain)
+    if isinstance(piece, pieces.MatrixNorm):
+        return MatrixNormProx(columns, centre, symmetric, piece.nuclear, piece.weight * gain)
+    assert isinstance(piece, pieces.MatrixBall)
+    ball = piece.radius / gain, gain, piece.slots[None]
+    return MatrixBallProjection(columns, centre, symmetric, piece.nuclear, *ball)

@@ -9,6 +9,12 @@ from mvi_cvx._prox.closed_form.pieces import Barriers
 from mvi_cvx._types import Array, Step
 
 
+def logarithm_prox(v: Array, weight: Array) -> Array:
+    """The prox of -weight log u, without cancellation."""
+    larger_root = (np.abs(v) + np.hypot(v, 2 * np.sqrt(weight))) / 2
+    return np.divide(weight, larger_root, out=larger_root, where=v < 0)
+
+
 class Barrier(ABC):
     def __init__(self, barriers: Barriers) -> None:
         self._edge, self._side, self._weight = barriers.edge, barriers.side, barriers.weight
@@ -51,8 +57,7 @@ class Logarithm(Barrier):
     """-log d."""
 
     def _distance(self, start: Array, pull: Array) -> Array:
-        larger_root = (np.abs(start) + np.hypot(start, 2 * np.sqrt(pull))) / 2
-        return np.where(start >= 0, larger_root, pull / larger_root)
+        return logarithm_prox(start, pull)
 
     def _slope(self, distance: Array) -> Array:
         return -1 / distance

@@ -45,28 +45,28 @@ class Separable:
             derivative *= u < self._upper
         return derivative
 
-    def force(self, v: Array, step: Step) -> Array:
-        """How hard each entry presses on its bounds: positive on the upper one."""
+    def normal(self, v: Array, step: Step) -> Array:
+        """The normal to the bounds at the prox of `v`: positive on an upper bound."""
         free, u = self._unclipped(v, step), self(v, step)
-        force = (v - u) / step
+        normal = (v - u) / step
         for where, table in self._tables:
-            force[where] -= table.slope(u[where])
-        return np.where(free > u, np.maximum(force, 0), np.where(free < u, np.minimum(force, 0), 0))
+            normal[where] -= table.slope(u[where])
+        return np.where(free > u, np.maximum(normal, 0), np.where(free < u, np.minimum(normal, 0), 0))
 
-    def bound_multipliers(self, force: Array, slots: int) -> Array:
-        """`force` shared equally among the constraints that state each binding bound."""
+    def bound_multipliers(self, normal: Array, slots: int) -> Array:
+        """`normal` shared equally among the constraints that state each binding bound."""
         profile, bounds = self._profile, self._profile.bounds
         if bounds is None:
             return np.zeros(slots)
         columns = bounds.columns
         binding = (bounds.slots != NO_SLOT) & np.where(
             bounds.upper,
-            (force[columns] > 0) & (bounds.value <= profile.upper[columns]),
-            (force[columns] < 0) & (bounds.value >= profile.lower[columns]),
+            (normal[columns] > 0) & (bounds.value <= profile.upper[columns]),
+            (normal[columns] < 0) & (bounds.value >= profile.lower[columns]),
         )
         columns = columns[binding]
         with np.errstate(divide="ignore"):  # x² <= 0 has no finite multiplier.
-            shares = force[columns] / (np.bincount(columns)[columns] * bounds.gain[binding])
+            shares = normal[columns] / (np.bincount(columns)[columns] * bounds.gain[binding])
         return totals(bounds.slots[binding], shares, slots)
 
     def _unclipped(self, v: Array, step: Step) -> Array:

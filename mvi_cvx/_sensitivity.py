@@ -17,7 +17,7 @@ from mvi_cvx._kkt.scaled import PrimalDual
 from mvi_cvx._kkt.system import Ratio
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._low_rank import is_matrix_free
-from mvi_cvx._operator.differences import central_jacobian, probes
+from mvi_cvx._operator.differences import CentralJacobian, probes
 from mvi_cvx._prox.subproblem import solve_cold
 from mvi_cvx._solve.auto.equilibrium import MVISystem, equilibrium_at
 from mvi_cvx._solve.auto.jacobians import jacobian_at
@@ -50,7 +50,7 @@ def differentiate(
     if isinstance(x, str):
         raise SensitivityError(f"There is no solution to differentiate ({x})")
     model = copy(refreshed()[1])
-    model.differences = central_jacobian
+    model.differences = CentralJacobian()
     oracle = Oracle(model)
     with np.errstate(all="ignore"):
         Tx = model.T(x)

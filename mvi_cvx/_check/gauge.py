@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mvi_cvx._linalg import norm_inf
-from mvi_cvx._operator.differences import swing
+from mvi_cvx._operator.differences import row_scales
 from mvi_cvx._prox.base import FlatProx
 from mvi_cvx._solve.oracle import Model
 from mvi_cvx._types import Array, Indices, Mask
@@ -46,7 +46,7 @@ class Gauge:
         """|J| sizes: the part of the forces that moves with x. Fewer probes can only find less."""
         if self.is_exact:
             return abs(self.model.operator.jacobian(x)) @ sizes
-        return swing(self.model.T, x, Tx, sizes, probes)
+        return row_scales(self.model.T, x, Tx, sizes, probes)
 
     def at(self, x: Array) -> Verdict:
         Tx = self.model.T(x)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from itertools import count, pairwise
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,12 +9,37 @@ from scipy.sparse.linalg import LinearOperator
 
 from mvi_cvx._errors import UndefinedError
 from mvi_cvx._linalg import norm_inf
-from mvi_cvx._types import Array, Matrix
+from mvi_cvx._operator.sparsity import colouring, matrix_of, still_matches
+from mvi_cvx._types import Array, Indices, Matrix
 
 Function = Callable[[Array], Array]
 
+# About the root of the rounding error, which balances it against the error of curvature.
 _RELATIVE_STEP = 1e-7
-_PROBE = 1e-5
+# A central difference has no error of curvature, so its step can be this much longer.
+_CENTRAL_STRETCH = 100
+# A row's scale needs few digits, so its step is long enough for single precision.
+_SCALE_STEP = 1e-5
+# A change of T below this share of its terms has too few digits left: the step is lengthened,
+_WEAKEST_SIGNAL = 1e-10
+# by at most this much at a time and in all.
+_MOST_GROWTH, _MOST_TOTAL_GROWTH = 1e4, 1e8
+# A change of T above this share of its terms is too large to be linear.
+_STEEP = 1e-4
+# An entry within this many steps of zero may be stepping across its own scale.
+_NEAR_ZERO = 1e3
+# The share of its borrowed length that an entry near zero takes.
+_BORROWING = 1e-2
+# The relative error of a product by differences, and the misfit that shows a missing entry.
+_NOISE, _MISFIT = 1e-6, 1e-3
+_ROUNDING = 1e-13
+# Up to this size, or above this share of nonzeros, a dense matrix is the quicker one.
+_SMALL, _DENSE = 100, 0.1
+# The products spent on a pattern: enough for about 75 scattered entries a row, or 300 in a stencil.
+_PATTERN_BUDGET = 600
+# T can hide its pattern at one point, such as 0, but seldom at two.
+_PATTERN_TRIES = 2
+_TINY = 1e-300
 
 
 @lru_cache(maxsize=4)
@@ -35,22 +59,22 @@ def change(T: Function, x: Array, Tx: Array, move: Array) -> Array | None:
     return None
 
 
-def swing(T: Function, x: Array, Tx: Array, sizes: Array, tries: int = 3) -> Array:
+def row_scales(T: Function, x: Array, Tx: Array, sizes: Array, tries: int = 3) -> Array:
     """About |J| sizes: how much each entry of T moves when x moves by `sizes`."""
     largest = np.zeros(x.size)
     if sizes.any():
         for direction in probes(x.size)[:tries]:
-            moved = change(T, x, Tx, _PROBE * direction * sizes)
+            moved = change(T, x, Tx, _SCALE_STEP * direction * sizes)
             if moved is None:
                 # x is on the edge of T's domain. Shrinking it often stays inside.
-                moved = change(T, x, Tx, _PROBE * np.abs(direction) * np.copysign(sizes, x))
+                moved = change(T, x, Tx, _SCALE_STEP * np.abs(direction) * np.copysign(sizes, x))
             if moved is not None:
-                largest = np.maximum(largest, np.abs(moved) / _PROBE)
+                largest = np.maximum(largest, np.abs(moved) / _SCALE_STEP)
     return largest
 
 
 def slope(
-    T: Function, x: Array, Tx: Array, move: Array, noise: Array, may_grow: bool = True
+    T: Function, x: Array, Tx: Array, move: Array, terms: Array, may_grow: bool = True
 ) -> Array:
     """The derivative along `move`, which is lengthened until T changes by more than rounding."""
     scale = 1.0
@@ -58,70 +82,118 @@ def slope(
         moved = change(T, x, Tx, scale * move)
         if moved is None:
             return np.zeros(x.size)
-        changed = moved != 0
-        signal = norm_inf(moved[changed] / np.maximum(noise[changed], 1e-300))
-        if signal > 1e-10 or scale > 1e8 or not may_grow:
+        signal = norm_inf(moved / np.maximum(terms, _TINY))
+        if signal > _WEAKEST_SIGNAL or scale > _MOST_TOTAL_GROWTH or not may_grow:
             return moved / scale
-        scale *= min(_RELATIVE_STEP / max(signal, 1e-300), 1e4)
+        scale *= min(_RELATIVE_STEP / max(signal, _TINY), _MOST_GROWTH)
 
 
-def difference_steps(x: Array, terms: Array, borrowing: float = 1e-2) -> Array:
+def difference_steps(x: Array, terms: Array, borrowing: float = _BORROWING) -> Array:
     # An entry near zero borrows a length: the one at which it would do as much work as any other.
     longest, work = norm_inf(x), norm_inf(x * terms)
     if not longest:
         return np.full(x.size, _RELATIVE_STEP)
-    borrowed = np.minimum(longest, work / np.maximum(terms, 1e-300)) if work else longest
+    borrowed = np.minimum(longest, work / np.maximum(terms, _TINY)) if work else longest
     return _RELATIVE_STEP * np.maximum(np.abs(x), borrowing * borrowed)
 
 
+def difference_operator(T: Function, x: Array, Tx: Array) -> LinearOperator:
+    """Products with the Jacobian, one T call each."""
+    terms = _terms(T, x, Tx)
+    steps = difference_steps(x, terms)
+
+    def product(direction: Array) -> Array:
+        length = norm_inf(direction.ravel() / steps)
+        if not length:
+            return np.zeros(x.size)
+        return length * slope(T, x, Tx, direction.ravel() / length, terms)
+
+    return LinearOperator((x.size, x.size), matvec=product, dtype=float)
+
+
 class DifferenceJacobian:
-    """Column by column at first. If that proves sparse, columns that share no row go together."""
+    """Matrices for one T. A sparse pattern is kept, and columns that share no row go together."""
 
     def __init__(self) -> None:
         self._pattern: Matrix = None
-        self._colours = np.empty(0, dtype=np.intp)
+        self._colours: Indices = np.empty(0, dtype=np.intp)
+        self._recovered: Matrix = None
+        self._tries_left = _PATTERN_TRIES
 
     def __call__(self, T: Function, x: Array, Tx: Array) -> Matrix:
-        terms = np.abs(Tx) + swing(T, x, Tx, np.abs(x))
-        steps = (x + difference_steps(x, terms)) - x
-        if self._pattern is not None:
-            matrix = self._by_colour(T, x, Tx, steps, terms)
-            # Entries that were zero where the pattern was taken show up along any other direction.
-            move = steps * probes(x.size)[0]
-            error = np.abs(slope(T, x, Tx, move, terms) - matrix @ move)
-            if (error <= 1e-3 * (abs(matrix) @ steps) + 1e-13 * terms).all():
-                return matrix.tocsr()
-        matrix = _by_column(T, x, Tx, steps, terms)
-        if x.size <= 100 or matrix.nnz > 0.1 * x.size**2:
+        """At worst column by column."""
+        if x.size > _SMALL and (matrix := self.sparse(T, x, Tx)) is not None:
+            return matrix
+        terms = _terms(T, x, Tx)
+        matrix = _by_column(T, x, Tx, (x + difference_steps(x, terms)) - x, terms)
+        if x.size <= _SMALL or matrix.nnz > _DENSE * x.size**2:
             return matrix.toarray()
         self._remember(matrix)
         return matrix.tocsr()
 
+    def sparse(self, T: Function, x: Array, Tx: Array) -> Matrix | None:
+        """From far fewer calls than x has entries, or None."""
+        if self._pattern is None and not self._tries_left:
+            return None
+        terms = _terms(T, x, Tx)
+        matrix = None if self._pattern is None else self._by_colour(T, x, Tx, terms)
+        if matrix is None and self._tries_left:
+            steps = difference_steps(x, terms, borrowing=1.0)
+            scaled = LinearOperator(
+                (x.size, x.size), lambda v: slope(T, x, Tx, steps * v, terms), dtype=float
+            )
+            if (found := matrix_of(scaled, min(_PATTERN_BUDGET, x.size // 2), _NOISE)) is not None:
+                self._remember(found)
+                matrix = self._by_colour(T, x, Tx, terms)
+            self._tries_left -= matrix is None
+        return matrix
+
+    def recovered(self, J: LinearOperator) -> Matrix | None:
+        """The user's operator as a matrix: the same object for as long as it matches."""
+        if self._recovered is None or not still_matches(self._recovered, J):
+            self._recovered = matrix_of(J, _PATTERN_BUDGET) if self._tries_left else None
+            if self._recovered is None:
+                self._tries_left = 0
+            elif self._recovered.nnz > _DENSE * J.shape[0] ** 2:
+                self._recovered = self._recovered.toarray()
+        return self._recovered
+
     def _remember(self, matrix: Matrix) -> None:
         pattern = abs(matrix) + sp.eye_array(matrix.shape[0])
-        pattern = (pattern if self._pattern is None else pattern + self._pattern).tocsc().sign()
-        clashes, colours = (pattern.T @ pattern).tocsr(), np.full(matrix.shape[0], -1)
-        for column, (start, stop) in enumerate(pairwise(clashes.indptr)):
-            taken = set(colours[clashes.indices[start:stop]].tolist())
-            colours[column] = next(colour for colour in count() if colour not in taken)
-        self._pattern, self._colours = pattern, colours
+        self._pattern = (pattern if self._pattern is None else pattern + self._pattern).tocsr()
+        self._colours = colouring(self._pattern)
 
-    def _by_colour(self, T: Function, x: Array, Tx: Array, steps: Array, terms: Array) -> Matrix:
-        colours, entries = self._colours, self._pattern.tocoo()
+    def _by_colour(self, T: Function, x: Array, Tx: Array, terms: Array) -> Matrix | None:
+        colours, pattern = self._colours, self._pattern
+        steps = (x + difference_steps(x, terms)) - x
         changes = np.array(
             [slope(T, x, Tx, steps * (colours == c), terms) for c in range(colours.max() + 1)]
         )
-        values = changes[colours[entries.col], entries.row] / steps[entries.col]
-        return sp.csc_array((values, (entries.row, entries.col)), entries.shape)
+        rows, columns = np.arange(x.size).repeat(np.diff(pattern.indptr)), pattern.indices
+        values = changes[colours[columns], rows] / steps[columns]
+        matrix = sp.csr_array((values, columns.copy(), pattern.indptr.copy()), pattern.shape)
+        # Entries that were zero where the pattern was taken show up along any other direction.
+        move = steps * probes(x.size)[0]
+        error = np.abs(slope(T, x, Tx, move, terms) - matrix @ move)
+        fits = (error <= _MISFIT * (abs(matrix) @ steps) + _ROUNDING * terms).all()
+        return matrix if fits else None
 
 
-def central_jacobian(T: Function, x: Array, Tx: Array) -> Matrix:
+class CentralJacobian(DifferenceJacobian):
     """Twice the calls and a longer step, for a Jacobian that is itself the answer."""
-    terms = np.abs(Tx) + swing(T, x, Tx, np.abs(x))
-    steps = (x + 100 * difference_steps(x, terms, borrowing=1.0)) - x
-    # At x = 0 no step is known to be long enough, so only there may one grow.
-    ahead, behind = (_by_column(T, x, Tx, way * steps, terms, not x.any()) for way in (1, -1))
-    return ((ahead + behind) / 2).toarray() if x.size <= 100 else ((ahead + behind) / 2).tocsr()
+
+    def __call__(self, T: Function, x: Array, Tx: Array) -> Matrix:
+        terms = _terms(T, x, Tx)
+        steps = (x + _CENTRAL_STRETCH * difference_steps(x, terms, borrowing=1.0)) - x
+        # At x = 0 no step is known to be long enough, so only there may one grow.
+        ahead, behind = (_by_column(T, x, Tx, way * steps, terms, not x.any()) for way in (1, -1))
+        mean = (ahead + behind) / 2
+        return mean.toarray() if x.size <= _SMALL else mean.tocsr()
+
+
+def _terms(T: Function, x: Array, Tx: Array) -> Array:
+    """The size of the terms of each entry of T, which sets its rounding error."""
+    return np.abs(Tx) + row_scales(T, x, Tx, np.abs(x))
 
 
 def _by_column(
@@ -132,8 +204,8 @@ def _by_column(
         move = np.zeros(x.size)
         move[index] = step
         column = slope(T, x, Tx, move, terms, may_grow) / step
-        steep = (np.abs(column * step) > 1e-4 * terms)[column != 0]
-        if 0 < abs(x[index]) < 1e3 * abs(step) and steep.size and steep.all():
+        steep = (np.abs(column * step) > _STEEP * terms)[column != 0]
+        if 0 < abs(x[index]) < _NEAR_ZERO * abs(step) and steep.size and steep.all():
             # T is steep at this small entry, as a logarithm is: only a relative step will do.
             move[index] = step = np.copysign(_RELATIVE_STEP * x[index], step)
             column = slope(T, x, Tx, move, terms) / step
@@ -141,17 +213,3 @@ def _by_column(
         values.append(column[rows[-1]])
     starts = np.cumsum([0, *map(len, rows)])
     return sp.csc_array((np.concatenate(values), np.concatenate(rows), starts), (x.size,) * 2)
-
-
-def difference_operator(T: Function, x: Array, Tx: Array) -> LinearOperator:
-    """Products with the Jacobian, one T call each."""
-    terms = np.abs(Tx) + swing(T, x, Tx, np.abs(x))
-    steps = difference_steps(x, terms)
-
-    def product(direction: Array) -> Array:
-        length = norm_inf(direction.ravel() / steps)
-        if not length:
-            return np.zeros(x.size)
-        return length * slope(T, x, Tx, direction.ravel() / length, terms)
-
-    return LinearOperator((x.size, x.size), matvec=product, dtype=float)

@@ -1,6 +1,5 @@
 """The problem on flat vectors, as methods and the check see it."""
 
-from collections.abc import Callable
 from math import inf, isfinite
 
 import numpy as np
@@ -14,7 +13,7 @@ from mvi_cvx._prox.base import FlatProx
 from mvi_cvx._prox.conic import ConicProx
 from mvi_cvx._solve.monotonicity import MonotonicityWatch
 from mvi_cvx._solve.start import defined_point
-from mvi_cvx._types import Array, Matrix, Step
+from mvi_cvx._types import Array, Step
 
 
 class Model:
@@ -24,7 +23,7 @@ class Model:
         self.operator, self.prox, self.conic = operator, prox, conic
         #: False once T has been found undefined at 0, which saves asking again.
         self.has_origin = True
-        self.differences: Callable[..., Matrix] = DifferenceJacobian()
+        self.differences = DifferenceJacobian()
 
     def refresh(self) -> None:
         self.operator.refresh()

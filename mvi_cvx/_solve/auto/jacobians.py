@@ -5,33 +5,68 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from mvi_cvx._linalg import norm_inf
+from mvi_cvx._low_rank import SparsePlusLowRank
 from mvi_cvx._operator.differences import difference_operator, probes
+from mvi_cvx._operator.sparsity import column_offsets
 from mvi_cvx._solve.oracle import Oracle
 from mvi_cvx._types import Array, Matrix
 
 #: Beyond this size a black-box T is never differenced column by column.
 DIFFERENCE_LIMIT = 3_000
+# An expression's Jacobian with more entries takes longer to form than most first-order solves.
+_MOST_ENTRIES = 500_000
+# Up to this many, differencing every column is no slower than looking for a pattern.
+_FEW_COLUMNS = 200
+# An infinite slope counts as this many times the steepest finite one.
+_STEEP = 1e3
+# Ruiz's equilibration ends when the rows' squared lengths are within e to this power of 1.
+_PASSES, _EVEN = 12, 3.0
+_TINY = 1e-100
 
 
 def jacobian_at(oracle: Oracle, x: Array, Tx: Array, as_matrix: bool = True) -> Matrix:
-    """A finite matrix, or a `LinearOperator` where only products are to be had or wanted."""
-    operator = oracle.model.operator
+    """A finite matrix or a `SparsePlusLowRank`; a bare `LinearOperator` where probing finds none.
+
+    Without `as_matrix` nothing is probed or differenced.
+    """
+    operator, differences = oracle.model.operator, oracle.model.differences
     if operator.may_difference:
         if as_matrix and x.size <= DIFFERENCE_LIMIT:
-            return oracle.model.differences(oracle.T, x, Tx)
-        return difference_operator(oracle.T, x, Tx)
+            return differences(oracle.T, x, Tx)
+        J = differences.sparse(oracle.T, x, Tx) if as_matrix else None
+        return difference_operator(oracle.T, x, Tx) if J is None else J
     J = operator.jacobian(x)
+    if as_matrix and is_matrix_free(J) and (matrix := differences.recovered(J)) is not None:
+        return matrix
     if operator.affine or isinstance(J, LinearOperator):
         return J
     values = J.data if sp.issparse(J) else J
     if np.isfinite(values).all():
         return J
     # An infinite slope, as of a square root at 0, becomes a steep one.
-    steep = 1e3 * max(
-        norm_inf(values[np.isfinite(values)]), norm_inf(Tx) / (norm_inf(x) or 1.0), 1e-100
+    steep = _STEEP * max(
+        norm_inf(values[np.isfinite(values)]), norm_inf(Tx) / (norm_inf(x) or 1.0), _TINY
     )
     values = np.nan_to_num(values, nan=0.0, posinf=steep, neginf=-steep)
     return sp.csr_array((values, J.indices, J.indptr), J.shape) if sp.issparse(J) else values
+
+
+def is_matrix_free(J: Matrix) -> bool:
+    """Whether only products are to be had of it."""
+    return isinstance(J, LinearOperator) and not isinstance(J, SparsePlusLowRank)
+
+
+def cheap_jacobian_at(oracle: Oracle, x: Array, Tx: Array) -> Matrix | None:
+    """The Jacobian's entries, if they take little time and memory to find."""
+    if oracle.model.operator.may_difference and x.size > _FEW_COLUMNS:
+        return oracle.model.differences.sparse(oracle.T, x, Tx)
+    if x.size**2 > _MOST_ENTRIES and not oracle.model.operator.may_be_matrix_free:
+        count = max(map(len, column_offsets(difference_operator(oracle.T, x, Tx))))
+        # Columns that are mostly full come from totals, which are kept as thin factors.
+        if count * x.size > _MOST_ENTRIES and 2 * count < x.size:
+            return None
+    J = jacobian_at(oracle, x, Tx)
+    return None if is_matrix_free(J) else J
 
 
 def natural_steps(J: Matrix, x: Array, Tx: Array) -> Array:
@@ -45,17 +80,17 @@ def natural_steps(J: Matrix, x: Array, Tx: Array) -> Array:
     else:
         row_squares = (J.power(2) if sp.issparse(J) else J * J).dot
         diagonal = np.abs(J.diagonal())
-        steps = 1 / diagonal if diagonal.min() > 1e-100 else np.ones(x.size)
-    for _ in range(12):
+        steps = 1 / diagonal if diagonal.min() > _TINY else np.ones(x.size)
+    for _ in range(_PASSES):
         squares = steps * row_squares(steps)
         flat = squares == 0
         squares[flat] = 1.0
         steps = steps / np.sqrt(squares)
-        if np.abs(np.log(squares)).max() < 3:
+        if np.abs(np.log(squares)).max() < _EVEN:
             break
     if flat.any():
         # T is constant in these rows: step about as far as x is large.
-        forces = np.where(Tx != 0, np.abs(Tx), norm_inf(Tx) or 1.0)
+        values = np.where(Tx != 0, np.abs(Tx), norm_inf(Tx) or 1.0)
         coupled = np.exp(np.log(steps[~flat]).mean()) if not flat.all() else 0.0
-        steps[flat] = np.maximum((norm_inf(x) or 1.0) / forces[flat], coupled)
+        steps[flat] = np.maximum((norm_inf(x) or 1.0) / values[flat], coupled)
     return steps

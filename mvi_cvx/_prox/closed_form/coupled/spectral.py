@@ -44,7 +44,9 @@ class EigenvalueForm(Form):
     def _prox(self, values: Array, step: Step) -> Array: ...
 
     def _spectrum(self, y: Array) -> tuple[Array, Array]:
-        values, vectors = np.linalg.eigh(_symmetric_part(y.reshape(self.centre.shape) - self.centre))
+        values, vectors = np.linalg.eigh(
+            _symmetric_part(y.reshape(self.centre.shape) - self.centre)
+        )
         return self.sign * values, vectors
 
 
@@ -205,7 +207,9 @@ def _form_of(piece: pieces.Spectral, columns: Indices, symmetric: bool) -> Form:
     centre = piece.centre[None]
     if isinstance(piece, pieces.Semidefinite):
         slots = piece.slots.reshape(1, -1)
-        return SemidefiniteProjection(columns, sign, _symmetric_part(centre), symmetric, gain, slots)
+        return SemidefiniteProjection(
+            columns, sign, _symmetric_part(centre), symmetric, gain, slots
+        )
     if isinstance(piece, pieces.LogDeterminant):
         weight = np.array([[piece.weight]])
         return LogDeterminantProx(columns, sign, _symmetric_part(centre), symmetric, weight)

@@ -51,7 +51,9 @@ class Separable:
         normal = (v - u) / step
         for where, table in self._tables:
             normal[where] -= table.slope(u[where])
-        return np.where(free > u, np.maximum(normal, 0), np.where(free < u, np.minimum(normal, 0), 0))
+        return np.where(
+            free > u, np.maximum(normal, 0), np.where(free < u, np.minimum(normal, 0), 0)
+        )
 
     def bound_multipliers(self, normal: Array, slots: int) -> Array:
         """`normal` shared equally among the constraints that state each binding bound."""

@@ -34,7 +34,9 @@ class Inseparable(Exception):
         self.items = items
 
 
-def separate(placed: list[Placed], slacks: Slacks, factors: Factors) -> tuple[Formula, list[Placed]]:
+def separate(
+    placed: list[Placed], slacks: Slacks, factors: Factors
+) -> tuple[Formula, list[Placed]]:
     """The prox of z and w together, and its pieces.
 
     A matrix function stays on x, since a copy of its argument is the largest. Otherwise bounds and

@@ -57,6 +57,21 @@ class Splitting:
         return (profile.lower == profile.upper)[self.width :]
 
     @cached_property
+    def absolute_A(self) -> Matrix:
+        return abs(self.A)
+
+    def magnitudes(self, values: Array) -> Array:
+        """The sizes of a vector like u. A decomposition makes each entry of its matrix from all
+        the others, so there an entry counts as the largest."""
+        sizes = np.abs(values)
+        for form in self.formula.forms:
+            if isinstance(form, EigenvalueForm | SingularValueForm):
+                sizes[form.columns] = sizes[form.columns].max(axis=1, keepdims=True)
+        if self.cones is not None:
+            sizes[self.cone_columns] = self.cones.largest(sizes[self.cone_columns])
+        return sizes
+
+    @cached_property
     def flops_per_iteration(self) -> float:
         """Roughly, and without T."""
         flops = _VECTOR_FLOPS * sum(self.A.shape) + _MATRIX_FLOPS * self.A.nnz

@@ -1,0 +1,147 @@
+"""The linear half of a splitting step: a projection on w = A z - b, tilted by a matrix."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from mvi_cvx._linalg import dense_solver, sparse_solver, weighted_gram
+from mvi_cvx._low_rank import SparsePlusLowRank
+from mvi_cvx._types import Array, Matrix
+
+#: (top, bottom) to (z, y).
+GraphSolver = Callable[[Array, Array], tuple[Array, Array]]
+
+# Above this share of nonzeros, BLAS on a dense array beats the sparse routines.
+_DENSE = 0.1
+# A dense matrix of this order is factored sooner than a sparse one is assembled.
+_SMALL = 200
+# One of this order takes 200 MB.
+_LARGEST_DENSE = 5_000
+
+
+class Graph:
+    """Solves (diag(h) + K) z + A'y = top and A z - diag(s) y = bottom, for changing h and s.
+
+    Rows with one entry, such as copies and bounds, only add to the diagonal.
+    """
+
+    def __init__(self, A: Matrix) -> None:
+        counts = np.diff(A.indptr)
+        self._short, self._long = np.flatnonzero(counts <= 1), np.flatnonzero(counts > 1)
+        self._copies = A[self._short] if self._long.size else A
+        self._copies_T = self._copies.T.tocsr()
+        self._squares_T = self._copies_T.power(2)
+        rows = A[self._long]
+        self._rows = rows.toarray() if rows.nnz >= _DENSE * np.prod(rows.shape) else rows
+
+    def factor(self, h: Array, K: Matrix | None, s: Array) -> GraphSolver:
+        short, long, copies, copies_T = self._short, self._long, self._copies, self._copies_T
+        weights = 1 / s[short]
+        h = h + self._squares_T @ weights
+        solve = _refined(_reduced(h, K, self._rows, s[long]), h, K, self._rows, s[long])
+
+        def solve_all(top: Array, bottom: Array) -> tuple[Array, Array]:
+            if not short.size:
+                return solve(top, bottom)
+            own = bottom[short] if long.size else bottom
+            z, y_long = solve(top + copies_T @ (weights * own), bottom[long])
+            y_short = weights * (copies @ z - own)
+            if not long.size:
+                return z, y_short
+            y = np.empty(s.size)
+            y[short], y[long] = y_short, y_long
+            return z, y
+
+        return solve_all
+
+
+def _reduced(h: Array, K: Matrix | None, A: Matrix, s: Array) -> GraphSolver:
+    count, width = A.shape
+    if K is None and not count:
+        return lambda top, bottom: (top / h, bottom)
+    if isinstance(K, SparsePlusLowRank):
+        return _woodbury(_reduced(h, K.sparse, A, s), K, count)
+    if K is None and count <= width and _is_full(A.T):
+        return _eliminating_z(h, A, s)
+    if isinstance(K, np.ndarray) or ((width <= count or width <= _SMALL) and _is_full(A)):
+        return _eliminating_y(h, K, A, s)
+    return _whole(h, K, A, s)
+
+
+def _is_full(rows: Matrix) -> bool:
+    """Whether rows' rows is best held as a dense matrix."""
+    order = rows.shape[1]
+    if order <= _SMALL or (isinstance(rows, np.ndarray) and rows.size):
+        return True
+    lengths = (rows != 0).sum(axis=1).astype(float)
+    return order <= _LARGEST_DENSE and lengths @ lengths >= order**2
+
+
+def _woodbury(solve: GraphSolver, K: SparsePlusLowRank, count: int) -> GraphSolver:
+    left = K.left.toarray() if sp.issparse(K.left) else K.left
+    answers = [solve(column, np.zeros(count)) for column in left.T]
+    Z, Y = (np.column_stack(part) for part in zip(*answers, strict=True))
+    solve_small = dense_solver(np.eye(K.rank) + K.right @ Z)
+
+    def both(top: Array, bottom: Array) -> tuple[Array, Array]:
+        z, y = solve(top, bottom)
+        totals = solve_small(K.right @ z)
+        return z - Z @ totals, y - Y @ totals
+
+    return both
+
+
+def _gram(rows: Matrix, weights: Array) -> Array:
+    if isinstance(rows, np.ndarray):
+        return weighted_gram(rows, weights) if rows.size else np.zeros(2 * rows.shape[1:])
+    return (rows.T @ sp.diags_array(weights) @ rows).toarray()
+
+
+def _eliminating_z(h: Array, A: Matrix, s: Array) -> GraphSolver:
+    A_T = A.T
+    solve = dense_solver(_gram(A_T, 1 / h) + np.diag(s))
+
+    def both(top: Array, bottom: Array) -> tuple[Array, Array]:
+        y = solve(A @ (top / h) - bottom)
+        return (top - A_T @ y) / h, y
+
+    return both
+
+
+def _eliminating_y(h: Array, K: Matrix | None, A: Matrix, s: Array) -> GraphSolver:
+    matrix, A_T = _gram(A, 1 / s) + np.diag(h), A.T
+    solve = dense_solver(matrix if K is None else matrix + K)
+
+    def both(top: Array, bottom: Array) -> tuple[Array, Array]:
+        z = solve(top + A_T @ (bottom / s))
+        return z, (A @ z - bottom) / s
+
+    return both
+
+
+def _whole(h: Array, K: Matrix | None, A: Matrix, s: Array) -> GraphSolver:
+    corner, A = sp.diags_array(h) if K is None else sp.diags_array(h) + K, sp.csr_array(A)
+    solve = sparse_solver(sp.block_array([[corner, A.T], [A, sp.diags_array(-s)]], format="csc"))
+
+    def both(top: Array, bottom: Array) -> tuple[Array, Array]:
+        answer = solve(np.concatenate([top, bottom]))
+        return answer[: h.size], answer[h.size :]
+
+    return both
+
+
+def _refined(solve: GraphSolver, h: Array, K: Matrix | None, A: Matrix, s: Array) -> GraphSolver:
+    """Solves for the change from the last answer, so that its error vanishes as the loop settles."""
+    if K is None and not s.size:
+        return solve
+    z, y, A_T = np.zeros(h.size), np.zeros(s.size), A.T
+
+    def both(top: Array, bottom: Array) -> tuple[Array, Array]:
+        nonlocal z, y
+        top = top - h * z - A_T @ y
+        dz, dy = solve(top if K is None else top - K @ z, bottom - A @ z + s * y)
+        z, y = z + dz, y + dy
+        return z, y
+
+    return both

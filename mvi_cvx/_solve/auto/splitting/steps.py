@@ -1,0 +1,190 @@
+"""The splitting's loop: epochs of accelerated steps, with the metric balanced between them."""
+
+from collections.abc import Generator, Iterator
+from enum import Enum, auto
+from math import ceil, inf, sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from mvi_cvx._clock import time_left
+from mvi_cvx._errors import UndefinedError
+from mvi_cvx._prox.closed_form.split.splitting import Splitting
+from mvi_cvx._solve.auto.anderson import Anderson
+from mvi_cvx._solve.auto.splitting.balance import Balance
+from mvi_cvx._solve.auto.splitting.graph import Graph
+from mvi_cvx._solve.auto.splitting.iterate import PrimalDual
+from mvi_cvx._solve.auto.splitting.linear_part import LinearPart
+from mvi_cvx._solve.auto.splitting.metric import Metric
+from mvi_cvx._solve.oracle import Oracle
+from mvi_cvx._types import Array
+from mvi_cvx.methods._contraction import contract
+from mvi_cvx.methods._steps import MAX_CUTS, norm
+
+STAGE = "splitting"
+# The length of the contraction, as in RIPCM's defaults.
+_GAMMA = 1.6
+# Epochs start short, while the steps are guesses, and lengthen so that the metric settles.
+_FIRST_EPOCH, _EPOCH_GROWTH = 6, 1.3
+# Anderson's memory. More saves few iterations, and each costs two passes over the unknowns.
+_DEPTH = 15
+# An extrapolated point is dropped if its gap is this many times the last one's.
+_SETBACK = 2.0
+# An epoch must bring the gap below this share of its first, or the next is not accelerated.
+_GAIN = 0.99
+# A step contracts if the remainder's slope is below κ²/(1 + κ²). It is kept to this share of that,
+_SAFETY = 0.85
+# and to this much in all: a larger κ starves the linear solve. A smaller one than this is no gain.
+_STEEPEST, _FLATTEST = 0.6, 0.01
+# A step this near the limit of contraction is shortened.
+_TOO_LONG = 1.05
+# It is then cut further than needed, so as not to be cut again at once. A long step can end where T
+# is far steeper than near x, so one cut is limited.
+_OVERSHOOT_MARGIN, _DEEPEST_CUT = 1.5, 0.01
+# Shorter epochs than this stall for reasons that balancing mends.
+_PATIENCE = 100
+
+
+class WarmStart(NamedTuple):
+    u: Array
+    y: Array
+    balance: Balance
+
+
+class _Ending(Enum):
+    GAINED = auto()
+    STALLED = auto()
+    OVERSHOT = auto()
+
+
+def splitting_steps(
+    oracle: Oracle, splitting: Splitting, x: Array, warm: bool = False
+) -> Iterator[PrimalDual]:
+    """One iterate for each prox, without end. With `warm` it resumes the last run, if any."""
+    return _Loop(oracle, splitting, x, splitting.warm_start if warm else None).iterates()
+
+
+class _Loop:
+    def __init__(
+        self, oracle: Oracle, splitting: Splitting, x: Array, start: WarmStart | None
+    ) -> None:
+        self._oracle, self._splitting, self._graph = oracle, splitting, Graph(splitting.A)
+        self._u = _cold_start(oracle, splitting, x) if start is None else start.u
+        self._y = np.zeros(self._u.size) if start is None else start.y
+        self._T = LinearPart(oracle, splitting, self._x)
+        self._balance = Balance(splitting, self._T.curvature) if start is None else start.balance
+        if start is None and not oracle.model.operator.affine:
+            # A T that is flat at the start may be steep nearby, and short steps soon grow.
+            self._balance.shorten(min(1 / np.median(self._balance.steps()[: x.size]), 1.0))
+        #: The first and the last iterate that the epoch has accepted.
+        self._ends: list[PrimalDual] = []
+        #: The remainder's slope that the metric allows for, and the steepest met in the last epoch.
+        #: The second is per unit of the balance's scale, so that it outlasts a change of steps.
+        self._slope = self._met = 0.0
+
+    @property
+    def _x(self) -> Array:
+        return self._u[: self._splitting.size]
+
+    @property
+    def _slope_met(self) -> float:
+        return self._met * self._balance.scale
+
+    def iterates(self) -> Iterator[PrimalDual]:
+        length, ending, cuts = _FIRST_EPOCH, _Ending.GAINED, 0
+        self._restart()
+        while cuts < MAX_CUTS:
+            before, ending = ending, (yield from self._epoch(length, ending is not _Ending.STALLED))
+            cuts = 0 if self._ends else cuts + 1
+            if ending is _Ending.OVERSHOT:
+                self._restart()
+                continue
+            length = ceil(_EPOCH_GROWTH * length)
+            is_stuck = before is ending is _Ending.STALLED and length > _PATIENCE
+            has_changed = self._linearise(is_stuck)
+            slope = max(self._slope if self._slope > _FLATTEST else 0.0, self._slope_met)
+            headroom = _STEEPEST / slope if slope else inf
+            if (
+                self._balance.update(self._ends[0], self._ends[-1], self._y, headroom)
+                or has_changed
+            ):
+                self._restart()
+        raise UndefinedError("T is undefined at the end of every step, however short.")
+
+    def _linearise(self, is_stuck: bool) -> bool:
+        """Renew a nonlinear T's matrix if the remainder limits the steps, and say whether it did.
+
+        A remainder need not be monotone. If that seems to hold the loop up, the matrix is dropped.
+        """
+        if self._T.is_exact or self._T.is_empty:
+            return False
+        if not is_stuck and (self._oracle.model.operator.affine or self._slope < _STEEPEST / 2):
+            return False
+        self._T = LinearPart(self._oracle, self._splitting, self._x, empty=is_stuck)
+        return True
+
+    def _restart(self) -> None:
+        """Take a new metric, and go on from the last accepted prox output."""
+        kappa = 0.0
+        if not self._T.is_exact:
+            slope = self._T.slope(self._x, self._balance.steps()[: self._x.size])
+            slope = max(slope, self._slope_met, _FLATTEST)
+            self._balance.shorten(min(_STEEPEST / slope, 1.0))
+            self._slope = min(slope, _STEEPEST)
+            kappa = sqrt(self._slope / (_SAFETY - self._slope))
+        self._metric = Metric(self._splitting, self._graph, self._T, self._balance.steps(), kappa)
+        self._plain = self._metric.point(self._u, self._y)
+        self._anderson = Anderson(self._plain.size, _DEPTH)
+        self._guess: Array | None = None
+        self._gap = inf
+
+    def _epoch(self, length: int, accelerated: bool) -> Generator[PrimalDual, None, _Ending]:
+        gaps: list[float] = []
+        self._ends, self._met = [], 0.0
+        while len(gaps) < length:
+            time_left()
+            guess, self._guess = self._guess, None
+            self._oracle.prox_calls += 1
+            try:
+                tried, iterate, y = self._metric.trial(self._plain if guess is None else guess)
+            except UndefinedError:
+                if guess is None:
+                    self._met = 2 * _STEEPEST / self._balance.scale
+                    return _Ending.OVERSHOT
+                self._anderson.forget()
+                continue
+            yield iterate
+            gap = norm(tried.x - tried.y)
+            if guess is not None and not gap <= _SETBACK * self._gap:
+                self._anderson.forget()
+                continue
+            if not gap < inf:
+                raise OverflowError("The iterates overflowed.")
+            taken = contract(tried, _GAMMA)
+            if self._metric.kappa and not iterate.is_at_rounding:
+                met = self._slope / (_SAFETY * taken.local_step)
+                self._met = max(self._met, min(met, _STEEPEST / _DEEPEST_CUT) / self._balance.scale)
+                if taken.local_step < _TOO_LONG:
+                    self._met *= _OVERSHOOT_MARGIN
+                    return _Ending.OVERSHOT
+            self._u, self._y, self._gap, self._plain = iterate.u, y, gap, taken.z
+            self._splitting.warm_start = WarmStart(iterate.u, y, self._balance)
+            self._ends[1:] = [iterate]
+            gaps.append(gap)
+            if accelerated:
+                # Unlike z, this point is piecewise affine in w for an affine T, as Anderson needs.
+                self._guess = self._anderson(taken.w, taken.w - _GAMMA * taken.d)
+        return _Ending.GAINED if gaps[-1] < _GAIN * gaps[0] else _Ending.STALLED
+
+
+def _cold_start(oracle: Oracle, splitting: Splitting, x: Array) -> Array:
+    """u at x, or near it where T is defined."""
+    z = np.append(x, np.zeros(splitting.width - x.size))
+    u = np.append(z, splitting.A @ z - splitting.b)
+    try:
+        oracle.T(x)
+    except UndefinedError:
+        # The closed forms come first: the oracle's own retreat may solve a cone program.
+        u = splitting.prox(u, np.ones(u.size))
+        u[: x.size] = oracle.retreat(u[: x.size])[0]
+    return u

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from mvi_cvx._errors import UndefinedError
 from mvi_cvx._linalg import norm_inf
-from mvi_cvx._operator.sparsity import colouring, matrix_of, still_matches
+from mvi_cvx._operator.sparsity import ROUNDING, colouring, matrix_of, still_matches
 from mvi_cvx._types import Array, Indices, Matrix
 
 Function = Callable[[Array], Array]
@@ -32,7 +32,6 @@ _NEAR_ZERO = 1e3
 _BORROWING = 1e-2
 # The relative error of a product by differences, and the misfit that shows a missing entry.
 _NOISE, _MISFIT = 1e-6, 1e-3
-_ROUNDING = 1e-13
 # Up to this size, or above this share of nonzeros, a dense matrix is the quicker one.
 _SMALL, _DENSE = 100, 0.1
 # The products spent on a pattern: enough for about 75 scattered entries a row, or 300 in a stencil.
@@ -142,7 +141,8 @@ class DifferenceJacobian:
             scaled = LinearOperator(
                 (x.size, x.size), lambda v: slope(T, x, Tx, steps * v, terms), dtype=float
             )
-            if (found := matrix_of(scaled, min(_PATTERN_BUDGET, x.size // 2), _NOISE)) is not None:
+            budget = min(_PATTERN_BUDGET, x.size // 2)
+            if (found := matrix_of(scaled, budget, _NOISE, ROUNDING * terms)) is not None:
                 self._remember(found)
                 matrix = self._by_colour(T, x, Tx, terms)
             self._tries_left -= matrix is None
@@ -175,7 +175,7 @@ class DifferenceJacobian:
         # Entries that were zero where the pattern was taken show up along any other direction.
         move = steps * probes(x.size)[0]
         error = np.abs(slope(T, x, Tx, move, terms) - matrix @ move)
-        fits = (error <= _MISFIT * (abs(matrix) @ steps) + _ROUNDING * terms).all()
+        fits = (error <= _MISFIT * (abs(matrix) @ steps + _RELATIVE_STEP * terms)).all()
         return matrix if fits else None
 
 

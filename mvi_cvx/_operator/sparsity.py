@@ -27,10 +27,12 @@ _PLACE_ERROR = 0.25
 _WORST_FIT = 1e-3
 
 
-def matrix_of(operator: LinearOperator, budget: int, noise: float = ROUNDING) -> Matrix | None:
+def matrix_of(
+    operator: LinearOperator, budget: int, noise: float = ROUNDING, floor: Array | float = 0.0
+) -> Matrix | None:
     """The square operator as a CSR matrix; None if `budget` products do not show it to be one.
 
-    `noise` is the error of a product, relative to the row's terms.
+    An entry of a product is off by `noise` times its row's terms, or by `floor` if that is more.
     """
     size, rng = operator.shape[0], np.random.default_rng(0)
     offsets = column_offsets(operator, noise)
@@ -41,7 +43,8 @@ def matrix_of(operator: LinearOperator, budget: int, noise: float = ROUNDING) ->
         return None
     vectors = rng.uniform(1, 2, (3, size)) * rng.choice([-1.0, 1.0], (3, size))
     products = np.array([operator @ vector for vector in vectors])
-    scale, matrix = np.abs(products).max(axis=0), sp.csr_array((size, size))
+    scale = np.maximum(np.abs(products).max(axis=0), floor / noise)
+    matrix = sp.csr_array((size, size))
     classes = _stencil_classes(np.unique(np.concatenate(offsets)), most, size)
     budget -= _SAMPLES + len(vectors)
     while np.isfinite(scale).all():
@@ -51,7 +54,7 @@ def matrix_of(operator: LinearOperator, budget: int, noise: float = ROUNDING) ->
         if budget < 0:
             break
         matrix, scale, crowded = _peeled(operator, matrix, classes, scale, noise, rng)
-        wrong = _misfits(matrix, vectors, products, noise)
+        wrong = _misfits(matrix, vectors, products, noise, floor)
         if not wrong.any():
             return matrix
         classes, most = None, 2 * int(crowded[wrong].max())
@@ -61,7 +64,7 @@ def matrix_of(operator: LinearOperator, budget: int, noise: float = ROUNDING) ->
 def still_matches(matrix: Matrix, operator: LinearOperator) -> bool:
     """Whether a matrix found earlier agrees with a random product."""
     vector = np.random.default_rng(1).uniform(1, 2, (1, matrix.shape[1]))
-    return not _misfits(matrix, vector, (operator @ vector[0])[None], ROUNDING).any()
+    return not _misfits(matrix, vector, (operator @ vector[0])[None], ROUNDING, 0.0).any()
 
 
 def column_offsets(operator: LinearOperator, noise: float = ROUNDING) -> list[Indices]:
@@ -137,8 +140,10 @@ def _peeled(
     return matrix, scale, crowded
 
 
-def _misfits(matrix: Matrix, vectors: Array, products: Array, noise: float) -> Mask:
+def _misfits(
+    matrix: Matrix, vectors: Array, products: Array, noise: float, floor: Array | float
+) -> Mask:
     """The rows that miss a product by more than the entries too small to place could explain."""
     tolerance = min(noise * matrix.shape[1] / _PLACE_ERROR, _WORST_FIT)
     errors = np.abs(matrix @ vectors.T - products.T).max(axis=1)
-    return ~(errors <= tolerance * (abs(matrix) @ np.abs(vectors[0])))
+    return ~(errors <= tolerance * (abs(matrix) @ np.abs(vectors[0]) + floor / noise))

@@ -173,7 +173,8 @@ def _norm_limit(
         if np.unique(rows).size < affine.size:
             raise NoClosedForm("it mixes linear rows with norms")
         for groups, members in by_length(rows):
-            axis = Entries(heights.columns[groups], -heights.scale[groups], limit[groups])
+            height = heights.at(groups)
+            axis = Entries(height.columns, -height.scale, 0.0 - height.offset)
             body = Entries(columns[members], scale[members], offset[members])
             yield _cones(axis, body, slots[groups, None])
         return

@@ -1,4 +1,4 @@
-"""Matrix forms. Each applies the prox of a vector function to the eigenvalues or singular values."""
+"""Matrix forms: the prox of a vector function, on the eigenvalues or singular values."""
 
 from abc import abstractmethod
 from dataclasses import dataclass

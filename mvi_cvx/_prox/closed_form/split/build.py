@@ -1,7 +1,6 @@
 """From the declaration to a `Splitting`."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,6 @@ from mvi_cvx._kkt.snapshot import Snapshot
 from mvi_cvx._layout import Layout
 from mvi_cvx._prox.closed_form import pieces
 from mvi_cvx._prox.closed_form.coupled.form import Factors
-from mvi_cvx._prox.closed_form.formula import Formula
 from mvi_cvx._prox.closed_form.split.separate import Inseparable, Placed, separate, sign_bounds
 from mvi_cvx._prox.closed_form.split.slacks import Slacks
 from mvi_cvx._prox.closed_form.split.splitting import Splitting

@@ -11,14 +11,16 @@ from mvi_cvx._types import Array
 # An equality's step against other rows'. It is then met almost exactly, and dependent rows
 # still leave the linear system regular.
 _EQUALITY = 1e-4
-# The weight of the last epoch's moves against the iterates' sizes, and of both against the old step.
+# The weight of an epoch's moves against the iterates' sizes, and of both against the old step.
 _MOVES, _NEWS = 0.75, 0.75
-# One epoch changes a step by at most the first, and a change below the second is not worth a restart.
+# An epoch changes a step by at most the first. A change below the second is not worth a restart.
 _MOST_CHANGE, _LEAST_CHANGE = 30.0, 1.7
 # A step this far from |u| / |y| rounds away four digits of one of them.
 _REACH = 1e4
 # Families whose steps drift further apart make the linear system ill-conditioned.
 _SPREAD = 1e6
+# Auxiliary unknowns are seldom more rows than this away from x.
+_LINKS = 4
 
 
 class Balance:
@@ -28,17 +30,10 @@ class Balance:
     """
 
     def __init__(self, splitting: Splitting, curvature: Array) -> None:
-        """`curvature` is the diagonal of the linear part of T, on z."""
+        """`curvature` is the diagonal of the linear part of T and g, on z."""
         self._families, width = splitting.families, splitting.width
         self._is_equality = np.append(np.zeros(width, dtype=bool), splitting.equalities)
-        steps = np.ones(self._families.size)
-        curved = curvature > 0
-        if curved.any():
-            steps[:width] = 1 / np.where(curved, curvature, curvature[curved].mean())
-        steps = splitting.admissible(steps)
-        rows = splitting.A.power(2) @ steps[:width]
-        steps[width:] = np.where(rows > 0, rows, rows.max(initial=0.0) or 1.0)
-        self._first = splitting.admissible(steps)
+        self._first = _first_steps(splitting, curvature)
         self._factors = np.ones(self._families.max() + 1)
         self._is_free = np.bincount(self._families, ~self._is_equality) > 0
         self._of_x = np.unique(self._families[: splitting.size])
@@ -83,3 +78,27 @@ class Balance:
     def _norms(self, weights: Array) -> Callable[[Array], Array]:
         weights = weights * ~self._is_equality
         return lambda values: np.sqrt(np.bincount(self._families, weights * values**2))
+
+
+def _first_steps(splitting: Splitting, curvature: Array) -> Array:
+    """x's follow T. The rows of A carry those units on to the slacks and the other unknowns."""
+    size, width, squares = splitting.size, splitting.width, splitting.A.power(2)
+    curved = curvature[:size] > 0
+    typical = curvature[:size][curved].mean() if curved.any() else 1.0
+    steps = np.zeros(width)
+    steps[:size] = 1 / np.where(curved, curvature[:size], typical)
+    for _ in range(_LINKS if width > size else 0):
+        inverse = curvature + squares.T @ _reciprocal(squares @ steps)
+        steps = np.where(steps > 0, steps, _reciprocal(inverse))
+    whole = np.append(np.where(steps > 0, steps, 1 / typical), np.ones(splitting.b.size))
+    whole = splitting.admissible(whole)
+    rows = squares @ whole[:width]
+    # A row with no unknowns takes the step of its cone or norm.
+    blocks, filled = splitting.row_blocks, rows > 0
+    means = np.bincount(blocks, rows) * _reciprocal(np.bincount(blocks, filled))
+    whole[width:] = np.where(filled, rows, np.where(means > 0, means, 1.0)[blocks])
+    return splitting.admissible(whole)
+
+
+def _reciprocal(values: Array) -> Array:
+    return np.divide(1.0, values, out=np.zeros(values.size), where=values > 0)

@@ -132,7 +132,7 @@ def _whole(h: Array, K: Matrix | None, A: Matrix, s: Array) -> GraphSolver:
 
 
 def _refined(solve: GraphSolver, h: Array, K: Matrix | None, A: Matrix, s: Array) -> GraphSolver:
-    """Solves for the change from the last answer, so that its error vanishes as the loop settles."""
+    """Solves for the change from the last answer, so its error vanishes as the loop settles."""
     if K is None and not s.size:
         return solve
     z, y, A_T = np.zeros(h.size), np.zeros(s.size), A.T

@@ -36,11 +36,11 @@ class LinearPart:
         J = None if empty else cheap_jacobian_at(oracle, x, Tx)
         budget = max(_FACTOR_COST * splitting.flops_per_iteration, _FREE_FLOPS)
         whole = J is not None and _factor_flops(J) <= budget
-        if whole and sp.issparse(J) and J.count_nonzero() == np.count_nonzero(J.diagonal()):
+        if J is not None and _is_diagonal(J):
             self._diagonal = J.diagonal()
         elif whole:
             self._matrix = J
-        elif sp.issparse(J):
+        elif J is not None and sp.issparse(J):
             self._diagonal = 2 * J.diagonal() - abs(J + J.T).sum(axis=1) / 2
         elif not empty:
             self._diagonal = _diagonal_bound(difference_operator(oracle.T, x, Tx))
@@ -66,6 +66,10 @@ class LinearPart:
 
     def _times(self, x: Array) -> Array:
         return self._diagonal * x if self._matrix is None else self._matrix @ x
+
+
+def _is_diagonal(J: Matrix) -> bool:
+    return sp.issparse(J) and J.count_nonzero() == np.count_nonzero(J.diagonal())
 
 
 def _factor_flops(J: Matrix) -> float:

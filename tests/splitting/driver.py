@@ -1,0 +1,45 @@
+"""Runs the splitting alone, and stops on the certificate that its iterates carry."""
+
+from itertools import islice
+
+import numpy as np
+
+from mvi_cvx._layout import Layout
+from mvi_cvx._operator import build_operator
+from mvi_cvx._operator.differences import row_scales
+from mvi_cvx._prox.build import build_prox
+from mvi_cvx._prox.closed_form.split.build import Splitter
+from mvi_cvx._solve.auto.splitting import splitting_steps
+from mvi_cvx._solve.oracle import Model, Oracle
+
+
+class Split:
+    def __init__(self, x, T, g=None, constraints=()):
+        self.layout = Layout(x)
+        self.splitter = Splitter(self.layout, g, tuple(constraints))
+        prox = build_prox(self.layout, g, tuple(constraints))
+        self.model = Model(build_operator(T, self.layout), prox, None)
+
+    def solve(self, tol=1e-9, limit=3_000, warm=False):
+        """The first iterate that passes. `iterations` is then its number."""
+        self.model.refresh()
+        start = np.zeros(self.layout.size)
+        steps = splitting_steps(Oracle(self.model), self.splitter.splitting(), start, warm)
+        with np.errstate(all="ignore"):
+            for self.iterations, iterate in enumerate(islice(steps, limit), 1):
+                if self.iterations % 3 == 0 and self.error(iterate) <= tol:
+                    return iterate
+        raise AssertionError(f"the error is still {self.error(iterate):.1e}")
+
+    def error(self, iterate):
+        x, padding = iterate.x, (0, iterate.z.size - iterate.x.size)
+        Tx = self.model.T(x)
+        terms = np.abs(Tx) + row_scales(self.model.T, x, Tx, np.abs(x), tries=1)
+        pairs = [
+            (
+                np.pad(Tx, padding) + iterate.subgradient,
+                np.pad(terms, padding) + iterate.subgradient_terms,
+            ),
+            (iterate.row_residual, iterate.row_terms),
+        ]
+        return max(np.abs(r).max() / max(terms.max(), 1e-300) for r, terms in pairs if r.size)

@@ -43,21 +43,24 @@ def matrix_of(
         return None
     vectors = rng.uniform(1, 2, (3, size)) * rng.choice([-1.0, 1.0], (3, size))
     products = np.array([operator @ vector for vector in vectors])
-    scale = np.maximum(np.abs(products).max(axis=0), floor / noise)
-    matrix = sp.csr_array((size, size))
+    floor = np.maximum(floor, ROUNDING * np.abs(products).max(axis=0))
+    matrix, unfinished = sp.csr_array((size, size)), np.inf
     classes = _stencil_classes(np.unique(np.concatenate(offsets)), most, size)
     budget -= _SAMPLES + len(vectors)
-    while np.isfinite(scale).all():
+    while np.isfinite(floor).all():
         if classes is None:
             classes = rng.permutation(size) % max(most, _FEWEST_CLASSES)
-        budget -= 2 * (classes.max() + 1)
+        used = int(classes.max()) + 1
+        budget -= 2 * used
         if budget < 0:
             break
-        matrix, scale, crowded = _peeled(operator, matrix, classes, scale, noise, rng)
+        matrix, crowded = _peeled(operator, matrix, classes, noise, floor, rng)
         wrong = _misfits(matrix, vectors, products, noise, floor)
         if not wrong.any():
             return matrix
-        classes, most = None, 2 * int(crowded[wrong].max())
+        # Smaller classes part the entries of a long row, and place weak ones more surely.
+        most = 2 * max(int(crowded[wrong].max()), used if 2 * wrong.sum() > unfinished else 0)
+        classes, unfinished = None, wrong.sum()
     return None
 
 
@@ -106,25 +109,22 @@ def _peeled(
     operator: LinearOperator,
     known: Matrix,
     classes: Indices,
-    scale: Array,
     noise: float,
+    floor: Array,
     rng: np.random.Generator,
-) -> tuple[Matrix, Array, Indices]:
-    """`known` with the entries that these classes reveal.
-
-    Also each row's scale so far, and the number of classes in which it still has several entries.
-    """
-    size = classes.size
+) -> tuple[Matrix, Indices]:
+    """`known` with the entries that these classes reveal, and how many each row left unsolved."""
+    size, sizes = classes.size, abs(known)
     weights, crowded, found = rng.uniform(1, 2, size), np.zeros(size, dtype=np.intp), []
     for label in range(classes.max() + 1):
         members, probe = np.flatnonzero(classes == label), np.zeros((2, size))
         probe[:, members] = weights[members]
         probe[1, members] *= 1 + np.arange(members.size) / members.size
-        plain, graded = (operator @ v - known @ v if known.nnz else operator @ v for v in probe)
-        scale = np.maximum(scale, np.abs(plain))
-        rows = np.flatnonzero(np.abs(plain) > noise * scale)
+        plain, graded = (operator @ v - known @ v for v in probe)
+        error = noise * (np.abs(plain) + sizes @ probe[0]) + floor
+        rows = np.flatnonzero(np.abs(plain) > error)
         place = (graded[rows] / plain[rows] - 1) * members.size
-        doubt = noise * members.size * scale[rows] / np.abs(plain[rows])
+        doubt = members.size * error[rows] / np.abs(plain[rows])
         nearest = np.rint(place).clip(0, members.size - 1)
         single = (np.abs(place - nearest) <= doubt) & (doubt < _PLACE_ERROR)
         crowded[rows[~single]] += 1
@@ -135,9 +135,10 @@ def _peeled(
     if known.nnz:
         # An entry that was put in the wrong place has now been cancelled, but for noise.
         matrix += known
-        matrix.data[np.abs(matrix.data) <= noise * scale.repeat(np.diff(matrix.indptr))] = 0
+        error = noise * sizes.sum(axis=1) + floor
+        matrix.data[np.abs(matrix.data) <= error.repeat(np.diff(matrix.indptr))] = 0
         matrix.eliminate_zeros()
-    return matrix, scale, crowded
+    return matrix, crowded
 
 
 def _misfits(

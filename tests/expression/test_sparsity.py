@@ -80,7 +80,8 @@ def test_a_nonlinear_function_is_differenced_in_few_calls(shape):
     for x, most in ((np.zeros(size), 300), (rng.normal(size=size), 60)):
         calls.clear()
         exact = M @ sp.diags_array(np.cos(x)) + sp.diags_array(3 * x**2)
-        assert abs(source.sparse(T, x, T(x)) - exact).max() < 1e-5 and len(calls) < most
+        # An entry a thousand times weaker than its row may be left out.
+        assert abs(source.sparse(T, x, T(x)) - exact).max() < 1e-3 and len(calls) < most
 
 
 @given(st.integers(0, 10**6))

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from mvi_cvx._linalg import norm_inf
-from mvi_cvx._low_rank import SparsePlusLowRank
+from mvi_cvx._low_rank import is_matrix_free
 from mvi_cvx._operator.differences import difference_operator, probes
 from mvi_cvx._operator.sparsity import column_offsets
 from mvi_cvx._solve.oracle import Oracle
@@ -49,11 +49,6 @@ def jacobian_at(oracle: Oracle, x: Array, Tx: Array, as_matrix: bool = True) -> 
     )
     values = np.nan_to_num(values, nan=0.0, posinf=steep, neginf=-steep)
     return sp.csr_array((values, J.indices, J.indptr), J.shape) if sp.issparse(J) else values
-
-
-def is_matrix_free(J: Matrix) -> bool:
-    """Whether only products are to be had of it."""
-    return isinstance(J, LinearOperator) and not isinstance(J, SparsePlusLowRank)
 
 
 def cheap_jacobian_at(oracle: Oracle, x: Array, Tx: Array) -> Matrix | None:

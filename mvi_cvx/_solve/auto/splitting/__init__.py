@@ -1,6 +1,6 @@
 """The paper's loop on the primal-dual problem, for models too dear to factorise as cones."""
 
-from mvi_cvx._solve.auto.splitting.iterate import PrimalDual
+from mvi_cvx._solve.auto.splitting.iterate import SplitIterate
 from mvi_cvx._solve.auto.splitting.steps import STAGE, splitting_steps
 
-__all__ = ["STAGE", "PrimalDual", "splitting_steps"]
+__all__ = ["STAGE", "SplitIterate", "splitting_steps"]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mvi_cvx._prox.closed_form.split.splitting import Splitting
-from mvi_cvx._solve.auto.splitting.iterate import PrimalDual
+from mvi_cvx._solve.auto.splitting.iterate import SplitIterate
 from mvi_cvx._types import Array
 
 # An equality's step against other rows'. It is then met almost exactly, and dependent rows
@@ -50,7 +50,7 @@ class Balance:
     def shorten(self, share: float) -> None:
         self._factors = share * self._factors
 
-    def update(self, start: PrimalDual, end: PrimalDual, y: Array, headroom: float) -> bool:
+    def update(self, start: SplitIterate, end: SplitIterate, y: Array, headroom: float) -> bool:
         """Whether an epoch has changed the steps. Those of x grow by at most `headroom`."""
         old, u, subgradient = self._factors, end.u, end.subgradient_at_u
         primal, dual = self._norms(1 / self._first), self._norms(self._first)

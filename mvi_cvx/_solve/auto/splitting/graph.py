@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from mvi_cvx._linalg import dense_solver, sparse_solver, weighted_gram
+from mvi_cvx._linalg import Pattern, dense_solver, triplets, weighted_gram
+from mvi_cvx._linalg.sparse import split_by_symmetry
 from mvi_cvx._low_rank import SparsePlusLowRank
 from mvi_cvx._types import Array, Matrix
 
@@ -20,7 +21,7 @@ _SMALL = 200
 _LARGEST_DENSE = 5_000
 
 
-class Graph:
+class GraphSystem:
     """Solves (diag(h) + K) z + A'y = top and A z - diag(s) y = bottom, for changing h and s.
 
     Rows with one entry, such as copies and bounds, only add to the diagonal.
@@ -34,12 +35,13 @@ class Graph:
         self._squares_T = self._copies_T.power(2)
         rows = A[self._long]
         self._rows = rows.toarray() if rows.nnz >= _DENSE * np.prod(rows.shape) else rows
+        self._pattern: Pattern | None = None
 
     def factor(self, h: Array, K: Matrix | None, s: Array) -> GraphSolver:
         short, long, copies, copies_T = self._short, self._long, self._copies, self._copies_T
         weights = 1 / s[short]
         h = h + self._squares_T @ weights
-        solve = _refined(_reduced(h, K, self._rows, s[long]), h, K, self._rows, s[long])
+        solve = _refined(self._reduced(h, K, s[long]), h, K, self._rows, s[long])
 
         def solve_all(top: Array, bottom: Array) -> tuple[Array, Array]:
             if not short.size:
@@ -55,18 +57,37 @@ class Graph:
 
         return solve_all
 
+    def _reduced(self, h: Array, K: Matrix | None, s: Array) -> GraphSolver:
+        """The system on the long rows, by its smallest dense Schur complement if it has one."""
+        A = self._rows
+        count, width = A.shape
+        if K is None and not count:
+            return lambda top, bottom: (top / h, bottom)
+        if isinstance(K, SparsePlusLowRank):
+            return _woodbury(self._reduced(h, K.sparse, s), K, count)
+        if K is None and count <= width and _is_full(A.T):
+            return _eliminating_z(h, A, s)
+        if isinstance(K, np.ndarray) or (width <= max(count, _SMALL) and _is_full(A)):
+            return _eliminating_y(h, K, A, s)
+        return self._whole(h, K, s)
 
-def _reduced(h: Array, K: Matrix | None, A: Matrix, s: Array) -> GraphSolver:
-    count, width = A.shape
-    if K is None and not count:
-        return lambda top, bottom: (top / h, bottom)
-    if isinstance(K, SparsePlusLowRank):
-        return _woodbury(_reduced(h, K.sparse, A, s), K, count)
-    if K is None and count <= width and _is_full(A.T):
-        return _eliminating_z(h, A, s)
-    if isinstance(K, np.ndarray) or ((width <= count or width <= _SMALL) and _is_full(A)):
-        return _eliminating_y(h, K, A, s)
-    return _whole(h, K, A, s)
+    def _whole(self, h: Array, K: Matrix | None, s: Array) -> GraphSolver:
+        corner, A = (
+            sp.diags_array(h) if K is None else sp.diags_array(h) + K,
+            sp.csr_array(self._rows),
+        )
+        rows, columns, values = triplets(sp.block_array([[corner, A.T], [A, sp.diags_array(-s)]]))
+        pattern = self._pattern
+        if pattern is None or (slots := pattern.find(rows, columns)) is None:
+            self._pattern = pattern = Pattern(h.size + s.size, rows, columns)
+            slots = pattern.given
+        solve = pattern.factorise(*split_by_symmetry(slots, pattern.slots, columns - rows, values))
+
+        def both(top: Array, bottom: Array) -> tuple[Array, Array]:
+            answer = solve(np.concatenate([top, bottom]))
+            return answer[: h.size], answer[h.size :]
+
+        return both
 
 
 def _is_full(rows: Matrix) -> bool:
@@ -116,17 +137,6 @@ def _eliminating_y(h: Array, K: Matrix | None, A: Matrix, s: Array) -> GraphSolv
     def both(top: Array, bottom: Array) -> tuple[Array, Array]:
         z = solve(top + A_T @ (bottom / s))
         return z, (A @ z - bottom) / s
-
-    return both
-
-
-def _whole(h: Array, K: Matrix | None, A: Matrix, s: Array) -> GraphSolver:
-    corner, A = sp.diags_array(h) if K is None else sp.diags_array(h) + K, sp.csr_array(A)
-    solve = sparse_solver(sp.block_array([[corner, A.T], [A, sp.diags_array(-s)]], format="csc"))
-
-    def both(top: Array, bottom: Array) -> tuple[Array, Array]:
-        answer = solve(np.concatenate([top, bottom]))
-        return answer[: h.size], answer[h.size :]
 
     return both
 

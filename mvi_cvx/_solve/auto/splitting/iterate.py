@@ -15,7 +15,7 @@ _ROUNDING = 1e-13
 
 
 @dataclass(eq=False)
-class PrimalDual:
+class SplitIterate:
     """A prox output u = (z, w) with its exact subgradient. All else is computed when asked for.
 
     z is x, then any auxiliary unknowns. The conditions are T x + subgradient = 0, where T x is

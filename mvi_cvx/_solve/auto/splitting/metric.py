@@ -12,8 +12,8 @@ Euclid's. Where R is constant, κ is 0, the second part vanishes, and a step is 
 import numpy as np
 
 from mvi_cvx._prox.closed_form.split.splitting import Splitting
-from mvi_cvx._solve.auto.splitting.graph import Graph
-from mvi_cvx._solve.auto.splitting.iterate import PrimalDual
+from mvi_cvx._solve.auto.splitting.graph import GraphSystem
+from mvi_cvx._solve.auto.splitting.iterate import SplitIterate
 from mvi_cvx._solve.auto.splitting.linear_part import LinearPart
 from mvi_cvx._types import Array
 from mvi_cvx.methods._steps import Trial
@@ -23,7 +23,7 @@ class Metric:
     """`steps` is S. κ is `kappa` on x and 0 on the rest of u."""
 
     def __init__(
-        self, splitting: Splitting, graph: Graph, T: LinearPart, steps: Array, kappa: float
+        self, splitting: Splitting, graph: GraphSystem, T: LinearPart, steps: Array, kappa: float
     ) -> None:
         self._splitting, self._T, self.steps, self.kappa = splitting, T, steps, kappa
         size, width = splitting.size, splitting.width
@@ -43,7 +43,7 @@ class Metric:
             return first
         return np.concatenate([first, self.kappa * self._x_root * y[: self._x_root.size]])
 
-    def trial(self, point: Array) -> tuple[Trial, PrimalDual, Array]:
+    def trial(self, point: Array) -> tuple[Trial, SplitIterate, Array]:
         """A forward-backward step of length 1 from `point`, the iterate on its way, and its y."""
         splitting, size, width = self._splitting, self._splitting.size, self._splitting.width
         v = self._root * point[: self.steps.size]
@@ -61,7 +61,7 @@ class Metric:
         y = (reflected - feasible) / self._long_steps
         if self.kappa:
             before, after = self._forward(R), self._forward(self._T.remainder(u[:size]))
-        iterate = PrimalDual(splitting, argument, self.steps, u, feasible, rows)
+        iterate = SplitIterate(splitting, argument, self.steps, u, feasible, rows)
         return Trial(point, before, self.point(u, y), after, 1.0), iterate, y
 
     def _forward(self, R: Array) -> Array:

@@ -12,8 +12,8 @@ from mvi_cvx._errors import UndefinedError
 from mvi_cvx._prox.closed_form.split.splitting import Splitting
 from mvi_cvx._solve.auto.anderson import Anderson
 from mvi_cvx._solve.auto.splitting.balance import Balance
-from mvi_cvx._solve.auto.splitting.graph import Graph
-from mvi_cvx._solve.auto.splitting.iterate import PrimalDual
+from mvi_cvx._solve.auto.splitting.graph import GraphSystem
+from mvi_cvx._solve.auto.splitting.iterate import SplitIterate
 from mvi_cvx._solve.auto.splitting.linear_part import LinearPart
 from mvi_cvx._solve.auto.splitting.metric import Metric
 from mvi_cvx._solve.oracle import Oracle
@@ -45,7 +45,7 @@ _OVERSHOOT_MARGIN, _DEEPEST_CUT = 1.5, 0.01
 _PATIENCE = 100
 
 
-class WarmStart(NamedTuple):
+class Resumption(NamedTuple):
     u: Array
     y: Array
     balance: Balance
@@ -59,16 +59,16 @@ class _Ending(Enum):
 
 def splitting_steps(
     oracle: Oracle, splitting: Splitting, x: Array, warm: bool = False
-) -> Iterator[PrimalDual]:
+) -> Iterator[SplitIterate]:
     """One iterate for each prox, without end. With `warm` it resumes the last run, if any."""
-    return _Loop(oracle, splitting, x, splitting.warm_start if warm else None).iterates()
+    return _Epochs(oracle, splitting, x, splitting.warm_start if warm else None).iterates()
 
 
-class _Loop:
+class _Epochs:
     def __init__(
-        self, oracle: Oracle, splitting: Splitting, x: Array, start: WarmStart | None
+        self, oracle: Oracle, splitting: Splitting, x: Array, start: Resumption | None
     ) -> None:
-        self._oracle, self._splitting, self._graph = oracle, splitting, Graph(splitting.A)
+        self._oracle, self._splitting, self._graph = oracle, splitting, GraphSystem(splitting.A)
         self._u = _cold_start(oracle, splitting, x) if start is None else start.u
         self._y = np.zeros(self._u.size) if start is None else start.y
         self._T = LinearPart(oracle, splitting, self._x)
@@ -77,7 +77,7 @@ class _Loop:
             # A T that is flat at the start may be steep nearby, and short steps soon grow.
             self._balance.shorten(min(1 / np.median(self._balance.steps()[: x.size]), 1.0))
         #: The first and the last iterate that the epoch has accepted.
-        self._ends: list[PrimalDual] = []
+        self._ends: list[SplitIterate] = []
         #: The remainder's slope that the metric allows for, and the steepest met in the last epoch.
         #: The second is per unit of the balance's scale, so that it outlasts a change of steps.
         self._slope = self._met = 0.0
@@ -90,7 +90,7 @@ class _Loop:
     def _slope_met(self) -> float:
         return self._met * self._balance.scale
 
-    def iterates(self) -> Iterator[PrimalDual]:
+    def iterates(self) -> Iterator[SplitIterate]:
         length, ending, cuts = _FIRST_EPOCH, _Ending.GAINED, 0
         self._restart()
         while cuts < MAX_CUTS:
@@ -138,7 +138,7 @@ class _Loop:
         self._guess: Array | None = None
         self._gap = inf
 
-    def _epoch(self, length: int, accelerated: bool) -> Generator[PrimalDual, None, _Ending]:
+    def _epoch(self, length: int, accelerated: bool) -> Generator[SplitIterate, None, _Ending]:
         gaps: list[float] = []
         self._ends, self._met = [], 0.0
         while len(gaps) < length:
@@ -168,7 +168,7 @@ class _Loop:
                     self._met *= _OVERSHOOT_MARGIN
                     return _Ending.OVERSHOT
             self._u, self._y, self._gap, self._plain = iterate.u, y, gap, taken.z
-            self._splitting.warm_start = WarmStart(iterate.u, y, self._balance)
+            self._splitting.warm_start = Resumption(iterate.u, y, self._balance)
             self._ends[1:] = [iterate]
             gaps.append(gap)
             if accelerated:

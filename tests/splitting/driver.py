@@ -8,7 +8,7 @@ from mvi_cvx._layout import Layout
 from mvi_cvx._operator import build_operator
 from mvi_cvx._operator.differences import row_scales
 from mvi_cvx._prox.build import build_prox
-from mvi_cvx._prox.closed_form.split.build import Splitter
+from mvi_cvx._prox.closed_form.split.build import SplittingBuilder
 from mvi_cvx._solve.auto.splitting import splitting_steps
 from mvi_cvx._solve.oracle import Model, Oracle
 
@@ -16,7 +16,7 @@ from mvi_cvx._solve.oracle import Model, Oracle
 class Split:
     def __init__(self, x, T, g=None, constraints=()):
         self.layout = Layout(x)
-        self.splitter = Splitter(self.layout, g, tuple(constraints))
+        self.builder = SplittingBuilder(self.layout, g, tuple(constraints))
         prox = build_prox(self.layout, g, tuple(constraints))
         self.model = Model(build_operator(T, self.layout), prox, None)
 
@@ -24,7 +24,7 @@ class Split:
         """The first iterate that passes. `iterations` is then its number."""
         self.model.refresh()
         start = np.zeros(self.layout.size)
-        steps = splitting_steps(Oracle(self.model), self.splitter.splitting(), start, warm)
+        steps = splitting_steps(Oracle(self.model), self.builder.splitting(), start, warm)
         with np.errstate(all="ignore"):
             for self.iterations, iterate in enumerate(islice(steps, limit), 1):
                 if self.iterations % 3 == 0 and self.error(iterate) <= tol:

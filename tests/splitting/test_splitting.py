@@ -138,7 +138,7 @@ def test_parameters_are_read_again_and_a_warm_start_helps():
 def test_rows_name_their_constraints_and_their_cones():
     X = cp.Variable((3, 3), PSD=True)
     constraints = [cp.trace(X) == 1, cp.norm(X[0] + X[1]) <= 1]
-    splitting = Split(X, X, cp.abs(cp.sum(X)), constraints).splitter.splitting()
+    splitting = Split(X, X, cp.abs(cp.sum(X)), constraints).builder.splitting()
     assert sorted(splitting.row_owners) == [-1, 0, 1, 1, 1]
     assert np.unique(splitting.row_blocks[splitting.row_owners == 1]).size == 1
     assert np.unique(splitting.row_blocks).size == 3
@@ -146,4 +146,4 @@ def test_rows_name_their_constraints_and_their_cones():
 
 def test_a_plainly_empty_set_has_no_splitting():
     X = cp.Variable((3, 3), PSD=True)
-    assert Split(X, X, None, [X >= 1, X <= 0]).splitter.splitting() is None
+    assert Split(X, X, None, [X >= 1, X <= 0]).builder.splitting() is None

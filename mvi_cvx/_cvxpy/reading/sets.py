@@ -25,8 +25,8 @@ def read_constraint(reader: Reader, constraint: Any, first_slot: int) -> Iterato
         yield _cone(reader, constraint, first_slot)
     elif kind is PSD:
         columns, scale, centre = reader.matrix(constraint.args[0])
-        slots = first_slot + np.arange(columns.size).reshape(columns.shape)
-        yield pieces.Semidefinite(columns, scale, centre, slots)
+        places = first_slot + np.arange(columns.size).reshape(columns.shape)
+        yield pieces.Semidefinite(columns, scale, centre, places)
     elif kind in (Inequality, NonPos, NonNeg, Equality, Zero):
         affine, uses = reader.split(-constraint.expr if kind is NonNeg else constraint.expr)
         if np.isnan(affine.offset).any():

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -138,7 +139,7 @@ class MatrixBallProjection(SingularValueForm):
         return np.maximum(_level(values, self.radius), 0.0) if self.nuclear else self.radius
 
     def duals(self, y: Array, step: Step) -> Duals:
-        values = np.linalg.svd(self._offset(y), compute_uv=False)
+        values: Any = np.linalg.svd(self._offset(y), compute_uv=False)
         level = self._level(values, step)
         dual_norm = level if self.nuclear else row_sums(np.maximum(values - level, 0.0))
         return Duals(self.slots, dual_norm / (step * self.gain))

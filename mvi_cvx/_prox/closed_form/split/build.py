@@ -20,7 +20,7 @@ from mvi_cvx._prox.closed_form.split.splitting import Splitting
 from mvi_cvx._types import Array, Indices, Matrix
 
 
-class Splitter:
+class SplittingBuilder:
     """Does nothing until it is asked for the splitting."""
 
     def __init__(self, layout: Layout, g: Any, constraints: Sequence[Any]) -> None:

@@ -80,7 +80,9 @@ def _without_rows(placed: Placed, slacks: Slacks) -> Iterator[Placed]:
             yield replace(placed, piece=bounds)
     elif isinstance(piece, pieces.LeastSquares):
         columns = slacks.add(piece.rows, piece.columns, piece.values, piece.target, placed.owner)
-        squares = pieces.Polynomial(columns, np.full(columns.size, piece.weight), 0.0 * columns)
+        squares = pieces.Polynomial(
+            columns, np.full(columns.size, piece.weight), np.zeros(columns.size)
+        )
         yield replace(placed, piece=squares)
     else:
         yield placed

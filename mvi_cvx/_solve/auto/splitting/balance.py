@@ -95,7 +95,7 @@ def _first_steps(splitting: Splitting, curvature: Array) -> Array:
     rows = squares @ whole[:width]
     # A row with no unknowns takes the step of its cone or norm.
     blocks, filled = splitting.row_blocks, rows > 0
-    means = np.bincount(blocks, rows) * _reciprocal(np.bincount(blocks, filled))
+    means = np.bincount(blocks, rows) / np.maximum(np.bincount(blocks, filled), 1)
     whole[width:] = np.where(filled, rows, np.where(means > 0, means, 1.0)[blocks])
     return splitting.admissible(whole)
 

@@ -21,6 +21,10 @@ _NOISE = 1e-13
 _SHARP = 4.0
 # and this part of one may pass unseen between the stages.
 _UNSEEN = 0.25
+# The bend is of lower order than the estimate, and need only catch its gross failures.
+_BEND_SLACK = 10.0
+# Between the reported points, the junctions' charges may be off by this many times the tolerance.
+_CHARGE_SLACK = 30.0
 # Where transistors may latch, a potential's defect must stay below this part of the largest.
 _LATCHING = 0.01
 
@@ -35,6 +39,7 @@ class Accuracy:
         self._rate_peaks = np.zeros(len(network.stores))
         self._peaks = np.zeros(network.size)
         self._latches = network.coupled and bool(network.laws)
+        self._charges = bool(network.is_charge.any())
         knees = network.laws.knees
         self._knees = (
             knees if knees is not None and len(knees.input) and len(network.stores) else None
@@ -63,51 +68,78 @@ class Accuracy:
         self._least_rate = _SMALL * flows / network.value[network.stores]
         self._stale = False
 
-    def error(self, h: float, state: Array, start: Array | None, step: Step, shown: bool) -> float:
-        """The error of a step from `state`, within which a point is reported if `shown`.
+    def roughness(self, step: Step) -> float:
+        """How far the potentials are from parabolas, as a part of the largest."""
+        return np.abs(DEFECT.dot(step.x[:, : self._network.node_count])).max() / self.volts
+
+    def error(
+        self, h: float, state: Array, start: Array | None, step: Step, shown: bool
+    ) -> tuple[float, bool]:
+        """The error of a step from `state`, within which a point is reported if `shown`, and
+        whether a fast transient settles within it.
 
         `start` is the end of the step before, if nothing has changed since.
         """
-        error = self._error(h, state, start, step, shown)
-        if error > 0.5 and self._stale:
-            # The scales only grow, so they can wait until they matter.
-            self._rescale()
-            error = self._error(h, state, start, step, shown)
-        return error
-
-    def _error(self, h: float, state: Array, start: Array | None, step: Step, shown: bool) -> float:
-        network, x, error = self._network, step.x, 0.0
-        if shown and self._latches:
-            error = np.abs(DEFECT.dot(x[:, : network.node_count])).max() / (_LATCHING * self.volts)
+        network, x = self._network, step.x
+        error = self.roughness(step) / _LATCHING if shown and self._latches else 0.0
         if not len(state):
-            return error
+            return error, False
         states = network.states(x)
-        allowed = np.maximum(self._state_peaks, np.abs(states[-1])) + self._least_state
-        drift = np.abs(states[0] - state)
-        ratios = drift / allowed
+        size = np.maximum(self._state_peaks, np.abs(states[-1]))
+        allowed, drift = self._tol * (size + self._least_state), states[0] - state
+        ratios = np.abs(drift) / allowed
         if shown:
             # The states can be right while the flows are not, as in a clamped capacitor.
-            rates = np.maximum(self._rate_peaks, np.abs(network.rates(x[-1]))) + self._least_rate
+            defect, scale = np.abs(drift), EMBEDDED * h
             if start is not None:
-                drift = np.maximum(drift, EMBEDDED * h * np.abs(network.rates(start - x[0])))
-            flows = drift / ((_DEFECT * EMBEDDED * h) * rates + self._noise / self._tol)
-            ratios = np.maximum(ratios, flows)
-        error = max(ratios.max() / self._tol, error)
+                defect = np.maximum(defect, scale * np.abs(network.rates(start - x[0])))
+            rates = np.maximum(self._rate_peaks, np.abs(network.rates(x[-1]))) + self._least_rate
+            ratios = np.maximum(
+                ratios, defect / (_DEFECT * self._tol * scale * rates + self._noise)
+            )
+        worst, settles = ratios.max(), False
+        if worst > 1 and self._stale:
+            # The scales only grow, so they can wait until they matter.
+            self._rescale()
+            return self.error(h, state, start, step, shown)
+        if worst > 1 and self._charges and not shown:
+            worst = ratios[~network.is_charge].max(initial=0.0)
+            if worst <= 1:
+                worst, settles = max(worst, self._remembered(step, drift, allowed)), True
+        error = max(worst, error)
         if error <= 1 and self._knees is not None:
-            error = max(error, self._junction_error(h, step, allowed))
-        return error
+            error = max(error, self._junction_error(h, step, allowed, settles))
+        return error, settles
 
-    def _junction_error(self, h: float, step: Step, allowed: Array) -> float:
+    def _remembered(self, step: Step, drift: Array, allowed: Array) -> float:
+        """What two such steps would leave of the errors in the junctions' charges.
+
+        Those settle in picoseconds after each switching, which no reported point can tell. Any
+        other store has its own error judged, and with it their effect on the circuit.
+        """
+        network = self._network
+        for _ in range(2):
+            drift = network.states(step.carry(drift * network.is_charge))
+        return (np.abs(drift) / allowed)[network.is_charge].max() / _CHARGE_SLACK
+
+    def _junction_error(self, h: float, step: Step, allowed: Array, settles: bool) -> float:
         """What the estimate can miss where a junction starts or stops conducting."""
         assert self._knees is not None
         index, sign, knee, width = self._knees
         voltages = step.u.take(index, 1) * sign
+        samples = TO_SAMPLES.dot(voltages)
+        highest = samples.max(axis=0)
+        if not np.count_nonzero(
+            (highest > knee) & (highest - samples.min(axis=0) > _UNSEEN * width)
+        ):
+            return 0.0
         seen = voltages.max(axis=0)
-        # Between the stages it may conduct unseen.
-        missed = TO_SAMPLES.dot(voltages).max(axis=0) - np.maximum(seen, knee)
+        # Between the stages it may conduct unseen, unless that peak is only the cubic's own error.
+        missed = highest - np.maximum(seen, knee) - np.abs(DEFECT.dot(voltages))
         error = (missed / (self._tol * self.volts + _UNSEEN * width)).max()
         if ((seen > knee) & (seen - voltages.min(axis=0) > _SHARP * width)).any():
             # A switch at one particular time within the step would cancel the estimate by chance.
-            bend = np.abs(self._network.rates(_BEND.dot(step.x)))
-            error = max(error, EMBEDDED * h * (bend / allowed).max() / self._tol)
+            bend = EMBEDDED * h * np.abs(self._network.rates(_BEND.dot(step.x))) / allowed
+            bend = bend[~self._network.is_charge] if settles else bend
+            error = max(error, bend.max(initial=0.0) / _BEND_SLACK)
         return error

@@ -13,6 +13,7 @@ from mvi_cvx.circuits import _limits
 from mvi_cvx.circuits._engine.accuracy import Accuracy
 from mvi_cvx.circuits._engine.events import Event, first_event
 from mvi_cvx.circuits._engine.modes import Setting
+from mvi_cvx.circuits._engine.pacing import UNSOLVED, Pace
 from mvi_cvx.circuits._engine.pivoting import Equations, Point
 from mvi_cvx.circuits._engine.recorder import SAME_TIME, Recorder
 from mvi_cvx.circuits._engine.schemes import RADAU, cubic_at
@@ -20,16 +21,16 @@ from mvi_cvx.circuits._engine.search import Search
 from mvi_cvx.circuits._engine.steps import CondensedSteps, SparseSteps, Step
 from mvi_cvx.circuits._errors import CircuitError, listing
 
-# The usual safety factor and bounds on the change of a step's length.
-_SAFETY, _MOST_GROWTH, _MOST_SHRINKING = 0.9, 8.0, 0.1
-# Lengths are rounded to so many per octave, or at an event to so many bits, so that they recur.
-_LENGTHS_PER_OCTAVE, _EVENT_BITS = 4, 13
+# The length of a step to an event is rounded to so many bits, so that it recurs.
+_EVENT_BITS = 13
 # A step that ends within this part of its length after an event is cut back by interpolation.
 _LANDING = 2.0**-10
 # How often the valves may change at one instant, and go round at ever shorter steps, before a jump.
 _PIVOTS, _CYCLES = 16, 3
 # Jumps on end grow to this many of the shortest steps, to get past a tie that rounding hides.
 _LONGEST_JUMP = 4096
+# After a jump, a step this many times as long is tried.
+_AFTER_A_JUMP = 2.0**20
 # So many jumps within this many of the shortest steps mean that the run would never end.
 _MOST_JUMPS, _JUMP_WINDOW = 1000, 1e8
 
@@ -47,11 +48,11 @@ class Integrator:
     ) -> None:
         self._network, self._modes = euler.network, euler.modes
         self._euler, self._steps, self._recorder, self._tol = euler, steps, recorder, tol
-        self._shortest, self._longest = step_range
+        self._shortest, self._pace = step_range[0], Pace(step_range[1])
         self._accuracy = Accuracy(self._network, tol)
         # Lengths that differ only by the clock's rounding are made equal.
         self._tick = 2.0 ** math.floor(math.log2(self._shortest / 1024))
-        self._h, self._jump_length = self._longest, self._shortest
+        self._jump_length = self._shortest
         self._count = self._jumps = 0
         self._jumps_since = self.time = 0.0
 
@@ -77,58 +78,57 @@ class Integrator:
 
     def _step(self, corner: float) -> bool:
         """Take a step, as long as its error and the next event allow. False if none will do."""
-        setting, h, aim = self._setting, self._h, math.inf
-        tried, cycles, last_error = {setting}, 0, math.inf
-        switched = {setting.closed.tobytes()}
-        while h >= self._shortest and cycles < _CYCLES:
+        setting, aim, cycles = self._setting, math.inf, 0
+        tried, switched = {setting}, {setting.closed.tobytes()}
+        while cycles < _CYCLES and (h := self._pace.length(self.time)) >= self._shortest:
             end = self.time + min(h, aim)
             end = corner if end > corner - self._shortest else end
             length = self._tick * round((end - self.time) / self._tick)
             step = self._solve(length, end, setting)
-            if step is None:
-                h, tried = _rounded(min(h, length) / 4), {setting}
-                continue
             start = self._x if self._smooth and setting is self._setting else None
-            event = self._event(step, start, setting, length)
-            wrong_valves = event and not event.at and event.changes[: self._modes.valve_count].any()
-            if event and wrong_valves:
+            event = self._event(step, start, setting, length) if step else None
+            if step and event and not event.at and event.changes[: self._modes.valve_count].any():
                 event.changes[self._modes.valve_count :] = False
-                setting = self._modes.pivot(setting, step.x[event.stage], event.changes)
+                setting, aim = (
+                    self._modes.pivot(setting, step.x[event.stage], event.changes),
+                    math.inf,
+                )
                 if setting in tried or len(tried) > _PIVOTS:
-                    setting, cycles = self._setting, cycles + 1
-                    h, tried = _rounded(min(h, length) / 16), set()
+                    setting, tried, cycles = self._setting, set(), cycles + 1
+                    self._pace.reject(self.time, length, math.inf, False)
                 tried.add(setting)
-                aim = math.inf
                 continue
             shown = self._recorder.reports_by(end)
-            error = self._accuracy.error(length, self._state, start, step, shown)
-            if not error <= 1:
-                # An error that a shorter step did not lessen is a jump, so get there quickly.
-                factor = _growth(error) * (_MOST_SHRINKING if error > last_error / 2 else 1.0)
-                h, last_error = _rounded(min(h, length) * factor), error
+            error, settles = UNSOLVED, False
+            if step:
+                error, settles = self._accuracy.error(length, self._state, start, step, shown)
+                self._past = step.u, self.time, length
+            if not (step and error <= 1):
+                self._pace.reject(self.time, length, error, start is not None)
                 # An op-amp can latch on a wrong step's word, which a diode cannot.
                 setting = self._setting if self._network.coupled else setting
                 tried = {setting}
-                self._past = step.u, self.time, length
             elif event and not event.at:
                 setting = self._setting = self._modes.pivot(setting, step.x[0], event.changes)
                 if setting.closed.tobytes() in switched:
                     break
                 switched.add(setting.closed.tobytes())
                 tried, aim, self._past, self._smooth = {setting}, math.inf, None, False
-            elif event and event.at < 1 - _LANDING and (1 - event.at) * length > 2 * self._shortest:
+            elif event and not self._lands(step, event, length):
+                # Aim a little past it, so that the event lies within the next step too.
                 mantissa, exponent = math.frexp(event.at * length)
                 aim = math.ldexp(math.floor(mantissa * 2**_EVENT_BITS + 2), exponent - _EVENT_BITS)
-                self._past = step.u, self.time, length
             else:
-                if length >= h * _SAFETY:
-                    h = _rounded(
-                        h * min(_growth(error), 1.0 if last_error < math.inf else math.inf)
-                    )
-                self._h = min(max(h, self._shortest), self._longest)
-                self._accept(step, setting, length, end, event, shown)
+                self._pace.accept(length, error)
+                self._accept(step, setting, end, event, shown, settles)
                 return True
         return False
+
+    def _lands(self, step: Step, event: Event, length: float) -> bool:
+        """Whether the step's cubic gives the point at the event as well as another step would."""
+        if event.at >= 1 - _LANDING or (1 - event.at) * length <= 2 * self._shortest:
+            return True
+        return self._accuracy.roughness(step) <= _LANDING * self._tol
 
     def _solve(self, length: float, end: float, setting: Setting) -> Step | None:
         times = self.time + (end - self.time) * RADAU.nodes
@@ -159,20 +159,27 @@ class Integrator:
         return first_event(step, start, setting, self._tol, self._accuracy.volts, resolution)
 
     def _accept(
-        self, step: Step, setting: Setting, h: float, end: float, event: Event | None, shown: bool
+        self,
+        step: Step,
+        setting: Setting,
+        end: float,
+        event: Event | None,
+        shown: bool,
+        settles: bool,
     ) -> None:
         began, span = self.time, end - self.time
         self._x, self._u, self._setting = step.x[-1], step.u[-1], setting
-        self._past, self._smooth = (step.u, began, span), event is None
+        self._smooth = not (event or settles)
+        self._past = (step.u, began, span) if self._smooth else None
         if event:
             weights = cubic_at(np.array(event.at))
-            self._x, self._u, self._past = weights.dot(step.x), weights.dot(step.u), None
+            self._x, self._u = weights.dot(step.x), weights.dot(step.u)
             self._setting = self._modes.pivot(setting, step.x[-1], event.changes)
             end = began + event.at * span
-        self._recorder.add_step(began, span, end, self._state, step.x, setting)
+        self._recorder.add_step(began, span, end, self._state, step.x, setting, settles)
         self.time, self._state = end, self._network.states(self._x)
         self._accuracy.note(self._x, self._state, shown)
-        if h > _LONGEST_JUMP * self._shortest:
+        if span > _LONGEST_JUMP * self._shortest:
             self._jump_length = self._shortest
 
     def _jump(self, corner: float) -> None:
@@ -185,6 +192,7 @@ class Integrator:
         h = min(self._jump_length, corner - self.time)
         self._jump_length = min(2 * self._jump_length, _LONGEST_JUMP * self._shortest)
         self.time += h
+        self._pace.restart(_AFTER_A_JUMP * h)
         equations = Equations(h, self._state, self._network.drive(np.array(self.time)), False)
         point = self._euler.solve(equations, Point(self._x, self._setting, self._u))
         self._x, self._setting, self._u = point
@@ -205,14 +213,3 @@ class Integrator:
             f"follow. Simulate a shorter time, or remove the smallest L and C.{advice}",
             sharp,
         )
-
-
-def _growth(error: float) -> float:
-    """The factor by which a step with this error, of order 4 in its length, can be stretched."""
-    if not error < math.inf:
-        return _MOST_SHRINKING
-    return min(max(_SAFETY * max(error, 1e-16) ** -0.25, _MOST_SHRINKING), _MOST_GROWTH)
-
-
-def _rounded(h: float) -> float:
-    return 2.0 ** (math.floor(_LENGTHS_PER_OCTAVE * math.log2(h) + 0.25) / _LENGTHS_PER_OCTAVE)

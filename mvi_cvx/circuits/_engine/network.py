@@ -57,6 +57,8 @@ class Network:
 
         self.stores = self.of(Kind.CAPACITOR, Kind.INDUCTOR)
         self.is_capacitor = kind[self.stores] == Kind.CAPACITOR
+        #: Which stores are the charges of junctions.
+        self.is_charge = self.is_capacitor & np.isin(self.stores, list(graph.states))
         states, flows = [], []
         for k, is_capacitor in zip(self.stores.tolist(), self.is_capacitor, strict=True):
             voltage, current = across(*graph.branches[k][1:3]), through(k)

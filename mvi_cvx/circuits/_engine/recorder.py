@@ -31,8 +31,9 @@ class _Span(NamedTuple):
     end: float
     state: Array
     x: Array
-    #: False for a jump, whose impulses depend on the length that stands for no time.
-    resolved: bool
+    #: The first stage that shows the true solution. Of a jump none does, as its impulses depend on
+    #: the length that stands for no time.
+    first_true: int
     setting: Setting
 
 
@@ -95,13 +96,21 @@ class Recorder:
         return self._next <= time
 
     def add_step(
-        self, began: float, length: float, end: float, state: Array, x: Array, setting: Setting
+        self,
+        began: float,
+        length: float,
+        end: float,
+        state: Array,
+        x: Array,
+        setting: Setting,
+        settles: bool,
     ) -> None:
-        self._add(_Span(began, length, end, state, x, True, setting))
+        """If a transient `settles` within the step, only its end is right."""
+        self._add(_Span(began, length, end, state, x, settles * (RADAU.stages - 1), setting))
 
     def add_jump(self, end: float, length: float, state: Array, point: Point) -> None:
         x = np.tile(point.x, (RADAU.stages, 1))
-        self._add(_Span(end - length, length, end, state, x, False, point.setting))
+        self._add(_Span(end - length, length, end, state, x, RADAU.stages, point.setting))
 
     def _add(self, span: _Span) -> None:
         if self._next <= span.end:
@@ -116,10 +125,10 @@ class Recorder:
     def flush(self, until: float) -> None:
         """Fill the rows up to a time that the steps have reached, to within their resolution."""
         spans, self._spans = self._spans, []
-        began, length, end, state, x, resolved = map(
+        began, length, end, state, x, first_true = map(
             np.array, zip(*(span[:-1] for span in spans), strict=True)
         )
-        stages = self._stage_points(spans, began, length, end, x, resolved)
+        stages = self._stage_points(spans, began, length, end, x, first_true)
         last = self._times.searchsorted(until, "right")
         for first in range(self._filled, last, self._block):
             rows = slice(first, min(first + self._block, last))
@@ -142,14 +151,21 @@ class Recorder:
         self.record.add(stages)
 
     def _stage_points(
-        self, spans: list[_Span], began: Array, length: Array, end: Array, x: Array, resolved: Mask
+        self,
+        spans: list[_Span],
+        began: Array,
+        length: Array,
+        end: Array,
+        x: Array,
+        first_true: Indices,
     ) -> Array:
         """The rows of the points that the steps computed, in the order of time."""
         fractions = np.minimum(RADAU.nodes, ((end - began) / length)[:, None])
         times = np.minimum(began[:, None] + length[:, None] * fractions, end[:, None])
         points = x.copy()
         points[:, -1] = np.einsum("rs,rsn->rn", cubic_at(fractions[:, -1]), x)
-        kept = resolved[:, None] & (times >= self._table[0, 0]) & (times < self._table[-1, 0])
+        kept = np.arange(RADAU.stages) >= first_true[:, None]
+        kept &= (times >= self._table[0, 0]) & (times < self._table[-1, 0])
         # The first stage repeats the end of the step before, unless something has switched.
         before = [self._last_setting, *(span.setting for span in spans)]
         kept[:, 0] &= [a is not b for a, b in pairwise(before)]

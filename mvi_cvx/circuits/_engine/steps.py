@@ -42,6 +42,8 @@ class Step(NamedTuple):
     u: Array
     #: Gives how far rounding may have moved each unknown.
     uncertainty: Callable[[], Array]
+    #: Gives how the unknowns at the end move with a small change of the state at the start.
+    carry: Callable[[Array], Array]
 
 
 def reference_length(h: float) -> float:
@@ -77,7 +79,13 @@ class SparseSteps:
                 break
         if not (holds and solution.accurate[0]):
             return None
-        return Step(solution.x[0], u, lambda: system.uncertainty(solution)[0])
+
+        def carry(change: Array) -> Array:
+            forcing = np.zeros((1, *tableau.shape))
+            forcing[..., self._network.node_count + self._network.stores] = change
+            return system.solve(forcing).x[0, -1]
+
+        return Step(solution.x[0], u, lambda: system.uncertainty(solution)[0], carry)
 
     def solve_rows(
         self, h: float, setting: Setting, states: Array, drive: Array, u: Array
@@ -199,7 +207,7 @@ class CondensedSteps:
                 residual = (
                     free + stages.response.dot(tangent.y.ravel()) - stages.balance.dot(u.ravel())
                 )
-                *_, move, singular = lapack.dgesv(jacobian, residual)
+                lu, pivots, move, singular = lapack.dgesv(jacobian, residual)
                 move = move.reshape(u.shape)
                 previous, u = tangent, u + move
                 tangent, holds = laws.follow(tangent, u, self._tol, LAW_FLOOR)
@@ -210,7 +218,16 @@ class CondensedSteps:
             z += stages.remainders_to_z.dot(self._remainder(previous, move).ravel())
         z = z.reshape(_STAGES, -1)
         condensed = stages.condensed
-        return Step(z.dot(condensed.x), u, lambda: np.abs(z).dot(condensed.uncertainty))
+
+        def carry(change: Array) -> Array:
+            moved = stages.to_z[:, : len(change)].dot(change)
+            if laws:
+                du = lapack.dgetrs(lu, pivots, stages.to_u[:, : len(change)].dot(change))[0]
+                added = laws.change(previous.slopes - laws.reference, du.reshape(u.shape))
+                moved += stages.remainders_to_z.dot(added.ravel())
+            return moved.reshape(_STAGES, -1)[-1].dot(condensed.x)
+
+        return Step(z.dot(condensed.x), u, lambda: np.abs(z).dot(condensed.uncertainty), carry)
 
     def solve_rows(
         self, h: float, setting: Setting, states: Array, drive: Array, u: Array

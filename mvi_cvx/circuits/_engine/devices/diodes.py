@@ -100,6 +100,7 @@ class Diodes(junctions.Junctions):
             knee = p.onset + junctions.knee(p.saturation, p.reverse_thermal)
             sides.append((index, -ones, np.maximum(knee, self._reverse), p.reverse_thermal))
         self.knees = Knees(*map(np.concatenate, zip(*sides, strict=True)))
+        self.onsets = np.r_[0 * ones, self._reverse]
 
     def values(self, u: Array) -> Array:
         p = self._p

@@ -18,8 +18,8 @@ _ROOM_KELVIN = 300.15
 TAIL = -3.0
 # Newton's method needs no help with a move of fewer thermal voltages than this.
 _SMALL_MOVE = 0.25
-# In one iteration a junction's current falls to no less than this part, unless it turns off.
-_LEAST_REMAINDER = 0.05
+# A current that the tangent makes negative falls to between these parts of itself.
+_LEAST_RATIO, _LEAST_REMAINDER = 1e-12, 0.05
 # SPICE's bounds, which keep the depletion charge finite.
 _LARGEST_FRACTION, _LARGEST_GRADING = 0.95, 0.999
 # A junction potential that heat would take to zero stops here.
@@ -84,14 +84,20 @@ def knee(saturation: Array, thermal: Array) -> Array:
     return thermal * np.maximum(np.log(KNEE_CONDUCTANCE * thermal / saturation), 0.0)
 
 
-def limited(proposed: Array, previous: Array, knee: Array, thermal: Array) -> Array:
-    """Above the knee, the voltage at which the exponential has the tangent's current."""
-    base = np.maximum(previous, knee)
-    growth = (np.maximum(proposed, knee) - base) / thermal
+def limited(proposed: Array, previous: Array, onset: Array, knee: Array, thermal: Array) -> Array:
+    """The voltage at which an exponential that starts at `onset` has the tangent's current.
+
+    A rise up to the knee is harmless, and so is any move below the onset.
+    """
+    target = np.maximum(proposed, onset)
+    base = np.maximum(previous, np.minimum(target, knee))
+    growth = (target - base) / thermal
     large = np.abs(growth) > _SMALL_MOVE
-    if not large.any():
+    if not np.count_nonzero(large):
         return proposed
-    along = base + thermal * np.log1p(np.maximum(growth, _LEAST_REMAINDER - 1))
+    # The tangent's current may be negative, and then only its size says how far to go.
+    ratio = np.maximum(1 + growth, np.minimum(_LEAST_RATIO - 1 - growth, _LEAST_REMAINDER))
+    along = base + thermal * np.log(ratio)
     return np.where(large, np.minimum(proposed, along), proposed)
 
 
@@ -131,12 +137,17 @@ class DepletionLayers(Family):
 class Junctions(Family):
     """A family whose inputs start to conduct at `knees`, which lists each forward one first."""
 
+    #: For each knee, the voltage at which its exponential starts.
+    onsets: Array
+
     def limit(self, proposed: Array, previous: Tangent) -> Array:
         _, sign, voltage, width = self.knees
         count = proposed.shape[-1]
-        safe = limited(proposed, previous.u, voltage[:count], width[:count])
+        safe = limited(proposed, previous.u, self.onsets[:count], voltage[:count], width[:count])
         if len(sign) == count:
             return safe
         mirrored = -safe
-        reverse = limited(mirrored, -previous.u, voltage[count:], width[count:])
+        reverse = limited(
+            mirrored, -previous.u, self.onsets[count:], voltage[count:], width[count:]
+        )
         return safe if reverse is mirrored else -reverse

@@ -156,6 +156,7 @@ class GummelPoon(junctions.Junctions):
         others = np.ones(size - len(knee))
         knee, width = np.r_[knee, _NO_KNEE * others], np.r_[self._thermal, others]
         self.knees = Knees(np.arange(size), np.ones(size), knee, width)
+        self.onsets = np.r_[np.zeros(2 * self.count), _NO_KNEE * others]
 
     def values(self, u: Array) -> Array:
         p, n = self._p, self.count

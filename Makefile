@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench bench-peers
+.PHONY: demo test test-oldest lint bench bench-peers
 
 demo: $(VENV)/.core
 	@$(BIN)/python examples/cournot_market.py
@@ -12,6 +12,11 @@ demo: $(VENV)/.core
 # The tests run in parallel processes, so BLAS threads would only compete with them.
 test: $(VENV)/.dev
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4
+
+# The same tests in an environment of their own, with every dependency at its declared floor.
+test-oldest:
+	$(PYTHON) tests/oldest.py > .oldest.txt
+	$(MAKE) test VENV=.venv-oldest PINS="-c .oldest.txt"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -32,5 +37,5 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[dev]"
+	$(BIN)/python -m pip install -q $(PINS) -e ".[dev]"
 	touch $@ $(VENV)/.core

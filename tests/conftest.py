@@ -1,6 +1,11 @@
 import os
+from importlib.metadata import version
 
+import pytest
 from hypothesis import HealthCheck, settings
+from packaging.version import Version
+
+from tests.oldest import NEEDS
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -13,3 +18,11 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    for (package, needed), names in NEEDS.items():
+        if Version(version(package)) < Version(needed):
+            for item in items:
+                if any(name in item.nodeid for name in names):
+                    item.add_marker(pytest.mark.skip(reason=f"it needs {package} {needed}"))

@@ -9,7 +9,7 @@ import numpy as np
 
 from mvi_cvx._games import Game
 from mvi_cvx._output.files import csv_text, write_text
-from mvi_cvx._output.plotting import axes
+from mvi_cvx._output.plotting import axes, legend
 from mvi_cvx._output.progress import ProgressBar
 from mvi_cvx._output.table import format_table, html_table
 from mvi_cvx._problem import Problem
@@ -121,8 +121,7 @@ class Comparison:
             lines += ax.semilogy(work, residuals, color=colour, linestyle=dashes, marker=marker)
         ax.set(xlabel=_AXES[against], ylabel="residual")
         if lines:
-            labels = [label.replace("$", r"\$") for label in self.results]
-            ax.legend(lines, labels, fontsize="small", loc="best")
+            legend(ax, lines, self.results, fontsize="small", loc="best")
         return ax
 
 

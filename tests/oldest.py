@@ -12,12 +12,14 @@ NEEDS = {
     ("cvxpy", "1.9"): [
         # Syntax that earlier versions refuse.
         "cp.nlp.",
+        "test_ties_and_rounding_are_no_gain",
         "[2**x]",
         "cp.geo_mean(X",
         "cp.sum_smallest(X, 2, axis=1)",
         "test_a_bound_may_become_infinite_and_finite_again",
         "test_a_parameter_in_the_bounds_attribute",
-        # CVXPY's own value, which these tests compare with, was wrong.
+        # CVXPY's own answer, which these tests compare with, was wrong or missing.
+        "signs_and_shapes[n-dimensional power",
         "cp.quantum_rel_entr(",
         "cp.sign(",
     ],

@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from mvi_cvx._output.plotting import axes
+from mvi_cvx._output.plotting import axes, legend, literal
 from mvi_cvx._output.table import html_table
 from mvi_cvx._result import Result
 from mvi_cvx._sweep.scenarios import Scenario
@@ -162,10 +162,12 @@ class Sweep(Sequence[Result]):
         in_order = (np.diff(along) >= 0).all() or (np.diff(along) <= 0).all()
         ax = axes(ax)
         lines = ax.plot(along, heights, ".-" if in_order else ".", markersize=3)
-        ax.set(xlabel="scenario" if against is None else _text(against.name()), ylabel=_text(title))
+        ax.set(
+            xlabel="scenario" if against is None else literal(against.name()), ylabel=literal(title)
+        )
         if 1 < len(lines) <= _LEGEND_ENTRIES:
             names = (name for name, _ in cells(self._sample()))
-            ax.legend(lines, [_text(name[1:-1] if name[:1] == "[" else name) for name in names])
+            legend(ax, lines, [name[1:-1] if name[:1] == "[" else name for name in names])
         return ax
 
     def __repr__(self) -> str:
@@ -248,8 +250,3 @@ def _distinct(names: list[str]) -> list[str]:
             name += "'"
         taken[name] = None
     return list(taken)
-
-
-def _text(label: str) -> str:
-    """Keep matplotlib from reading a name as mathematics, or as a line to leave out."""
-    return (" " if label.startswith("_") else "") + label.replace("$", r"\$")

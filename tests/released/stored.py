@@ -80,7 +80,7 @@ def problem(kind):
         "l1": (x, T, p * cp.norm1(x), limits),
         "second-order": (x, T + cp.exp(x), cp.tv(x), [cp.norm(M @ x) <= p]),
         "exponential": (x, T, cp.log_sum_exp(p * x)),
-        "power": (x, T, cp.sum(cp.power(x + 1, 1.5)), limits),
+        "power": (x, T, cp.sum(cp.power(x + 2, 1.5)), limits),
         "semidefinite": (S, S - M[:2, :2] + 2 * p, cp.lambda_max(S), [S >> 0]),
         "auxiliary": (x, T, y, [x <= y + p]),
         "list": ([x, y], [T + y, y - cp.sum(x) - p]),

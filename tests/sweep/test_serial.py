@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mvi_cvx as mvi
+from mvi_cvx._cvxpy.conic import CompiledModel
 
 COSTS = np.array([10.0, 14.0, 18.0])
 SLOPES = np.eye(3) + 1
@@ -60,14 +61,8 @@ def test_leaves_the_model_as_it_found_it():
 
 
 def test_compiles_once(monkeypatch):
-    compiled, original = set(), cp.Problem.get_problem_data
-
-    def recording(self, *args, **kwargs):
-        answer = original(self, *args, **kwargs)
-        compiled.add(answer[0]["param_prob"])
-        return answer
-
-    monkeypatch.setattr(cp.Problem, "get_problem_data", recording)
+    compiled, build = [], CompiledModel._build
+    monkeypatch.setattr(CompiledModel, "_build", lambda self: compiled.append(build(self)))
     x, limit = cp.Variable(3), cp.Parameter()
     problem = mvi.Problem(x, x - COSTS, cp.tv(x), [x <= limit])
     assert problem.sweep({limit: np.linspace(9, 20, 12)}).solved.all()

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from mvi_cvx._copies.captured import capture, cvxpy_objects
 from mvi_cvx._cvxpy import identities
+from mvi_cvx._cvxpy.walk import Part, walk
 
 
 class Redeclared(ABC):
@@ -16,7 +17,12 @@ class Redeclared(ABC):
         """The keyword arguments of `__init__` that declare this model."""
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"declared": self._declaration(), "next_id": identities.next_id()}
+        declared = self._declaration()
+        return {
+            "parts": _bottom_up(declared),
+            "declared": declared,
+            "next_id": identities.next_id(),
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         identities.adopt(cvxpy_objects(state["declared"]), state["next_id"])
@@ -29,7 +35,9 @@ class Redeclared(ABC):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         twin = memo[id(self)] = type(self).__new__(type(self))
-        twin._declare_copy(*copy.deepcopy(self._declaration(), memo))
+        declared = self._declaration()
+        copy.deepcopy(_bottom_up(declared), memo)
+        twin._declare_copy(*copy.deepcopy(declared, memo))
         return twin
 
     def _declaration(self, capturing: bool = True) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -45,3 +53,8 @@ class Redeclared(ABC):
         lineage = (kind for kind in reversed(type(self).__mro__) if issubclass(kind, Redeclared))
         declarer: Any = next(kind for kind in lineage if "__init__" in vars(kind))
         declarer.__init__(self, **arguments)
+
+
+def _bottom_up(declared: object) -> list[Part]:
+    """Pickle and deepcopy recurse, but not into what they have met. They meet these first."""
+    return walk(each for each in cvxpy_objects(declared) if isinstance(each, Part))

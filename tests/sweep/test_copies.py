@@ -85,6 +85,16 @@ def test_a_subclass_whose_method_is_its_operator(copier):
     assert twin.solve().x == pytest.approx(4)
 
 
+@pytest.mark.parametrize("copier", ["pickle", "cloudpickle", "deepcopy"])
+def test_a_long_recurrence_is_copied_without_recursion(copier):
+    u, stock = cp.Variable(300), 0
+    for k in range(300):
+        stock = 0.99 * stock + u[k]
+    twin = COPIERS[copier](mvi.Problem(u, u - 1 + stock))
+    expected = 1 / (1 + np.sum(0.99 ** np.arange(300)))
+    np.testing.assert_allclose(twin.solve().x, expected, atol=1e-7)
+
+
 def test_a_shallow_copy_shares_the_declaration():
     problem, _ = conic_problem()
     number = problem.x.id

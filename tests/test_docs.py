@@ -20,7 +20,7 @@ UNSTATED = {
     "guide.md",
     "markets.md",
 }
-UNSTATED |= {"netlists.md", "prox.md", "solver.md"}
+UNSTATED |= {"prox.md", "solver.md"}
 
 
 @pytest.fixture(autouse=True)

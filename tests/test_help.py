@@ -24,7 +24,6 @@ UNFINISHED = {
     *("Cap", "Firm", "Market", "Outcome"),
     *("FixedDemand", "InverseDemand", "IsoelasticDemand", "LinearDemand"),
     *("Circuit", "CircuitError", "NetlistWarning"),
-    *("Netlist", "Traces", "parse_netlist", "read_netlist"),
 }
 
 

@@ -2,19 +2,15 @@
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mvi_cvx._output.files import csv_text, replacing
 from mvi_cvx._output.plotting import axes
 from mvi_cvx._output.table import format_table, html_table
-from mvi_cvx._types import Array
+from mvi_cvx._types import Array, Axes
 from mvi_cvx.circuits._elements import GROUND, node_name
 from mvi_cvx.circuits._errors import listing
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 # Text takes far more memory than numbers, so a CSV is written in pieces.
 _CSV_CELLS_AT_ONCE = 100_000
@@ -27,12 +23,15 @@ _NEGLIGIBLE_SWING = 1e-4
 _UNITS = {"v": "voltage (V)", "i": "current (A)"}
 
 
-class Traces(Mapping[str, Any]):
+class Traces(Mapping[str, Array | float]):
     """Values by name: `time` or the swept sources, then each `v(node)`, then each `i(element)`.
 
-    Each is an array, or a number for an operating point. Names ignore case. Analyses make
-    these; you need not. A transient's arrays hold the rows that were asked for, while its summary
-    and its plots come from the steps that were taken, and so show what lies between the rows.
+    Each is an array, or a number for an operating point. Names ignore case. A transient's arrays
+    hold the rows that were asked for, while its summary and its plots come from the steps that
+    were taken, and so show what lies between the rows.
+
+    Analyses make these, from the columns' `names`, a `table` of rows, the number of columns that
+    are `swept`, the circuit's `title`, and the same table at the `steps` taken.
 
     >>> from mvi_cvx.circuits import parse_netlist
     >>> traces = parse_netlist("Divider\\nV1 in 0 6\\nR1 in out 2k\\nR2 out 0 1k").run()
@@ -54,7 +53,7 @@ class Traces(Mapping[str, Any]):
         self._title = title
         self._steps = steps
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Array | float:
         column = self._column(name)
         return self._table[:, column] if self._swept else float(self._table[0, column])
 
@@ -64,7 +63,7 @@ class Traces(Mapping[str, Any]):
     def __len__(self) -> int:
         return len(self._columns)
 
-    def voltage(self, node: str | int, reference: str | int = GROUND) -> Any:
+    def voltage(self, node: str | int, reference: str | int = GROUND) -> Array | float:
         """The voltage of `node` above `reference`."""
         ground = np.zeros(len(self._table)) if self._swept else 0.0
         high, low = (
@@ -73,12 +72,12 @@ class Traces(Mapping[str, Any]):
         )
         return high - low
 
-    def current(self, element: str) -> Any:
+    def current(self, element: str) -> Array | float:
         """The current through `element`, from its first node to its second."""
         return self[f"i({element})"]
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write a column for each name. A failure leaves an existing file as it was."""
+        """Write a column for each name to `path`. A failure leaves an existing file as it was."""
         rows = max(1, _CSV_CELLS_AT_ONCE // len(self))
         with replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
             file.write(csv_text(list(self), []))
@@ -86,8 +85,8 @@ class Traces(Mapping[str, Any]):
                 block = self._table[start : start + rows].tolist()
                 file.writelines(",".join(map(repr, row)) + "\n" for row in block)
 
-    def plot(self, *names: str, ax: "Axes | None" = None) -> "Axes":
-        """Draw the named traces, or the first ten node voltages, and return the axes."""
+    def plot(self, *names: str, ax: Axes | None = None) -> Axes:
+        """Draw `names`, or the first ten node voltages, on `ax` or new axes, and return those."""
         chosen = [name.strip().lower() for name in names]
         chosen = chosen or [name for name in self if name.startswith("v(")][:_CURVES_BY_DEFAULT]
         table = self._finest

@@ -118,6 +118,8 @@ def test_honoured(lines, value):
         ("V2 b 0 SIN(0 1 1k 0 0 0 3)", "it stops after 3 cycles"),
         (".param r=1|.subckt s p k=1 r=2|R1 p 0 {k}|.ends|X1 a s r={3*r} k={r}", "k uses r"),
         ("R2 a ouput 1k|C2 a other 1n", "line 7: node ouput is dangling: only r2.* other"),
+        ("V2 vc 0 9|R2 vcc a 1k|R3 vcc 0 1k", "line 7: node vc is dangling: only v2"),
+        (".control|.include plots.txt|.endc", r"line 8: \.include is ignored"),
         ("V2 b 0|R2 a b 1k", "line 7: v2 has no value, so it is 0"),
         ("V2 b 0 DC 0 AC 1|R2 a b 1k", "v2 has no value but AC"),
     ],
@@ -147,6 +149,10 @@ def test_the_analysis_that_ngspice_runs_first_is_run(script, stop):
     traces, (warning,) = run(f"V1 a 0 SIN(0 1 50)|R1 a 0 1k|.tran 1m 2m|.control|{script}|.endc")
     assert traces["time"][-1] == stop
     assert "only the first .tran is run" in warning
+
+
+def test_a_source_that_reaches_nothing():
+    assert "node 1 is dangling" in run("V1 1 0 5|R1 2 0 1k|C1 2 0 1u")[1][0]
 
 
 def test_a_waveform_without_an_analysis():

@@ -1,7 +1,9 @@
 """Warnings about a circuit that can be solved, but is probably not the one that was meant."""
 
 import re
+from difflib import get_close_matches
 
+from mvi_cvx.circuits import _limits
 from mvi_cvx.circuits._elements import GROUND
 from mvi_cvx.circuits._errors import listing
 from mvi_cvx.circuits._netlist.analyses import Analysis
@@ -9,6 +11,8 @@ from mvi_cvx.circuits._netlist.instance import Deck
 
 # What LTspice and KiCad call a pin that is left open on purpose.
 _LEFT_OPEN = re.compile(r"(?:^|\.)(?:nc_\d|unconnected-)")
+# Each comparison goes over all nodes, and reading must stay linear.
+_OUTPUTS_COMPARED = 5
 
 
 def warn_of_doubts(deck: Deck, analyses: dict[str, Analysis]) -> None:
@@ -22,18 +26,22 @@ def warn_of_doubts(deck: Deck, analyses: dict[str, Analysis]) -> None:
 
 
 def _dangling_nodes(deck: Deck) -> None:
-    """A voltage source's open end is an output. Any other is likely a misspelt name."""
-    dangling = {
-        node: cards[0]
-        for node, cards in deck.terminals.items()
-        if len(cards) == 1
-        and cards[0].keyword[0] not in "veh"
-        and node != GROUND
-        and not _LEFT_OPEN.search(node)
-    }
-    for node, card in list(dangling.items())[:1]:
-        others = f" Dangling too: {listing(list(dangling)[1:])}." if len(dangling) > 1 else ""
-        card.warn(f"node {node} is dangling: only {card.keyword} connects to it.{others}")
+    ends = {node: cards for node, cards in deck.terminals.items() if node != GROUND}
+    joined = [node for node, cards in ends.items() if len(cards) > 1]
+    lone = [node for node, cards in ends.items() if len(cards) == 1 and not _LEFT_OPEN.search(node)]
+    # A voltage source's open end is an output, unless it looks misspelt or nothing is driven.
+    outputs = [node for node in lone if ends[node][0].keyword[0] in "veh"]
+    driven = any(card.keyword[0] in "vi" for node in joined for card in ends[node])
+    meant = set(outputs) if driven or not joined else set()
+    for node in outputs[:_OUTPUTS_COMPARED]:
+        if ends[node][0].keyword[0] == "v" and get_close_matches(
+            node[: _limits.NAME_SHOWN], joined
+        ):
+            meant.discard(node)
+    if dangling := [node for node in lone if node not in meant]:
+        node, *others = dangling
+        card, more = ends[node][0], f" Dangling too: {listing(others)}." if others else ""
+        card.warn(f"node {node} is dangling: only {card.keyword} connects to it.{more}")
 
 
 def _idle_sources(deck: Deck, analyses: dict[str, Analysis]) -> None:

@@ -61,10 +61,15 @@ class Includes:
                     yield from list(self._cards_of(card, [], part, offered=True))
 
     def _expanded(self, cards: Iterable[Card], chain: list[Part]) -> Iterator[Card]:
-        beside = chain[-1].path
+        beside, in_script = chain[-1].path, False
         for card in cards:
             part = None
-            if card.keyword in _INCLUDES:
+            if card.keyword in (".control", ".endc"):
+                in_script = card.keyword == ".control"
+            if card.keyword in _INCLUDES and in_script:
+                with card.optional(card.keyword):
+                    part = self._open(card, beside)
+            elif card.keyword in _INCLUDES:
                 part = self._open(card, beside)
             elif card.keyword != ".lib":
                 yield card

@@ -30,8 +30,8 @@ class Netlist:
     """A SPICE netlist: its `circuit`, and the `analyses` that it asks for.
 
     `read_netlist` and `parse_netlist` make one. `text` is the netlist itself, and `name` stands
-    for its file in messages. Whatever is not honoured, and could change the result, brings a
-    `NetlistWarning` or a `CircuitError` that names it.
+    for its file in messages; `_folders` and `_path` say where includes lie. Whatever is not
+    honoured, and could change the result, brings a `NetlistWarning` or a `CircuitError`.
 
     >>> netlist = parse_netlist('''Clipper
     ... V1 in 0 0
@@ -140,6 +140,11 @@ def read_netlist(
 
     `.include` and `.lib` read from the file's own folder and below it, from the folder or
     folders in `library` and below them, and from nowhere else.
+
+    >>> _ = Path("load.inc").write_text("R1 a 0 2k")
+    >>> _ = Path("bias.cir").write_text("Bias\\nI1 0 a 1m\\n.include load.inc")
+    >>> read_netlist("bias.cir").run()["v(a)"]
+    2.0
     """
     name = os.fspath(path)
     with open(path, "rb") as file:
@@ -157,6 +162,9 @@ def parse_netlist(
     """Read a SPICE netlist from the string `text`. `name` stands for the file in messages.
 
     No file is read, unless `library` gives a folder or folders for `.include` and `.lib`.
+
+    >>> parse_netlist("Bias\\nI1 0 a 1m\\nR1 a 0 2k\\n.op")
+    <Netlist 'netlist': op>
     """
     if not isinstance(text, str):
         raise TypeError(f"parse_netlist takes text, not {type(text).__name__}; see read_netlist.")

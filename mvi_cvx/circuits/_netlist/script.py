@@ -18,7 +18,7 @@ _HARMLESS = re.compile(
 )
 _BRANCHES = ("dowhile", "foreach", "goto", "if", "repeat", "while")
 _RUN = ("run", "bg_run")
-_VARIABLE = re.compile(r"\$(?![ng]_)[&\w{]+", re.IGNORECASE)
+_VARIABLE = re.compile(r"\$(?![Nn]_\d|G_)[&\w{]+")
 
 
 @dataclass

@@ -21,7 +21,7 @@ _CLEANING = str.maketrans(
     | dict.fromkeys("“”", '"')
 )
 # PSpice's nodes $N_0001 and $G_VCC begin no comment.
-_COMMENT = re.compile(r";|(?:^|(?<=\s))(?:\$(?![Nn]_\d|[Gg]_\w)|//)|\$(?:\s|$)")
+_COMMENT = re.compile(r";|(?:^|(?<=\s))(?:\$(?![Nn]_\d|G_\w)|//)|\$(?:\s|$)")
 _STATEMENT = re.compile(
     r"[rclvi]\S*\s+\S+\s+\S+\s+(?:dc\s+)?"
     r"(?:[-+]?\.?\d\S*(?:$|\s+\w+\s*=|\s+ac\s+\d)|\{|(?:sine?|pulse|pwl)\s*\()"

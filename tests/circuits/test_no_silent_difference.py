@@ -177,6 +177,22 @@ def test_zero_edges_leave_a_pulse_its_area(tran, warns):
     assert any("would swallow the pulse" in warning for warning in said) == warns
 
 
+def test_zero_edges_agree_with_ngspice_at_a_short_step():
+    traces, _ = run("V1 in 0 PULSE(0 5 0 0 0 2u 10u)|R1 in a 1k|C1 a 0 1u|.tran 10m")
+    assert traces["v(a)"][-1] == pytest.approx(1.001, 5e-3)
+
+
+def test_a_three_phase_bridge_with_snubbers():
+    phases = "|".join(
+        f"V{k} a{k} n SIN(0 300 50 0 0 {-120 * k})|L{k} a{k} b{k} 10n|R{k} b{k} c{k} 0.5"
+        f"|Xu{k} c{k} p valve|Xl{k} 0 c{k} valve"
+        for k in range(3)
+    )
+    valve = ".subckt valve a k|D1 a k dd|Rs k m 10k|Cs m k 10n|.ends|.model dd D(rs=0.01)"
+    traces = read(f"{phases}|{valve}|C1 p 0 1000u|Rload p 0 25|.tran 10u 100m").run()
+    assert traces["v(p)"][-1] == pytest.approx(482.34, 1e-4)
+
+
 @given(st.floats(0.01, 0.99), st.floats(1e-3, 10))
 def test_zero_edges_leave_every_pulse_both_its_levels(width, step):
     with warnings.catch_warnings():

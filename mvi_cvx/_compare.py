@@ -1,7 +1,7 @@
 """Running several methods on one problem, on equal terms."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import MISSING, dataclass, fields, is_dataclass
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ from mvi_cvx._games import Game
 from mvi_cvx._output.files import csv_text, write_text
 from mvi_cvx._output.plotting import axes, legend
 from mvi_cvx._output.progress import ProgressBar
-from mvi_cvx._output.table import format_table, html_table
+from mvi_cvx._output.table import format_table, html_table, latex_table
 from mvi_cvx._problem import Problem
 from mvi_cvx._quiet import quietly
 from mvi_cvx._result import Result, Status
@@ -31,12 +31,6 @@ _AXES = {
 _DRAWN_ZERO = 1e-16
 # A shorter run gets markers, without which a single iteration would not show.
 _MARKED_POINTS = 20
-_LATEX = str.maketrans(
-    {sign: "\\" + sign for sign in "&%$#_{}"}
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\n": " "}
-    | {"[": "{[}", "*": "{*}"}  # After a row's \\, these would be read as its options.
-)
 
 
 class Row(NamedTuple):
@@ -229,19 +223,8 @@ def _label(method: Method | str) -> str:
 
 def _cells(row: Row) -> list[object]:
     if row.time is None:
-        return list(row[:7])
+        return list(row[: len(_HEADER)])
     return [*row[:5], f"{row.time:.3g}", f"{row.residual:.1e}"]
-
-
-def latex_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    def line(cells: Sequence[object]) -> str:
-        texts = ("--" if cell is None else str(cell).translate(_LATEX) for cell in cells)
-        return " & ".join(texts) + r" \\"
-
-    opening = r"\begin{tabular}{l" + "r" * (len(header) - 1) + "}"
-    rule = r"\hline"
-    body = [opening, rule, line(header), rule, *map(line, rows), rule, r"\end{tabular}"]
-    return "\n".join(body) + "\n"
 
 
 def _saved(text: str, path: str | os.PathLike[str] | None) -> str:

@@ -1,14 +1,17 @@
 """The README, the pages and the examples run, print what they state, and link somewhere."""
 
+import inspect
 import re
 import runpy
 import sys
+from dataclasses import fields
 from pathlib import Path
 from types import ModuleType
 
 import matplotlib.pyplot as plt
 import pytest
 
+import mvi_cvx as mvi
 from tests.pages import agrees, blocks
 
 ROOT = Path(__file__).parents[1]
@@ -82,3 +85,29 @@ def test_the_demo_shows_its_three_uses_on_a_screen(capsys):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_readme_lists_every_page():
+    table = (ROOT / "README.md").read_text(encoding="utf-8").split("## Documentation")[1]
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in table] == []
+
+
+@pytest.mark.parametrize(
+    "function",
+    [mvi.Problem, mvi.Affine, mvi.Problem.solve, mvi.Problem.sweep, mvi.compare],
+    ids=lambda function: function.__name__,
+)
+def test_a_signature_stands_in_the_pages_as_it_is(function):
+    signature = inspect.signature(function)
+    shown = [
+        p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"
+    ]
+    text = f"`{function.__name__}{inspect.Signature(shown)}`".replace("'", '"').replace("e-0", "e-")
+    assert any(text in page.read_text(encoding="utf-8") for page in PAGES), text
+
+
+def test_the_reference_has_every_export_field_and_status():
+    text = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    members = [*dir(mvi.Problem), *dir(mvi.Result), *(f.name for f in fields(mvi.Result))]
+    names = [*mvi.__all__, *(name for name in members if name[0] != "_"), *mvi.Status]
+    assert [name for name in names if not re.search(rf'`"?{name}\b', text)] == []

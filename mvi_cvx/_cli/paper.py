@@ -10,7 +10,7 @@ from typing import Any
 from mvi_cvx._output.files import write_text
 from mvi_cvx._output.plotting import pyplot
 from mvi_cvx._output.progress import ProgressBar
-from mvi_cvx._output.table import format_table
+from mvi_cvx._output.table import format_table, latex_table
 
 
 def register(subparsers: Any) -> None:
@@ -30,7 +30,6 @@ def register(subparsers: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     # Imported here so that other commands do not wait for them.
-    from mvi_cvx._compare import latex_table
     from mvi_cvx._paper import figures, tables
     from mvi_cvx._paper.design import EXAMPLES
     from mvi_cvx._paper.runs import Settings, run_all

@@ -1,7 +1,14 @@
-"""Tables, as plain text and as HTML for notebooks."""
+"""Tables, as plain text, as HTML for notebooks and as LaTeX."""
 
 from collections.abc import Iterable, Sequence
 from html import escape
+
+_LATEX = str.maketrans(
+    {sign: "\\" + sign for sign in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\n": " "}
+    | {"[": "{[}", "*": "{*}"}  # After a row's \\, these would be read as its options.
+)
 
 
 def format_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -20,6 +27,19 @@ def html_table(header: Sequence[str], rows: Iterable[Sequence[object]], caption:
     title = f"<caption>{_html_text(caption)}</caption>" if caption else ""
     body = "".join(_html_row("td", row) for row in rows)
     return f"<table>{title}<thead>{_html_row('th', header)}</thead><tbody>{body}</tbody></table>"
+
+
+def latex_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """A `tabular` that needs no package. All text is escaped."""
+
+    def line(cells: Sequence[object]) -> str:
+        texts = ("--" if cell is None else str(cell).translate(_LATEX) for cell in cells)
+        return " & ".join(texts) + r" \\"
+
+    opening = r"\begin{tabular}{l" + "r" * (len(header) - 1) + "}"
+    rule = r"\hline"
+    body = [opening, rule, line(header), rule, *map(line, rows), rule, r"\end{tabular}"]
+    return "\n".join(body) + "\n"
 
 
 def _html_row(tag: str, values: Sequence[object]) -> str:

@@ -1,17 +1,17 @@
 """What a sweep returns."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import fields
 from typing import Any, TypeAlias, overload
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from mvi_cvx._output.plotting import axes, legend, literal
 from mvi_cvx._output.table import html_table
 from mvi_cvx._result import Result
+from mvi_cvx._sweep.columns import dense, distinct, named_entries, stacked
 from mvi_cvx._sweep.scenarios import Scenario
 from mvi_cvx._types import Array, Axes, Mask, Point
 
@@ -83,7 +83,7 @@ class Sweep(Sequence[Result]):
         """The values that `parameter` took."""
         for position, swept in enumerate(self._parameters):
             if swept is parameter:
-                column = [_dense(scenario[position]) for scenario in self._scenarios]
+                column = [dense(scenario[position]) for scenario in self._scenarios]
                 return np.array(column).reshape(len(self), *parameter.shape)
         raise KeyError(f"{parameter} was not swept.")
 
@@ -102,10 +102,10 @@ class Sweep(Sequence[Result]):
         values = [read(result) if result.solved else None for result in self]
         if isinstance(example, tuple | list) and any(map(_is_array, example)):
             return tuple(
-                _stacked([value and value[k] for value in values], part)
+                stacked([value and value[k] for value in values], part)
                 for k, part in enumerate(example)
             )
-        return _stacked(values, example)
+        return stacked(values, example)
 
     def rows(self) -> list[dict[str, float | str]]:
         """A flat dict for each scenario, ready for `pandas.DataFrame`."""
@@ -120,12 +120,12 @@ class Sweep(Sequence[Result]):
             result = self._results[index]
             swept = zip(self._parameters, self._scenarios[index], strict=True)
             cells: list[tuple[str, Any]] = [
-                c for p, value in swept for c in _cells(p.name(), value)
+                c for p, value in swept for c in named_entries(p.name(), value)
             ]
             cells += [("status", str(result.status)), ("residual", result.residual)]
             cells += [("iterations", result.iterations)]
             cells += self._figures(result) if result.solved else missing
-            names = names or _distinct([name for name, _ in cells])
+            names = names or distinct([name for name, _ in cells])
             rows.append(dict(zip(names, (value for _, value in cells), strict=True)))
         return rows
 
@@ -155,7 +155,7 @@ class Sweep(Sequence[Result]):
         def cells(result: Result) -> list[tuple[str, float]]:
             if what == "x" and self._names:
                 return self._solution(result)
-            return list(_cells("", _reader(what)(result)))
+            return list(named_entries("", _reader(what)(result)))
 
         heights = self.stack(lambda result: np.array([value for _, value in cells(result)]))
         # Scenarios in no order are points, not a path.
@@ -193,7 +193,9 @@ class Sweep(Sequence[Result]):
 
     def _solution(self, result: Result) -> list[tuple[str, float]]:
         parts = result.x if isinstance(result.x, tuple) else (result.x,)
-        return [cell for pair in zip(self._names, parts, strict=True) for cell in _cells(*pair)]
+        return [
+            cell for pair in zip(self._names, parts, strict=True) for cell in named_entries(*pair)
+        ]
 
     def _figures(self, result: Result) -> list[tuple[str, float]]:
         """The solution and its multipliers, and whatever a game or a market adds to a result."""
@@ -201,10 +203,10 @@ class Sweep(Sequence[Result]):
         if self._names:
             figures += self._solution(result)
             for index, multiplier in enumerate(result.multipliers):
-                figures += _cells(f"dual{index}", multiplier)
+                figures += named_entries(f"dual{index}", multiplier)
         for field in fields(result):
             if field.name not in _COMMON_FIELDS and not field.name.startswith("_"):
-                figures += _cells(field.name, getattr(result, field.name))
+                figures += named_entries(field.name, getattr(result, field.name))
         return figures
 
 
@@ -214,39 +216,3 @@ def _reader(what: Quantity) -> Callable[..., Any]:
 
 def _is_array(value: Any) -> bool:
     return isinstance(value, np.ndarray)
-
-
-def _dense(value: Any) -> Array:
-    if isinstance(value, Mapping):
-        value = list(value.values())
-    return np.asarray(value.toarray() if sp.issparse(value) else value, dtype=float)
-
-
-def _stacked(values: Sequence[Any], example: Any) -> Array:
-    stacked = np.full((len(values), *_dense(example).shape), np.nan)
-    for index, value in enumerate(values):
-        if value is not None:
-            stacked[index] = _dense(value)
-    return stacked
-
-
-def _cells(name: str, value: Any) -> Iterator[tuple[str, float]]:
-    if isinstance(value, Mapping | tuple | list):
-        for key, part in value.items() if isinstance(value, Mapping) else enumerate(value):
-            yield from _cells(f"{name}[{_key(key)}]", part)
-    elif value is not None:
-        for index, entry in np.ndenumerate(_dense(value)):
-            yield f"{name}[{_key(index)}]" if index else name, float(entry)
-
-
-def _key(key: Any) -> str:
-    return ", ".join(map(str, key)) if isinstance(key, tuple) else str(key)
-
-
-def _distinct(names: list[str]) -> list[str]:
-    taken: dict[str, None] = {}
-    for name in names:
-        while name in taken:
-            name += "'"
-        taken[name] = None
-    return list(taken)

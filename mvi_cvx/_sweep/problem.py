@@ -16,6 +16,9 @@ from mvi_cvx._prox.base import FlatProx
 from mvi_cvx._sweep.sweepable import Sweepable
 from mvi_cvx._types import Array, Point
 
+# Relative to x: far enough for T to leave zero, near enough to stay in its domain as a rule.
+_BESIDE = 0.125
+
 
 class SweepableProblem(Sweepable):
     _solve_state = ("_last_solution",)
@@ -68,7 +71,7 @@ class SweepableProblem(Sweepable):
         if self._has_functions:
             flat = self._declared.layout.flatten(x, "x")
             self._operator.refresh()
-            for point in (flat, flat + (np.abs(flat).max() or 1.0) / 8):
+            for point in (flat, flat + _BESIDE * (np.abs(flat).max() or 1.0)):
                 values.append(self._operator(point))
                 if self._user_prox is not None:
                     values.append(self._user_prox(point - values[-1], 1.0))

@@ -1,12 +1,14 @@
 """T's Jacobian from the best source at hand, and the scaling that it implies."""
 
+from functools import partial
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._low_rank import is_matrix_free
-from mvi_cvx._operator.differences import difference_operator, probes
+from mvi_cvx._operator.differences import difference_operator
 from mvi_cvx._operator.sparsity import column_offsets
 from mvi_cvx._solve.oracle import Oracle
 from mvi_cvx._types import Array, Matrix
@@ -21,6 +23,8 @@ _FEW_COLUMNS = 200
 _STEEP = 1e3
 # Ruiz's equilibration ends when the rows' squared lengths are within e to this power of 1.
 _PASSES, _EVEN = 12, 3.0
+# Rows measured by this many random products are seldom off by e to this power.
+_PROBES, _PROBED_EVEN = 10, 4.0
 _TINY = 1e-100
 
 
@@ -66,22 +70,23 @@ def cheap_jacobian_at(oracle: Oracle, x: Array, Tx: Array) -> Matrix | None:
 
 def natural_steps(J: Matrix, x: Array, Tx: Array) -> Array:
     """A step for each entry, such that J scaled by their roots has rows of about length 1."""
-    if isinstance(J, LinearOperator):
-
-        def row_squares(steps: Array) -> Array:
-            return np.mean([(J @ (np.sqrt(steps) * v)) ** 2 for v in probes(x.size)], axis=0)
-
-        steps = np.ones(x.size)
+    steps, is_probed = np.ones(x.size), isinstance(J, LinearOperator)
+    if is_probed:
+        row_squares = partial(_probed_squares, J, np.random.default_rng(0))
     else:
         row_squares = (J.power(2) if sp.issparse(J) else J * J).dot
         diagonal = np.abs(J.diagonal())
-        steps = 1 / diagonal if diagonal.min() > _TINY else np.ones(x.size)
+        steps = 1 / diagonal if diagonal.min() > _TINY else steps
     for _ in range(_PASSES):
         squares = steps * row_squares(steps)
         flat = squares == 0
-        squares[flat] = 1.0
+        squares[flat] = typical = np.median(squares[~flat]) if not flat.all() else 1.0
+        if is_probed and np.abs(np.log(squares / typical)).max() < _PROBED_EVEN:
+            # What unevenness is left may be the probes' noise.
+            steps = steps / np.sqrt(typical)
+            break
         steps = steps / np.sqrt(squares)
-        if np.abs(np.log(squares)).max() < _EVEN:
+        if np.abs(np.log(squares[~flat])).max(initial=0) < _EVEN:
             break
     if flat.any():
         # T is constant in these rows: step about as far as x is large.
@@ -89,3 +94,9 @@ def natural_steps(J: Matrix, x: Array, Tx: Array) -> Array:
         coupled = np.exp(np.log(steps[~flat]).mean()) if not flat.all() else 0.0
         steps[flat] = np.maximum((norm_inf(x) or 1.0) / values[flat], coupled)
     return steps
+
+
+def _probed_squares(J: LinearOperator, rng: np.random.Generator, steps: Array) -> Array:
+    """About J² steps. The probes are new each time, or the steps would come to fit their noise."""
+    vectors = rng.uniform(0.5, 1.5, (_PROBES, steps.size)) * rng.choice([-1, 1], (_PROBES, steps.size))
+    return np.mean([(J @ (np.sqrt(steps) * vector)) ** 2 for vector in vectors], axis=0)

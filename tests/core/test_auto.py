@@ -60,7 +60,7 @@ def test_anderson_and_a_growing_step_beat_the_plain_loop():
     data, x = families.box_ill_conditioned(0, 40), cp.Variable(40)
     problem = mvi.Problem(x, mvi.Affine(data.M, data.q), prox=lambda v, step: np.clip(v, -1, 1))
     quick, plain = problem.solve(), problem.solve("ripcm")
-    assert quick.path == ("ripcm+anderson",) and plain.path == ("ripcm",)
+    assert quick.path == ("pcm+anderson",) and plain.path == ("ripcm",)
     assert quick.operator_calls < plain.operator_calls / 3
     assert_allclose(quick.x, plain.x, atol=1e-5)
 

@@ -98,5 +98,7 @@ def natural_steps(J: Matrix, x: Array, Tx: Array) -> Array:
 
 def _probed_squares(J: LinearOperator, rng: np.random.Generator, steps: Array) -> Array:
     """About J² steps. The probes are new each time, or the steps would come to fit their noise."""
-    vectors = rng.uniform(0.5, 1.5, (_PROBES, steps.size)) * rng.choice([-1, 1], (_PROBES, steps.size))
+    vectors = rng.uniform(0.5, 1.5, (_PROBES, steps.size)) * rng.choice(
+        [-1, 1], (_PROBES, steps.size)
+    )
     return np.mean([(J @ (np.sqrt(steps) * vector)) ** 2 for vector in vectors], axis=0)

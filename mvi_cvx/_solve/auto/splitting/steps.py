@@ -18,12 +18,11 @@ from mvi_cvx._solve.auto.splitting.linear_part import LinearPart
 from mvi_cvx._solve.auto.splitting.metric import Metric
 from mvi_cvx._solve.oracle import Oracle
 from mvi_cvx._types import Array
+from mvi_cvx.methods import RIPCM
 from mvi_cvx.methods._contraction import contract
 from mvi_cvx.methods._steps import MAX_CUTS, norm
 
 STAGE = "splitting"
-# The length of the contraction, as in RIPCM's defaults.
-_GAMMA = 1.6
 # Epochs start short, while the steps are guesses, and lengthen so that the metric settles.
 _FIRST_EPOCH, _EPOCH_GROWTH = 6, 1.3
 # Anderson's memory. More saves few iterations, and each costs two passes over the unknowns.
@@ -160,7 +159,7 @@ class _Epochs:
                 continue
             if not gap < inf:
                 raise OverflowError("The iterates overflowed.")
-            taken = contract(tried, _GAMMA)
+            taken = contract(tried, RIPCM.gamma)
             if self._metric.kappa and not iterate.is_at_rounding:
                 met = self._slope / (_SAFETY * taken.local_step)
                 self._met = max(self._met, min(met, _STEEPEST / _DEEPEST_CUT) / self._balance.scale)
@@ -173,7 +172,7 @@ class _Epochs:
             gaps.append(gap)
             if accelerated:
                 # Unlike z, this point is piecewise affine in w for an affine T, as Anderson needs.
-                self._guess = self._anderson(taken.w, taken.w - _GAMMA * taken.d)
+                self._guess = self._anderson(taken.w, taken.w - RIPCM.gamma * taken.d)
         return _Ending.GAINED if gaps[-1] < _GAIN * gaps[0] else _Ending.STALLED
 
 

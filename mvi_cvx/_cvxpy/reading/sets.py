@@ -140,7 +140,7 @@ def _measured(reader: Reader, use: Use) -> tuple[str, Indices, Entries]:
             kind = "l1"
         elif isinstance(atom, cp.norm_inf):
             kind = "max"
-        elif isinstance(atom, Pnorm) and atom.p == 2:
+        elif isinstance(atom, Pnorm) and atom.original_p == 2:
             kind = "l2"
         else:
             raise unknown(atom)

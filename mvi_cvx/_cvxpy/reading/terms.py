@@ -56,7 +56,7 @@ def squared(atom: Any) -> tuple[Any, Indices, Array] | None:
         outputs = np.zeros(base.size, dtype=np.intp)
     else:
         return None
-    if isinstance(base, cp.abs) or (isinstance(base, Pnorm) and base.p == 2):
+    if isinstance(base, cp.abs) or (isinstance(base, Pnorm) and base.original_p == 2):
         inner = output_entries(base)
         return base.args[0], outputs[inner], factors[inner]
     return base, outputs, factors
@@ -201,7 +201,7 @@ def _divergence(reader: Reader, atom: Any, weight: Array) -> Iterator[Piece]:
 
 
 def _norm(reader: Reader, atom: Any, weight: Array) -> Iterator[Piece]:
-    if atom.p != 2:
+    if atom.original_p != 2:
         raise unknown(atom)
     entries, outputs = reader.entries(atom.args[0]), output_entries(atom)
     if entries.offset[entries.scale == 0].any():

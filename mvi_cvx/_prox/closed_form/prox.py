@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mvi_cvx._cvxpy.parameters import ParameterWatch, stored_value
+from mvi_cvx._cvxpy.parameters import ParameterWatch, parameters_of, stored_value
 from mvi_cvx._cvxpy.reading.items import Item, itemise, total
 from mvi_cvx._cvxpy.reading.reader import Reader
 from mvi_cvx._errors import EmptySetError
@@ -30,7 +30,7 @@ class PlannedProx(FlatProx):
         self._items, self._slots = itemise(layout, g, constraints)
         readers: dict[int, tuple[Any, list[Item]]] = {}
         for item in self._items:
-            for parameter in item.source.parameters():
+            for parameter in parameters_of([item.source]):
                 readers.setdefault(parameter.id, (parameter, []))[1].append(item)
         self._watches = [(ParameterWatch([p]), items) for p, items in readers.values()]
         self._stale = dict.fromkeys(self._items)

@@ -1,14 +1,14 @@
 """Mixed variational inequalities, declared in CVXPY and solved with a checked answer."""
 
+from mvi_cvx._affine import Affine
 from mvi_cvx._compare import compare
 from mvi_cvx._copies import released as _released
 from mvi_cvx._errors import ConvergenceWarning, ModelError, ProxError, SensitivityError
 from mvi_cvx._games import Game, Player
-from mvi_cvx._operator import Affine
 from mvi_cvx._problem import Problem
-from mvi_cvx._prox.public import Prox
-from mvi_cvx._prox.verify import verify_prox
+from mvi_cvx._public_prox import Prox
 from mvi_cvx._result import Result, Status
+from mvi_cvx._verify import verify_prox
 from mvi_cvx.methods import RIPCM
 
 from mvi_cvx import circuits, markets, methods, problems  # isort: skip

@@ -19,7 +19,6 @@ import mvi_cvx as mvi
 UNFINISHED = {
     *("Problem", "Record", "Result", "Status"),
     *("ConvergenceWarning", "ModelError", "ProxError", "SensitivityError", "UndefinedError"),
-    *("Prox", "ProxReport", "verify_prox"),
     *("BestResponse", "Game", "GameResult", "Player"),
     *("Cap", "Firm", "Market", "Outcome"),
     *("FixedDemand", "InverseDemand", "IsoelasticDemand", "LinearDemand"),

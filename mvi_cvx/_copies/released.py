@@ -13,6 +13,9 @@ from mvi_cvx._copies.captured import cvxpy_objects
 
 #: What is still in use but has moved: (old module, new module, names).
 _MOVED = [
+    ("_prox.public", "_public_prox", "Prox"),
+    ("_prox.verify.check", "_verify", "verify_prox"),
+    ("_prox.verify.report", "_verify", "ProxReport"),
     ("_sweep.captured", "_copies.captured", "Captured"),
     ("methods._extragradient", "methods", "AnchoredExtragradient InertialExtragradient"),
     ("methods._pcm", "methods._inertial_pcm", "InertialPCM _rising_inertia"),

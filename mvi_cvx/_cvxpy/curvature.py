@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
+from cvxpy.atoms.affine.wraps import nonneg_wrap
 
 from mvi_cvx._cvxpy.definite import is_semidefinite
 from mvi_cvx._cvxpy.walk import kind_of, walk
@@ -31,6 +32,11 @@ def prepare_walked(walked: Sequence[Any]) -> None:
                 question()
             for question in (part.is_convex, part.is_concave, part.is_affine):
                 question()
+
+
+def assumed_nonneg(expression: cp.Expression) -> cp.Expression:
+    """The expression, with a sign that the rules cannot see but the caller knows."""
+    return nonneg_wrap(expression)
 
 
 def _settle_definiteness(matrix: cp.Expression) -> None:

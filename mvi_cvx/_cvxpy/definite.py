@@ -8,15 +8,21 @@ from scipy.linalg import lapack
 from mvi_cvx._types import Array, Matrix
 
 # The rounding of a computed covariance, as a share of its largest entry, with room to spare.
+# CVXPY allows as much in absolute terms.
 _ROUNDING = 1e-10
+# The same for a matrix whose entries were kept to a few digits.
+_PRINTED = 1e-4
 # Up to this order a dense factorisation is quick, and it finds the rank.
 _DENSE_ORDER = 500
 
 
-def is_semidefinite(matrix: Matrix) -> bool:
+def is_semidefinite(matrix: Matrix, vouched_for: bool = False) -> bool:
+    """Up to rounding. If the user vouches for it, up to the rounding of printed data."""
     symmetric = (matrix + matrix.T) / 2
     sizes, order = abs(symmetric), matrix.shape[0]
-    shift = _ROUNDING * sizes.max() * np.sqrt(order)
+    printed = _PRINTED * sizes.max()
+    shift = max(_ROUNDING * sizes.max() * np.sqrt(order), min(_ROUNDING, printed))
+    shift = max(shift, printed) if vouched_for else shift
     if not np.isfinite(shift):
         return False
     if (2 * symmetric.diagonal() + shift >= sizes.sum(axis=1)).all():
@@ -33,7 +39,7 @@ def square_root(matrix: Matrix) -> Matrix | None:
     symmetric = (matrix + matrix.T) / 2
     # With a unit diagonal, what is dropped as rounding does not depend on the units of x.
     used = np.flatnonzero(symmetric.diagonal() > 0)
-    units = np.sqrt(symmetric.diagonal()[used])
+    units = np.sqrt(np.maximum(symmetric.diagonal()[used], _ROUNDING * symmetric.max()))
     shape = (used.size, matrix.shape[0])
     scale, unscale = (
         sp.csr_array((entries, used, np.arange(used.size + 1)), shape)

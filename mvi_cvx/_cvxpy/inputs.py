@@ -12,6 +12,10 @@ from mvi_cvx._cvxpy.walk import Leaves
 from mvi_cvx._errors import ModelError
 
 
+def is_expression(value: Any) -> bool:
+    return isinstance(value, cp.Expression)
+
+
 def as_expression(value: Any) -> cp.Expression | None:
     """Numbers, arrays, and lists or arrays of expressions as one expression; None if it is not."""
     if isinstance(value, cp.Expression):

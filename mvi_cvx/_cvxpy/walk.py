@@ -9,7 +9,9 @@ from typing import Any, NamedTuple, TypeAlias
 
 import cvxpy as cp
 
-#: An expression or a constraint.
+#: For the signatures of modules that pass these on without looking inside.
+Expression: TypeAlias = cp.Expression
+Constraint: TypeAlias = cp.Constraint
 Part: TypeAlias = cp.Expression | cp.Constraint
 
 #: The attributes in which CVXPY's classes hold expressions that are not among their `args`.

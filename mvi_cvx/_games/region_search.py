@@ -13,7 +13,7 @@ from mvi_cvx._games.loss import Loss
 from mvi_cvx._games.terms import kind, replaced
 from mvi_cvx._layout import Layout
 from mvi_cvx._problem import Problem
-from mvi_cvx._prox.public import Prox
+from mvi_cvx._public_prox import Prox
 from mvi_cvx._quiet import quietly
 from mvi_cvx._types import Array, Matrix
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import cvxpy as cp
 import numpy as np
 
+from mvi_cvx._affine import Affine
 from mvi_cvx._cvxpy.expression import CompiledGraph
 from mvi_cvx._layout import Layout
-from mvi_cvx._operator.affine import Affine
 from mvi_cvx._problem import Problem
 from mvi_cvx._types import Array, Matrix
 

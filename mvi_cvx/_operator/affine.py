@@ -1,42 +1,21 @@
 """T x = M x + q."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
+from mvi_cvx._affine import Affine
+from mvi_cvx._cvxpy.inputs import is_expression
+from mvi_cvx._cvxpy.numeric import constant_value
 from mvi_cvx._cvxpy.parameters import ParameterWatch
+from mvi_cvx._cvxpy.walk import leaves
 from mvi_cvx._errors import ModelError
 from mvi_cvx._layout import Layout
 from mvi_cvx._linalg import same_matrix
 from mvi_cvx._low_rank import SparsePlusLowRank
 from mvi_cvx._operator.base import Operator
 from mvi_cvx._types import Array, Matrix
-
-
-@dataclass(frozen=True, eq=False)
-class Affine:
-    """T x = M x + q, on x flattened row by row (a list of variables: end to end).
-
-    M: a dense or sparse matrix, a `scipy.sparse.linalg.LinearOperator`, or a CVXPY expression in
-        parameters.
-    q: a number, an array, one array for each variable, or a CVXPY expression in parameters. It is
-        zero if left out.
-
-    Both are read again at each solve, so they may be changed in place.
-
-    >>> import cvxpy as cp, mvi_cvx as mvi
-    >>> x = cp.Variable(2, nonneg=True)
-    >>> mvi.Problem(x, mvi.Affine([[2, 1], [-1, 2]], [-6, 5])).solve().x.round(6) + 0
-    array([3., 0.])
-    """
-
-    M: ArrayLike | sp.sparray | sp.spmatrix | LinearOperator | cp.Expression
-    q: ArrayLike | Sequence[ArrayLike] | sp.sparray | cp.Expression | None = None
 
 
 class AffineOperator(Operator):
@@ -47,9 +26,9 @@ class AffineOperator(Operator):
         M: Matrix = T.M
         q: Matrix = T.q
         self.may_be_matrix_free = isinstance(M, LinearOperator) and not _is_low_rank(M)
-        symbolic = {k: part for k, part in (("M", M), ("q", q)) if isinstance(part, cp.Expression)}
+        symbolic = {k: part for k, part in (("M", M), ("q", q)) if is_expression(part)}
         for name, part in symbolic.items():
-            if part.variables():
+            if leaves([part]).variables:
                 raise ModelError(f"Affine's {name} holds a variable; give T as an expression.")
         self._parameters = ParameterWatch(symbolic.values())
         self._M = self._matrix(sp.csr_array(M.shape or (1, 1)) if "M" in symbolic else M)
@@ -58,7 +37,7 @@ class AffineOperator(Operator):
 
     def refresh(self) -> None:
         self._parameters.changed()
-        M, q = (p.value if isinstance(p, cp.Expression) else p for p in (self._T.M, self._T.q))
+        M, q = (constant_value(p) if is_expression(p) else p for p in (self._T.M, self._T.q))
         self._q, M = self._offset(q), self._matrix(M)
         # Our copy keeps its identity while the user's matrix, which may change in place, equals it.
         if self.may_be_matrix_free:

@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
 from mvi_cvx._cvxpy.expression import CompiledMap
 from mvi_cvx._cvxpy.inputs import as_expression, check_data
-from mvi_cvx._cvxpy.walk import leaves
+from mvi_cvx._cvxpy.walk import Expression, leaves
 from mvi_cvx._errors import ModelError
 from mvi_cvx._layout import Layout
 from mvi_cvx._operator.base import Operator
@@ -42,7 +41,7 @@ class ExpressionOperator(Operator):
         return self._map.jacobian(x, allow_operator=True)
 
 
-def _checked(given: Any, name: str, shape: tuple[int, ...]) -> cp.Expression:
+def _checked(given: Any, name: str, shape: tuple[int, ...]) -> Expression:
     part = as_expression(given)
     if part is None:
         raise ModelError(

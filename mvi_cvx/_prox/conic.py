@@ -9,10 +9,10 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
 from mvi_cvx._cvxpy.model import ConicModel
+from mvi_cvx._cvxpy.walk import Constraint, Expression
 from mvi_cvx._errors import EmptySetError, ProxError
 from mvi_cvx._kkt.measures import Measures
 from mvi_cvx._kkt.newton import ACCURATE, LAST_RESORT, KKTPoint
@@ -46,8 +46,8 @@ class ConicProx(FlatProx):
     def __init__(
         self,
         layout: Layout,
-        g: cp.Expression | None,
-        constraints: Sequence[cp.Constraint],
+        g: Expression | None,
+        constraints: Sequence[Constraint],
         coordinates: Indices | None = None,
     ) -> None:
         self.model = ConicModel(layout, g, constraints, coordinates)

@@ -6,8 +6,8 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.wraps import nonneg_wrap
 
+from mvi_cvx._cvxpy.curvature import assumed_nonneg
 from mvi_cvx._cvxpy.expression import CompiledGraph, graph
 from mvi_cvx._cvxpy.expression.derivatives import gradient
 from mvi_cvx._cvxpy.expression.graph import Node
@@ -77,7 +77,7 @@ class Costs:
         self.totals = per_unit * outputs + curved + by_firm(kinked)
         #: The marginal cost but for the kinked terms: by firm if outputs are lifted, or by route.
         self.marginal = per_unit[firm_of] + gradient(curved, [chosen])[0]
-        signed_outputs = nonneg_wrap(network.outputs) if lifted else network.outputs
+        signed_outputs = assumed_nonneg(network.outputs) if lifted else network.outputs
         self.kinked_terms = [
             cp.sum(_together(members, signed_outputs)) for members in alike.values()
         ]

@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 
-from mvi_cvx._operator.affine import Affine
+from mvi_cvx._affine import Affine
 from mvi_cvx._problem import Problem
 from mvi_cvx._types import Array
 from mvi_cvx.problems._reference import Reference

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from mvi_cvx._operator.affine import Affine
+from mvi_cvx._affine import Affine
 from mvi_cvx._problem import Problem
 from mvi_cvx._types import Array, Matrix
 

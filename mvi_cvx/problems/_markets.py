@@ -6,7 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from mvi_cvx._operator.affine import Affine
+from mvi_cvx._affine import Affine
 from mvi_cvx._problem import Problem
 from mvi_cvx._types import Array, Point
 from mvi_cvx.problems._reference import Reference

@@ -15,7 +15,7 @@ from mvi_cvx._kkt.clarabel_solver import solve_program
 
 
 def test_a_violation_is_relative_to_its_own_terms():
-    x, t, cap = cp.Variable(3), cp.Variable(), cp.Parameter(value=1.0)
+    x, t, cap = cp.Variable(3), cp.Variable(), cp.Parameter(value=1.0, nonneg=True)
     constraints = [x <= [1e9, 1, 1], x[0] - x[1] == t, cp.norm(x[1:]) <= cap, x >= -np.inf]
     written = Declaration(x, cap * cp.norm1(x[1:]) + t, constraints).as_written
     found = written.at(np.array([1e9 + 1, 0, 3]), {t.id: np.array(1e9 + 3)}, 1e-8)

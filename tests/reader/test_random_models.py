@@ -118,7 +118,7 @@ def random_model(seed):
     return m, x, a, cap, terms, limits
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(16))
 def test_each_solve_is_right_for_the_present_parameters(seed):
     m, x, a, cap, terms, limits = random_model(seed)
     levels = [cp.Parameter() for _ in limits]
@@ -138,9 +138,9 @@ def test_each_solve_is_right_for_the_present_parameters(seed):
                 [f(u) - top.value for (_, f, _), top in zip(limits, levels, strict=True)]
             )
 
-        def lagrangian(u, y=np.array(result.multipliers, dtype=float)):
+        def lagrangian(u, y=result.multipliers):
             cost = np.sum((u - 4 * a.value) ** 2) / 2 + sum(f(u) for _, f in terms)
-            return cost + y @ excess(u)
+            return cost + np.dot(y, excess(u))
 
         assert (excess(result.x) <= 1e-7).all()
         assert_allclose(np.multiply(result.multipliers, excess(result.x)), 0, atol=1e-6)

@@ -19,6 +19,7 @@ from mvi_cvx._cvxpy.expression.atoms import (
     running_lanes,
 )
 from mvi_cvx._cvxpy.expression.graph import Node, Operand
+from mvi_cvx._cvxpy.walk import kind_of
 from mvi_cvx._types import Indices
 
 
@@ -33,10 +34,18 @@ def absolute(form: Form, x: Node) -> Node:
     return _above(form, x.size, x, -x)
 
 
+def is_nonnegative(expression: Any) -> bool:
+    """Only where that is beyond doubt: CVXPY's `is_nonneg` is also true of log_det."""
+    kind = kind_of(type(expression))
+    return kind in ("abs", "norm1", "norm_inf", "Pnorm") or (
+        kind == "Variable" and expression.is_nonneg()
+    )
+
+
 def absolute_argument(atom: Any, lower: Any) -> Node:
     """No unknown is needed where the sign is known, as in a sum of norms."""
     argument = atom.args[0]
-    return lower(argument) if argument.is_nonneg() else absolute(lower.form, lower(argument))
+    return lower(argument) if is_nonnegative(argument) else absolute(lower.form, lower(argument))
 
 
 def _largest(form: Form, lanes: Indices, *nodes: Node) -> Node:

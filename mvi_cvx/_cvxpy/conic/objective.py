@@ -82,6 +82,6 @@ class Objective:
 def _hessian(square: Square, weight: float) -> Matrix:
     assert square.matrix is not None
     hessian = weight * (square.matrix.value + square.matrix.value.T)
-    if not is_semidefinite(hessian):
+    if not is_semidefinite(hessian, vouched_for=True):
         raise indefinite(square.atom)
     return as_csr(hessian)

@@ -12,7 +12,7 @@ from mvi_cvx._cvxpy.atom_data import (
     takes_either_sign,
 )
 from mvi_cvx._cvxpy.conic import means
-from mvi_cvx._cvxpy.conic.epigraphs import absolute, absolute_argument
+from mvi_cvx._cvxpy.conic.epigraphs import absolute, absolute_argument, is_nonnegative
 from mvi_cvx._cvxpy.conic.form import Form
 from mvi_cvx._cvxpy.definite import square_root
 from mvi_cvx._cvxpy.expression import graph
@@ -50,12 +50,26 @@ def _below_pair(atom: Any, form: Form, bound: Operand, x: Node, y: Operand, weig
     return _below_mean(atom, form, graph.spread(bound, x.size), mean)
 
 
+def _check_base(atom: Any, p: float) -> None:
+    """CVXPY decides where a power rises from its rounded exponent, or from the exponent's type."""
+    base = atom.args[0]
+    if p in (0, 1) or base.is_affine():
+        return
+    if takes_either_sign(atom):
+        fits = base.is_nonneg() if base.is_convex() else base.is_nonpos()
+    else:
+        fits = base.is_convex() if p > 1 else base.is_concave()
+    if not fits:
+        raise ModelError(f"{describe(atom)} is not convex, though CVXPY's rules let it pass.")
+
+
 def squared(atom: Any, lower: Any) -> tuple[cp.Expression, Indices] | None:
     """If the atom is a sum of squares: what is squared, and a lane of it for each entry."""
     kind, base = kind_of(type(atom)), atom.args[0]
     if kind == "quad_over_lin":
         lanes = lanes_of(atom)
     elif kind == "Power" and not lower.varies(atom.p) and atom.p.value == 2:
+        _check_base(atom, 2)
         lanes = np.arange(base.size)[:, None]
     else:
         return None
@@ -78,6 +92,7 @@ def _power(atom: Any, lower: Any) -> Node:
         return lower(base) ** p
     if p == 2:
         return _squares(atom, lower)
+    _check_base(atom, p)
     x, result = lower(base), form.unknowns(atom.size)
     if p < 0:
         _below_pair(atom, form, 1.0, x, result, p / (p - 1))
@@ -85,7 +100,7 @@ def _power(atom: Any, lower: Any) -> Node:
         _below_pair(atom, form, result, x, 1.0, p)
     else:
         signed = _below_pair(atom, form, x, result, 1.0, 1 / p)
-        if not (signed or takes_either_sign(atom) or base.is_nonneg()):
+        if not (signed or takes_either_sign(atom) or is_nonnegative(base)):
             form.nonneg(x)
     return result
 

@@ -15,7 +15,7 @@ from cvxpy.constraints import SOC
 from mvi_cvx._cvxpy.reading import sets
 from mvi_cvx._cvxpy.reading.reader import Reader
 from mvi_cvx._cvxpy.reading.terms import read_term
-from mvi_cvx._declaration import describe
+from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._layout import Layout
 from mvi_cvx._prox.closed_form.pieces import NoClosedForm, Piece
 from mvi_cvx._types import Array, Indices

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvi_cvx._types import Array, Indices, Mask
+from mvi_cvx._types import Array, Indices
 from mvi_cvx.circuits._engine import memory
 from mvi_cvx.circuits._engine.modes import Setting
 from mvi_cvx.circuits._engine.pivoting import Equations, Point

@@ -16,7 +16,7 @@ from mvi_cvx._cvxpy.expression.derivatives import gradient
 from mvi_cvx._cvxpy.expression.lowering import Lowering, input_nodes
 from mvi_cvx._errors import ModelError, ProxError
 from mvi_cvx._layout import Layout
-from mvi_cvx._prox.public import Prox
+from mvi_cvx._public_prox import Prox
 from mvi_cvx._types import Array
 from mvi_cvx.circuits._elements import Device
 from mvi_cvx.circuits._engine.devices.graph import Graph, Kind, Terms, through

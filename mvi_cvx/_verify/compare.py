@@ -9,23 +9,23 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from mvi_cvx._cvxpy.reading.sets import has_matrix_attribute
+from mvi_cvx._cvxpy.structure import is_symmetric
 from mvi_cvx._declaration import Declaration
 from mvi_cvx._errors import ModelError, ProxError
 from mvi_cvx._prox.build import build_prox
-from mvi_cvx._prox.verify.report import ProxReport
-from mvi_cvx._prox.verify.search import Search, magnitudes
-from mvi_cvx._types import Array, Point
+from mvi_cvx._types import Array, PointLike
+from mvi_cvx._verify.report import ProxReport
+from mvi_cvx._verify.search import Search, magnitudes
 
 # Rounding in the model's own numbers is no error, however small the point is.
 _SHARE_OF_LARGEST, _SHARE_OF_TYPICAL = 1e-6, 1e-4
 
 
 def verify_prox(
-    candidate: Callable[[Point, float], Point],
+    candidate: Callable[..., PointLike],
     x: cp.Variable | Sequence[cp.Variable],
     g: cp.Expression | float | None = None,
-    constraints: Iterable[cp.Constraint] = (),
+    constraints: Iterable[cp.Constraint | bool] = (),
     *,
     tol: float = 1e-7,
     trials: int = 400,
@@ -33,8 +33,18 @@ def verify_prox(
 ) -> ProxReport:
     """Test `candidate(v, step)` against the prox of g over C, computed on the conic path.
 
-    About `trials` inputs cover many scales and steps, the kinks of g and the boundary of C. The
-    report is ok if no entry is ever off by more than `tol` times the size of the point.
+    x, g, constraints: the model, as for `Prox`.
+    tol: the report is ok if no entry is ever off by more than this times the size of the point.
+    trials: about how many inputs to try. They cover many scales and steps, the kinks of g and the
+        boundary of C.
+    seed: the same seed gives the same inputs.
+
+    >>> import cvxpy as cp, numpy as np, mvi_cvx as mvi
+    >>> x = cp.Variable(3)
+    >>> def shrink(v, step):
+    ...     return v - np.clip(v, -step, step)
+    >>> mvi.verify_prox(shrink, x, cp.norm1(x), trials=20).ok
+    True
     """
     if not callable(candidate):
         raise TypeError(f"candidate must be a function of (v, step), not {candidate!r:.80}.")
@@ -73,12 +83,14 @@ class _Malformed(Exception):
 class _Judge:
     """Keeps the worst input so far."""
 
-    def __init__(self, candidate: Callable[..., Point], model: Declaration, floor: float) -> None:
+    def __init__(
+        self, candidate: Callable[..., PointLike], model: Declaration, floor: float
+    ) -> None:
         self._candidate, self._layout, self._floor = candidate, model.layout, floor
         self._reference = build_prox(model.layout, model.g, model.constraints, closed_form=False)
         self._mirror = np.arange(model.layout.size)
         for variable, where in zip(model.layout.variables, model.layout.slices, strict=True):
-            if has_matrix_attribute(variable):
+            if is_symmetric(variable):
                 self._mirror[where] = self._mirror[where].reshape(variable.shape).mT.flatten()
         self._worst: tuple[Array, float, Any, Array | None]
         self.error, self.trials, self.skipped = -inf, 0, 0

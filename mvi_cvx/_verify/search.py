@@ -6,39 +6,52 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from mvi_cvx._cvxpy.inputs import is_expression
+from mvi_cvx._cvxpy.numeric import leaf_value
+from mvi_cvx._cvxpy.walk import leaves
 from mvi_cvx._types import Array
 
 #: A prox on flat vectors that gives None where it has no answer.
 Map = Callable[[Array, float], Array | None]
 
-_BISECTIONS = 6
-_CHEAP_BISECTIONS = 30
+# How often a segment is halved towards a bend: by the conic path, which is dear, and by the
+# candidate, which can go on to rounding.
+_BISECTIONS, _CHEAP_BISECTIONS = 6, 30
+# The convention of conic solvers: a number this large is infinite.
 _NO_BOUND = 1e20
+#: The sizes of v that are always covered, and those that the data can stretch them to.
+_USUAL_SIZES, _EXTREME_SIZES = (1e-6, 1e7), (1e-12, 1e14)
+#: Inputs go this factor beyond the largest number in the data, and below the smallest.
+_BEYOND, _BELOW = 100, 10
+#: The steps within which the conic path is accurate.
+_STEPS = 1e-8, 1e5
 
 
 def magnitudes(parts: Iterable[Any]) -> Array:
     """The distinct finite, nonzero sizes of the numbers in some expressions and constraints."""
-    values = [np.ones(1)]
-    for part in parts:
-        leaves = [*part.constants(), *part.parameters()]
-        leaves += [limit for v in part.variables() for limit in v.attributes["bounds"] or ()]
-        for leaf in leaves:
-            value = getattr(leaf, "value", leaf)
-            values.append(value.tocoo().data if sp.issparse(value) else np.ravel(value))
+    variables, parameters, constants = leaves(parts)
+    data = [leaf_value(leaf) for leaf in (*parameters, *constants)]
+    data += [bound for v in variables for bound in v.bounds or () if not is_expression(bound)]
+    values = [np.ones(1), *(v.tocoo().data if sp.issparse(v) else np.ravel(v) for v in data)]
     sizes = np.unique(np.abs(np.concatenate(values)))
     return sizes[(sizes > 1 / _NO_BOUND) & (sizes < _NO_BOUND)]
 
 
 class Search:
-    """Four rounds of inputs. `compare` judges each one and returns the right answer."""
+    """Four rounds of inputs. `compare` judges each one and returns the right answer.
+
+    The numbers in its methods only share out the draws among kinds of input; no verdict rests on
+    them.
+    """
 
     def __init__(self, size: int, data: Array, seed: int, compare: Map, candidate: Map) -> None:
         self._size, self._data = size, data
         self._compare, self._candidate = compare, candidate
         self._rng = np.random.default_rng(seed)
         # A boundary can lie as far out as a large constant over a small coefficient.
-        self._farthest = max(1e7, 100 * data[-1], min(100 * data[-1] / data[0], 1e14))
-        self._nearest = max(min(1e-6, data[0] / 10), 1e-12)
+        far = _BEYOND * data[-1]
+        self._farthest = max(_USUAL_SIZES[1], far, min(far / data[0], _EXTREME_SIZES[1]))
+        self._nearest = max(min(_USUAL_SIZES[0], data[0] / _BELOW), _EXTREME_SIZES[0])
         self._answers: list[tuple[Array, float, Array]] = []
 
     def run(self, trials: int) -> None:
@@ -108,7 +121,7 @@ class Search:
         """Norms act where the step is near the point's size, quadratics where it is near 1."""
         kind = self._rng.random()
         if kind < 0.4:
-            return float(np.clip(scale * self._power(-1.5, 1), 1e-8, 1e5))
+            return float(np.clip(scale * self._power(-1.5, 1), *_STEPS))
         return self._power(-1, 1) if kind < 0.8 else self._power(-4, 4)
 
     def _direction(self) -> Array:

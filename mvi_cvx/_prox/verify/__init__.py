@@ -1,6 +1,0 @@
-"""Testing a hand-written prox against the conic path."""
-
-from mvi_cvx._prox.verify.check import verify_prox
-from mvi_cvx._prox.verify.report import ProxReport
-
-__all__ = ["ProxReport", "verify_prox"]

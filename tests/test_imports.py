@@ -1,0 +1,73 @@
+"""Imports point the way that data flows, and one package reads CVXPY's internals."""
+
+import ast
+from pathlib import Path
+
+import mvi_cvx
+
+ROOT = Path(mvi_cvx.__file__).parent
+#: A part imports only from itself and from the lines above its own. The longest name decides.
+LAYERS = [
+    "_types _errors _clock _affine __version__",
+    "_memory _quiet _low_rank _output",
+    "_linalg _cvxpy.walk",
+    "_layout _kkt methods",
+    # The records in which `_cvxpy` hands out what it has read.
+    "_prox.closed_form.arrays",
+    "_prox.closed_form.pieces _prox.closed_form.split.slacks",
+    "_cvxpy",
+    "_declaration _operator _prox _copies",
+    "_public_prox _verify _check",
+    "_result",
+    "_solve",
+    "_sensitivity _sweep",
+    "_problem",
+    "_games circuits problems",
+    "markets _compare _paper",
+    "_cli",
+    "__init__ __main__",
+]
+RANKS = {name: rank for rank, line in enumerate(LAYERS) for name in line.split()}
+EXCEPTIONS = {("_check", "_solve.oracle.Model")}
+NUMERICAL = {"_kkt", "_check", "_solve", "methods", "_operator", "_prox"}
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+IMPORTS = [
+    (".".join(path.relative_to(ROOT).with_suffix("").parts), name)
+    for path in ROOT.rglob("*.py")
+    for name in imported(path)
+]
+
+
+def room(module):
+    return module.partition(".")[0]
+
+
+def part_of(module):
+    names = [name for name in RANKS if f"{module}.".startswith(f"{name}.")]
+    assert names, f"{module} has no place among the layers."
+    return max(names, key=len)
+
+
+def test_imports_point_one_way():
+    pairs = [(m, n.removeprefix("mvi_cvx.")) for m, n in IMPORTS if n.startswith("mvi_cvx.")]
+    pairs = [pair for pair in pairs if (room(pair[0]), pair[1]) not in EXCEPTIONS]
+    parts = [(module, name, part_of(module), part_of(name)) for module, name in pairs]
+    assert not [(m, n) for m, n, own, other in parts if own != other and RANKS[other] >= RANKS[own]]
+
+
+def test_the_numerical_core_does_not_know_cvxpy():
+    assert not [(m, name) for m, name in IMPORTS if room(m) in NUMERICAL and room(name) == "cvxpy"]
+
+
+def test_one_package_reads_the_internals_of_cvxpy():
+    inside = [(m, name) for m, name in IMPORTS if room(name) == "cvxpy" and name.count(".") > 1]
+    assert inside and not [(module, name) for module, name in inside if room(module) != "_cvxpy"]

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from mvi_cvx._output.files import csv_text, replacing
-from mvi_cvx._output.plotting import axes
+from mvi_cvx._output.plotting import axes, literal
 from mvi_cvx._output.table import format_table, html_table
 from mvi_cvx._types import Array, Axes
 from mvi_cvx.circuits._elements import GROUND, node_name
@@ -91,21 +91,21 @@ class Traces(Mapping[str, Array | float]):
         chosen = chosen or [name for name in self if name.startswith("v(")][:_CURVES_BY_DEFAULT]
         table = self._finest
         values = table[:, [self._column(name) for name in chosen]].T
-        labels = [_plain(name) for name in chosen]
+        labels = [literal(name) for name in chosen]
         ax = axes(ax)
         if self._swept:
             # A nested sweep is a family of curves, which must not be joined end to start.
             gaps = np.flatnonzero(np.diff(table[:, 1 : len(self._swept)], axis=0).any(1)) + 1
             for label, value in zip(labels, values, strict=True):
                 ax.plot(*np.insert([table[:, 0], value], gaps, np.nan, axis=1), label=label)
-            ax.set_xlabel("time (s)" if self._swept == ("time",) else _plain(self._swept[0]))
+            ax.set_xlabel("time (s)" if self._swept == ("time",) else literal(self._swept[0]))
             ax.ticklabel_format(axis="x", scilimits=(-1, 4))
             ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
         else:
             ax.bar(labels, values[:, 0])
         kinds = {name[0] for name in chosen if "(" in name}
         units = [unit for kind, unit in _UNITS.items() if kind in kinds]
-        ax.set(ylabel=", ".join(units), title=_plain(self._title))
+        ax.set(ylabel=", ".join(units), title=literal(self._title))
         ax.grid(alpha=0.3)
         return ax
 
@@ -144,8 +144,3 @@ class Traces(Mapping[str, Array | float]):
         )
         moves = np.ptp(steps, axis=0) > _NEGLIGIBLE_SWING * np.abs(steps).max()
         return [names[k] for k in np.flatnonzero(moves & (shown < _TRAVEL_SHOWN * travelled))]
-
-
-def _plain(text: str) -> str:
-    """Text that matplotlib will not read as mathematics."""
-    return "".join(c if c.isprintable() else " " for c in text).replace("$", r"\$")

@@ -43,6 +43,7 @@ def run(lines):
         (f"{BLOCKED}|R1 in a 100meg|.options gmin=1e-9", 9.091),
         (f"{BLOCKED}|R1 in a 1meg|.options rshunt=1meg", 5.0),
         ("I1 0 a 1|L1 a 0 1m|.options rseries=10", 10.0),
+        ("V1 a b 2|R1 a b 1k|V2 c 0 1|R2 c 0 1k|.options rshunt=1g", 1.0),
         (
             "V1 in 0 PULSE(0 1 0 1n 1n 1 2)|R1 in a 1meg|D1 0 a dd|.model dd D|.options cshunt=1n"
             "|.tran 10u 1m",

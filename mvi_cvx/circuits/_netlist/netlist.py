@@ -7,7 +7,6 @@ from pathlib import Path
 from mvi_cvx.circuits import _limits
 from mvi_cvx.circuits._circuit import Circuit
 from mvi_cvx.circuits._elements import GROUND, Source
-from mvi_cvx.circuits._engine.topology import connected_network
 from mvi_cvx.circuits._errors import CircuitError, listing
 from mvi_cvx.circuits._netlist.analyses import read_analyses, timing
 from mvi_cvx.circuits._netlist.blocks import Block, sort_cards
@@ -72,7 +71,7 @@ class Netlist:
         expansion = Expansion(Instance(deck, top, parameters))
         self._cards = deck.cards
         try:
-            connected_network(self.circuit._parts())
+            self.circuit._network()
         except CircuitError as error:
             raise self._located(error, None) from None
 

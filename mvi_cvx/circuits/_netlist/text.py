@@ -53,7 +53,7 @@ def decode(data: bytes, file: str) -> str:
 
 
 def split_lines(text: str) -> list[str]:
-    return [line.strip() for line in re.split(r"\r*\n|\r", text.translate(_CLEANING))]
+    return [line.strip() for line in re.split(r"\r{0,2}\n|\r", text.translate(_CLEANING))]
 
 
 def take_title(lines: list[str], file: str) -> str:

@@ -34,13 +34,13 @@ def leaf_value(leaf: cp.Parameter | cp.Constant) -> Matrix:
     return sp.csr_array(value) if value.ndim == 2 else value.toarray()
 
 
-def constant_value(expression: cp.Expression) -> Matrix:
-    """The value of an expression that holds no variable."""
+def constant_value(expression: cp.Expression, known: dict[int, Matrix] | None = None) -> Matrix:
+    """The value of an expression that holds no variable. `known` gathers its parts' by id()."""
     if not expression.args:
         return leaf_value(expression)
-    values: dict[int, Matrix] = {}
+    values = {} if known is None else known
     with np.errstate(all="ignore"):
-        for part in walk([expression], below=_arguments):
+        for part in walk([expression], values, _arguments):
             if arguments := [values[id(arg)] for arg in _arguments(part)]:
                 values[id(part)] = atom_value(part, arguments)
             else:

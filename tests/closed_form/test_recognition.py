@@ -184,3 +184,56 @@ def test_many_small_blocks():
     v = np.random.default_rng(0).normal(size=(200, 2))
     first = np.clip((v[:, 0] - v[:, 1] + 1) / 2, 0, 1)
     np.testing.assert_allclose(prox(list(v)), np.c_[first, 1 - first], atol=1e-15)
+
+
+@pytest.mark.parametrize("discount", [0.999, cp.Parameter(nonneg=True, value=0.999)])
+def test_a_long_discounted_sum_keeps_its_closed_form(discount):
+    steps, v = 600, np.linspace(-2, 2, 600)
+    u, cost = cp.Variable(steps), 0
+    for k in range(steps):
+        cost = discount * cost + cp.abs(u[k])
+    prox, weights = mvi.Prox(u, cost), 0.999 ** np.arange(steps)[::-1]
+    assert prox.kind == "closed_form"
+    np.testing.assert_allclose(prox(v), np.sign(v) * np.maximum(np.abs(v) - weights, 0), atol=1e-12)
+
+
+def test_a_recurrence_that_uses_its_state_twice_is_read_once():
+    u, stock, cost = cp.Variable(200), 0, 0
+    for k in range(200):
+        stock = stock - 0.01 * stock + u[k]
+        cost = cost / 2 + cost / 2 + cp.square(u[k])
+    prox, row = mvi.Prox(u, cost, [stock == 1]), 0.99 ** np.arange(200)[::-1]
+    assert prox.kind == "closed_form"
+    np.testing.assert_allclose(prox(np.zeros(200)), row / (row @ row))
+
+
+@pytest.mark.parametrize("axis", [0, 1, 2, -1, -2])
+def test_norms_along_any_axis(axis):
+    u, v = cp.Variable((2, 3, 2)), np.random.default_rng(0).normal(size=(2, 3, 2))
+    lengths = np.linalg.norm(v, axis=axis, keepdims=True)
+    ball = mvi.Prox(u, None, [cp.norm(u, 2, axis=axis) <= 1])
+    group = mvi.Prox(u, cp.sum(cp.norm(u, 2, axis=axis)))
+    assert ball.kind == group.kind == "closed_form"
+    np.testing.assert_allclose(ball(v), v / np.maximum(lengths, 1))
+    np.testing.assert_allclose(group(v), v * np.maximum(1 - 1 / lengths, 0), atol=1e-15)
+
+
+@pytest.mark.parametrize("units", [1.0, np.array([1.0, 1e2, 1e-1])])
+@pytest.mark.parametrize(
+    "form", [np.asarray, sp.csr_array, lambda N: cp.Parameter((3, 3), value=N)]
+)
+def test_a_quadratic_form_is_that_of_its_symmetric_part(form, units):
+    u, v = cp.Variable(3), np.array([3.0, -1, 2])
+    N = np.outer(units, units) * np.array([[2.0, 2, 0], [0, 2, 1], [0, -1, 2]])
+    prox = mvi.Prox(u, cp.quad_form(u, cp.psd_wrap(form(N))))
+    assert prox.kind == "closed_form"
+    np.testing.assert_allclose(prox(v), np.linalg.solve(np.eye(3) + N + N.T, v))
+
+
+def test_an_exponent_is_read_exactly_and_again():
+    u, p = cp.Variable(2, nonneg=True), cp.Parameter(nonneg=True, value=2.0)
+    for term in (cp.pnorm(u, 2.0003), cp.sum(cp.power(u, 2.0003))):
+        assert mvi.Prox(u, term).kind == "conic"
+    prox = mvi.Prox(u, None, [u <= 9, cp.sum_squares(u) <= cp.power(p, 2.0003)])
+    for p.value in (2.0, 3.0):
+        assert np.linalg.norm(prox([3.0, 4.0])) == pytest.approx(p.value**1.00015, rel=1e-8)

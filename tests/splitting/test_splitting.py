@@ -144,6 +144,13 @@ def test_rows_name_their_constraints_and_their_cones():
     assert np.unique(splitting.row_blocks).size == 3
 
 
+def test_compiled_rows_name_their_constraint():
+    X = cp.Variable((3, 3))
+    constraints = [X >> 0, cp.trace(X) == 1, cp.log_sum_exp(X[0]) <= 2]
+    owners = list(Split(X, X, None, constraints).builder.splitting().row_owners)
+    assert set(owners) == {1, 2} and owners.count(1) == 1
+
+
 def test_a_plainly_empty_set_has_no_splitting():
     X = cp.Variable((3, 3), PSD=True)
     assert Split(X, X, None, [X >= 1, X <= 0]).builder.splitting() is None

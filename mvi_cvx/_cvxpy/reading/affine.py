@@ -13,8 +13,8 @@ from mvi_cvx._prox.closed_form.pieces import NoClosedForm
 from mvi_cvx._types import Array, Indices, Mask
 
 _NO_INDICES = np.empty(0, dtype=np.intp)
-_FREE_ENTRIES = 1_000_000
-_FILL_IN = 8
+# A product of maps may have this many entries, plus this many times those of its factors.
+_FREE_ENTRIES, _FILL_IN = 1_000_000, 8
 
 
 class Entries(NamedTuple):
@@ -105,8 +105,10 @@ class AffineMap:
         if self.rows is not None and rows.size > 1:
             keys = rows * (columns.max() + 1) + columns
             if not (keys[1:] > keys[:-1]).all():
-                _, first, position = np.unique(keys, return_index=True, return_inverse=True)
-                rows, columns, values = rows[first], columns[first], totals(position, values)
+                order = np.argsort(keys, kind="stable")
+                starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+                values, first = np.add.reduceat(values[order], starts), order[starts]
+                rows, columns = rows[first], columns[first]
         if not np.isfinite(values).all():
             raise NoClosedForm("its coefficients are not finite")
         if not values.all():
@@ -137,13 +139,19 @@ def added(maps: Sequence[AffineMap]) -> AffineMap:
     if len(varying) == 1:
         only = varying[0]
         return AffineMap(only.shape, only.rows, only.columns, only.values, offset)
-    return AffineMap(
+    total = AffineMap(
         maps[0].shape,
         np.concatenate([part.row_indices for part in varying]),
         np.concatenate([part.columns for part in varying]),
         np.concatenate([part.values for part in varying]),
         offset,
     )
+    # A recurrence that uses its state twice would double the repeated triplets at every step.
+    longest = max(part.columns.size for part in varying)
+    is_summed = any(part.rows is not None for part in varying)
+    if is_summed and total.columns.size.bit_length() > longest.bit_length():
+        return AffineMap(total.shape, *total.triplets, offset)
+    return total
 
 
 def chained(maps: Sequence[AffineMap]) -> AffineMap:

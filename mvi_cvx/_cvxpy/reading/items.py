@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import DivExpression, multiply
@@ -12,13 +13,18 @@ from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.constraints import SOC
 
+from mvi_cvx._cvxpy.curvature import prepare
+from mvi_cvx._cvxpy.numeric import constant_value, dense
+from mvi_cvx._cvxpy.parameters import parameters_of
 from mvi_cvx._cvxpy.reading import sets
 from mvi_cvx._cvxpy.reading.reader import Reader
 from mvi_cvx._cvxpy.reading.terms import read_term
+from mvi_cvx._cvxpy.structure import is_symmetric
 from mvi_cvx._cvxpy.text import describe
+from mvi_cvx._cvxpy.walk import children, leaves_among, walk
 from mvi_cvx._layout import Layout
 from mvi_cvx._prox.closed_form.pieces import NoClosedForm, Piece
-from mvi_cvx._types import Array, Indices
+from mvi_cvx._types import Array
 
 
 @dataclass(eq=False)
@@ -42,12 +48,6 @@ class Item:
             self.obstacle = ""
         except NoClosedForm as obstacle:
             self.pieces, self.obstacle = [], str(obstacle)
-        except RecursionError:
-            self.pieces, self.obstacle = [], "it is nested too deeply"
-
-    def support(self, reader: Reader) -> Indices:
-        """The columns that it mentions, whatever the parameters' values."""
-        return np.concatenate([np.empty(0, dtype=np.intp), *reader.support(self.source)])
 
     def dual_value(self, multipliers: Array) -> Any:
         """A constraint's part of the flat vector of all multipliers, shaped as CVXPY shapes it."""
@@ -71,7 +71,7 @@ def itemise(layout: Layout, g: Any, constraints: Sequence[Any]) -> tuple[list[It
     terms = [] if g is None else _summands(g)
     items = [Item(term, partial(read_term, term=term), "term") for term in terms]
     slots = 0
-    for position, constraint in {c.id: (k, c) for k, c in enumerate(constraints)}.values():
+    for position, constraint in {id(c): (k, c) for k, c in enumerate(constraints)}.values():
         extract = partial(sets.read_constraint, constraint=constraint, first_slot=slots)
         items.append(Item(constraint, extract, "constraint", slots, position))
         slots += sum(dual.size for dual in constraint.dual_variables)
@@ -80,7 +80,7 @@ def itemise(layout: Layout, g: Any, constraints: Sequence[Any]) -> tuple[list[It
             continue
         place = {"variable": variable, "start": where.start}
         items.append(Item(variable, partial(sets.read_entry_attributes, **place), "entries"))
-        if sets.has_matrix_attribute(variable):
+        if is_symmetric(variable):
             items.append(Item(variable, partial(sets.read_matrix_attribute, **place), "matrix"))
     return items, slots
 
@@ -96,28 +96,61 @@ def _says_something(piece: Piece) -> bool:
 
 
 def _summands(g: Any) -> list[Any]:
-    """The terms that add up to g, with constant factors multiplied in."""
-    terms, pending = [], [g]
-    while pending:
-        term = pending.pop()
-        if type(term) is AddExpression:
-            pending.extend(reversed(term.args))
-        elif type(term) is Sum and term.args[0].size == 1:
-            pending.append(term.args[0])
-        elif len(parts := _distributed(term)) > 1:
-            terms.extend(parts)
-        elif not term.is_constant():
-            terms.append(term)
-    return terms
+    """The terms that add up to g, each once, with the constant factors above it multiplied in."""
+    nodes, sums = walk([g], below=_scalar_operands), set()
+    for node in nodes:
+        below = _scalar_operands(node)
+        if type(node) is AddExpression or any(id(each) in sums for each in below):
+            sums.add(id(node))
+    factors: dict[int, Any] = {id(g): 1.0}
+    for node in reversed(nodes):
+        if id(node) in sums and id(node) in factors:
+            factor = _times_own_factor(factors[id(node)], node)
+            for each in _scalar_operands(node):
+                factors[id(each)] = factors[id(each)] + factor if id(each) in factors else factor
+    found = [(factors[id(n)], n) for n in nodes if id(n) in factors and id(n) not in sums]
+    if symbolic := [factor for factor, _ in found if not isinstance(factor, float)]:
+        prepare(symbolic)
+    return [
+        term if isinstance(factor, float) and factor == 1 else multiply(factor, term)
+        for factor, term in found
+        if not term.is_constant()
+    ]
 
 
-def _distributed(term: Any) -> list[Any]:
-    if type(term) not in (NegExpression, multiply, DivExpression):
-        return [term]
-    varying = [arg for arg in term.args if not arg.is_constant()]
-    if len(varying) != 1:
-        return [term]
-    parts = _summands(varying[0])
-    if len(parts) < 2:
-        return [term]
-    return [term.copy([part if arg is varying[0] else arg for arg in term.args]) for part in parts]
+def _scalar_operands(node: Any) -> list[Any]:
+    """The varying terms of a sum, or the one that a constant multiplies."""
+    if type(node) is Sum:
+        return node.args if node.args[0].size == 1 else []
+    if type(node) not in (AddExpression, NegExpression, multiply, DivExpression):
+        return []
+    varying = [arg for arg in node.args if not arg.is_constant()]
+    return varying if type(node) is AddExpression or len(varying) == 1 else []
+
+
+def _times_own_factor(factor: Any, node: Any) -> Any:
+    """A number for as long as no parameter is met."""
+    if type(node) is NegExpression:
+        return -factor
+    if type(node) not in (multiply, DivExpression):
+        return factor
+    own = next(arg for arg in node.args if arg.is_constant())
+    if isinstance(factor, float) and not parameters_of([own]):
+        value = np.float64(dense(constant_value(own)).item())
+        return float(factor * value if type(node) is multiply else factor / value)
+    return type(node)(factor if isinstance(factor, cp.Expression) else cp.Constant(factor), own)
+
+
+def readers_of_parameters(items: Sequence[Item]) -> list[tuple[Any, list[Item]]]:
+    """Each parameter with the items that hold it, from one walk over them all."""
+    nodes = walk([item.source for item in items])
+    parameters = leaves_among(nodes).parameters
+    found: dict[int, tuple[Any, list[Item]]] = {p.id: (p, []) for p in parameters}
+    held: dict[int, frozenset[int]] = {}
+    for node in nodes if parameters else ():
+        own = frozenset([node.id] if isinstance(node, cp.Parameter) else [])
+        held[id(node)] = own.union(*(held[id(each)] for each in children(node)))
+    for item in items if parameters else ():
+        for key in held[id(item.source)]:
+            found[key][1].append(item)
+    return list(found.values())

@@ -1,41 +1,32 @@
 """CVXPY expressions as affine maps of x and of the nonlinear atoms in them."""
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression, multiply
-from cvxpy.atoms.affine.broadcast_to import broadcast_to
-from cvxpy.atoms.affine.concatenate import Concatenate
-from cvxpy.atoms.affine.diag import diag_mat, diag_vec
-from cvxpy.atoms.affine.hstack import Hstack
-from cvxpy.atoms.affine.index import index, special_index
-from cvxpy.atoms.affine.promote import Promote
-from cvxpy.atoms.affine.reshape import reshape
-from cvxpy.atoms.affine.sum import Sum
-from cvxpy.atoms.affine.trace import Trace
-from cvxpy.atoms.affine.transpose import transpose
-from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.atoms.affine.upper_tri import upper_tri
-from cvxpy.atoms.affine.vstack import Vstack
-from cvxpy.atoms.affine.wraps import Wrap
-from cvxpy.atoms.atom import Atom
 
 from mvi_cvx._cvxpy.reading.affine import AffineMap, Entries, added, chained
+from mvi_cvx._cvxpy.reading.constants import Constants, real
+from mvi_cvx._cvxpy.reading.patterns import product_pattern, sum_pattern
+from mvi_cvx._cvxpy.walk import children, kind_of, walk
 from mvi_cvx._layout import Layout
-from mvi_cvx._prox.closed_form.arrays import has_repeats, is_uniform
+from mvi_cvx._prox.closed_form.arrays import distinct, has_repeats, is_uniform
 from mvi_cvx._prox.closed_form.pieces import NoClosedForm
 from mvi_cvx._types import Array, Indices
 
 # Atoms that only rearrange entries: applied to entry numbers, they tell where each one goes.
 _SELECTIONS = frozenset(
-    {index, special_index, transpose, reshape, Promote, broadcast_to, diag_mat, upper_tri}
-    | {Hstack, Vstack, Concatenate}
+    {"index", "special_index", "transpose", "reshape", "Promote", "broadcast_to", "diag_mat"}
+    | {"upper_tri", "Hstack", "Vstack", "Concatenate"}
 )
+_PRODUCTS = frozenset({"multiply", "MulExpression", "DivExpression"})
+_SUMS = frozenset({"Sum", "Trace", "diag_vec"})
+_WRAPS = frozenset(
+    f"{name}_wrap" for name in ("psd", "nsd", "nonneg", "nonpos", "symmetric", "skew_symmetric")
+) | {"hermitian_wrap"}
+_AFFINE = _SELECTIONS | _PRODUCTS | _SUMS | _WRAPS | {"AddExpression", "NegExpression"}
 _MINUS_ONE = np.array([-1.0])
+_NO_COLUMNS = np.empty(0, dtype=np.intp)
 
 
 class Use(NamedTuple):
@@ -56,25 +47,25 @@ class Reader:
             variable.id: where.start
             for variable, where in zip(layout.variables, layout.slices, strict=True)
         }
+        self.constants = Constants()
         self._counting = np.arange(0)
-        # Each entry holds its expression too, so that the id cannot be reused.
-        self._known: dict[int, tuple[Any, AffineMap]] = {}
-        self._atoms: list[tuple[Any, int]] = []
-        self._next_column = layout.size
+        # By id(). The roots are kept too, so that no id can be used again.
+        self._affine: dict[int, AffineMap] = {}
+        self._supports: dict[int, Indices] = {}
+        self._roots: list[Any] = []
 
     def split(self, expression: Any) -> tuple[AffineMap, list[Use]]:
         """The affine part of `expression`, and the nonlinear atoms added to it."""
-        self._atoms, self._next_column = [], self._size
-        whole = self._read(expression)
-        if not self._atoms:
+        whole, atoms = self._read(expression)
+        if not atoms:
             return whole, []
         rows, columns, values = whole.triplets
         order = np.argsort(columns, kind="stable")
-        ends = np.searchsorted(columns[order], [start for _, start in self._atoms]).tolist()
+        ends = np.searchsorted(columns[order], [start for _, start in atoms]).tolist()
         plain, *parts = (order[a:b] for a, b in zip([0, *ends], [*ends, None], strict=True))
         uses = [
             Use(atom, rows[part], columns[part] - start, values[part])
-            for (atom, start), part in zip(self._atoms, parts, strict=True)
+            for (atom, start), part in zip(atoms, parts, strict=True)
         ]
         affine = AffineMap(whole.shape, rows[plain], columns[plain], values[plain], whole.offset)
         return affine, uses
@@ -109,64 +100,61 @@ class Reader:
         shape = expression.shape
         return columns.reshape(shape), float(scale[0]), (0.0 - offset / scale).reshape(shape)
 
-    def support(self, expression: Any) -> Iterator[Indices]:
-        """The columns that `expression` mentions. An auxiliary variable counts as -1 - its id."""
-        pending, seen = [expression], set()
-        while pending:
-            node = pending.pop()
-            if id(node) in seen:
-                continue
-            seen.add(id(node))
-            base = node
-            while type(base) in _SELECTIONS and len(base.args) == 1:
-                base = base.args[0]
-            if not isinstance(base, cp.Variable):
-                # A perspective or a partial minimum keeps variables outside its arguments.
-                plain = isinstance(base, Atom | cp.Constraint) and type(base) is not cp.perspective
-                pending.extend(base.args if plain else base.variables())
-            elif base.id in self._starts:
-                yield self._read(node).columns
+    def support(self, part: Any) -> Indices:
+        """The columns that `part` mentions. An auxiliary variable counts as -1 - its id."""
+        self._roots.append(part)
+        known = self._supports
+        for node in walk([part], known, _mentioned):
+            if below := _mentioned(node):
+                found = [known[id(each)] for each in below if known[id(each)].size] or [_NO_COLUMNS]
+                known[id(node)] = found[0] if len(found) == 1 else distinct(np.concatenate(found))
+            elif (variable := _selected(node)) is None:
+                known[id(node)] = _NO_COLUMNS
+            elif variable.id in self._starts:
+                known[id(node)] = self._read(node)[0].columns
             else:
-                yield np.array([-1 - base.id])
+                known[id(node)] = np.array([-1 - variable.id])
+        return known[id(part)]
 
-    def _read(self, expression: Any) -> AffineMap:
-        known = self._known.get(id(expression))
-        if known is not None:
-            return known[1]
-        atoms = len(self._atoms)
-        result = self._convert(expression)
-        if len(self._atoms) == atoms:
-            self._known[id(expression)] = expression, result
-        return result
+    def _read(self, expression: Any) -> tuple[AffineMap, list[tuple[Any, int]]]:
+        """Each nonlinear atom gets columns after those of x, and is listed with the first."""
+        self._roots.append(expression)
+        known, atoms, column = self._affine, [], self._size
+        nonlinear: dict[int, AffineMap] = {}
+        for node in walk([expression], known, _operands):
+            operands = [id(each) for each in _operands(node)]
+            if operands:
+                maps = [known.get(key) or nonlinear[key] for key in operands]
+                is_affine = all(key in known for key in operands)
+                (known if is_affine else nonlinear)[id(node)] = self._apply(node, maps)
+            elif isinstance(node, cp.Variable):
+                if node.id not in self._starts:
+                    raise NoClosedForm(f"it holds the auxiliary variable {node.name()}")
+                known[id(node)] = AffineMap.identity(node.shape, self._starts[node.id])
+            elif node.is_constant():
+                known[id(node)] = AffineMap.constant(self.constants.dense(node))
+            else:
+                nonlinear[id(node)] = AffineMap.identity(node.shape, column)
+                atoms.append((node, column))
+                column += node.size
+        return known.get(id(expression)) or nonlinear[id(expression)], atoms
 
-    def _convert(self, node: Any) -> AffineMap:
-        kind, shape = type(node), node.shape
-        if isinstance(node, cp.Variable):
-            if node.id not in self._starts:
-                raise NoClosedForm(f"it holds the auxiliary variable {node.name()}")
-            return AffineMap.identity(shape, self._starts[node.id])
-        if node.is_constant():
-            return AffineMap.constant(dense(node))
-        if kind is AddExpression:
-            return added([self._read(arg).broadcast(shape) for arg in node.args])
-        if kind is NegExpression:
-            return self._read(node.args[0]).scaled(_MINUS_ONE)
+    def _apply(self, node: Any, maps: list[AffineMap]) -> AffineMap:
+        kind = kind_of(type(node))
+        if kind == "AddExpression":
+            return added([each.broadcast(node.shape) for each in maps])
+        if kind == "NegExpression":
+            return maps[0].scaled(_MINUS_ONE)
         if kind in _SELECTIONS:
-            return self._selection(node)
-        if kind in (multiply, MulExpression, DivExpression):
-            return self._product(node)
-        if isinstance(node, Wrap):
-            return self._read(node.args[0])
-        if kind in (Sum, Trace, diag_vec):
-            source, into = _sum_pattern(node)
-            return self._read(node.args[0]).combined(shape, into, source, np.ones(source.size))
-        self._atoms.append((node, self._next_column))
-        outputs = AffineMap.identity(shape, self._next_column)
-        self._next_column += outputs.size
-        return outputs
+            return self._selection(node, chained(maps))
+        if kind in _PRODUCTS:
+            return self._product(node, maps[0])
+        if kind in _SUMS:
+            source, into = sum_pattern(node)
+            return maps[0].combined(node.shape, into, source, np.ones(source.size))
+        return maps[0]
 
-    def _selection(self, node: Any) -> AffineMap:
-        whole = chained([self._read(arg) for arg in node.args])
+    def _selection(self, node: Any, whole: AffineMap) -> AffineMap:
         if self._counting.size < whole.size:
             self._counting = np.arange(whole.size)
         numbers, start = [], 0
@@ -175,93 +163,36 @@ class Reader:
             start += arg.size
         return whole.picked(np.asarray(node.numeric(numbers), dtype=np.intp).reshape(node.shape))
 
-    def _product(self, node: Any) -> AffineMap:
+    def _product(self, node: Any, operand: AffineMap) -> AffineMap:
         left, right = node.args
-        on_left = left.is_constant() and type(node) is not DivExpression
+        kind, on_left = kind_of(type(node)), left.is_constant()
         factor, varying = (left, right) if on_left else (right, left)
-        if not factor.is_constant():
+        if not factor.is_constant() or (on_left and kind == "DivExpression"):
             raise NoClosedForm("it multiplies variables")
-        operand = self._read(varying)
-        if type(node) is MulExpression and left.ndim and right.ndim:
-            return operand.combined(node.shape, *_product_pattern(factor, varying, on_left))
-        value = dense(factor)
+        if kind == "MulExpression" and left.ndim and right.ndim:
+            into, source, weights = product_pattern(self.constants.value(factor), varying, on_left)
+            return operand.combined(node.shape, into, source, real(weights))
+        value = self.constants.dense(factor)
         if value.size > 1 and value.shape != node.shape:
             value = np.broadcast_to(value, node.shape)
         value = value.ravel()
-        return operand.broadcast(node.shape).scaled(
-            1 / value if type(node) is DivExpression else value
-        )
+        return operand.broadcast(node.shape).scaled(1 / value if kind == "DivExpression" else value)
 
 
-def dense(constant: Any) -> Array:
-    """The value of a constant expression or an array, as floats in its own shape."""
-    value = constant.value if isinstance(constant, cp.Expression) else constant
-    value = np.asarray(value.toarray() if sp.issparse(value) else value)
-    if value.dtype.kind == "c":
-        raise NoClosedForm("its data are complex")
-    return value.astype(float).reshape(np.shape(constant))
+def _operands(node: Any) -> list[Any]:
+    """What an affine atom acts on. A constant factor is data, and may be large and sparse."""
+    kind = kind_of(type(node))
+    if kind not in _AFFINE or node.is_constant():
+        return []
+    return [arg for arg in node.args if not arg.is_constant()] if kind in _PRODUCTS else node.args
 
 
-def fixed(expression: Any, shape: tuple[int, ...] = ()) -> Array:
-    """An atom's constant argument, flat and spread over `shape`."""
-    if not expression.is_constant():
-        raise NoClosedForm("it has a variable where a closed form needs a constant")
-    value = dense(expression)
-    if not np.isfinite(value).all():
-        raise NoClosedForm("its data are not finite")
-    return (
-        np.broadcast_to(value, shape).ravel()
-        if value.size > 1
-        else np.full(shape, value.item()).ravel()
-    )
+def _selected(node: Any) -> Any:
+    """The variable of which `node` picks some entries, if it does just that."""
+    while kind_of(type(node)) in _SELECTIONS and len(node.args) == 1:
+        node = node.args[0]
+    return node if isinstance(node, cp.Variable) else None
 
 
-def output_entries(atom: Any) -> Indices:
-    """For each entry of a reducing or entrywise atom's argument, the output entry that it feeds."""
-    argument = atom.args[0]
-    if atom.size == 1:
-        return np.zeros(argument.size, dtype=np.intp)
-    if atom.size == argument.size:
-        return np.arange(atom.size)
-    kept = list(argument.shape)
-    for axis in np.atleast_1d(atom.axis):
-        kept[axis] = 1
-    return np.broadcast_to(np.arange(atom.size).reshape(kept), argument.shape).ravel()
-
-
-def _sum_pattern(node: Any) -> tuple[Indices, Indices]:
-    """Which entries of the argument are added into which entries of `node`."""
-    argument = node.args[0]
-    numbers = np.arange(argument.size)
-    if type(node) is Sum:
-        return numbers, output_entries(node)
-    if type(node) is diag_vec:
-        return numbers, np.diagonal(np.arange(node.size).reshape(node.shape), node.k)
-    diagonals = np.diagonal(numbers.reshape(argument.shape), axis1=-2, axis2=-1)
-    return diagonals.ravel(), np.arange(node.size).repeat(argument.shape[-1])
-
-
-def _product_pattern(factor: Any, varying: Any, on_left: bool) -> tuple[Indices, Indices, Array]:
-    """A matrix product as the arguments of `AffineMap.combined`."""
-    if factor.ndim > 2 or varying.ndim > 2:
-        raise NoClosedForm("it multiplies stacks of matrices")
-    inner = varying.shape[0 if on_left else -1]
-    shape = (factor.size // inner, inner) if on_left else (inner, factor.size // inner)
-    matrix = factor.value
-    if sp.issparse(matrix):
-        matrix = sp.coo_array(matrix).reshape(shape)
-        i, j, weights = matrix.row.astype(np.intp), matrix.col.astype(np.intp), matrix.data
-    else:
-        matrix = np.reshape(matrix, shape)
-        i, j = np.nonzero(matrix)
-        weights = matrix[i, j]
-    weights = dense(weights)
-    copies = varying.size // inner
-    if copies == 1:
-        return (i, j, weights) if on_left else (j, i, weights)
-    copy = np.arange(copies)[:, None]
-    if on_left:
-        into, source = i * copies + copy, j * copies + copy
-    else:
-        into, source = copy * shape[1] + j, copy * inner + i
-    return into.ravel(), source.ravel(), np.tile(weights, copies)
+def _mentioned(node: Any) -> Any:
+    return () if _selected(node) is not None else children(node)

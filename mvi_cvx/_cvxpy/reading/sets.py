@@ -9,7 +9,8 @@ from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.constraints import PSD, SOC, Equality, Inequality, NonNeg, NonPos, Zero
 
 from mvi_cvx._cvxpy.reading.affine import AffineMap, Entries
-from mvi_cvx._cvxpy.reading.reader import Reader, Use, dense, output_entries
+from mvi_cvx._cvxpy.reading.patterns import output_entries
+from mvi_cvx._cvxpy.reading.reader import Reader, Use
 from mvi_cvx._cvxpy.reading.terms import convex, squared, unknown
 from mvi_cvx._prox.closed_form import pieces
 from mvi_cvx._prox.closed_form.arrays import by_length, has_repeats
@@ -26,7 +27,7 @@ def read_constraint(reader: Reader, constraint: Any, first_slot: int) -> Iterato
     elif kind is PSD:
         columns, scale, centre = reader.matrix(constraint.args[0])
         places = first_slot + np.arange(columns.size).reshape(columns.shape)
-        yield pieces.Semidefinite(columns, scale, centre, places)
+        yield pieces.MatrixInequality(columns, scale, centre, places)
     elif kind in (Inequality, NonPos, NonNeg, Equality, Zero):
         affine, uses = reader.split(-constraint.expr if kind is NonNeg else constraint.expr)
         if np.isnan(affine.offset).any():
@@ -46,7 +47,7 @@ def read_constraint(reader: Reader, constraint: Any, first_slot: int) -> Iterato
         raise NoClosedForm(f"{kind.__name__} constraints have no closed form here")
 
 
-def read_entry_attributes(_: Reader, variable: Any, start: int) -> Iterator[Piece]:
+def read_entry_attributes(reader: Reader, variable: Any, start: int) -> Iterator[Piece]:
     """The bounds that a variable's attributes put on single entries."""
     attributes, shape = variable.attributes, variable.shape
     limits: list[tuple[Any, bool]] = []
@@ -55,7 +56,7 @@ def read_entry_attributes(_: Reader, variable: Any, start: int) -> Iterator[Piec
     if attributes["nonpos"] or attributes["neg"]:
         limits.append((0.0, True))
     if attributes["bounds"] is not None:
-        limits += zip(map(dense, attributes["bounds"]), (False, True), strict=True)
+        limits += zip(map(reader.constants.dense, attributes["bounds"]), (False, True), strict=True)
     if attributes["diag"] or variable.sparse_idx is not None:
         room = np.zeros(shape)
         diagonal: Any = (..., *np.diag_indices(shape[-1]))
@@ -72,18 +73,13 @@ def read_entry_attributes(_: Reader, variable: Any, start: int) -> Iterator[Piec
         )
 
 
-def has_matrix_attribute(variable: Any) -> bool:
-    attributes = variable.attributes
-    return bool(attributes["symmetric"] or attributes["PSD"] or attributes["NSD"])
-
-
 def read_matrix_attribute(_: Reader, variable: Any, start: int) -> Iterator[Piece]:
     shape = variable.shape[-2:]
     for columns in np.arange(start, start + variable.size).reshape(-1, *shape):
         yield pieces.Symmetry(columns)
         if not variable.attributes["symmetric"]:
             sign = 1.0 if variable.attributes["PSD"] else -1.0
-            yield pieces.Semidefinite(columns, sign, np.zeros(shape), np.full(shape, NO_SLOT))
+            yield pieces.MatrixInequality(columns, sign, np.zeros(shape), np.full(shape, NO_SLOT))
 
 
 def _linear(affine: AffineMap, slots: Indices, equality: bool) -> Iterator[Piece]:
@@ -104,7 +100,7 @@ def _linear(affine: AffineMap, slots: Indices, equality: bool) -> Iterator[Piece
         if not wide.all():
             kept = wide[rows]
             rows, columns, values = (wide.cumsum() - 1)[rows[kept]], columns[kept], values[kept]
-        yield pieces.Rows(columns, rows, values, limit[wide], slots[wide], equality)
+        yield pieces.LinearRows(columns, rows, values, limit[wide], slots[wide], equality)
 
 
 def _placed(use: Use) -> tuple[Indices, Array]:
@@ -132,7 +128,7 @@ def _measured(reader: Reader, use: Use) -> tuple[str, Indices, Entries]:
     """Which norm an atom is, the row of each entry of its argument, and those entries weighted."""
     atom = use.atom
     rows, weights = _placed(use)
-    if (squares := squared(atom)) is not None:
+    if (squares := squared(reader, atom)) is not None:
         kind, (base, outputs, factors) = "squares", squares
         weights = np.sqrt(convex(weights[outputs] * factors))
     else:
@@ -208,7 +204,7 @@ def _cones(axis: Entries, body: Entries, slots: Indices) -> Piece:
         raise NoClosedForm("its argument has a constant entry")
     centre, signs = 0.0 - offset / scale, np.sign(body.scale)
     scale[:, 1:] *= signs
-    return pieces.Cones(columns, scale, centre, signs, slots)
+    return pieces.NormCones(columns, scale, centre, signs, slots)
 
 
 def _cone(reader: Reader, constraint: Any, first_slot: int) -> Piece:

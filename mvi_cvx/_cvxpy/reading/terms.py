@@ -11,12 +11,15 @@ from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
 
 from mvi_cvx._cvxpy.reading.affine import Entries
-from mvi_cvx._cvxpy.reading.reader import Reader, fixed, output_entries
+from mvi_cvx._cvxpy.reading.patterns import output_entries
+from mvi_cvx._cvxpy.reading.reader import Reader
+from mvi_cvx._cvxpy.walk import kind_of
 from mvi_cvx._prox.closed_form import pieces
 from mvi_cvx._prox.closed_form.arrays import by_length, has_repeats, subset, totals
 from mvi_cvx._prox.closed_form.pieces import NoClosedForm, Piece
 from mvi_cvx._types import Array, Indices
 
+# The crossings of an envelope's lines take time quadratic in their number.
 _MOST_LINES = 32
 
 
@@ -26,9 +29,7 @@ def read_term(reader: Reader, term: Any) -> Iterator[Piece]:
         _, columns, slope = affine.triplets
         yield _linear(columns, slope)
     for atom, _, entries, weights in uses:
-        read = next((_ATOMS[kind] for kind in type(atom).__mro__ if kind in _ATOMS), None)
-        # A sum of the largest eigenvalues is a subclass of the largest.
-        if read is None or isinstance(atom, cp.lambda_sum_largest):
+        if (read := _ATOMS.get(kind_of(type(atom)))) is None:
             raise unknown(atom)
         yield from read(reader, atom, totals(entries, weights, atom.size))
 
@@ -38,17 +39,21 @@ def unknown(atom: Any) -> NoClosedForm:
     return NoClosedForm(f"this use of {name} has no closed form here")
 
 
-def squared(atom: Any) -> tuple[Any, Indices, Array] | None:
+def squared(reader: Reader, atom: Any) -> tuple[Any, Indices, Array] | None:
     """If `atom` adds up squares: what is squared, and each square's output entry and factor."""
     if isinstance(atom, cp.quad_over_lin):
-        base, outputs, divisor = atom.args[0], output_entries(atom), fixed(atom.args[1])[0]
+        base, outputs, divisor = (
+            atom.args[0],
+            output_entries(atom),
+            reader.constants.fixed(atom.args[1])[0],
+        )
         if divisor <= 0:
             raise NoClosedForm("its divisor is not positive")
         factors = np.full(base.size, 1 / divisor)
-    elif isinstance(atom, Power) and atom.p.value == 2:
+    elif isinstance(atom, Power) and reader.constants.fixed(atom.p)[0] == 2:
         base, outputs, factors = atom.args[0], np.arange(atom.size), np.ones(atom.size)
     elif isinstance(atom, QuadForm) and atom.args[1].is_constant():
-        base, matrix = atom.args[0], atom.args[1].value
+        base, matrix = atom.args[0], reader.constants.value(atom.args[1])
         factors = np.asarray(matrix.diagonal(), dtype=float)
         nonzeros = matrix.count_nonzero() if sp.issparse(matrix) else np.count_nonzero(matrix)
         if nonzeros > np.count_nonzero(factors):
@@ -122,7 +127,7 @@ def _envelope(reader: Reader, atom: Any, weight: Array) -> Iterator[Piece]:
 
 
 def _huber(reader: Reader, atom: Any, weight: Array) -> Iterator[Piece]:
-    switch = convex(fixed(atom.M, atom.shape))
+    switch = convex(reader.constants.fixed(atom.M, atom.shape))
     entries = reader.entries(atom.args[0])
     columns, scale, centre, weight, switch = _varying(entries, convex(weight), switch)
     hubers = pieces.Hubers(columns, centre, switch / np.abs(scale), 2 * weight * scale**2)
@@ -130,7 +135,7 @@ def _huber(reader: Reader, atom: Any, weight: Array) -> Iterator[Piece]:
 
 
 def _squares(reader: Reader, atom: Any, weight: Array) -> Iterator[Piece]:
-    squares = squared(atom)
+    squares = squared(reader, atom)
     if squares is None:
         if not isinstance(atom, QuadForm):
             raise unknown(atom)
@@ -156,7 +161,7 @@ def _quadratic_form(reader: Reader, atom: Any, weight: float) -> Piece:
     columns, scale, offset = reader.entries(atom.args[0])
     if not atom.args[1].is_constant() or not scale.all():
         raise unknown(atom)
-    matrix = atom.args[1].value
+    matrix = reader.constants.value(atom.args[1])
     if weight < 0:
         matrix, weight = -matrix, -weight
     if (scale != 1).any():
@@ -190,7 +195,7 @@ def _divergence(reader: Reader, atom: Any, weight: Array) -> Iterator[Piece]:
     """rel_entr(a, b) = a log(a / b), and kl_div, which adds b - a; a or b is constant."""
     first_varies = atom.args[1].is_constant()
     varying, constant = atom.args if first_varies else atom.args[::-1]
-    reference, entries = fixed(constant, atom.shape), reader.entries(varying)
+    reference, entries = reader.constants.fixed(constant, atom.shape), reader.entries(varying)
     if varying.size != atom.size or (reference <= 0).any():
         raise unknown(atom)
     extra = float(isinstance(atom, cp.kl_div))
@@ -231,22 +236,23 @@ def _matrix_function(reader: Reader, atom: Any, weight: Array) -> Iterator[Piece
         yield pieces.MatrixNorm(columns, scale, centre, factor, isinstance(atom, cp.normNuc))
 
 
-_ATOMS: dict[type, Callable[[Reader, Any, Array], Iterator[Piece]]] = {
-    cp.abs: _absolute,
-    cp.norm1: _absolute,
-    cp.maximum: _envelope,
-    cp.minimum: _envelope,
-    cp.huber: _huber,
-    Power: _squares,
-    cp.quad_over_lin: _squares,
-    QuadForm: _squares,
-    cp.log: _logarithm,
-    cp.entr: _logarithm,
-    cp.kl_div: _divergence,
-    cp.rel_entr: _divergence,
-    Pnorm: _norm,
-    cp.normNuc: _matrix_function,
-    cp.sigma_max: _matrix_function,
-    cp.log_det: _matrix_function,
-    cp.lambda_max: _matrix_function,
+_ATOMS: dict[str, Callable[[Reader, Any, Array], Iterator[Piece]]] = {
+    "abs": _absolute,
+    "norm1": _absolute,
+    "maximum": _envelope,
+    "minimum": _envelope,
+    "huber": _huber,
+    "Power": _squares,
+    "quad_over_lin": _squares,
+    "QuadForm": _squares,
+    "log": _logarithm,
+    "log1p": _logarithm,
+    "entr": _logarithm,
+    "kl_div": _divergence,
+    "rel_entr": _divergence,
+    "Pnorm": _norm,
+    "normNuc": _matrix_function,
+    "sigma_max": _matrix_function,
+    "log_det": _matrix_function,
+    "lambda_max": _matrix_function,
 }

@@ -8,7 +8,8 @@ import numpy as np
 
 from mvi_cvx._types import Array, Indices, Mask
 
-EPSILON = float(np.finfo(float).eps)
+#: The relative error of a few roundings.
+ROUNDING = 4 * float(np.finfo(float).eps)
 
 Record = TypeVar("Record", bound=Any)
 
@@ -52,6 +53,12 @@ def has_repeats(columns: Indices) -> bool:
         return False
     flat = np.sort(flat)
     return bool((flat[1:] == flat[:-1]).any())
+
+
+def distinct(columns: Indices) -> Indices:
+    """Sorted. Much quicker than `np.unique` on the sorted runs that index arrays consist of."""
+    columns = np.sort(columns, kind="stable")
+    return columns[np.append(True, columns[1:] != columns[:-1])] if columns.size else columns
 
 
 def by_length(labels: Indices) -> list[tuple[Indices, Indices]]:

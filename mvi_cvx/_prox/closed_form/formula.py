@@ -12,7 +12,7 @@ from mvi_cvx._prox.closed_form.separable.prox import Separable, step_at
 from mvi_cvx._types import Array, Indices, Step
 
 
-class Formula:
+class ClosedForm:
     def __init__(self, profile: Profile, forms: list[Form]) -> None:
         self.profile, self.forms = profile, _batched(forms)
         self.separable = Separable(profile)

@@ -77,7 +77,7 @@ class Coupling(Piece):
 
 
 @dataclass
-class Rows(Coupling):
+class LinearRows(Coupling):
     """A u <= limit, or A u == limit. A is given by its entries, sorted by row."""
 
     rows: Indices
@@ -135,7 +135,7 @@ class Balls(Groups):
 
 
 @dataclass
-class Cones(Groups):
+class NormCones(Groups):
     """The l2 norm of a group's other entries is at most its first, whose scale has either sign.
 
     With a slot for each entry the multiplier is a point of the cone; else it is one number.
@@ -160,7 +160,7 @@ class Spectral(Coupling):
 
 
 @dataclass
-class Semidefinite(Spectral):
+class MatrixInequality(Spectral):
     """The symmetric part of Z has no negative eigenvalue."""
 
     slots: Indices

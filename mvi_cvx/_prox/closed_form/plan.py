@@ -3,25 +3,30 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from mvi_cvx._cvxpy.reading.items import Item
 from mvi_cvx._cvxpy.reading.reader import Reader
 from mvi_cvx._prox.closed_form import pieces
+from mvi_cvx._prox.closed_form.arrays import distinct
 from mvi_cvx._prox.closed_form.coupled import first_match
-from mvi_cvx._prox.closed_form.coupled.form import Block, Factors, Form
+from mvi_cvx._prox.closed_form.coupled.form import CoupledBlock, FactorCache, Form
 from mvi_cvx._prox.closed_form.pieces import Coupling, NoClosedForm
 from mvi_cvx._prox.closed_form.separable.profile import Profile
 from mvi_cvx._types import Indices
 
+Obstacles: TypeAlias = dict[Item, str | Item]
+
+# A reason lists this many, to stay on a few lines.
 _MOST_CAUSES = 3
+# With this share of the entries on the conic path, the rest add little to its cost.
+_MOSTLY = 0.9
 
 
 @dataclass
-class Plan:
+class ProxPlan:
     """`profile` and `forms` cover the items in `closed`; those in `rest` go to the conic path."""
 
     profile: Profile
@@ -31,7 +36,8 @@ class Plan:
     #: The coordinates of `rest`, sorted.
     coordinates: Indices
     #: Why each of the items that forced the conic path has no closed form.
-    obstacles: dict[Item, str]
+    #: An item stands for "it overlaps that item", whose text is slow to make and seldom read.
+    obstacles: Obstacles
 
     def emptiness(self) -> str:
         """Why no point is feasible; empty if the closed forms see no such cause."""
@@ -47,7 +53,10 @@ class Plan:
         return ""
 
     def reason(self) -> str:
-        causes = [f"{item}: {why}" for item, why in list(self.obstacles.items())[:_MOST_CAUSES]]
+        causes = [
+            f"{item}: {why if isinstance(why, str) else f'it overlaps {why}'}"
+            for item, why in list(self.obstacles.items())[:_MOST_CAUSES]
+        ]
         if len(self.obstacles) > _MOST_CAUSES:
             causes.append(f"and {len(self.obstacles) - _MOST_CAUSES} more")
         size, left = self.profile.size, self.coordinates.size
@@ -81,28 +90,30 @@ class Plan:
         return list(dict.fromkeys(names))
 
 
-def make_plan(size: int, items: list[Item], reader: Reader, factors: Factors) -> Plan:
-    obstacles = {item: item.obstacle for item in items if item.obstacle}
+def make_plan(size: int, items: list[Item], reader: Reader, factors: FactorCache) -> ProxPlan:
+    obstacles: Obstacles = {item: item.obstacle for item in items if item.obstacle}
     rest: list[Item] = []
     coordinates = np.empty(0, dtype=np.intp)
     while True:
         if obstacles:
             rest, coordinates = _entangled(size, items, obstacles, reader)
+        if coordinates.size == size:
+            return ProxPlan(Profile(size, ()), [], [], rest, coordinates, obstacles)
         left = set(rest)
-        closed = [item for item in items if item not in left] if coordinates.size < size else []
+        closed = [item for item in items if item not in left]
         entrywise = (p for item in closed for p in item.pieces if not isinstance(p, Coupling))
         profile = Profile(size, entrywise)
         forms, failures = _apply_rules(closed, profile, factors)
         if not failures:
             factors.forget_unused()
-            return Plan(profile, forms, closed, rest, coordinates, obstacles)
+            return ProxPlan(profile, forms, closed, rest, coordinates, obstacles)
         obstacles |= failures
 
 
 def _apply_rules(
-    items: list[Item], profile: Profile, factors: Factors
-) -> tuple[list[Form], dict[Item, str]]:
-    failures: dict[Item, str] = {}
+    items: list[Item], profile: Profile, factors: FactorCache
+) -> tuple[list[Form], Obstacles]:
+    failures: Obstacles = {}
     if profile.crowded.any():
         for item in items:
             for piece in item.pieces:
@@ -117,19 +128,15 @@ def _apply_rules(
         blocks[label].append(pair)
     forms = []
     for members in blocks.values():
-        block = Block([piece for _, piece in members], profile, factors)
+        block = CoupledBlock([piece for _, piece in members], profile, factors)
+        first, *others = dict.fromkeys(item for item, _ in members)
         try:
-            forms += _forms_of(block, [item for item, _ in members])
+            if (found := first_match(block)) is None:
+                failures[first] = others[0] if others else "its rows or groups overlap"
+            forms += found or []
         except NoClosedForm as obstacle:
-            failures[members[0][0]] = str(obstacle)
+            failures[first] = str(obstacle)
     return forms, failures
-
-
-def _forms_of(block: Block, owners: list[Item]) -> list[Form]:
-    if (forms := first_match(block)) is not None:
-        return forms
-    other = next((item for item in owners if item is not owners[0]), None)
-    raise NoClosedForm(f"it overlaps {other}" if other else "its rows or groups overlap")
 
 
 def _components(supports: Sequence[Indices]) -> list[int]:
@@ -138,33 +145,42 @@ def _components(supports: Sequence[Indices]) -> list[int]:
     if count < 2:
         return [0] * count
     columns = np.concatenate(supports)
-    if (columns < 0).any():
-        columns = np.unique(columns, return_inverse=True)[1]
+    if (negative := columns < 0).any():
+        auxiliary = np.unique(columns[negative], return_inverse=True)[1]
+        columns[negative] = max(columns.max(), 0) + 1 + auxiliary
     owner = np.arange(count).repeat([support.size for support in supports])
     last_owner = np.zeros(columns.max(initial=0) + 1, dtype=np.intp)
     last_owner[columns] = owner
     other = last_owner[columns]
-    shared = other != owner
-    if not shared.any():
-        return list(range(count))
-    links = np.ones(shared.sum(), dtype=bool), (owner[shared], other[shared])
-    graph = sp.coo_array(links, shape=(count, count))
-    return connected_components(graph, directed=False)[1].tolist()
+    # A union-find, since SciPy's graphs cost more to set up than most models take to read.
+    labels = list(range(count))
+
+    def root(label: int) -> int:
+        while labels[label] != label:
+            labels[label] = labels[labels[label]]
+            label = labels[label]
+        return label
+
+    for link in distinct((owner * count + other)[other != owner]).tolist():
+        labels[root(link // count)] = root(link % count)
+    return [root(label) for label in range(count)]
 
 
 def _entangled(
-    size: int, items: list[Item], obstacles: dict[Item, str], reader: Reader
+    size: int, items: list[Item], obstacles: Obstacles, reader: Reader
 ) -> tuple[list[Item], Indices]:
     """The items that share entries, directly or not, with one that has no closed form."""
     # Both paths read a variable's bounds for themselves, so those tie nothing together.
     linking = [item for item in items if item.role != "entries" or item in obstacles]
-    supports = [item.support(reader) for item in linking]
+    supports = [reader.support(item.source) for item in linking]
     labels = _components(supports)
     spoilt = {label for item, label in zip(linking, labels, strict=True) if item in obstacles}
     chosen = [k for k, label in enumerate(labels) if label in spoilt]
     taken = np.zeros(size, dtype=bool)
     for k in chosen:
         taken[supports[k][supports[k] >= 0]] = True
-    if taken.all() or not taken.any():  # The conic path needs a coordinate to work on.
+    # A few entries that nothing touches, such as a corner of an image, are not worth two paths.
+    # And the conic path needs a coordinate to work on.
+    if taken.all() or not taken.any() or (len(chosen) == len(linking) and taken.mean() > _MOSTLY):
         return items, np.arange(size)
     return [linking[k] for k in chosen], np.flatnonzero(taken)

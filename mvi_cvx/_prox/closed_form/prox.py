@@ -6,19 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from mvi_cvx._cvxpy.parameters import ParameterWatch, parameters_of, stored_value
-from mvi_cvx._cvxpy.reading.items import Item, itemise, total
+from mvi_cvx._cvxpy.parameters import ParameterWatch, stored_value
+from mvi_cvx._cvxpy.reading.items import Item, itemise, readers_of_parameters, total
 from mvi_cvx._cvxpy.reading.reader import Reader
 from mvi_cvx._errors import EmptySetError
 from mvi_cvx._layout import Layout
 from mvi_cvx._prox.base import FlatProx
-from mvi_cvx._prox.closed_form.coupled.form import Factors
-from mvi_cvx._prox.closed_form.formula import Formula
-from mvi_cvx._prox.closed_form.plan import Plan, make_plan
+from mvi_cvx._prox.closed_form.coupled.form import FactorCache
+from mvi_cvx._prox.closed_form.formula import ClosedForm
+from mvi_cvx._prox.closed_form.plan import ProxPlan, make_plan
 from mvi_cvx._prox.closed_form.separable.prox import step_at
 from mvi_cvx._prox.conic import ConicProx
 from mvi_cvx._types import Array, Indices, Step
 
+# A parameter seldom moves a model among more splits into closed and conic parts than this.
 _KEPT_FALLBACKS = 4
 
 
@@ -28,17 +29,14 @@ class PlannedProx(FlatProx):
     def __init__(self, layout: Layout, g: Any, constraints: Sequence[Any]) -> None:
         self._layout = layout
         self._items, self._slots = itemise(layout, g, constraints)
-        readers: dict[int, tuple[Any, list[Item]]] = {}
-        for item in self._items:
-            for parameter in parameters_of([item.source]):
-                readers.setdefault(parameter.id, (parameter, []))[1].append(item)
-        self._watches = [(ParameterWatch([p]), items) for p, items in readers.values()]
+        readers = readers_of_parameters(self._items)
+        self._watches = [(ParameterWatch([p]), items) for p, items in readers]
         self._stale = dict.fromkeys(self._items)
-        self._factors = Factors()
+        self._factors = FactorCache()
         self._fallbacks: dict[Any, FlatProx] = {}
         # Parameters may get their values later; until then there is no plan.
         self._planned = False
-        if all(stored_value(parameter) is not None for parameter, _ in readers.values()):
+        if all(stored_value(parameter) is not None for parameter, _ in readers):
             self.refresh()
 
     @property
@@ -102,7 +100,7 @@ class PlannedProx(FlatProx):
             return None
         return self._checked().separable.derivative(v, step)
 
-    def _ready(self) -> Plan:
+    def _ready(self) -> ProxPlan:
         if not self._planned:
             self.refresh()
         return self._plan
@@ -115,8 +113,8 @@ class PlannedProx(FlatProx):
             for item in self._stale:
                 item.read(reader)
             plan = make_plan(self._layout.size, self._items, reader, self._factors)
-            self._plan: Plan = plan
-            self._formula: Formula = Formula(plan.profile, plan.forms)
+            self._plan: ProxPlan = plan
+            self._formula: ClosedForm = ClosedForm(plan.profile, plan.forms)
             self._emptiness: str = plan.emptiness()
         self._rest: FlatProx | None = (
             self._fallback_for(plan.rest, plan.coordinates) if plan.rest else None
@@ -139,7 +137,7 @@ class PlannedProx(FlatProx):
             )
         return self._fallbacks[key]
 
-    def _checked(self) -> Formula:
+    def _checked(self) -> ClosedForm:
         self._ready()
         if self._emptiness:
             raise EmptySetError(self._emptiness)

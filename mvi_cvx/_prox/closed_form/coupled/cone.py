@@ -6,7 +6,13 @@ import numpy as np
 
 from mvi_cvx._prox.closed_form import pieces
 from mvi_cvx._prox.closed_form.arrays import is_uniform
-from mvi_cvx._prox.closed_form.coupled.form import Block, Duals, Form, require_disjoint, row_norms
+from mvi_cvx._prox.closed_form.coupled.form import (
+    CoupledBlock,
+    Duals,
+    Form,
+    require_disjoint,
+    row_norms,
+)
 from mvi_cvx._types import Array, Indices, Step
 
 
@@ -35,13 +41,13 @@ class SecondOrderCone(Form):
         return np.where(inside, y, self.apex + u)
 
     def duals(self, y: Array, step: Step) -> Duals:
-        push = (self(y, step) - y) / (step * self.scale)
-        push[:, 1:] *= self.signs
-        return Duals(self.slots, push[:, : self.slots.shape[1]])
+        dual = (self(y, step) - y) / (step * self.scale)
+        dual[:, 1:] *= self.signs
+        return Duals(self.slots, dual[:, : self.slots.shape[1]])
 
 
-def second_order_cones(block: Block) -> list[Form] | None:
-    cones, profile = block.only(pieces.Cones), block.profile
+def second_order_cones(block: CoupledBlock) -> list[Form] | None:
+    cones, profile = block.only(pieces.NormCones), block.profile
     if cones is None:
         return None
     require_disjoint(cones.columns)

@@ -50,7 +50,7 @@ class Form(ABC):
         return False
 
 
-class Factors:
+class FactorCache:
     """Keeps the factorisations that the last plan used, for the next one."""
 
     def __init__(self) -> None:
@@ -67,12 +67,12 @@ class Factors:
         self._kept, self._used = self._used, {}
 
 
-class Block(NamedTuple):
+class CoupledBlock(NamedTuple):
     """Couplings that share entries with one another, and with no other coupling."""
 
     couplings: list[Coupling]
     profile: Profile
-    factors: Factors
+    factors: FactorCache
 
     def only(self, kind: type[Kind]) -> Kind | None:
         """The block's one coupling, if it has just one and that is a `kind`."""
@@ -81,7 +81,7 @@ class Block(NamedTuple):
 
 
 #: Returns None if the block is not its kind; raises `NoClosedForm` if a precondition fails.
-Rule = Callable[[Block], list[Form] | None]
+Rule = Callable[[CoupledBlock], list[Form] | None]
 
 
 def require_disjoint(columns: Indices) -> None:

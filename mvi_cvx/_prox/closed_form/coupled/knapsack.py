@@ -5,11 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from mvi_cvx._prox.closed_form import pieces
-from mvi_cvx._prox.closed_form.arrays import EPSILON, by_length, has_repeats
-from mvi_cvx._prox.closed_form.coupled.form import Block, Duals, Form, require_disjoint, row_sums
+from mvi_cvx._prox.closed_form.arrays import ROUNDING, by_length, has_repeats
+from mvi_cvx._prox.closed_form.coupled.form import (
+    CoupledBlock,
+    Duals,
+    Form,
+    require_disjoint,
+    row_sums,
+)
 from mvi_cvx._types import Array, Indices, Mask, Step
 
+# Each pass gains all the digits of a float, and data differ by no more than this many times those.
 _PASSES = 5
+# Up to this many entries times breakpoints, trying all at once is quicker than bisection.
 _SMALL = 4096
 
 
@@ -39,8 +47,8 @@ class Knapsack(Form):
         return self.solve(y, step)[0]
 
     def duals(self, y: Array, step: Step) -> Duals:
-        u, unclipped, price = self.solve(y, step)
-        return Duals(self.slots, price, (unclipped - u) / step)
+        u, unclipped, multiplier = self.solve(y, step)
+        return Duals(self.slots, multiplier, (unclipped - u) / step)
 
     def is_empty(self) -> bool:
         least, most = self.weights * self._bottom, self.weights * self._top
@@ -51,14 +59,14 @@ class Knapsack(Form):
     def solve(self, y: Array, step: Step) -> tuple[Array, Array, Array]:
         """The projection, the same before clipping, and the row's multiplier."""
         rate = step * self.weights
-        price = np.zeros(self.limit.shape)
-        # Far from the set, y - price * rate cancels; a further pass starts from near the answer.
+        multiplier = np.zeros(self.limit.shape)
+        # Far from the set, y - multiplier * rate cancels; a further pass starts near the answer.
         for remaining in range(_PASSES, -1, -1):
             u = self._clip(y)
             terms = self.weights * u
             excess = row_sums(terms) - self.limit
             if not self.equality:
-                excess = np.where(price > 0, excess, np.maximum(excess, 0.0))
+                excess = np.where(multiplier > 0, excess, np.maximum(excess, 0.0))
             unmet = np.abs(excess) > self._rounding(terms)
             if not remaining or not unmet.any():
                 break
@@ -67,35 +75,37 @@ class Knapsack(Form):
                 change = self._search(y, rate, enters, leaves)
             else:
                 change = excess / row_sums(self.weights * rate)
-            change = np.where(unmet, change if self.equality else np.maximum(change, -price), 0.0)
-            y, price = y - change * rate, price + change
+            change = np.where(
+                unmet, change if self.equality else np.maximum(change, -multiplier), 0.0
+            )
+            y, multiplier = y - change * rate, multiplier + change
             if self.boxed:  # An entry that just reaches its bound lands on it exactly.
                 y = np.where(
                     change == leaves, self._bottom, np.where(change == enters, self._top, y)
                 )
-        return u, y, price
+        return u, y, multiplier
 
     def _is_simplex(self) -> bool:
         return self.equality and not self.lower.any() and bool((self.upper == np.inf).all())
 
     def _rounding(self, terms: Array) -> Array:
-        return 4 * EPSILON * row_sums(np.abs(terms))
+        return ROUNDING * row_sums(np.abs(terms))
 
     def _clip(self, y: Array) -> Array:
         return np.minimum(np.maximum(y, self.lower), self.upper) if self.boxed else y
 
     def _search(self, y: Array, rate: Array, enters: Array, leaves: Array) -> Array:
-        """The price at which the row's sum, which falls piecewise linearly, meets the limit.
+        """The multiplier at which the row's sum, which falls piecewise linearly, meets the limit.
 
-        Each entry is off its bounds for prices between `enters` and `leaves`.
+        Each entry is off its bounds for multipliers between `enters` and `leaves`.
         """
         outer = np.full(self.limit.shape, np.inf)
         marks = np.concatenate([-outer, enters, leaves, outer], axis=1)
         marks.sort(axis=1)
         group, last = np.arange(len(y))[:, None], marks.shape[1] - 2
 
-        def is_over(price: Array) -> Mask:
-            return row_sums(self.weights * self._clip(y - price * rate)) > self.limit
+        def is_over(multiplier: Array) -> Mask:
+            return row_sums(self.weights * self._clip(y - multiplier * rate)) > self.limit
 
         if y.size * last <= _SMALL:
             passed = is_over(marks.T[1:-1, :, None]).sum(axis=0)
@@ -111,8 +121,8 @@ class Knapsack(Form):
         excess = row_sums(self.weights * start) - self.limit
         fall = row_sums(self.weights * rate * free)
         nearest = np.where(((excess > 0) & (right < np.inf)) | (left == -np.inf), right, left)
-        price = np.divide(excess, fall, out=nearest, where=fall > 0)
-        return np.minimum(np.maximum(price, left), right)
+        multiplier = np.divide(excess, fall, out=nearest, where=fall > 0)
+        return np.minimum(np.maximum(multiplier, left), right)
 
 
 @dataclass
@@ -131,14 +141,16 @@ class L1Ball(Form):
 
     def __call__(self, y: Array, step: Step) -> Array:
         offset = y - self.centre
-        size, _, price = self._sizes(offset).solve(np.abs(offset), step)
-        u = np.where(price > 0, self.centre + np.sign(offset) * size, y)
+        size, _, multiplier = self._sizes(offset).solve(np.abs(offset), step)
+        u = np.where(multiplier > 0, self.centre + np.sign(offset) * size, y)
         return np.minimum(np.maximum(u, self.lower), self.upper)
 
     def duals(self, y: Array, step: Step) -> Duals:
         offset = y - self.centre
-        size, unclipped, price = self._sizes(offset).solve(np.abs(offset), step)
-        return Duals(self.slots, price, np.sign(offset) * np.maximum(unclipped - size, 0) / step)
+        size, unclipped, multiplier = self._sizes(offset).solve(np.abs(offset), step)
+        return Duals(
+            self.slots, multiplier, np.sign(offset) * np.maximum(unclipped - size, 0) / step
+        )
 
     def _sizes(self, offset: Array) -> Knapsack:
         """The set of the distances from the centre, on the side that each entry is on."""
@@ -149,8 +161,8 @@ class L1Ball(Form):
         )
 
 
-def disjoint_rows(block: Block) -> list[Form] | None:
-    rows, profile = block.only(pieces.Rows), block.profile
+def disjoint_rows(block: CoupledBlock) -> list[Form] | None:
+    rows, profile = block.only(pieces.LinearRows), block.profile
     if rows is None or rows.columns.size > profile.size or has_repeats(rows.columns):
         return None
     profile.require_quadratic(rows.columns)
@@ -166,7 +178,7 @@ def disjoint_rows(block: Block) -> list[Form] | None:
     return forms
 
 
-def l1_balls(block: Block) -> list[Form] | None:
+def l1_balls(block: CoupledBlock) -> list[Form] | None:
     balls, profile = block.only(pieces.Balls), block.profile
     if balls is None or balls.order != 1:
         return None

@@ -7,16 +7,20 @@ import numpy as np
 import scipy.sparse as sp
 
 from mvi_cvx._prox.closed_form import pieces
-from mvi_cvx._prox.closed_form.arrays import EPSILON, is_uniform
-from mvi_cvx._prox.closed_form.coupled.form import Block, Duals, Form
+from mvi_cvx._prox.closed_form.arrays import ROUNDING, is_uniform
+from mvi_cvx._prox.closed_form.coupled.form import CoupledBlock, Duals, Form
 from mvi_cvx._prox.closed_form.pieces import NoClosedForm
 from mvi_cvx._types import Array, Indices, Step
 
 # A sparse matrix is factored as a dense one only if it is small or nearly dense anyway.
 _SMALL = 250_000
 _FILL_IN = 4
-# A factorisation's error is EPSILON times the condition number, and must stay below 1e-9.
+# A factorisation's error is rounding times the condition number, and must stay below 1e-9.
 _WORST_CONDITION = 1e6
+# CVXPY takes a matrix for semidefinite if its eigenvalues miss by this share.
+_INDEFINITE = 1e-10
+# Dependent rows are consistent if they miss by this many times the factorisation's noise.
+_CONSISTENT = 16
 
 
 @dataclass
@@ -25,8 +29,8 @@ class AffineSet(Form):
 
     basis: Array
     level: Array
-    #: Turns forces along the basis into the multipliers of the rows as they were declared.
-    pricing: Array
+    #: Turns multipliers along the basis into the multipliers of the rows as they were declared.
+    to_rows: Array
     slots: Indices
     #: The value of each entry that its bounds fix; NaN elsewhere.
     pinned: Array
@@ -41,10 +45,10 @@ class AffineSet(Form):
         return np.where(np.isnan(self.pinned), y, self.pinned)
 
     def duals(self, y: Array, step: Step) -> Duals:
-        prices = _times(self.pricing, (_times(self.basis, y) - self.level) / step)
+        multipliers = _times(self.to_rows, (_times(self.basis, y) - self.level) / step)
         declared, normal = self.slots.shape[1], np.zeros(y.shape)
-        normal[~np.isnan(self.pinned)] = prices[:, declared:].ravel()
-        return Duals(self.slots, prices[:, :declared], normal)
+        normal[~np.isnan(self.pinned)] = multipliers[:, declared:].ravel()
+        return Duals(self.slots, multipliers[:, :declared], normal)
 
     def is_empty(self) -> bool:
         return not self.consistent
@@ -52,17 +56,17 @@ class AffineSet(Form):
 
 @dataclass
 class Quadratic(Form):
-    """The sum of curvature z² / 2 - pull z over z = basis u, where `basis` has orthonormal rows."""
+    """The sum of curvature z² / 2 - linear z over z = basis u; `basis` has orthonormal rows."""
 
     basis: Array
     curvature: Array
-    pull: Array
+    linear: Array
 
     name = "quadratic"
 
     def __call__(self, y: Array, step: Step) -> Array:
         along = _times(self.basis, y)
-        u = _times(self.basis.mT, (along + step * self.pull) / (1 + step * self.curvature))
+        u = _times(self.basis.mT, (along + step * self.linear) / (1 + step * self.curvature))
         if along.shape == y.shape:
             return u
         # What is left of y must be orthogonal to the basis even when y is much larger than u.
@@ -99,7 +103,7 @@ def _eigen(matrix: Array) -> tuple[Array, Array]:
     if not np.isfinite(matrix).all():
         raise NoClosedForm("its data are not finite")
     values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
-    if values[0] < -1e-10 * values[-1]:
+    if values[0] < -_INDEFINITE * values[-1]:
         raise NoClosedForm("its matrix is not positive semidefinite")
     kept = values > _noise(matrix) * values[-1]
     return values[kept], vectors.T[kept]
@@ -119,7 +123,7 @@ def _dense_matrix(form: pieces.QuadraticForm, width: int) -> Array:
 
 
 def _noise(matrix: Array) -> float:
-    return 4 * EPSILON * max(matrix.shape) ** 0.5
+    return ROUNDING * max(matrix.shape) ** 0.5
 
 
 def _require_comparable(sizes: Array) -> None:
@@ -128,8 +132,8 @@ def _require_comparable(sizes: Array) -> None:
         raise NoClosedForm("its matrix is too ill-conditioned to factor once")
 
 
-def affine_set(block: Block) -> list[Form] | None:
-    parts = [c for c in block.couplings if isinstance(c, pieces.Rows) and c.equality]
+def affine_set(block: CoupledBlock) -> list[Form] | None:
+    parts = [c for c in block.couplings if isinstance(c, pieces.LinearRows) and c.equality]
     if len(parts) < len(block.couplings):
         return None
     profile = block.profile
@@ -152,18 +156,18 @@ def affine_set(block: Block) -> list[Form] | None:
         _require_comparable(np.abs(matrix).max(axis=0))
     level = left.T @ limit / values
     mismatch = np.abs(limit - left @ (left.T @ limit)).max()
-    rounding = 16 * _noise(matrix) * np.linalg.norm(level) * values[0]
+    rounding = _CONSISTENT * _noise(matrix) * np.linalg.norm(level) * values[0]
     if rounding < mismatch <= _WORST_CONDITION * rounding:
         raise NoClosedForm("its rows are dependent and barely consistent")
     profile.delegated[columns] = True
-    pricing = left / values / lengths[:, None]
+    to_rows = left / values / lengths[:, None]
     slots = np.concatenate([part.slots for part in parts])
     pinned = np.where(is_pinned, profile.lower[columns], np.nan)
-    factors, consistent = (basis[None], level[None], pricing[None]), bool(mismatch <= rounding)
+    factors, consistent = (basis[None], level[None], to_rows[None]), bool(mismatch <= rounding)
     return [AffineSet(columns[None], *factors, slots[None], pinned[None], consistent)]
 
 
-def well_scaled_form(block: Block) -> list[Form] | None:
+def well_scaled_form(block: CoupledBlock) -> list[Form] | None:
     """A shortcut of `quadratic` that needs one factorisation instead of two."""
     form, profile = block.only(pieces.QuadraticForm), block.profile
     if form is None or not is_uniform(profile.curvature[form.columns]):
@@ -180,7 +184,7 @@ def well_scaled_form(block: Block) -> list[Form] | None:
     ]
 
 
-def quadratic(block: Block) -> list[Form] | None:
+def quadratic(block: CoupledBlock) -> list[Form] | None:
     squares = [c for c in block.couplings if isinstance(c, pieces.LeastSquares)]
     forms = [c for c in block.couplings if isinstance(c, pieces.QuadraticForm)]
     if len(squares) + len(forms) < len(block.couplings):
@@ -216,5 +220,5 @@ def quadratic(block: Block) -> list[Form] | None:
     _require_comparable(np.abs(matrix).max(axis=1) if len(matrix) <= columns.size else np.ones(1))
     left, values, basis = block.factors.of(_singular, matrix)
     _require_comparable(values)
-    curvature, pull = weight * values**2, weight * values * (left.T @ target)
-    return [Quadratic(columns[None], basis[None], curvature[None], pull[None])]
+    curvature, linear = weight * values**2, weight * values * (left.T @ target)
+    return [Quadratic(columns[None], basis[None], curvature[None], linear[None])]

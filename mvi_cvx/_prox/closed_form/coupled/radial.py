@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mvi_cvx._prox.closed_form import pieces
-from mvi_cvx._prox.closed_form.arrays import EPSILON, is_uniform
+from mvi_cvx._prox.closed_form.arrays import ROUNDING, is_uniform
 from mvi_cvx._prox.closed_form.coupled.form import (
-    Block,
+    CoupledBlock,
     Duals,
     Form,
     require_disjoint,
@@ -20,6 +20,7 @@ from mvi_cvx._prox.closed_form.coupled.form import (
 )
 from mvi_cvx._types import Array, Indices, Step
 
+# A guard only: the iteration is monotone, and takes about ten.
 _MOST_NEWTON_STEPS = 200
 _TINY = float(np.finfo(float).tiny)
 
@@ -44,9 +45,9 @@ class L2Norm(Form):
             length = row_norms(offset)
             kept = np.maximum(length - step * self._threshold, 0.0) / np.maximum(length, _TINY)
         else:
-            stiffness = step * self.scale**2
-            root = _secular_root(self.scale * offset, stiffness, self.weight)
-            kept = root / (root + stiffness)
+            shift = step * self.scale**2
+            root = _secular_root(self.scale * offset, shift, self.weight)
+            kept = root / (root + shift)
         return self.centre + kept * offset
 
 
@@ -73,20 +74,22 @@ class L2Ball(Form):
 
     def duals(self, y: Array, step: Step) -> Duals:
         offset = y - self.centre
-        push = (1 - self._kept(offset, step)) * offset / (step * self.scale)
-        size = row_norms(push)
+        dual = (1 - self._kept(offset, step)) * offset / (step * self.scale)
+        size = row_norms(dual)
         if self.slots.shape[1] > 1:
-            return Duals(self.slots, np.hstack([size, -push]) * self.gain)
+            return Duals(self.slots, np.hstack([size, -dual]) * self.gain)
         with np.errstate(divide="ignore"):  # |u|² <= 0 has no finite multiplier.
             return Duals(self.slots, np.divide(size, self.gain, out=size, where=size > 0))
 
     def _kept(self, offset: Array, step: Step) -> Array:
         if self.round:
             return self._reach / np.maximum(row_norms(offset), np.maximum(self._reach, _TINY))
-        give = 1 / (step * self.scale**2)
+        shift = 1 / (step * self.scale**2)
         has_room = self.radius > 0
-        root = _secular_root(self.scale * offset * give, give, np.where(has_room, self.radius, 1.0))
-        return has_room * give / (give + root)
+        root = _secular_root(
+            self.scale * offset * shift, shift, np.where(has_room, self.radius, 1.0)
+        )
+        return has_room * shift / (shift + root)
 
 
 def _secular_root(top: Array, shift: Array, length: Array) -> Array:
@@ -100,7 +103,7 @@ def _secular_root(top: Array, shift: Array, length: Array) -> Array:
         below = root + shift
         squares = (top / below) ** 2
         total = row_sums(squares)
-        unmet = total > 1 + 8 * EPSILON
+        unmet = total > 1 + 2 * ROUNDING
         if not unmet.any():
             break
         rise = (np.sqrt(total) - 1) * total / np.maximum(row_sums(squares / below), _TINY)
@@ -108,21 +111,21 @@ def _secular_root(top: Array, shift: Array, length: Array) -> Array:
     return root
 
 
-def _is_round(block: Block, groups: pieces.Groups) -> bool:
+def _is_round(block: CoupledBlock, groups: pieces.Groups) -> bool:
     """Prove the preconditions, and say whether the one-line formula applies."""
     require_disjoint(groups.columns)
     block.profile.require_centred(groups.columns, groups.centre)
     return is_uniform(groups.scale) and is_uniform(block.profile.curvature[groups.columns])
 
 
-def l2_norms(block: Block) -> list[Form] | None:
+def l2_norms(block: CoupledBlock) -> list[Form] | None:
     norms = block.only(pieces.Norms)
     if norms is None:
         return None
     return [L2Norm(norms.columns, norms.scale, norms.centre, norms.weight, _is_round(block, norms))]
 
 
-def l2_balls(block: Block) -> list[Form] | None:
+def l2_balls(block: CoupledBlock) -> list[Form] | None:
     balls = block.only(pieces.Balls)
     if balls is None or balls.order != 2:
         return None

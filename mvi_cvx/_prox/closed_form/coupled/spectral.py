@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mvi_cvx._prox.closed_form import pieces
-from mvi_cvx._prox.closed_form.coupled.form import Block, Duals, Form, row_sums
+from mvi_cvx._prox.closed_form.coupled.form import CoupledBlock, Duals, Form, row_sums
 from mvi_cvx._prox.closed_form.separable.barriers import logarithm_prox
 from mvi_cvx._types import Array, Indices, Step
 
@@ -164,7 +164,7 @@ def _rebuilt(values: Array, vectors: Array) -> Array:
 def is_implied(piece: pieces.Piece, by: pieces.Piece) -> bool:
     """Whether `piece` is a cone whose inside is the domain of the log determinant `by`."""
     return (
-        isinstance(piece, pieces.Semidefinite)
+        isinstance(piece, pieces.MatrixInequality)
         and isinstance(by, pieces.LogDeterminant)
         and by.weight > 0
         and piece.scale * by.scale > 0
@@ -177,7 +177,7 @@ def is_same_matrix(square: Indices, other: Indices) -> bool:
     return np.array_equal(square, other) or np.array_equal(square.T, other)
 
 
-def matrix_forms(block: Block) -> list[Form] | None:
+def matrix_forms(block: CoupledBlock) -> list[Form] | None:
     """A symmetric matrix, a function of a matrix's spectrum, or the second on the first."""
     if not all(isinstance(c, pieces.Symmetry | pieces.Spectral) for c in block.couplings):
         return None
@@ -206,7 +206,7 @@ def matrix_forms(block: Block) -> list[Form] | None:
 def _form_of(piece: pieces.Spectral, columns: Indices, symmetric: bool) -> Form:
     sign, gain = np.array([[np.sign(piece.scale)]]), np.array([[abs(piece.scale)]])
     centre = piece.centre[None]
-    if isinstance(piece, pieces.Semidefinite):
+    if isinstance(piece, pieces.MatrixInequality):
         slots = piece.slots.reshape(1, -1)
         return SemidefiniteProjection(
             columns, sign, _symmetric_part(centre), symmetric, gain, slots

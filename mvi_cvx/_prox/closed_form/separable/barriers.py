@@ -21,13 +21,13 @@ class Barrier(ABC):
         self._shifted = bool(barriers.edge.any())
 
     def prox(self, v: Array, step: Step) -> Array:
-        pull = step * self._weight
-        distance = self._distance(self._side * (v - self._edge), pull)
+        weight = step * self._weight
+        distance = self._distance(self._side * (v - self._edge), weight)
         if not self._shifted:
             return self._side * distance
         # Measure from the edge or from v, whichever involves the smaller numbers.
         with np.errstate(divide="ignore", over="ignore"):
-            move = pull * self._slope(distance)
+            move = weight * self._slope(distance)
         from_edge = self._edge + self._side * distance
         u = np.where(
             np.abs(v) + np.abs(move) < np.abs(self._edge) / 2, v - self._side * move, from_edge
@@ -43,8 +43,8 @@ class Barrier(ABC):
             return self._weight * self._curvature(np.abs(u - self._edge))
 
     @abstractmethod
-    def _distance(self, start: Array, pull: Array) -> Array:
-        """The d > 0 with d + pull * slope(d) = start."""
+    def _distance(self, start: Array, weight: Array) -> Array:
+        """The d > 0 with d + weight * slope(d) = start."""
 
     @abstractmethod
     def _slope(self, distance: Array) -> Array: ...
@@ -56,8 +56,8 @@ class Barrier(ABC):
 class Logarithm(Barrier):
     """-log d."""
 
-    def _distance(self, start: Array, pull: Array) -> Array:
-        return logarithm_prox(start, pull)
+    def _distance(self, start: Array, weight: Array) -> Array:
+        return logarithm_prox(start, weight)
 
     def _slope(self, distance: Array) -> Array:
         return -1 / distance
@@ -69,8 +69,8 @@ class Logarithm(Barrier):
 class Entropy(Barrier):
     """d log d."""
 
-    def _distance(self, start: Array, pull: Array) -> Array:
-        return pull * wrightomega(start / pull - 1 - np.log(pull))
+    def _distance(self, start: Array, weight: Array) -> Array:
+        return weight * wrightomega(start / weight - 1 - np.log(weight))
 
     def _slope(self, distance: Array) -> Array:
         return np.log(distance) + 1

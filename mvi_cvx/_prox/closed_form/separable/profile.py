@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mvi_cvx._prox.closed_form import pieces
-from mvi_cvx._prox.closed_form.arrays import EPSILON, is_uniform, joined, subset, totals
+from mvi_cvx._prox.closed_form.arrays import ROUNDING, is_uniform, joined, subset, totals
 from mvi_cvx._prox.closed_form.pieces import NoClosedForm, Piece
 from mvi_cvx._types import Array, Indices
 
@@ -96,7 +96,7 @@ class Profile:
         crossed = lower > upper
         if crossed.any():
             # 3 x >= 0.3 and x <= 0.1 meet, whichever way the division rounds.
-            self.empty |= lower - upper > 4 * EPSILON * np.abs(lower)
+            self.empty |= lower - upper > ROUNDING * np.abs(lower)
             upper[crossed] = lower[crossed]
 
     def _merge_kinks(self, kinks: pieces.Kinks) -> None:

@@ -9,7 +9,7 @@ from mvi_cvx._prox.closed_form.arrays import subset, totals
 from mvi_cvx._prox.closed_form.pieces import NO_SLOT
 from mvi_cvx._prox.closed_form.separable.barriers import Barrier, Entropy, Logarithm
 from mvi_cvx._prox.closed_form.separable.profile import Profile
-from mvi_cvx._prox.closed_form.separable.table import Table, tabulate
+from mvi_cvx._prox.closed_form.separable.table import SlopeTable, tabulate
 from mvi_cvx._types import Array, Indices, Step
 
 
@@ -84,7 +84,7 @@ def step_at(step: Step, where: Indices | slice) -> Step:
     return step[where] if isinstance(step, np.ndarray) else step
 
 
-def _tables(profile: Profile) -> list[tuple[Any, Table]]:
+def _tables(profile: Profile) -> list[tuple[Any, SlopeTable]]:
     """One table for the entries that have the same barrier and about as many knots."""
     knots = np.zeros(profile.size, dtype=np.intp)
     for piece, each in ((profile.kinks, 1), (profile.hubers, 2)):

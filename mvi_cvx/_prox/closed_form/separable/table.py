@@ -9,11 +9,12 @@ from mvi_cvx._prox.closed_form.pieces import Hubers, Kinks
 from mvi_cvx._prox.closed_form.separable.barriers import Barrier
 from mvi_cvx._types import Array, Indices, Mask, Step
 
+# Up to this many knots, a pass for each is quicker than looking up each entry's stretch.
 _FEW_KNOTS = 3
 
 
 @dataclass
-class Table:
+class SlopeTable:
     """A column for each entry. Between knots[j] and knots[j + 1] the function's slope is
     curvature[j] u + slopes[j], plus the barrier's. The outer knots are infinite."""
 
@@ -92,7 +93,7 @@ def tabulate(
     kinks: Kinks | None,
     hubers: Hubers | None,
     barrier: Barrier | None,
-) -> Table:
+) -> SlopeTable:
     """The table of a sum of pieces, whose columns count within these entries."""
     size = slope.size
     corners = [] if kinks is None else [(kinks.columns, kinks.at, kinks.left, kinks.right)]
@@ -103,7 +104,7 @@ def tabulate(
     bent = curvature if curvature.any() else None
     if not corners:
         ends = np.full((2, size), [[-np.inf], [np.inf]])
-        return Table(ends, np.zeros((2, size), dtype=bool), slope[None], bent, barrier)
+        return SlopeTable(ends, np.zeros((2, size), dtype=bool), slope[None], bent, barrier)
 
     columns, at, left, right = map(np.concatenate, zip(*corners, strict=True))
     counts = np.bincount(columns, minlength=size)
@@ -126,4 +127,4 @@ def tabulate(
         bent = np.tile(curvature, (len(slopes), 1))
         np.add.at(bent, inside, hubers.curvature.repeat(spans))
         np.add.at(slopes, inside, (-hubers.curvature * hubers.centre).repeat(spans))
-    return Table(knots, sharp, slopes, bent, barrier)
+    return SlopeTable(knots, sharp, slopes, bent, barrier)

@@ -13,7 +13,7 @@ from mvi_cvx._cvxpy.reading.slacks import SlackReader
 from mvi_cvx._kkt.snapshot import Snapshot
 from mvi_cvx._layout import Layout
 from mvi_cvx._prox.closed_form import pieces
-from mvi_cvx._prox.closed_form.coupled.form import Factors
+from mvi_cvx._prox.closed_form.coupled.form import FactorCache
 from mvi_cvx._prox.closed_form.split.separate import Inseparable, Placed, separate, sign_bounds
 from mvi_cvx._prox.closed_form.split.slacks import Slacks
 from mvi_cvx._prox.closed_form.split.splitting import Splitting
@@ -28,7 +28,7 @@ class SplittingBuilder:
         self._items: list[Item] | None = None
         self._splitting: Splitting | None = None
         self._compiled: tuple[list[Item], ConicModel] | None = None
-        self._factors = Factors()
+        self._factors = FactorCache()
 
     def splitting(self) -> Splitting | None:
         """At the parameters' current values. None where C is plainly empty."""
@@ -49,8 +49,7 @@ class SplittingBuilder:
     def _build(self, items: list[Item]) -> Splitting | None:
         rest: list[Item] = []
         while True:
-            model = self._model_of(rest) if rest else None
-            embedding = None if model is None else _embedding(model.snapshot)
+            embedding = _embedding(self._model_of(rest).snapshot) if rest else None
             slacks = Slacks(self._layout.size if embedding is None else embedding.shape[1])
             left = set(rest)
             closed = [item for item in items if item not in left]
@@ -62,10 +61,12 @@ class SplittingBuilder:
                 return None
             if not failed:
                 try:
-                    return self._assemble(closed, slacks, model, embedding)
+                    return self._assemble(closed, rest, slacks, embedding)
                 except Inseparable as error:
                     failed = [closed[k] for k in sorted(error.items) if k >= 0]
                     failed = [item for item in failed if item.role in ("term", "constraint")]
+            if not failed:
+                return None
             rest = [*rest, *failed]
 
     def _model_of(self, rest: list[Item]) -> ConicModel:
@@ -78,20 +79,24 @@ class SplittingBuilder:
         return self._compiled[1]
 
     def _assemble(
-        self, items: list[Item], slacks: Slacks, model: ConicModel | None, embedding: Matrix
+        self, items: list[Item], rest: list[Item], slacks: Slacks, embedding: Matrix
     ) -> Splitting | None:
+        """`items` have been read, and `rest` is compiled."""
+        model = self._model_of(rest) if rest else None
         placed = [
             Placed(piece, number, item.position)
             for number, item in enumerate(items)
             for piece in item.pieces
             # The compiled cones hold the attributes too, and one eigendecomposition is enough.
-            if not (model and item.role == "matrix" and isinstance(piece, pieces.Semidefinite))
+            if not (model and item.role == "matrix" and isinstance(piece, pieces.MatrixInequality))
         ]
         if any(isinstance(p.piece, pieces.Impossible) for p in placed):
             return None
         first, P = slacks.size, None
         if model is not None:
-            placed += _compiled_pieces(model.snapshot, embedding, slacks)
+            positions = np.array([*(i.position for i in rest if i.role == "constraint"), -1])
+            own = positions[np.maximum(model.owners(), -1)]
+            placed += _compiled_pieces(model.snapshot, embedding, slacks, own)
             P = (embedding.T @ model.snapshot.program.P @ embedding).tocsr()
         cone_columns, width = slice(first, slacks.size), slacks.width
         formula, placed = separate(placed, slacks, self._factors)
@@ -138,11 +143,13 @@ def _embedding(snapshot: Snapshot) -> Matrix:
     return sp.hstack([means, added], format="csr")
 
 
-def _compiled_pieces(snapshot: Snapshot, embedding: Matrix, slacks: Slacks) -> list[Placed]:
+def _compiled_pieces(
+    snapshot: Snapshot, embedding: Matrix, slacks: Slacks, owners: Indices
+) -> list[Placed]:
     """The linear term and the equalities. The cones' own projection deals with the other rows."""
     program = snapshot.program
     A = (program.A @ embedding).tocoo()
-    fixed = slacks.add(A.row, A.col, A.data, program.b, -1)[: program.sizes.zero]
+    fixed = slacks.add(A.row, A.col, A.data, program.b, owners)[: program.sizes.zero]
     slope = embedding.T @ program.c
     linear = pieces.Polynomial(np.arange(slope.size), np.zeros(slope.size), slope)
     bounds = sign_bounds(fixed, np.full(fixed.size, pieces.NO_SLOT), equality=True)

@@ -8,9 +8,9 @@ import numpy as np
 from mvi_cvx._prox.closed_form import pieces
 from mvi_cvx._prox.closed_form.arrays import has_repeats, subset
 from mvi_cvx._prox.closed_form.coupled import first_match
-from mvi_cvx._prox.closed_form.coupled.form import Block, Factors, Form
+from mvi_cvx._prox.closed_form.coupled.form import CoupledBlock, FactorCache, Form
 from mvi_cvx._prox.closed_form.coupled.spectral import is_implied, is_same_matrix
-from mvi_cvx._prox.closed_form.formula import Formula
+from mvi_cvx._prox.closed_form.formula import ClosedForm
 from mvi_cvx._prox.closed_form.pieces import Coupling, NoClosedForm, Piece
 from mvi_cvx._prox.closed_form.separable.profile import Profile
 from mvi_cvx._prox.closed_form.split.slacks import Slacks
@@ -35,8 +35,8 @@ class Inseparable(Exception):
 
 
 def separate(
-    placed: list[Placed], slacks: Slacks, factors: Factors
-) -> tuple[Formula, list[Placed]]:
+    placed: list[Placed], slacks: Slacks, factors: FactorCache
+) -> tuple[ClosedForm, list[Placed]]:
     """The prox of z and w together, and its pieces.
 
     A matrix function stays on x, since a copy of its argument is the largest. Otherwise bounds and
@@ -52,7 +52,7 @@ def separate(
             raise Inseparable({p.item for p in entrywise if profile.crowded[p.piece.columns].any()})
         forms, failed = _match(blocks, profile, factors)
         if not failed:
-            return Formula(profile, forms), [*entrywise, *(p for block in blocks for p in block)]
+            return ClosedForm(profile, forms), [*entrywise, *(p for block in blocks for p in block)]
         stuck = {b[-1].item for b in failed if b[-1].piece.columns.min() >= slacks.width}
         if stuck:
             raise Inseparable(stuck)
@@ -74,7 +74,7 @@ def separate(
 def _without_rows(placed: Placed, slacks: Slacks) -> Iterator[Placed]:
     """Linear rows become bounds on slacks, and least squares become squares of slacks."""
     piece = placed.piece
-    if isinstance(piece, pieces.Rows):
+    if isinstance(piece, pieces.LinearRows):
         columns = slacks.add(piece.rows, piece.columns, piece.values, piece.limit, placed.owner)
         for bounds in sign_bounds(columns, piece.slots, piece.equality):
             yield replace(placed, piece=bounds)
@@ -123,18 +123,18 @@ def _disjoint_blocks(couplings: list[Placed], slacks: Slacks) -> list[list[Place
 
 def _precedence(placed: Placed) -> tuple[bool, ...]:
     """Symmetry first, then the matrix functions with a domain, which x should lie in exactly."""
-    kinds = pieces.Symmetry, pieces.LogDeterminant, pieces.Semidefinite, pieces.Spectral
+    kinds = pieces.Symmetry, pieces.LogDeterminant, pieces.MatrixInequality, pieces.Spectral
     return tuple(not isinstance(placed.piece, kind) for kind in kinds)
 
 
 def _match(
-    blocks: list[list[Placed]], profile: Profile, factors: Factors
+    blocks: list[list[Placed]], profile: Profile, factors: FactorCache
 ) -> tuple[list[Form], list[list[Placed]]]:
     forms, failed = [], []
     for block in blocks:
         couplings = [p.piece for p in block if isinstance(p.piece, Coupling)]
         try:
-            found = first_match(Block(couplings, profile, factors))
+            found = first_match(CoupledBlock(couplings, profile, factors))
         except NoClosedForm:
             found = None
         if found is None:

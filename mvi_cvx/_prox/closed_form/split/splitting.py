@@ -9,7 +9,7 @@ import numpy as np
 
 from mvi_cvx._kkt.cones import Cones
 from mvi_cvx._prox.closed_form.coupled.spectral import EigenvalueForm, SingularValueForm
-from mvi_cvx._prox.closed_form.formula import Formula
+from mvi_cvx._prox.closed_form.formula import ClosedForm
 from mvi_cvx._types import Array, Indices, Mask, Matrix
 
 # Operations over the cube of the order, for a decomposition and the product that undoes it.
@@ -27,7 +27,7 @@ class Splitting:
     A: Matrix
     b: Array
     #: The prox of f and h, on u.
-    formula: Formula
+    formula: ClosedForm
     #: The compiled cones, if any item has no closed form: -u[cone_columns] lies in them.
     cones: Cones | None
     cone_columns: slice

@@ -23,7 +23,7 @@ UNSTATED = {
     "guide.md",
     "markets.md",
 }
-UNSTATED |= {"prox.md", "solver.md"}
+UNSTATED |= {"solver.md"}
 
 
 @pytest.fixture(autouse=True)

@@ -13,6 +13,8 @@ from mvi_cvx._cvxpy.walk import kind_of, walk
 from mvi_cvx._errors import ModelError
 from mvi_cvx._types import Matrix
 
+# From this order, a diagonal matrix is cheaper to make sparse than dense.
+_SPARSE_ORDER = 300
 #: The atoms that take a sparse matrix as it is.
 _TAKE_SPARSE = frozenset(
     {"MulExpression", "multiply", "NegExpression", "QuadForm", "DivExpression", "transpose"}
@@ -94,6 +96,12 @@ def _divide(atom: Any, top: Matrix, bottom: Matrix) -> Matrix:
     return top / dense(bottom)
 
 
+def _diagonal(atom: Any, entries: Matrix) -> Matrix:
+    if entries.size < _SPARSE_ORDER:
+        return np.diag(entries.ravel(), atom.k)
+    return sp.diags_array(entries.ravel(), offsets=atom.k)
+
+
 #: Where CVXPY's own formula rounds an exponent, misreads an axis or fills a large array.
 _FORMULAS: dict[str, Callable[..., Matrix]] = {
     "Pnorm": _pnorm,
@@ -102,5 +110,6 @@ _FORMULAS: dict[str, Callable[..., Matrix]] = {
     "norm_inf": lambda atom, x: np.abs(x).max(axis=atom.axis),
     "Promote": lambda atom, x: np.broadcast_to(x.reshape(()), atom.shape),
     "DivExpression": _divide,
+    "diag_vec": _diagonal,
     "transpose": lambda atom, x: x.T if atom.axes is None else dense(x).transpose(atom.axes),
 }

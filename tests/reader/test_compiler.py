@@ -122,6 +122,8 @@ TERMS = [
     cp.kron(np.ones((2, 1)), X) @ V,
     cp.convolve([1, -2], x),
     Y @ W[0].T,
+    B[:2] @ cp.diag(x) @ B,
+    cp.diag(x) @ B[:, :2] + cp.reshape(v @ cp.diag(x) + cp.diag(v) @ x, (5, 1), order="C"),
     cp.einsum("ijk,jk->ik", Y, W[0]),
     cp.partial_trace(cp.kron(np.eye(2), X), (2, 3), 0),
     cp.trace(X @ V) + cp.diag(x, 1)[1:, 1:].T + cp.upper_tri(X)[1],

@@ -131,7 +131,7 @@ def _data(value: Matrix) -> Measured:
 def _linear(atom: Any, kind: str, args: list[Measured]) -> Measured:
     value = atom_value(atom, [arg.value for arg in args])
     size = args[0].size if kind == "NegExpression" else atom_value(atom, [a.size for a in args])
-    return Measured(dense(value), dense(size))
+    return Measured(value, size)
 
 
 def _nonlinear(
@@ -142,11 +142,13 @@ def _nonlinear(
     tol: float,
     shortfalls: list[Shortfall],
 ) -> Measured:
+    if kind == "QuadForm":
+        x, size = map(dense, args[0])
+        value = atom_value(atom, [x, args[1].value])
+        return Measured(value, np.sum((np.abs(x) + tol * size) * (args[1].size @ size)))
+    args = [Measured(*map(dense, arg)) for arg in args]
     values = [arg.value for arg in args]
     value = atom_value(atom, values)
-    if kind == "QuadForm":
-        reach = np.abs(values[0]) + tol * args[0].size
-        return Measured(value, np.sum(reach * (args[1].size @ args[0].size)))
     finite = bool(np.isfinite(value).all())
     for limit in limits(atom, kind):
         argument = args[limit.place]

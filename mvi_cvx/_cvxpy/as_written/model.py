@@ -12,6 +12,7 @@ from mvi_cvx._cvxpy.as_written.domains import limits
 from mvi_cvx._cvxpy.as_written.evaluator import Evaluator, Measured, Shortfall
 from mvi_cvx._cvxpy.as_written.violations import slack_of, violations_of
 from mvi_cvx._cvxpy.expression import CompiledMap
+from mvi_cvx._cvxpy.numeric import dense
 from mvi_cvx._cvxpy.structure import free_entries
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._cvxpy.walk import kind_of, walk
@@ -71,8 +72,8 @@ class AsWritten:
         missed += zip(worst[count:], self._evaluator.implied, strict=True)
         g = Measured(0.0, 0.0) if self._g is None else known[id(self._g)] or (np.nan, np.nan)
         return Evaluation(
-            np.asarray(g[0]).item(),
-            np.asarray(g[1]).item(),
+            np.asarray(dense(g[0])).item(),
+            np.asarray(dense(g[1])).item(),
             worst[:count],
             entries[:count],
             slacks[:count],

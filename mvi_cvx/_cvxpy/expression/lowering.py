@@ -107,7 +107,8 @@ class Lowering:
         if not atom.args or self._is_data(atom) or not hasattr(atom, "numeric"):
             return ()
         if kind_of(type(atom)) in ("MulExpression", "QuadForm"):
-            return [arg for arg in atom.args if self.varies(arg)]
+            factors = [(matrix_atoms.diagonal_of(arg), arg) for arg in atom.args if self.varies(arg)]
+            return [whole if diagonal is None else diagonal for diagonal, whole in factors]
         return atom.args if self.rule(atom) else ()
 
     def _variable(self, variable: cp.Variable) -> Node:

@@ -11,16 +11,26 @@ from mvi_cvx._cvxpy.expression import graph
 from mvi_cvx._cvxpy.expression.atoms import Rule, positions
 from mvi_cvx._cvxpy.expression.graph import Node, Product, apply
 from mvi_cvx._cvxpy.expression.source import Source
+from mvi_cvx._cvxpy.walk import kind_of
 from mvi_cvx._types import Array, Indices
 
 #: Takes an atom's arguments, and gives its value and its gradient in each of them.
 Spectral = Callable[..., tuple[Any, ...]]
 
 
+def diagonal_of(factor: Any) -> Any:
+    """v, if a factor is diag(v): as a matrix that would take quadratic memory."""
+    return factor.args[0] if kind_of(type(factor)) == "diag_vec" and not factor.k else None
+
+
 def _product(left: Any, right: Any, lower: Any) -> Node:
     """The node of `left @ right`."""
     if not left.ndim or not right.ndim:
         return lower(left) * lower(right)
+    for factor, other, axis in ((left, right, -min(right.ndim, 2)), (right, left, -1)):
+        if (diagonal := diagonal_of(factor)) is not None:
+            along = np.indices(other.shape, sparse=True)[axis]
+            return lower(diagonal)[np.broadcast_to(along, other.shape)] * lower(other)
     if left.ndim == 2 and right.ndim <= 2 and not lower.varies(left):
         columns = right.size // right.shape[0]
         return graph.product(Product(Source(left), False, columns), lower(right))

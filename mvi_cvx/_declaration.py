@@ -34,6 +34,7 @@ class Declaration:
         #: Where each constraint first stands in the user's list, which may hold it twice.
         self._places = keep_apart(listed)
         self.constraints = tuple(listed[place] for place in self._places)
+        self._texts: dict[int, str] = {}
         self.parts = [*self.constraints, *([] if self.g is None else [self.g])]
         walked = walk([*self.layout.variables, *self.parts])
         self._leaves = leaves_among(walked)
@@ -54,7 +55,9 @@ class Declaration:
 
     def constraint_name(self, index: int) -> str:
         """`self.constraints[index]` by its place in the user's list, and its text."""
-        return f"constraints[{self._places[index]}] ({describe(self.constraints[index])})"
+        if index not in self._texts:
+            self._texts[index] = describe(self.constraints[index])
+        return f"constraints[{self._places[index]}] ({self._texts[index]})"
 
     def _check_data(self, found: Leaves) -> None:
         try:

@@ -7,10 +7,11 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from mvi_cvx._cvxpy.as_written import AsWritten
+from mvi_cvx._cvxpy.agreement import Agreement
 from mvi_cvx._cvxpy.conic import ATTRIBUTES, SHARED, CompiledModel, G
 from mvi_cvx._cvxpy.parameters import ParameterWatch
 from mvi_cvx._cvxpy.text import describe
+from mvi_cvx._cvxpy.walk import leaves
 from mvi_cvx._errors import EmptySetError, ModelError
 from mvi_cvx._kkt.cones import Cones
 from mvi_cvx._kkt.program import ConeProgram, ConeSizes
@@ -23,8 +24,6 @@ from mvi_cvx._types import Array, Indices, Mask
 _INFINITE = 1e20
 # A row without variables may miss by this much: 0.1 + 0.2 == 0.3 is meant to hold.
 _ROUNDING = 1e-14
-# Each of the many rows behind a term may be off by tol, so only this multiple is a disagreement.
-_LENIENCE = 100
 
 __all__ = ["ATTRIBUTES", "SHARED", "ConicModel", "G"]
 
@@ -81,54 +80,23 @@ class ConicModel:
     def disagreement(self, z: Array, y: Array, tol: float, energy: float) -> str | None:
         """The part whose compiled value, at a solution (z, y), is not the one it has as written.
 
-        An unknown that stands for an atom equals it only as far as a multiplier presses it down, so
-        each difference is weighed by its multiplier, and set against the duality gap and against
-        tol times `energy`, the size of <T x, x>. Constraints that are merely violated as written
-        are for `AsWritten.at` to find.
+        `energy` is the size of the terms of <T x, x>. Constraints that are merely violated as
+        written are for `AsWritten.at` to find.
         """
         snapshot, compiled = self.snapshot, self._compiled or self._compile()
-        if not self._curved and self._g is None:
+        agreement = self._agreement
+        if not agreement.curved and self._g is None:
             return None
-        P, c, A, b, _ = snapshot.program
         x = np.zeros(self._layout.size)
         x[slice(None) if self._coordinates is None else self._coordinates] = snapshot.point(z)
-        written = self._as_written.at(x, self.auxiliary(z), tol)
-        slack, slope = b - A @ z, P @ z + c
-        unbalanced = np.abs(z * (slope + A.T @ y))[snapshot.copies == 0].sum()
-        gap = np.abs(np.bincount(snapshot.cones.leader, y * slack)).sum() + unbalanced
-        allowed = gap + tol * energy + _ROUNDING * (np.abs(y) @ (abs(A) @ np.abs(z) + np.abs(b)))
-        if self._g is not None:
-            value = z @ (slope + c) / 2 + compiled.constant
-            noise = _ROUNDING * (
-                np.abs(z) @ (abs(P) @ np.abs(z) + np.abs(c)) + abs(compiled.constant)
-            )
-            if abs(written.g - value) > _LENIENCE * (allowed + noise + tol * written.g_size):
-                return f"g is {written.g:.9g} as written, but {value:.9g} as compiled."
-        place = np.cumsum(self._kept_rows) - 1
-        for index, own in zip(self._curved, written.slacks, strict=True):
-            if own is not None:
-                rows = compiled.rows_of(index)
-                kept = self._kept_rows[rows]
-                weights, rows = np.abs(y[place[rows[kept]]]), place[rows[kept]]
-                value, size = (np.broadcast_to(part, kept.shape)[kept] for part in own)
-                if weights @ np.abs(value - slack[rows]) > _LENIENCE * (
-                    allowed + tol * weights @ size
-                ):
-                    return f"{describe(self._constraints[index])} is not compiled as it is written."
-        return None
+        written = agreement.as_written.at(x, self.auxiliary(z), tol)
+        places = np.where(self._kept_rows, np.cumsum(self._kept_rows) - 1, -1)
+        rows = places[compiled.rows_of(agreement.curved)]
+        return agreement.fault(written, snapshot, compiled.constant, rows, (z, y), tol, energy)
 
     @cached_property
-    def _curved(self) -> list[int]:
-        """The constraints that hold nonlinear atoms, by index."""
-        return [
-            index
-            for index, constraint in enumerate(self._constraints)
-            if constraint.size and not all(arg.is_affine() for arg in constraint.args)
-        ]
-
-    @cached_property
-    def _as_written(self) -> AsWritten:
-        return AsWritten(self._layout, self._g, [self._constraints[i] for i in self._curved])
+    def _agreement(self) -> Agreement:
+        return Agreement(self._layout, self._g, self._constraints)
 
     def _fault(self, kind: type[ModelError], rows: Mask, what: str) -> ModelError:
         """An error that names the part behind the first of some rows of the whole program."""
@@ -141,9 +109,9 @@ class ConicModel:
 
     def _compile(self) -> CompiledModel:
         parts = [*self._constraints, *([] if self._g is None else [self._g])]
-        self._auxiliary = self._layout.others_in(parts)
-        variables = [*self._layout.variables, *self._auxiliary]
-        self._parameters = ParameterWatch([*parts, *variables])
+        variables, parameters, _ = leaves([*self._layout.variables, *parts])
+        self._auxiliary = variables[len(self._layout.variables) :]
+        self._parameters = ParameterWatch(parameters)
         self._parameters.changed()
         self._compiled = CompiledModel(variables, self._g, self._constraints)
         return self._compiled

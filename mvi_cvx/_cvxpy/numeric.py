@@ -23,7 +23,7 @@ _TAKE_SPARSE = frozenset(
 
 
 def dense(value: Matrix) -> Matrix:
-    return value.toarray() if sp.issparse(value) else value
+    return value if type(value) is np.ndarray or not sp.issparse(value) else value.toarray()
 
 
 def leaf_value(leaf: cp.Parameter | cp.Constant) -> Matrix:
@@ -56,7 +56,7 @@ def atom_value(atom: Any, arguments: list[Matrix]) -> Matrix:
     if 0 in atom.shape:
         return np.zeros(atom.shape)
     if kind not in _TAKE_SPARSE:
-        arguments = [each if type(each) is np.ndarray else dense(each) for each in arguments]
+        arguments = list(map(dense, arguments))
     value = _FORMULAS[kind](atom, *arguments) if kind in _FORMULAS else atom.numeric(arguments)
     if type(value) is not np.ndarray:
         if sp.issparse(value):

@@ -76,6 +76,20 @@ def test_a_point_well_outside_the_domain_stays_and_the_term_is_named():
     assert Declaration(y, -cp.log(y[1]), ()).as_written.into_domain(point, {}, 1e-8)[0] is point
 
 
+def test_a_model_of_many_parts_gives_the_same_verdicts_once_it_is_taped():
+    u, cap, rng = cp.Variable(30), cp.Parameter(value=2.0), np.random.default_rng(0)
+    constraints = [cp.abs(u[i] - u[i - 1]) / 2 <= cap for i in range(30)]
+    constraints += [np.ones((1, 30)) @ u - 30 == 0, cp.SOC(cap + u[0], u[1:3]), u <= np.inf]
+    model = Declaration(u, -cp.sum(cp.entr(u)), constraints)
+    for shift, cap.value in [(0, 2.0)] * 6 + [(0, 0.01), (1, 2.0), (-1, 2.0), (0, 3.0)]:
+        point = 30 * rng.dirichlet(np.full(30, 20)) + shift
+        found = model.as_written.at(point, {}, 1e-8)
+        fresh = Declaration(u, model.g, constraints).as_written.at(point, {}, 1e-8)
+        assert_allclose(found.violations, fresh.violations, atol=1e-15)
+        assert found.g == pytest.approx(fresh.g) and found[-2:] == fresh[-2:]
+    assert model.as_written._evaluations == 7
+
+
 def test_threads_share_one_evaluator():
     written = Declaration(x, cp.sum_squares(x), ()).as_written
     with ThreadPoolExecutor(4) as pool:

@@ -245,6 +245,15 @@ def test_squares_and_totals_take_no_more_than_they_need():
     assert program.A.shape == (n + 2, n + 2) and program.A.nnz + program.P.nnz < 5 * n
 
 
+@pytest.mark.parametrize("stored", [sp.csr_array, np.asarray])
+def test_a_linear_matrix_pencil(stored):
+    rng = np.random.default_rng(0)
+    matrices = rng.normal(size=(5, 40, 30)) * (rng.random((5, 40, 30)) < 0.01)
+    pencil = 1 + x[0] + sum(x[i] * stored(matrices[i]) for i in range(5))
+    A, b = CompiledModel([x], None, [pencil >= 0]).program()[2:4]
+    assert_allclose(b - A @ v, np.ravel(1 + v[0] + np.tensordot(v, matrices, 1)))
+
+
 def test_rounding_in_a_symmetric_matrix_is_no_constraint():
     turn = np.linalg.qr(B)[0]
     matrices = [turn @ np.diag(row) @ turn.T for row in np.eye(5)]

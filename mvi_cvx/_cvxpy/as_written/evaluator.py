@@ -4,7 +4,7 @@ The size of a sum is the sum of its terms' sizes. That of a nonlinear atom is it
 what the value gains, over tol, when each argument moves by tol times its own size.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -18,6 +18,9 @@ from mvi_cvx._cvxpy.walk import children, kind_of, walk
 from mvi_cvx._types import Array, Matrix
 
 _LINEAR = frozenset({*atoms.LINEAR_RULES, *matrix_atoms.LINEAR_RULES, "cumsum"})
+#: The commonest atoms, whose own formulas need no care if their arguments are dense.
+_PLAIN = frozenset({"index", "AddExpression", "multiply", "MulExpression", "Sum"})
+_DENSE = frozenset({np.ndarray, np.float64})
 #: The atoms that grow as their argument moves away from zero, and with its eigenvalues.
 _NORMS = frozenset(
     ["abs", "norm1", "norm_inf", "Pnorm", "huber", "quad_over_lin", "normNuc", "sigma_max"]
@@ -45,20 +48,19 @@ class Shortfall(NamedTuple):
 class Evaluator:
     """It holds nothing that changes, so threads may share one."""
 
-    def __init__(self, roots: Iterable[Any]) -> None:
+    def __init__(self, roots: Sequence[Any]) -> None:
         #: What is known once and for all, and what must be computed at each point, in order.
         self._fixed: dict[int, Measured | None] = {}
         self._steps: list[tuple[Any, str, list[int], bool]] = []
         self._inner: dict[int, Evaluator] = {}
-        #: The constraints that are part of an indicator or of a partial minimum.
-        self.implied: list[cp.Constraint] = []
         varying: set[int] = set()
         changing: set[int] = set()
         for part in walk(roots):
-            keys, kind = [id(child) for child in children(part)], kind_of(type(part))
-            if isinstance(part, cp.Variable) or not varying.isdisjoint(keys):
+            keys = [id(child) for child in children(part)]
+            if not varying.isdisjoint(keys) or (not part.args and isinstance(part, cp.Variable)):
                 varying.add(id(part))
-            if id(part) in varying or isinstance(part, cp.Parameter) or changing & {*keys}:
+                changing.add(id(part))
+            elif not changing.isdisjoint(keys) or (not keys and isinstance(part, cp.Parameter)):
                 changing.add(id(part))
         for part in walk(roots, below=lambda p: _operands(p) if id(p) in changing else ()):
             kind = kind_of(type(part))
@@ -68,8 +70,6 @@ class Evaluator:
             self._steps.append((part, kind, list(map(id, _operands(part))), id(part) in varying))
             if kind == "perspective":
                 self._inner[id(part)] = Evaluator([part.f])
-            elif kind in ("indicator", "PartialProblem"):
-                self.implied += [c for c in children(part) if isinstance(c, cp.Constraint)]
         self._varying = varying
 
     def at(
@@ -84,12 +84,12 @@ class Evaluator:
         for part, kind, keys, varies in self._steps:
             args: Any = [known[key] for key in keys]
             result: Measured | None
-            if not keys:
-                result = variables.get(part.id) if varies else _data(constant_value(part))
-            elif any(arg is None for arg in args) or kind == "SuppFuncAtom":
-                result = None
-            elif kind == "indicator":
+            if kind == "indicator":
                 result = _data(np.zeros(()))
+            elif not keys:
+                result = variables.get(part.id) if varies else _data(constant_value(part))
+            elif not all(args) or kind == "SuppFuncAtom":
+                result = None
             elif kind == "PartialProblem":
                 result = args[0]
             elif not varies:
@@ -103,6 +103,10 @@ class Evaluator:
                 result = _nonlinear(part, kind, args, moving, tol, shortfalls)
             known[id(part)] = result
         return known, shortfalls
+
+    def limited_atoms(self) -> list[cp.Expression]:
+        """Those that are not defined everywhere."""
+        return [part for part, kind, _, varies in self._steps if varies and any(limits(part, kind))]
 
     def _perspective(self, atom: Any, args: list[Measured], tol: float) -> Measured | None:
         scale = args[0].value.reshape(())
@@ -118,10 +122,10 @@ class Evaluator:
 
 def _operands(part: Any) -> Sequence[Any]:
     """The expressions whose values a part needs."""
-    if kind_of(type(part)) not in ("indicator", "PartialProblem"):
-        return part.args
-    inner = children(part)
-    return [e for c in inner for e in (c.args if isinstance(c, cp.Constraint) else [c])]
+    kind = kind_of(type(part))
+    return (
+        () if kind == "indicator" else children(part)[:1] if kind == "PartialProblem" else part.args
+    )
 
 
 def _data(value: Matrix) -> Measured:
@@ -129,9 +133,12 @@ def _data(value: Matrix) -> Measured:
 
 
 def _linear(atom: Any, kind: str, args: list[Measured]) -> Measured:
-    value = atom_value(atom, [arg.value for arg in args])
-    size = args[0].size if kind == "NegExpression" else atom_value(atom, [a.size for a in args])
-    return Measured(value, size)
+    values, sizes = [arg.value for arg in args], [arg.size for arg in args]
+    if kind == "NegExpression":
+        return Measured(-values[0], sizes[0])
+    if kind in _PLAIN and _DENSE.issuperset(map(type, values)):
+        return Measured(atom.numeric(values), atom.numeric(sizes))
+    return Measured(atom_value(atom, values), atom_value(atom, sizes))
 
 
 def _nonlinear(

@@ -1,21 +1,21 @@
-"""A model's verdict on a point, and the nudge that undoes a step out of its domain."""
+"""A model's verdict on a point."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
-from mvi_cvx._cvxpy.as_written.domains import limits
 from mvi_cvx._cvxpy.as_written.evaluator import Evaluator, Measured, Shortfall
-from mvi_cvx._cvxpy.as_written.violations import slack_of, violations_of
-from mvi_cvx._cvxpy.expression import CompiledMap
+from mvi_cvx._cvxpy.as_written.nudge import nudge
+from mvi_cvx._cvxpy.as_written.taped import Taped
+from mvi_cvx._cvxpy.as_written.violations import Violations
+from mvi_cvx._cvxpy.expression.lowering import Lowering, input_nodes
 from mvi_cvx._cvxpy.numeric import dense
-from mvi_cvx._cvxpy.structure import free_entries
 from mvi_cvx._cvxpy.text import describe
-from mvi_cvx._cvxpy.walk import kind_of, walk
+from mvi_cvx._cvxpy.walk import leaves_among, walk
 from mvi_cvx._errors import ModelError
 from mvi_cvx._layout import Layout
 from mvi_cvx._types import Array, Indices
@@ -23,6 +23,8 @@ from mvi_cvx._types import Array, Indices
 _EPS = np.finfo(float).eps
 #: How far inside the domain each round of a nudge aims, relative to the argument's terms.
 _MARGINS = (0.0, *(_EPS * 4.0 ** np.arange(8)))
+# From this many parts a tape is much the quicker, and it costs about this many evaluations.
+_MANY_PARTS, _TAPE_COST = 100, 4
 
 
 class Evaluation(NamedTuple):
@@ -32,8 +34,8 @@ class Evaluation(NamedTuple):
     #: For each constraint, its worst entry's violation relative to that entry's terms, and which.
     violations: Array
     entries: Indices
-    #: For each equality and inequality that has a formula: what is zero or at least zero.
-    slacks: list[Measured | None]
+    #: The entries of the equalities and inequalities, end to end: what is zero or at least zero.
+    slacks: Measured
     #: A term whose domain the point misses by more than tol, as text.
     outside: str | None
     #: Whether every term has a finite value at the point itself.
@@ -44,10 +46,19 @@ class AsWritten:
     def __init__(
         self, layout: Layout, g: cp.Expression | None, constraints: Sequence[cp.Constraint]
     ) -> None:
-        self._layout, self._g, self._constraints = layout, g, constraints
-        self._roots = [arg for constraint in constraints for arg in constraint.args]
-        self._roots += [] if g is None else [g]
-        self._evaluator = Evaluator(self._roots)
+        self._layout, self._count = layout, len(constraints)
+        of_g = [] if g is None else [g]
+        self._parts = walk([*layout.variables, *constraints, *of_g])
+        #: The constraints, and then those that are part of an indicator or of a partial minimum.
+        given = set(map(id, constraints))
+        inner = [p for p in self._parts if isinstance(p, cp.Constraint) and id(p) not in given]
+        self._constraints = [*constraints, *inner]
+        self._violations = Violations(self._constraints)
+        self._outputs = [*self._violations.expressions, *of_g]
+        self._evaluator = Evaluator(self._outputs)
+        self._everything = Layout(leaves_among(self._parts).variables)
+        self._evaluations = 0
+        self._taped: Taped | None = None
 
     def at(
         self, x: Array, auxiliary: dict[int, Array], tol: float, scale: Array | None = None
@@ -57,29 +68,20 @@ class AsWritten:
         Each entry of x counts among the terms with at least the size `scale`. A term whose argument
         is just outside its domain is taken at the edge.
         """
+        point = self._point(x, auxiliary, scale)
         with np.errstate(all="ignore"):
-            known, shortfalls = self._evaluator.at(self._variables(x, auxiliary, scale), tol)
-            violations, slacks = [], []
-            for constraint in (*self._constraints, *self._evaluator.implied):
-                args: Any = [known[id(arg)] for arg in constraint.args]
-                stated = constraint.size and all(arg is not None for arg in args)
-                slacks.append(slack_of(constraint, args) if stated else None)
-                violations.append(violations_of(constraint, args) if stated else np.zeros(1))
-        entries = np.array([each.argmax() for each in violations], dtype=np.intp)
-        worst = np.array([each[i] for each, i in zip(violations, entries, strict=True)])
-        count = len(self._constraints)
-        missed = [(each.error, each.atom) for each in shortfalls]
-        missed += zip(worst[count:], self._evaluator.implied, strict=True)
-        g = Measured(0.0, 0.0) if self._g is None else known[id(self._g)] or (np.nan, np.nan)
-        return Evaluation(
-            np.asarray(dense(g[0])).item(),
-            np.asarray(dense(g[1])).item(),
-            worst[:count],
-            entries[:count],
-            slacks[:count],
-            next((describe(part) for error, part in missed if error > tol), None),
-            all(each.finite for each in shortfalls),
-        )
+            if self._taped is not None and (outputs := self._taped.at(point)) is not None:
+                found = self._verdict(outputs, [], tol)
+                if (found.violations <= tol).all():
+                    return found
+            known, shortfalls = self._evaluator.at(self._variables(point), tol)
+            found = self._verdict(_end_to_end(self._outputs, known), shortfalls, tol)
+        self._evaluations += 1
+        if self._evaluations == _TAPE_COST and len(self._parts) >= _MANY_PARTS:
+            with suppress(ModelError):  # Some atoms have no rule for a tape.
+                lower = Lowering(input_nodes(self._everything))
+                self._taped = Taped(list(map(lower, self._outputs)), self._everything.size)
+        return found
 
     def into_domain(
         self, x: Array, auxiliary: dict[int, Array], reach: Array | float
@@ -90,75 +92,71 @@ class AsWritten:
         """
         if self._limited is None:
             return x, auxiliary
-        moved, others = x, auxiliary
-        with np.errstate(all="ignore"):
+        point = self._point(x, auxiliary, None)
+        # A ModelError means that an argument has no derivative to follow.
+        with np.errstate(all="ignore"), suppress(ModelError):
+            if self._taped is not None and self._taped.at(point) is not None:
+                return x, auxiliary
             for margin in _MARGINS:
-                shortfalls = self._limited.at(self._variables(moved, others, None), _EPS)[1]
-                undefined = [each for each in shortfalls if not each.finite]
+                variables = self._variables(point)
+                undefined = [s for s in self._limited.at(variables, _EPS)[1] if not s.finite]
+                if not undefined and margin:
+                    return point.value[: x.size], {key: variables[key].value for key in auxiliary}
                 if not undefined:
-                    return moved, others
-                try:
-                    moved, others = self._nudged(moved, others, undefined, margin)
-                except ModelError:  # An argument has no derivative to follow.
                     break
-                if not (np.abs(moved - x) <= reach).all():
+                step = nudge(self._everything, point.value, undefined, margin)
+                point = point._replace(value=point.value + step)
+                if not (np.abs(point.value[: x.size] - x) <= reach).all():
                     break
         return x, auxiliary
 
     @cached_property
     def _limited(self) -> Evaluator | None:
         """An evaluator of only those atoms that are not defined everywhere."""
-        atoms = [part for part in walk(self._roots) if any(limits(part, kind_of(type(part))))]
+        atoms = self._evaluator.limited_atoms()
         return Evaluator(atoms) if atoms else None
 
-    @cached_property
-    def _everything(self) -> Layout:
-        return Layout([*self._layout.variables, *self._layout.others_in(self._roots)])
+    def _point(self, x: Array, auxiliary: dict[int, Array], scale: Array | None) -> Measured:
+        """x and the auxiliary variables end to end. One that is not given is NaN."""
+        others = self._everything.variables[len(self._layout.variables) :]
+        values = [np.ravel(auxiliary.get(v.id, np.full(v.size, np.nan))) for v in others]
+        # Their units are unknown, so each is measured by its largest entry.
+        sizes = [np.full(value.size, np.abs(value).max()) for value in values]
+        own = np.abs(x) if scale is None else np.maximum(np.abs(x), scale)
+        return Measured(np.concatenate([x, *values]), np.concatenate([own, *sizes]))
 
-    def _variables(
-        self, x: Array, auxiliary: dict[int, Array], scale: Array | None
-    ) -> dict[int, Measured]:
-        layout, sizes = self._layout, np.abs(x) if scale is None else np.maximum(np.abs(x), scale)
-        # The auxiliary variables' units are unknown, so each is measured by its largest entry.
-        found = {
-            key: Measured(np.asarray(value), np.full(np.shape(value), np.abs(value).max()))
-            for key, value in auxiliary.items()
+    def _variables(self, point: Measured) -> dict[int, Measured]:
+        """Those that have a value, by id."""
+        layout, own = self._everything, self._layout.size
+        return {
+            variable.id: Measured(*(part[where].reshape(variable.shape) for part in point))
+            for variable, where in zip(layout.variables, layout.slices, strict=True)
+            if where.start < own or not np.isnan(point.value[where.start])
         }
-        for variable, where, shape in zip(
-            layout.variables, layout.slices, layout.shapes, strict=True
-        ):
-            found[variable.id] = Measured(x[where].reshape(shape), sizes[where].reshape(shape))
-        return found
 
-    def _nudged(
-        self, x: Array, auxiliary: dict[int, Array], undefined: list[Shortfall], margin: float
-    ) -> tuple[Array, dict[int, Array]]:
-        """The mean of the least moves that would each mend one entry of an argument."""
-        layout = self._everything
-        others = layout.variables[len(self._layout.variables) :]
-        point = np.concatenate(
-            [x, *(np.ravel(auxiliary.get(v.id, np.zeros(v.size))) for v in others)]
+    def _verdict(self, outputs: Measured, shortfalls: list[Shortfall], tol: float) -> Evaluation:
+        worst, entries, slacks = self._violations.of(outputs)
+        count, has_g = self._count, len(self._outputs) > len(self._violations.expressions)
+        missed = [(each.error, each.atom) for each in shortfalls]
+        missed += zip(worst[count:], self._constraints[count:], strict=True)
+        g, size = (float(part[-1]) if has_g else 0.0 for part in outputs)
+        return Evaluation(
+            g if size >= 0 else np.nan,
+            size if size >= 0 else np.nan,
+            worst[:count],
+            entries[:count],
+            slacks,
+            next((describe(part) for error, part in missed if error > tol), None),
+            all(each.finite for each in shortfalls),
         )
-        arguments = CompiledMap([each.atom.args[each.limit.place] for each in undefined], layout)
-        wanted = np.concatenate(
-            [
-                s.limit.shortfall(s.argument.value, margin * s.argument.size).ravel()
-                for s in undefined
-            ]
-        )
-        rows = np.flatnonzero(wanted)
-        slopes = sp.csr_array(arguments.jacobian(point))[rows]
-        # Entries move in proportion to their size, so that exact zeros stay where they can.
-        sizes = np.abs(point) / (np.abs(point).max() or 1.0)
-        stuck = slopes.power(2) @ sizes == 0
-        moves = slopes.multiply(sizes) + slopes.multiply(stuck[:, None])
-        moves = sp.csr_array(moves.multiply(1 / slopes.multiply(moves).sum(axis=1)[:, None]))
-        moves.eliminate_zeros()
-        step = moves.T @ wanted[rows] / np.maximum(np.bincount(moves.indices, None, point.size), 1)
-        for variable, where in zip(layout.variables, layout.slices, strict=True):
-            entries = free_entries(variable)
-            shared = np.bincount(entries + 1, step[where]) / np.maximum(np.bincount(entries + 1), 1)
-            point[where] += np.where(entries < 0, 0.0, shared[entries + 1])
-        values = layout.split(point)[len(self._layout.variables) :]
-        moved = {v.id: value for v, value in zip(others, values, strict=True) if v.id in auxiliary}
-        return point[: x.size], auxiliary | moved
+
+
+def _end_to_end(expressions: list[Any], known: dict[int, Measured | None]) -> Measured:
+    """An expression that has no formula gets the value 0 and the size -inf."""
+    values, sizes = [np.empty(0)], [np.empty(0)]
+    for expression in expressions:
+        found = known[id(expression)]
+        value, size = found or (np.zeros(expression.size), np.full(expression.size, -np.inf))
+        values.append(dense(value).ravel())
+        sizes.append(dense(size).ravel())
+    return Measured(np.concatenate(values), np.concatenate(sizes))

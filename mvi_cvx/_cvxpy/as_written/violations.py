@@ -1,6 +1,6 @@
 """How far each entry of a constraint is from holding, relative to that entry's terms."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,35 +9,58 @@ from mvi_cvx._cvxpy.as_written.evaluator import Measured
 from mvi_cvx._cvxpy.conic.constraints import cone_lanes
 from mvi_cvx._cvxpy.numeric import constant_value, dense
 from mvi_cvx._cvxpy.walk import constraint_kind
-from mvi_cvx._types import Array, Mask
+from mvi_cvx._types import Array, Indices, Mask
 
 #: The relative moves by which a point is tried against a cone that has no formula for a distance.
 _LADDER = np.logspace(-16, 0, 33)
+#: The sign that makes a slack of a constraint's expression, and whether that must be zero.
+_LINEAR = {
+    "Equality": (-1, True),
+    "Zero": (-1, True),
+    "Inequality": (-1, False),
+    "NonPos": (-1, False),
+    "NonNeg": (1, False),
+}
 
 
-def slack_of(constraint: Any, args: list[Measured]) -> Measured | None:
-    """For an equality or an inequality: what is zero, or at least zero, where it holds."""
-    kind = constraint_kind(type(constraint))
-    if kind in ("Equality", "Inequality"):
-        left, right = args
-        return Measured(
-            dense(right.value) - dense(left.value), dense(left.size) + dense(right.size)
-        )
-    if kind in ("Zero", "NonPos", "NonNeg"):
-        value = dense(args[0].value)
-        return Measured(value if kind == "NonNeg" else -value, dense(args[0].size))
-    return None
+class Violations:
+    """Judges constraints from the values of `expressions`, end to end."""
 
+    def __init__(self, constraints: Sequence[Any]) -> None:
+        self._constraints = constraints
+        kinds = [constraint_kind(type(each)) if each.size else "" for each in constraints]
+        # Any other cone is defined by an approximation, not by a formula.
+        self._cones = [(i, _CONES[kind]) for i, kind in enumerate(kinds) if kind in _CONES]
+        self._linear = [i for i, kind in enumerate(kinds) if kind in _LINEAR]
+        self.expressions = [constraints[i].expr for i in self._linear]
+        self._lengths = np.array([each.size for each in self.expressions], dtype=np.intp)
+        self._starts = np.cumsum(self._lengths) - self._lengths
+        rules = np.reshape([_LINEAR[kinds[i]] for i in self._linear], (-1, 2))
+        self._signs, self._two_sided = np.repeat(rules, self._lengths, axis=0).T
+        self.expressions += [arg for i, _ in self._cones for arg in constraints[i].args]
 
-def violations_of(constraint: Any, args: list[Measured]) -> Array:
-    """One for each entry, or for each cone. Those that hold have 0."""
-    kind = constraint_kind(type(constraint))
-    if (slack := slack_of(constraint, args)) is not None:
-        excess = np.abs(slack.value) if kind in ("Equality", "Zero") else -slack.value
-        return _relative(excess, slack.size)
-    if kind not in _CONES:  # Such a cone is defined by an approximation, not by a formula.
-        return np.zeros(1)
-    return _CONES[kind](constraint, *(Measured(*map(dense, arg)) for arg in args))
+    def of(self, outputs: Measured) -> tuple[Array, Indices, Measured]:
+        """Each constraint's worst violation and its entry or cone; the slacks of the linear kinds.
+
+        A negative size marks an expression with no formula, which violates nothing.
+        """
+        worst, entries = np.zeros(len(self._constraints)), np.zeros(len(self._constraints), np.intp)
+        end = self._signs.size
+        slack, size = self._signs * outputs.value[:end], outputs.size[:end]
+        if end:
+            errors = _relative(np.where(self._two_sided, np.abs(slack), -slack), size)
+            worst[self._linear] = largest = np.maximum.reduceat(errors, self._starts)
+            places = np.where(errors == largest.repeat(self._lengths), np.arange(end), end)
+            entries[self._linear] = np.minimum.reduceat(places, self._starts) - self._starts
+        for index, formula in self._cones:
+            constraint, args = self._constraints[index], []
+            for arg in constraint.args:
+                where = slice(end, end := end + arg.size)
+                args.append(Measured(*(part[where].reshape(arg.shape) for part in outputs)))
+            if not any((arg.size < 0).any() for arg in args):
+                errors = formula(constraint, *args)
+                worst[index], entries[index] = errors.max(), errors.argmax()
+        return worst, entries, Measured(slack, size)
 
 
 def _relative(excess: Array, size: Array) -> Array:

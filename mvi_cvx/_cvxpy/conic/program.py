@@ -88,10 +88,11 @@ class CompiledModel:
                 found[constraint.id] = values[0] if len(values) == 1 else values
         return found
 
-    def rows_of(self, index: int) -> Indices:
-        """The rows of an equality or inequality, in its shape."""
-        (dual,) = self._duals[index]
-        return self._added + dual.block.start + dual.rows
+    def rows_of(self, indices: Sequence[int]) -> Indices:
+        """The rows of some equalities or inequalities, end to end."""
+        duals = (self._duals[index][0] for index in indices)
+        rows = [np.empty(0, np.intp), *(dual.block.start + dual.rows.ravel() for dual in duals)]
+        return self._added + np.concatenate(rows)
 
     def owners(self) -> Indices:
         """For each row, the index of its constraint, or G, ATTRIBUTES or SHARED."""

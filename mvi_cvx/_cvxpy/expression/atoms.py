@@ -8,6 +8,7 @@ import numpy as np
 
 from mvi_cvx._cvxpy.atom_data import geo_mean_weights
 from mvi_cvx._cvxpy.expression import graph
+from mvi_cvx._cvxpy.expression.combinations import combination_in
 from mvi_cvx._cvxpy.expression.graph import Node, Operand, apply
 from mvi_cvx._types import Array, Indices
 
@@ -34,11 +35,12 @@ def _rearranged(atom: Any, lower: Any) -> Node:
     return graph.take(parts, indices)
 
 
-def broadcast_args(atom: Any, lower: Any) -> list[Node]:
-    nodes, sizes = map(lower, atom.args), (1, atom.size)
+def broadcast_args(atom: Any, lower: Any, args: list[Any] | None = None) -> list[Node]:
+    args = atom.args if args is None else args
+    nodes, sizes = map(lower, args), (1, atom.size)
     return [
         node if node.size in sizes else node[np.broadcast_to(positions(arg), atom.shape)]
-        for node, arg in zip(nodes, atom.args, strict=True)
+        for node, arg in zip(nodes, args, strict=True)
     ]
 
 
@@ -47,6 +49,8 @@ def _elementwise(formula: Callable[..., Node]) -> Rule:
 
 
 def _added(atom: Any, lower: Any) -> Node:
+    if found := combination_in(atom):
+        return lower.add([found.lowered(lower), *broadcast_args(atom, lower, found.others)])
     return graph.spread(lower.add(broadcast_args(atom, lower)), atom.size)
 
 

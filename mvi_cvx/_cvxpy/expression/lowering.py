@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from mvi_cvx._cvxpy.expression import atoms, graph, matrix_atoms
+from mvi_cvx._cvxpy.expression.combinations import combination_in
 from mvi_cvx._cvxpy.expression.graph import Node
 from mvi_cvx._cvxpy.expression.source import Source
 from mvi_cvx._cvxpy.text import describe
@@ -107,8 +108,12 @@ class Lowering:
         if not atom.args or self._is_data(atom) or not hasattr(atom, "numeric"):
             return ()
         if kind_of(type(atom)) in ("MulExpression", "QuadForm"):
-            factors = [(matrix_atoms.diagonal_of(arg), arg) for arg in atom.args if self.varies(arg)]
+            factors = [
+                (matrix_atoms.diagonal_of(arg), arg) for arg in atom.args if self.varies(arg)
+            ]
             return [whole if diagonal is None else diagonal for diagonal, whole in factors]
+        if kind_of(type(atom)) == "AddExpression" and (found := combination_in(atom)):
+            return [*found.scalars, *found.others]
         return atom.args if self.rule(atom) else ()
 
     def _variable(self, variable: cp.Variable) -> Node:

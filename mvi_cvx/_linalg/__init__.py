@@ -14,7 +14,7 @@ from mvi_cvx._linalg.arrays import (
 )
 from mvi_cvx._linalg.dense import bordered_solver, dense_solver, weighted_gram
 from mvi_cvx._linalg.krylov import minimal_residual
-from mvi_cvx._linalg.sparse import Pattern, sparse_solver
+from mvi_cvx._linalg.sparse import Pattern, pivoting_solver, sparse_solver
 
 __all__ = [
     "Pattern",
@@ -25,6 +25,7 @@ __all__ = [
     "minimal_residual",
     "nonzeros",
     "norm_inf",
+    "pivoting_solver",
     "same_matrix",
     "selection_matrix",
     "sparse_solver",

@@ -215,6 +215,15 @@ def sparse_solver(matrix: Matrix) -> Solver:
     )
 
 
+def pivoting_solver(matrix: Matrix) -> Solver:
+    """For a CSC matrix that no regularisation suits, as a circuit's, whose diagonal has zeros and
+    whose conductances span twenty decades. The right side may have several columns."""
+    try:
+        return splu(matrix, relax=1, panel_size=1).solve
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError(str(error)) from error
+
+
 def split_by_symmetry(
     slots: Indices, count: int, offsets: Indices, values: Array
 ) -> tuple[Array, Array | None]:

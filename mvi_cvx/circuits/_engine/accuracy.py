@@ -3,6 +3,7 @@
 import numpy as np
 
 from mvi_cvx._types import Array
+from mvi_cvx.circuits._engine.linear import largest
 from mvi_cvx.circuits._engine.network import Network
 from mvi_cvx.circuits._engine.schemes import DEFECT, EMBEDDED, RADAU, TO_SAMPLES, interpolation
 from mvi_cvx.circuits._engine.steps import Step
@@ -38,7 +39,7 @@ class Accuracy:
         self._state_peaks = np.zeros(len(network.stores))
         self._rate_peaks = np.zeros(len(network.stores))
         self._peaks = np.zeros(network.size)
-        self._latches = network.coupled and bool(network.laws)
+        self._latches = network.amplifies and bool(network.laws)
         self._charges = bool(network.is_charge.any())
         knees = network.laws.knees
         self._knees = (
@@ -70,7 +71,7 @@ class Accuracy:
 
     def roughness(self, step: Step) -> float:
         """How far the potentials are from parabolas, as a part of the largest."""
-        return np.abs(DEFECT.dot(step.x[:, : self._network.node_count])).max() / self.volts
+        return largest(np.abs(DEFECT.dot(step.x)[: self._network.node_count])) / self.volts
 
     def error(
         self, h: float, state: Array, start: Array | None, step: Step, shown: bool
@@ -97,7 +98,7 @@ class Accuracy:
             ratios = np.maximum(
                 ratios, defect / (_DEFECT * self._tol * scale * rates + self._noise)
             )
-        worst, settles = ratios.max(), False
+        worst, settles = largest(ratios), False
         if worst > 1 and self._stale:
             # The scales only grow, so they can wait until they matter.
             self._rescale()

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
-from scipy.sparse.linalg import splu
 
+from mvi_cvx._linalg import pivoting_solver
 from mvi_cvx._types import Array, Indices, Matrix
 
 # Up to this order LAPACK factors a circuit's matrix faster than SuperLU does.
@@ -20,6 +20,11 @@ _ROUNDING = 8 * np.finfo(float).eps
 _SAMPLES = 3
 
 
+def largest(values: Array) -> float:
+    """`values.max()`, at a quarter of its cost on the small arrays of a time step."""
+    return values.item(values.argmax())
+
+
 class LinearMap:
     """A sparse matrix that acts on the last axis of arrays."""
 
@@ -30,12 +35,12 @@ class LinearMap:
 
     def __call__(self, x: Array) -> Array:
         if self._transposed is not None:
-            return x @ self._transposed
+            return x.dot(self._transposed) if x.ndim < 3 else x @ self._transposed
         rows = x.reshape(-1, x.shape[-1])
         return (self.matrix @ rows.T).T.reshape(*x.shape[:-1], self.matrix.shape[0])
 
 
-class Pattern:
+class Entries:
     """Where the entries of a square matrix go. Entries in one place add up; no row is empty."""
 
     def __init__(self, rows: Indices, columns: Indices, size: int) -> None:
@@ -64,14 +69,10 @@ class Factors:
     """A sparse matrix with its LU factors."""
 
     def __init__(self, matrix: Array) -> None:
-        self._matrix = matrix
-        try:
-            self._lu = splu(matrix, relax=1, panel_size=1)
-        except RuntimeError as error:
-            raise np.linalg.LinAlgError(error) from None
+        self._matrix, self._solve = matrix, pivoting_solver(matrix)
 
     def solve(self, right: Array) -> Array:
-        return self._lu.solve(right.T).T
+        return self._solve(right.T).T
 
     def estimate(self, right: Array) -> Array:
         """As `solve`, but perhaps faster and less accurate."""

@@ -1,13 +1,11 @@
 """Refusing a run whose result would not fit in memory."""
 
-import math
-import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from contextlib import contextmanager
 
 import numpy as np
 
+from mvi_cvx._memory import available_bytes
 from mvi_cvx._types import Array
 from mvi_cvx.circuits._engine.network import Network
 from mvi_cvx.circuits._errors import CircuitError
@@ -22,7 +20,7 @@ _ADVICE = "Report fewer points, with a longer step or a later start."
 def table(leading: Array, network: Network) -> Array:
     """Room for the result, with its leading columns filled in."""
     rows, columns = len(leading), leading.shape[1] + len(network.columns)
-    if (needed := 8 * rows * columns) > _SMALL and needed > (free := free_bytes()):
+    if (needed := 8 * rows * columns) > _SMALL and needed > (free := available_bytes()):
         raise CircuitError(
             f"the result, {rows:,} rows of {columns:,} values, needs {needed / 1e6:,.0f} MB of "
             f"memory, and {free / 1e6:,.0f} MB are free. {_ADVICE}"
@@ -38,15 +36,3 @@ def guarded() -> Iterator[None]:
         yield
     except MemoryError:
         raise CircuitError(f"the run does not fit in memory. {_ADVICE}") from None
-
-
-def free_bytes() -> float:
-    """What the machine and the process's container have left, or inf if the system will not say."""
-    free = math.inf
-    with suppress(AttributeError, ValueError, OSError):
-        free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    with suppress(OSError, IndexError, ValueError):
-        free = 1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
-    with suppress(OSError, ValueError):
-        free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return free

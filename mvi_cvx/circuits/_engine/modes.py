@@ -78,6 +78,8 @@ class Modes:
     def pivot(self, setting: "Setting", x: Array, broken: Mask, bold: bool = False) -> "Setting":
         """Change the valves and switches that are `broken` at the point x."""
         closed = setting.closed != broken[self.valve_count :]
+        if not self.valve_count:
+            return self.setting(closed.astype(np.int8))
         mode, broken = setting.mode[: self.valve_count], broken[: self.valve_count]
         current, excess = self.valves(x)
         was_on, pinned = mode == CONDUCTING, mode == PINNED

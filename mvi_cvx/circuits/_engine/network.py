@@ -17,6 +17,7 @@ from mvi_cvx.circuits._waveforms import Constant
 
 #: The part of a source's size by which its value may be off, as a sine's is near a zero.
 SOURCE_ROUNDING = 1e-12
+_AMPLIFIERS = parts.VoltageControlled, parts.CurrentControlled, parts.OpAmp, parts.Transistor
 
 
 class Network:
@@ -75,10 +76,10 @@ class Network:
         #: The branches that other unknowns control, and by which terms.
         self.controlled = np.array(list(graph.terms), np.intp)
         self.controls = self._matrix(list(graph.terms.values()))
-        #: Whether one part acts on another, so that a step may not be a monotone problem.
-        self.coupled = bool(graph.terms or graph.flows) or any(
-            isinstance(element, parts.Transistor) for element in elements
-        )
+        #: Whether a part has gain, so that a step may not be a monotone problem.
+        self.amplifies = any(isinstance(element, _AMPLIFIERS) for element in elements)
+        #: Whether one part acts on another in any way, which the graph alone does not show.
+        self.coupled = self.amplifies or bool(graph.terms or graph.flows)
 
         self.columns = [f"v({name})" for name in list(self.nodes)[1:]]
         self.columns += [f"i({name})" for name in graph.currents]

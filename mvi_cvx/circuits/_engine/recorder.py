@@ -17,7 +17,7 @@ from mvi_cvx.circuits._engine.modes import Setting
 from mvi_cvx.circuits._engine.pivoting import Equations, Point
 from mvi_cvx.circuits._engine.schemes import RADAU, cubic_at
 from mvi_cvx.circuits._engine.search import Search
-from mvi_cvx.circuits._engine.steps import CondensedSteps, SparseSteps, reference_length
+from mvi_cvx.circuits._engine.steps import Steps, reference_length
 
 #: Times that differ by this fraction are one instant, rounded in different ways.
 SAME_TIME = 2e-15
@@ -71,7 +71,7 @@ class Recorder:
     def __init__(
         self,
         euler: Search,
-        steps: CondensedSteps | SparseSteps,
+        steps: Steps,
         table: Array,
         report: Callable[[float], None],
     ) -> None:

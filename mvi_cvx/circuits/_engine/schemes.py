@@ -53,6 +53,7 @@ DC = Scheme(EULER.nodes, EULER.matrix, dynamic=False)
 DEFECT = RADAU.matrix[0] / EMBEDDED
 #: From values at the stages to the coefficients of their cubic, the highest first.
 CUBIC = np.linalg.inv(np.vander(RADAU.nodes))
+_POWERS = np.arange(3.0, -1, -1)
 #: Fractions of a step, between which a sine at the longest step rises by 1e-5 of itself at most.
 SAMPLES = np.linspace(0, 1, 25)
 TO_SAMPLES = interpolation(RADAU.nodes, SAMPLES)
@@ -60,4 +61,4 @@ TO_SAMPLES = interpolation(RADAU.nodes, SAMPLES)
 
 def cubic_at(fractions: Array) -> Array:
     """The weights of the stages at these fractions of a step."""
-    return fractions[..., None] ** np.arange(3, -1, -1) @ CUBIC
+    return (fractions[..., None] ** _POWERS).dot(CUBIC)

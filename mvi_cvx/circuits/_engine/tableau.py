@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from mvi_cvx._types import Array, Mask, Matrix
 from mvi_cvx.circuits._engine.devices.graph import Kind
 from mvi_cvx.circuits._engine.devices.laws import Tangent
-from mvi_cvx.circuits._engine.linear import Pattern
+from mvi_cvx.circuits._engine.linear import Entries
 from mvi_cvx.circuits._engine.modes import NEGLIGIBLE, Setting
 from mvi_cvx.circuits._engine.network import Network
 from mvi_cvx.circuits._engine.schemes import Scheme
@@ -67,7 +67,7 @@ class Tableau:
                 parts.append((at + stores[rates.row], k * network.size + rates.col, factor, step))
         lists = zip(*(np.broadcast_arrays(*map(np.atleast_1d, p)) for p in parts), strict=True)
         self.rows, self._columns, self._constants, self._multipliers = map(np.concatenate, lists)
-        self.pattern = Pattern(self.rows, self._columns, scheme.stages * network.size)
+        self.pattern = Entries(self.rows, self._columns, scheme.stages * network.size)
 
     def entries(self, h: float, setting: Setting, slopes: Array, tie: float = 0.0) -> Array:
         multipliers = np.concatenate([(1.0, h, tie), *setting.rows[:2], slopes.ravel()])

@@ -11,13 +11,14 @@ from mvi_cvx._types import Array
 from mvi_cvx.circuits import _limits
 from mvi_cvx.circuits._elements import GROUND, Store
 from mvi_cvx.circuits._engine import memory, static
+from mvi_cvx.circuits._engine.condensed import CondensedSteps, is_small
 from mvi_cvx.circuits._engine.integrator import Integrator
 from mvi_cvx.circuits._engine.network import Network
 from mvi_cvx.circuits._engine.pivoting import Equations, Point
 from mvi_cvx.circuits._engine.recorder import Record, Recorder
 from mvi_cvx.circuits._engine.schemes import EULER
 from mvi_cvx.circuits._engine.search import Search
-from mvi_cvx.circuits._engine.steps import step_solver
+from mvi_cvx.circuits._engine.steps import SparseSteps
 from mvi_cvx.circuits._errors import CircuitError
 from mvi_cvx.circuits._traces import Traces
 from mvi_cvx.circuits._waveforms import Function
@@ -79,7 +80,7 @@ def _integrate(
     advice = " A source's frequency or the largest step asks for them."
     _limits.require(plan.stop / longest, _limits.STEPS, "time steps", advice)
     euler = Search(network, EULER)
-    steps = step_solver(euler, plan.tol)
+    steps = (CondensedSteps if is_small(network) else SparseSteps)(euler, plan.tol)
     recorder = Recorder(euler, steps, table, lambda time: report(time / plan.stop))
     integrator = Integrator(euler, steps, recorder, plan.tol, (shortest, longest))
     try:

@@ -15,7 +15,7 @@ from mvi_cvx.circuits._engine.devices.laws import REFERENCE_CONDUCTANCE, Knees
 # The onset of breakdown in a diode that has none: beyond any voltage, and yet finite.
 _NEVER = 1e100
 # Where a soft breakdown makes SPICE's law jump, ours rises within this part of a thermal voltage.
-_JUMP_WIDTH = 0.1
+_JUMP_WIDTH = 0.02
 # The fixed-point iteration for the onset gains over two digits each time.
 _ONSET_ITERATIONS = 8
 
@@ -112,7 +112,8 @@ class Diodes(junctions.Junctions):
                 current += self._jump * np.exp(-depth / (_JUMP_WIDTH * p.thermal))
         current *= p.saturation
         if self._recombines:
-            forward = np.maximum(u, TAIL * p.thermal)
+            # ngspice keeps it down to the tail and then drops it, which is not monotone.
+            forward = np.maximum(u, 0.0)
             width = ((1 - forward / p.potential) ** 2 + 0.005) ** (p.grading / 2)
             current += p.recombination * (np.exp(forward / p.recombination_thermal) - 1) * width
         if self._injects:

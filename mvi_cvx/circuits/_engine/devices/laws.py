@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from mvi_cvx._types import Array, Indices, Mask
+from mvi_cvx._types import Array, Indices
 from mvi_cvx.circuits._engine.devices.graph import Port
 from mvi_cvx.circuits._engine.linear import LinearMap
 
@@ -151,12 +151,17 @@ class Laws:
 
     def follow(
         self, tangent: Tangent, u: Array, relative: float, absolute: float | Array
-    ) -> tuple[Tangent, Mask]:
-        """Newton's next tangent, once this one has led to `u`, and where `u` obeys the laws."""
+    ) -> tuple[Tangent, Any]:
+        """Newton's next tangent, once this one has led to `u`, and whether `u` obeys the laws.
+
+        `u` has a row for each stage. With an axis of separate steps before that, each is judged.
+        """
         safe = self.limit(u, tangent)
         new = self.tangent(safe)
         if safe is not u and u.ndim < 3:
-            return new, np.False_
+            return new, False
         gap = np.abs(tangent.y + self.change(tangent.slopes, u - tangent.u) - new.y)
-        holds = (gap <= relative * np.abs(new.y) + absolute).all((-2, -1))
-        return new, holds if safe is u else holds & (safe == u).all((-2, -1))
+        holds = gap <= relative * np.abs(new.y) + absolute
+        if u.ndim < 3:
+            return new, np.count_nonzero(holds) == holds.size
+        return new, holds.all((1, 2)) & (safe == u).all((1, 2))

@@ -191,6 +191,7 @@ def test_a_comparator_has_its_two_thresholds():
     close(circuit.dc_sweep("U", inputs)["v(out)"], [12, 12, -8, -8, -8, 12, 12])
     traces = circuit.transient(0.0137, 20)
     close(traces["v(out)"], np.where((traces["time"] > 8) & (traces["time"] < 17), -8, 12))
+    assert circuit.dc_sweep("U", [0])["v(out)"].round(8) in (-8, 12)
     for rail in (-8, 12):
         close(circuit.dc_sweep("U", [0], guess={"out": rail})["v(out)"], rail)
 

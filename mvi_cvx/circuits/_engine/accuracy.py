@@ -3,10 +3,12 @@
 import numpy as np
 
 from mvi_cvx._types import Array
+from mvi_cvx.circuits._engine.devices.graph import Kind
 from mvi_cvx.circuits._engine.linear import largest
 from mvi_cvx.circuits._engine.network import Network
 from mvi_cvx.circuits._engine.schemes import DEFECT, EMBEDDED, RADAU, TO_SAMPLES, interpolation
 from mvi_cvx.circuits._engine.steps import Step
+from mvi_cvx.circuits._waveforms import Function
 
 # How far the middle Radau stage is from the line through the other two.
 _BEND = np.r_[0.0, np.insert(interpolation(RADAU.nodes[1::2], RADAU.nodes[2:3])[0], 1, -1.0)]
@@ -41,6 +43,10 @@ class Accuracy:
         self._peaks = np.zeros(network.size)
         self._latches = network.amplifies and bool(network.laws)
         self._charges = bool(network.is_charge.any())
+        self._functions = [k for k, w in network.varying.items() if isinstance(w, Function)]
+        is_voltage = network.kind[network.sources[self._functions]] == Kind.VOLTAGE
+        least = np.where(is_voltage, _LEAST_VOLTS, _LEAST_VOLTS * _LEAST_SIEMENS)
+        self._function_sizes = np.maximum(network.source_sizes[self._functions], least)
         knees = network.laws.knees
         self._knees = (
             knees if knees is not None and len(knees.input) and len(network.stores) else None
@@ -50,6 +56,9 @@ class Accuracy:
     def note(self, x: Array, state: Array, shown: bool) -> None:
         """Take in the end of a step. Spikes between the reported points set no scale."""
         np.maximum(self._state_peaks, np.abs(state), out=self._state_peaks)
+        if self._charges:
+            # What a junction stores while it conducts dwarfs what it holds while it blocks.
+            np.minimum(self._state_peaks, self._most_peak, out=self._state_peaks)
         if shown:
             np.maximum(self._peaks, np.abs(x), out=self._peaks)
             np.maximum(self._rate_peaks, np.abs(self._network.rates(x)), out=self._rate_peaks)
@@ -67,7 +76,16 @@ class Accuracy:
         self._least_state, self._noise = self._small * largest, _NOISE * largest
         flows = np.where(capacitor, amperes, self.volts)
         self._least_rate = _SMALL * flows / network.value[network.stores]
+        self._most_peak = np.where(network.is_charge, self.volts, np.inf)
         self._stale = False
+
+    def resolves(self, drive: Array) -> bool:
+        """Whether the users' functions are smooth over a step. Their corners are not known."""
+        if not self._functions:
+            return True
+        values = drive[:, self._functions]
+        size = np.maximum(np.abs(values).max(axis=0), self._function_sizes)
+        return bool((np.abs(DEFECT.dot(values)) <= _DEFECT * self._tol * size).all())
 
     def roughness(self, step: Step) -> float:
         """How far the potentials are from parabolas, as a part of the largest."""
@@ -87,6 +105,7 @@ class Accuracy:
             return error, False
         states = network.states(x)
         size = np.maximum(self._state_peaks, np.abs(states[-1]))
+        size = np.maximum(size, np.abs(state)) if self._charges else size
         allowed, drift = self._tol * (size + self._least_state), states[0] - state
         ratios = np.abs(drift) / allowed
         if shown:

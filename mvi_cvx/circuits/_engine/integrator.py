@@ -139,6 +139,8 @@ class Integrator:
         # A source that jumps here must already have its new value.
         times[0] += 2 * SAME_TIME * self.time + SAME_TIME * self._shortest
         drive, guess = self._network.drive(times), None
+        if not self._accuracy.resolves(drive):
+            return None
         if self._past and self._network.laws:
             u, began, span = self._past
             guess = self._network.laws.ahead(cubic_at((times - began) / span).dot(u), self._u)

@@ -53,7 +53,7 @@ class Network:
         self._constants = np.array([w.value if isinstance(w, Constant) else 0.0 for w in waveforms])
         self.varying = {k: w for k, w in enumerate(waveforms) if not isinstance(w, Constant)}
         #: Typical source values, against which rounding errors are judged.
-        self.volts = self.amperes = 0.0
+        self.source_sizes = np.zeros(len(waveforms))
         self.expect(np.array([[w._size() for w in waveforms]]))
 
         self.stores = self.of(Kind.CAPACITOR, Kind.INDUCTOR)
@@ -128,8 +128,9 @@ class Network:
     def expect(self, drive: Array) -> None:
         """Take note of the sizes of the source values in the rows of `drive`."""
         is_voltage = self.kind[self.sources] == Kind.VOLTAGE
-        self.volts = np.abs(drive[:, is_voltage]).max(initial=self.volts)
-        self.amperes = np.abs(drive[:, ~is_voltage]).max(initial=self.amperes)
+        self.source_sizes = np.maximum(self.source_sizes, np.abs(drive).max(axis=0))
+        self.volts = float(self.source_sizes[is_voltage].max(initial=0.0))
+        self.amperes = float(self.source_sizes[~is_voltage].max(initial=0.0))
 
     def drive(self, times: Array) -> Array:
         """The value of each source at each time, along a new last axis."""

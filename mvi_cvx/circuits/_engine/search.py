@@ -5,13 +5,16 @@ fails on the smooth laws, other modes are tried, and then two homotopies.
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
-from mvi_cvx._types import Array
+from mvi_cvx.circuits._elements import OpAmp
 from mvi_cvx.circuits._engine.conflicts import refuse_conflicts, unsolved
 from mvi_cvx.circuits._engine.inequality import solve_inequality
 from mvi_cvx.circuits._engine.pivoting import LARGEST_CURRENT, Equations, Pivoting, Point
+from mvi_cvx.circuits._engine.tableau import System
+from mvi_cvx.circuits._engine.topology import CONDUCTING
 from mvi_cvx.circuits._errors import CircuitError, listing
 
 # `Problem`'s potentials are right to this part of the largest.
@@ -29,6 +32,10 @@ _HOMOTOPY_STEPS, _LEAST_SOURCE_STEP = 200, 1e-6
 class Search(Pivoting):
     def solve(self, equations: Equations, guess: Point | None = None) -> Point:
         """The solution, near `guess` if there are several. Raises if none is found."""
+        point = self._find(equations, guess)
+        return self._latched(equations, point) if guess is None else point
+
+    def _find(self, equations: Equations, guess: Point | None) -> Point:
         network, self.overflowed = self.network, np.empty(0, np.intp)
         start = guess or self.cold()
         monotone = not (network.coupled or network.laws or len(network.switches))
@@ -38,19 +45,9 @@ class Search(Pivoting):
                 return point
         if point := self.follow(equations, start):
             return point
-        visited = self.visited
-        last = next(reversed(visited), start.setting)
+        last = next(reversed(self.visited), start.setting)
         refuse_conflicts(network, last.structure, equations.drive[None])
-        if len({setting.closed.tobytes() for setting in visited}) > 1 and not any(
-            broken[: self.modes.valve_count].any() or not broken.any()
-            for _, broken in list(visited.values())[-1:]
-        ):
-            names = network.names(network.switches[visited[last][1][self.modes.valve_count :]])
-            raise CircuitError(
-                f"{listing(names)} can be neither open nor closed, as each state calls for the "
-                "other. An oscillator has no operating point.",
-                names,
-            )
+        self._refuse_chatter()
         start = start._replace(setting=last) if equations.switching else start
         point = next(filter(None, self._remedies(equations, start)), None)
         if point is None and len(self.overflowed):
@@ -66,6 +63,40 @@ class Search(Pivoting):
 
     def cold(self) -> Point:
         return Point(np.zeros(self.network.size), self.modes.at_first(), self.network.laws.start)
+
+    def _refuse_chatter(self) -> None:
+        """Raise if the pivots went round because of the switches alone."""
+        network, valves = self.network, self.modes.valve_count
+        for _, broken in list(self.visited.values())[-1:]:
+            if names := network.names(network.switches[broken[valves:]]):
+                raise CircuitError(
+                    f"{listing(names)} can be neither open nor closed, as each state calls for "
+                    "the other. An oscillator has no operating point.",
+                    names,
+                )
+
+    def _latched(self, equations: Equations, point: Point) -> Point:
+        """Send each op-amp that balances on its own positive feedback to a rail, if it can rest
+        there. A current into such an op-amp's inner node lowers that node's potential."""
+        network, valves = self.network, self.network.valves
+        rails = np.array([isinstance(owner, OpAmp) for owner in network.owners(valves)], bool)
+        inner = network.tail[valves] + network.head[valves]
+        clamped = inner[rails & (point.setting.mode[: len(valves)] == CONDUCTING)]
+        if not len(linear := np.setdiff1d(inner[rails], clamped)):
+            return point
+        currents = np.zeros((len(linear), 1, network.size))
+        currents[np.arange(len(linear)), 0, linear] = 1.0
+        with suppress(np.linalg.LinAlgError):
+            system = System(
+                self.tableau, equations.h, point.setting, network.laws.tangent(point.u).slopes
+            )
+            feedback = np.linalg.inv(system.solve(currents).x[:, 0, linear]).diagonal()
+            for node in linear[feedback < 0]:
+                excess = np.where(rails & (inner == node), self.modes.valves(point.x)[1], -np.inf)
+                nearest = np.arange(len(point.setting.mode)) == excess.argmax()
+                guess = point._replace(setting=self.modes.pivot(point.setting, point.x, nearest))
+                point = self.follow(equations, guess) or point
+        return point
 
     def _remedies(self, equations: Equations, start: Point) -> Iterator[Point | None]:
         network = self.network
@@ -126,8 +157,10 @@ class Search(Pivoting):
         point, reached, step = point._replace(u=0 * point.u), 0.0, 0.1
         for _ in range(_HOMOTOPY_STEPS):
             share = min(reached + step, 1.0)
-            scaled: tuple[Array, Array] = share * equations.state, share * equations.drive
-            if moved := self.follow(equations._replace(state=scaled[0], drive=scaled[1]), point):
+            scaled = equations._replace(
+                state=share * equations.state, drive=share * equations.drive
+            )
+            if moved := self.follow(scaled, point):
                 if share == 1:
                     return moved
                 point, reached, step = moved, share, 2 * step

@@ -56,7 +56,7 @@ def _model(diode: ShockleyDiode, options: Options) -> dict[str, float]:
         "recombination_thermal": thermal * diode.recombination_emission,
         "forward_injection": 1 / diode.knee_current,
         "reverse_injection": 1 / diode.reverse_knee_current,
-        "capacitance": depletion + diode.transit_time * REFERENCE_CONDUCTANCE,
+        "capacitance": depletion + diode.transit_time * junctions.DIFFUSION_CONDUCTANCE,
         "depletion": depletion,
         "potential": potential,
         "grading": diode.grading,

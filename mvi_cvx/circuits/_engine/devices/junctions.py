@@ -16,6 +16,9 @@ _VOLTS_PER_KELVIN = 1.38064852e-23 / 1.6021766208e-19
 _ROOM_KELVIN = 300.15
 # Below this many thermal voltages SPICE has a cubic tail in place of the exponential.
 TAIL = -3.0
+#: A charge is counted in volts on the depletion capacitance, plus the diffusion capacitance at this
+#: conductance, which matters only if there is no other.
+DIFFUSION_CONDUCTANCE = 1e-6
 # Newton's method needs no help with a move of fewer thermal voltages than this.
 _SMALL_MOVE = 0.25
 # A current that the tangent makes negative falls to between these parts of itself.

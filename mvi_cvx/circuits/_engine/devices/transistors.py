@@ -118,8 +118,8 @@ def _model(q: GummelPoonTransistor, options: Options) -> dict[str, float]:
         p[f"cj{side}"], p[f"vj{side}"] = heat.depletion(*layer)
     inner = p["xcjc"] if p["rb"] else 1.0
     p["cjc"], p["outer_cjc"] = inner * p["cjc"], (1 - inner) * p["cjc"]
-    p["emitter_capacitance"] = p["cje"] + p["tf"] * REFERENCE_CONDUCTANCE
-    p["collector_capacitance"] = p["cjc"] + p["tr"] * REFERENCE_CONDUCTANCE
+    p["emitter_capacitance"] = p["cje"] + p["tf"] * junctions.DIFFUSION_CONDUCTANCE
+    p["collector_capacitance"] = p["cjc"] + p["tr"] * junctions.DIFFUSION_CONDUCTANCE
     return p | {"thermal": heat.thermal_voltage, "gmin": options.gmin}
 
 
@@ -170,7 +170,7 @@ class GummelPoon(junctions.Junctions):
         per_base_charge = 2 * early / (1 + injection)
         outputs = [base, (forward - reverse) * per_base_charge]
         if self._charged:
-            share = forward / (forward + p.itf + (v_be.real <= 0))
+            share = forward / (forward + p.itf + (forward.real <= 0))
             slowing = 1 + p.xtf * share * share * np.exp(v_bc * p.per_vtf / 1.44)
             moving = np.where(v_be.real > 0, forward * slowing * per_base_charge, forward)
             diffusion = np.concatenate([p.tf * moving, p.tr * reverse], -1)

@@ -1,4 +1,4 @@
-"""A game, and the mixed variational inequality whose solutions are its stationary points."""
+"""A game as users declare it."""
 
 import copy
 from collections.abc import Callable, Iterable, Sequence
@@ -9,51 +9,72 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from mvi_cvx._cvxpy.expression import CompiledGraph, graph
-from mvi_cvx._cvxpy.expression.lowering import Lowering, input_nodes
 from mvi_cvx._cvxpy.parameters import parameters_of, stored_value
-from mvi_cvx._games.limits import Limits
-from mvi_cvx._games.loss import Loss
-from mvi_cvx._games.player import Player, check_ownership, constraint_tuple
-from mvi_cvx._games.responses import RUNAWAY, Responses
+from mvi_cvx._cvxpy.text import describe
+from mvi_cvx._cvxpy.values import store_dual, store_value
+from mvi_cvx._errors import ModelError
+from mvi_cvx._games.attempts import Attempts
+from mvi_cvx._games.conditions import Conditions
+from mvi_cvx._games.declaration import Determined, GameDeclaration
+from mvi_cvx._games.judge import Judge
+from mvi_cvx._games.player import Player
+from mvi_cvx._games.refusals import refuse_nonconvex
 from mvi_cvx._games.result import BestResponse, GameResult, result_fields
-from mvi_cvx._games.settle import Objection, equilibrium_to_differentiate, settle
-from mvi_cvx._games.stationarity import stationarity_problem
-from mvi_cvx._games.terms import Splitter, nonnegative_arguments
+from mvi_cvx._games.settle import equilibrium_to_differentiate, settle
+from mvi_cvx._games.stationary import StationaryPoints
 from mvi_cvx._layout import Layout
-from mvi_cvx._problem import Problem
 from mvi_cvx._result import Progress, Result
+from mvi_cvx._solve.options import Options
 from mvi_cvx._sweep import Sweepable
-from mvi_cvx._types import Point, PointLike
+from mvi_cvx._types import Array, Multiplier, Point, PointLike
+from mvi_cvx.methods._base import MethodLike
 
 
 class Game(Sweepable):
     """Players who each optimise their own objective, given what the others choose.
 
-    The `shared` constraints bind everybody at one shadow price: the variational equilibrium.
+    players: a list of `Player`.
+    shared: convex constraints that bind everybody at one shadow price, which makes the answer the
+        variational equilibrium.
+    states: {variable: equation or list of them}. Nobody chooses the variable: the equations fix
+        it, and each player knows how their own choice moves it.
+    prices: {variable: constraint}. The variable is the constraint's multiplier, so for an
+        inequality it is nonnegative, and zero if there is slack. Every player takes it as given,
+        and is not bound by the constraint in any other way.
+
+    >>> import cvxpy as cp, mvi_cvx as mvi
+    >>> q, price = [cp.Variable(nonneg=True) for _ in range(2)], cp.Variable()
+    >>> firms = [mvi.Player(x, cp.Maximize((price - 10) * x - x**2)) for x in q]
+    >>> cournot = mvi.Game(firms, states={price: sum(q) == 100 - price})
+    >>> print(cournot.solve().status, f"{price.value:.4f}")
+    solved 64.0000
+    >>> competitive = mvi.Game(firms, prices={price: sum(q) >= 100 - price})
+    >>> print(competitive.solve().status, f"{price.value:.4f}")
+    solved 55.0000
     """
 
-    def __init__(self, players: Iterable[Player], shared: Sequence[cp.Constraint] = ()) -> None:
-        self.players = tuple(players) if isinstance(players, Iterable) else (players,)
-        self.shared = constraint_tuple(shared, "`shared`")
-        check_ownership(self.players, self.shared)
-        own = [constraint for player in self.players for constraint in player.constraints]
-        self._constraints = list({each.id: each for each in [*own, *self.shared]}.values())
-        self._layout = Layout([each for player in self.players for each in player.variables])
-        self._lower = Lowering(input_nodes(self._layout))
-        splitter, width = Splitter(self._lower), self._layout.size
-        self._losses = [
-            Loss(player, index, width, self._lower, splitter)
-            for index, player in enumerate(self.players)
-        ]
-        self._operator = CompiledGraph([n for loss in self._losses for n in loss.gradient], width)
-        self._payoffs = CompiledGraph([loss.payoff for loss in self._losses], width)
-        self._limits = Limits(self._layout, self._constraints, self._lower)
-        self._responses = Responses(self._losses, self._layout, self._limits, self.shared)
-        parts = [*self._payoffs.parameters, *self._constraints, *self._layout.variables]
-        self._parameters = parameters_of(parts)
+    def __init__(
+        self,
+        players: Iterable[Player],
+        shared: Sequence[cp.Constraint] = (),
+        *,
+        states: Determined | None = None,
+        prices: Determined | None = None,
+    ) -> None:
+        declared = self._declared = GameDeclaration(players, shared, states, prices)
+        self.players, self.shared = declared.players, declared.shared
+        self.states, self.prices = declared.states, declared.prices
+        self._conditions = Conditions(declared)
+        refuse_nonconvex(self._conditions)
+        self._judge = Judge(self._conditions)
+        splitter = self._conditions.unknowns.splitter
+        parts = [*(player.objective.expr for player in self.players), *declared.constraints]
+        self._parameters = parameters_of(
+            [*filter(splitter.has_parameter, parts), *declared.variables]
+        )
         if all(stored_value(parameter) is not None for parameter in self._parameters):
-            _ = self._problem  # So that its errors come with the declaration.
+            self._judge.check_states()
+            _ = self._points  # So that its errors come with the declaration.
 
     def parameters(self) -> list[cp.Parameter]:
         """The parameters in the objectives, the constraints and the variables' bounds."""
@@ -61,114 +82,181 @@ class Game(Sweepable):
 
     def solve(
         self,
-        method: Any = "auto",
+        method: MethodLike = "auto",
         *,
         x0: PointLike | None = None,
         tol: float = 1e-8,
         max_iter: int | None = None,
         time_limit: float | None = None,
-        callback: Callable[[Progress], Any] | None = None,
+        callback: Callable[[Progress], object] | None = None,
         verbose: bool = False,
     ) -> GameResult:
         """Find an equilibrium. The options are those of `Problem.solve`.
 
+        x0: an array for each of the players' variables; those of the states and prices may follow.
+        time_limit: it covers the search for better replies too.
+
         A stationary point at which a player is found to gain is never "solved": the solve goes on
         from that player's better choice, and ends "stalled" if that leads to no equilibrium.
         """
-        self._operator.refresh()
-        self._payoffs.refresh()
-        options: dict[str, Any] = {"x0": x0, "tol": tol, "max_iter": max_iter}
-        options |= {"time_limit": time_limit, "callback": callback, "verbose": verbose}
-        result = settle(self._problem, lambda found: self._object_to(found, tol), method, options)
-        declared = len(self._constraints)
-        fields = result_fields(result)
-        fields["multipliers"] = result.multipliers[:declared]
-        fields["_constraint_ids"] = tuple(each.id for each in self._constraints)
-        return GameResult(
-            **fields,
-            payoffs=self._payoffs.value(self._layout.flatten(result.x, "x")),
-            _game=self,
-            _parameter_values=tuple(copy.copy(stored_value(each)) for each in self._parameters),
-        )
+        options, count = Options(tol, max_iter, time_limit, callback), len(self._declared.choices)
+        attempts = Attempts(method, options, verbose, lambda point: point[:count])
+        start = None if x0 is None else self._flat(x0, "x0")
+        self._refresh()
+        self._store(None)
+
+        def judge(found: Result) -> Any:
+            return self._judge(np.concatenate(found.x, axis=None), tol)
+
+        result, verdict = settle(self._points, judge, attempts, start)
+        found = self._result(result, verdict is not None and not verdict.searched)
+        self._store(found if found.solved else None)
+        return found
 
     def best_responses(self, point: PointLike) -> tuple[BestResponse, ...]:
-        """Each player's best response to a feasible point, given as one array per variable."""
-        x = self._layout.flatten(point, "The point")
-        self._payoffs.refresh()
-        responses = []
-        for loss, (choice, gain) in zip(
-            self._losses, self._responses.best(x, self._losses), strict=True
-        ):
-            payoff = self._payoffs.value(loss.deviated(x, choice[:, None])[:, 0])[loss.index]
-            responses.append(
-                BestResponse(Layout(loss.player.x).unflatten(choice), float(payoff), gain)
-            )
-        return tuple(responses)
+        """Each player's best response to a point that meets the shared constraints.
 
-    def sensitivity(self, parameter: cp.Parameter) -> Point:
-        """dx/dp at the equilibrium, as one array for each variable; see `Problem.sensitivity`."""
+        point: an array for each of the players' variables; those of the states and prices may
+            follow. Without them the states are solved for, and each price is its `.value`.
+        """
+        self._refresh()
+        conditions, responses = self._conditions, self._judge.responses
+        z = self._completed(self._flat(point, "The point"))
+        payoffs, found = conditions.payoffs.value(z), []
+        for loss, choice in zip(
+            conditions.losses, responses.best(z, conditions.losses), strict=True
+        ):
+            payoff = float(
+                conditions.payoffs.value(responses.deviated(z, loss, choice))[loss.index]
+            )
+            gain = loss.sign * (payoffs[loss.index] - payoff)
+            gain = np.inf if np.isnan(gain) and np.isfinite(payoff) else float(max(gain, 0.0))
+            found.append(BestResponse(Layout(loss.player.x).unflatten(choice), payoff, gain))
+        return tuple(found)
+
+    def sensitivity(self, parameter: cp.Parameter, of: cp.Variable | None = None) -> Point:
+        """dx/dp at the equilibrium, as one array for each variable; see `Problem.sensitivity`.
+
+        of: one variable, which may be a state or a price, for its derivative alone.
+        """
+        variables = self._declared.variables
+        wanted = [at for at, variable in enumerate(variables) if variable is of]
+        if of is not None and not wanted:
+            raise ModelError(f"`of` must be a variable of this game, not {describe(of)}.")
         equilibrium_to_differentiate(self.solve)
-        return self._problem.sensitivity(parameter)
+        if isinstance(parameter, cp.Parameter) and not self._may_use(parameter):
+            raise ModelError(f"The parameter {parameter.name()} is not in this game.")
+        slopes = self._points.sensitivity(parameter, wanted or range(len(self._declared.choices)))
+        return slopes[0] if wanted else slopes
 
     def __repr__(self) -> str:
-        return f"Game({len(self.players)} players, {len(self.shared)} shared constraints)"
+        counts = {"states": len(self.states), "prices": len(self.prices)}
+        more = "".join(f", {count} {name}" for name, count in counts.items() if count)
+        return f"Game({len(self.players)} players, {len(self.shared)} shared constraints{more})"
 
     def _arguments(self) -> dict[str, Any]:
-        return {"players": self.players, "shared": self.shared}
+        return {
+            "players": self.players,
+            "shared": self.shared,
+            "states": self.states,
+            "prices": self.prices,
+        }
 
     def _unknowns(self) -> Sequence[cp.Variable]:
-        return self._layout.variables
+        return self._declared.choices
 
     def _answered(self) -> Iterable[cp.Variable | cp.Constraint]:
-        return [*self._layout.variables, *self._constraints]
+        return [*self._declared.variables, *self._declared.constraints]
 
     def _adopted(self, result: GameResult) -> GameResult:
         return replace(result, _game=self)
 
     @cached_property
-    def _problem(self) -> Problem:
-        kinked = [term for loss in self._losses for term in loss.kinked_terms]
-        constraints = [*self._constraints, *self._domains()]
-        return stationarity_problem(self._layout, self._operator, kinked, constraints)
+    def _points(self) -> StationaryPoints:
+        return StationaryPoints(self._conditions)
 
-    def _domains(self) -> list[cp.Constraint]:
-        """The limits that a player's own logarithms and roots imply, as they do in CVXPY.
+    def _refresh(self) -> None:
+        self._conditions.payoffs.refresh()
+        self._conditions.operator.refresh()
+        if self._conditions.state_map is not None:
+            self._conditions.state_map.equations.refresh()
+            if self._parameters:
+                self._judge.check_states()
 
-        Those that the bounds already state are left out, or they would share their multipliers.
-        """
-        arguments = {
-            id(argument): argument
-            for loss in self._losses
-            for _, term, _ in loss.smooth_terms
-            for argument in nonnegative_arguments(term)
-            if self._is_own_and_unsigned(argument, loss)
-        }.values()
-        if not arguments:
-            return []
-        self._limits.refresh()
-        needed = self._limits.not_implied([self._lower(argument) for argument in arguments])
-        return [argument >= 0 for argument, need in zip(arguments, needed, strict=True) if need]
+    def _flat(self, point: Any, name: str) -> Array:
+        """The choices, states and prices, with NaN for those that are left out."""
+        declared = self._declared
+        whole = isinstance(point, list | tuple) and len(point) == len(declared.variables)
+        flat = Layout(declared.variables if whole else declared.choices).flatten(point, name)
+        if not np.isfinite(flat).all():
+            raise ModelError(f"{name} holds NaN or inf.")
+        return np.concatenate([flat, np.full(self._conditions.declared_width - flat.size, np.nan)])
 
-    def _is_own_and_unsigned(self, argument: cp.Expression, loss: Loss) -> bool:
-        node = self._lower(argument)
-        own = node.inputs and not node.inputs & ~loss.own
-        return bool(
-            own
-            and graph.degree(node, loss.own) == 1
-            and not argument.is_nonneg()
-            and argument.is_affine()
+    def _completed(self, given: Array) -> Array:
+        conditions = self._conditions
+        for variable in (*self.states, *self.prices):
+            where = conditions.unknowns.slice_of(variable)
+            if np.isnan(given[where]).any():
+                if variable.value is None and variable.id in {each.id for each in self.prices}:
+                    raise ModelError(f"The price {variable.name()} has no value to respond to.")
+                given[where] = 1.0 if variable.value is None else np.ravel(variable.value)
+        if conditions.state_map is not None:
+            given = conditions.state_map.settled(given[:, None])[:, 0]
+            if np.isnan(given).any():
+                raise ModelError("No states were found that meet their equations at this point.")
+        return np.concatenate([given, np.zeros(conditions.width - given.size)])
+
+    def _result(self, result: Result, proved: bool) -> GameResult:
+        conditions, declared = self._conditions, self._declared
+        values = dict(zip((each.id for each in conditions.layout.variables), result.x, strict=True))
+        kept = dict(zip(result._constraint_ids, result.multipliers, strict=False))
+        multipliers: list[Multiplier] = [
+            kept[each.constraint.id] if each.multiplier is None else values[each.multiplier.id][()]
+            for each in (conditions.listed if result.solved else ())
+        ]
+        x = tuple(result.x)
+        choices, states = len(declared.choices), len(declared.choices) + len(declared.states)
+        prices = x[states : len(declared.variables)]
+        rows = Layout([cp.Variable(each.shape) for each in declared.clearing]) if prices else None
+        constraints = [*(each.constraint for each in conditions.listed), *declared.clearing]
+        fields = result_fields(result)
+        fields.update(x=x[:choices], multipliers=tuple(multipliers))
+        fields.update(_constraint_ids=tuple(each.id for each in constraints))
+        return GameResult(
+            **fields,
+            payoffs=conditions.payoffs.value(np.concatenate(result.x, axis=None)),
+            states=x[choices:states],
+            prices=prices,
+            _proved=proved,
+            _game=self,
+            _parameter_values=tuple(copy.copy(stored_value(each)) for each in self._parameters),
+            _names=tuple(player.name for player in self.players),
+            _variable_counts=tuple(len(player.variables) for player in self.players),
+            _holders=(
+                *(each.holder for each in conditions.listed),
+                *[None] * len(declared.clearing),
+            ),
+            _clearing=tuple(p[()] for p in rows.split(np.concatenate(prices, axis=None)))
+            if rows
+            else (),
         )
 
-    def _object_to(self, result: Result, tol: float) -> Objection | None:
-        x = self._layout.flatten(result.x, "x")
-        undefined = np.flatnonzero(~np.isfinite(self._payoffs.value(x)))
-        if undefined.size:
-            return Objection(f"the objective of {self._losses[undefined[0]].label} has no value.")
-        for loss, choice, gain in self._responses.gains(x, self._operator.value(x), tol):
-            shown = np.array2string(choice.squeeze(), precision=6, threshold=8)
-            reason = f"{loss.label} can gain {gain:.6g} by choosing {shown}."
-            if np.abs(choice).max() >= RUNAWAY * max(np.abs(x).max(), 1.0):
-                return Objection(reason)
-            start = self._responses.replied(loss.deviated(x, choice[:, None])[:, 0])
-            return Objection(reason, self._layout.split(start))
-        return None
+    def _store(self, result: GameResult | None) -> None:
+        """Give the user's variables and constraints their values, or take them back."""
+        declared = self._declared
+        values = (
+            [None] * len(declared.variables)
+            if result is None
+            else [*result.x, *result.states, *result.prices]
+        )
+        for variable, value in zip(declared.variables, values, strict=True):
+            store_value(variable, value)
+        duals: dict[int, Multiplier | None] = {}
+        if result is not None:
+            for key, dual in zip(
+                result._constraint_ids, (*result.multipliers, *result._clearing), strict=True
+            ):
+                # A constraint with a multiplier for each of several holders has no one value.
+                duals[key] = None if key in duals else dual
+        for constraint in declared.constraints:
+            store_dual(constraint, duals.get(constraint.id))

@@ -9,41 +9,35 @@ import scipy.sparse as sp
 from mvi_cvx._cvxpy.expression import CompiledGraph, graph
 from mvi_cvx._cvxpy.expression.graph import Node
 from mvi_cvx._cvxpy.expression.lowering import Lowering
-from mvi_cvx._games.terms import kind
-from mvi_cvx._layout import Layout
+from mvi_cvx._cvxpy.payoffs.rows import bounds_of, has_structure, plain_rows
+from mvi_cvx._games.unknowns import Unknowns
 from mvi_cvx._types import Array, Indices
-
-# The signs s for which a constraint of each kind says s * expr <= 0.
-_SIDES = {
-    "Inequality": (1.0,),
-    "NonPos": (1.0,),
-    "NonNeg": (-1.0,),
-    "Equality": (1.0, -1.0),
-    "Zero": (1.0, -1.0),
-}
-_STRUCTURES = ("symmetric", "diag", "PSD", "NSD", "sparsity")
 
 
 class Limits:
     """Signs, bounds and linear constraints, as rows that must not be positive."""
 
-    def __init__(
-        self, layout: Layout, constraints: Sequence[cp.Constraint], lower: Lowering
-    ) -> None:
-        self._width = layout.size
+    def __init__(self, unknowns: Unknowns, constraints: Sequence[cp.Constraint]) -> None:
+        self._width, lower, splitter = unknowns.width, unknowns.lower, unknowns.splitter
         #: The inputs on which there is some other limit.
         self.curved = 0
         rows: list[Node] = []
-        for variable in layout.variables:
+        for variable in unknowns.variables:
             rows += _attribute_rows(variable, lower)
-            if any(variable.attributes[name] for name in _STRUCTURES):
+            if has_structure(variable):
                 self.curved |= lower(variable).inputs
+        #: The rows of each linear constraint, by id.
+        self._places: dict[int, slice] = {}
+        end = sum(row.size for row in rows)
         for constraint in constraints:
-            if kind(constraint) in _SIDES and constraint.expr.is_affine():
-                rows += [lower(constraint.expr) * side for side in _SIDES[kind(constraint)]]
+            if (plain := plain_rows(constraint)) and plain.excess.is_affine():
+                node = lower(plain.excess)
+                rows += [node, -node] if plain.is_equation else [node]
+                self._places[constraint.id] = slice(end, end + node.size)
+                end += node.size * (1 + plain.is_equation)
             else:
-                self.curved |= graph.mask(map(lower, constraint.variables()))
-        self._rows = CompiledGraph(rows, layout.size)
+                self.curved |= splitter.inputs(constraint)
+        self._rows = CompiledGraph(rows, self._width)
         self._entries: tuple[Indices, Indices, Array] | None = None
 
     def refresh(self) -> None:
@@ -54,6 +48,7 @@ class Limits:
         rows, columns = matrix.nonzero()
         slopes = sp.find(matrix)[2] if sp.issparse(matrix) else matrix[rows, columns]
         self._entries = rows, columns, slopes
+        self._lengths = np.bincount(rows, minlength=matrix.shape[0])
 
     def intervals(self, x: Array) -> tuple[Array, Array]:
         """How far each entry can go while all the others keep to x."""
@@ -63,12 +58,18 @@ class Limits:
         """The bounds that the rows of one entry set."""
         return self._ends(np.zeros(self._width), alone=True)
 
+    def is_in_box(self, constraint: cp.Constraint) -> bool:
+        """Whether the constraint says nothing beyond what `box` does."""
+        if constraint.id not in self._places:
+            return False
+        return bool((self._lengths[self._places[constraint.id]] == 1).all())
+
     def _ends(self, x: Array, alone: bool) -> tuple[Array, Array]:
         if self._entries is None:
             raise RuntimeError("The limits have not been read.")
         rows, columns, slopes = self._entries
         ends = x[columns] - self._rows.value(x)[rows] / slopes
-        counted = np.bincount(rows)[rows] == 1 if alone else True
+        counted = self._lengths[rows] == 1 if alone else True
         low, high = np.full(self._width, -np.inf), np.full(self._width, np.inf)
         falls, rises = counted & (slopes < 0), counted & (slopes > 0)
         np.maximum.at(low, columns[falls], ends[falls])
@@ -88,13 +89,9 @@ class Limits:
 
 def _attribute_rows(variable: cp.Variable, lower: Lowering) -> Iterator[Node]:
     node = lower(variable)
-    if variable.attributes["nonneg"] or variable.attributes["pos"]:
-        yield -node
-    if variable.attributes["nonpos"] or variable.attributes["neg"]:
-        yield node
-    for side, bound in zip((-1.0, 1.0), variable.bounds or (), strict=False):
+    for side, bound in bounds_of(variable):
         if isinstance(bound, cp.Expression):
-            yield lower(variable - bound) * side
-        elif bound is not None:
+            yield lower(variable - bound) * float(side)
+        else:
             entries = bound.toarray() if sp.issparse(bound) else bound
-            yield (node - graph.constant(np.broadcast_to(entries, variable.shape))) * side
+            yield (node - graph.constant(np.broadcast_to(entries, variable.shape))) * float(side)

@@ -1,20 +1,32 @@
-"""A player's declaration, and the rules on who may own and constrain what."""
+"""A player's declaration."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import cvxpy as cp
 
-from mvi_cvx._declaration import describe
+from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._errors import ModelError
 
 
 @dataclass(frozen=True, eq=False)
 class Player:
-    """One who chooses `x`, a variable or a list of them, within their own `constraints`.
+    """One who chooses `x` to optimise `objective`, given what the others choose.
 
-    `objective` is `cp.Maximize` or `cp.Minimize` of an expression in everybody's variables.
+    x: a CVXPY variable of any shape, or a list of them. Attributes such as `nonneg` hold.
+    objective: `cp.Maximize` or `cp.Minimize` of an expression in everybody's variables. It need
+        not follow CVXPY's convexity rules.
+    constraints: the limits that bind this player alone, at multipliers of their own. They may
+        hold rivals' variables, states and prices, and should be convex in `x`.
+    name: what messages and tables call the player.
+
+    >>> import cvxpy as cp, mvi_cvx as mvi
+    >>> mine, yours = cp.Variable(nonneg=True), cp.Variable(nonneg=True)
+    >>> me = mvi.Player(mine, cp.Maximize(mine), [mine * yours <= 6], name="me")
+    >>> you = mvi.Player(yours, cp.Minimize((yours - 2) ** 2), name="you")
+    >>> result = mvi.Game([me, you]).solve()
+    >>> print(f"{mine.value:.4f} {yours.value:.4f}")
+    3.0000 2.0000
     """
 
     x: cp.Variable | Sequence[cp.Variable]
@@ -50,7 +62,7 @@ class Player:
         return self.x if isinstance(self.x, tuple) else (self.x,)
 
 
-def constraint_tuple(given: Any, what: str) -> tuple[cp.Constraint, ...]:
+def constraint_tuple(given: object, what: str) -> tuple[cp.Constraint, ...]:
     if given is None:
         return ()
     constraints = tuple(given) if isinstance(given, Iterable) else (given,)
@@ -65,55 +77,3 @@ def label(player: Player, index: int) -> str:
     if player.name is not None:
         return f"player {player.name!r}"
     return f"player {index} (who chooses {', '.join(each.name() for each in player.variables)})"
-
-
-def check_ownership(players: Sequence[Player], shared: Sequence[cp.Constraint]) -> None:
-    """Every variable has one owner, and own constraints are convex and on own variables."""
-    if not players:
-        raise ModelError("A game needs at least one player.")
-    owners: dict[int, int] = {}
-    names = set()
-    for index, player in enumerate(players):
-        if not isinstance(player, Player):
-            raise ModelError(f"players[{index}] must be a Player, not {describe(player)}.")
-        if player.name is not None and player.name in names:
-            raise ModelError(f"Two players are named {player.name!r}.")
-        names.add(player.name)
-        for variable in player.variables:
-            if variable.id in owners:
-                first = owners[variable.id]
-                raise ModelError(
-                    f"The variable {variable.name()} is owned twice: by "
-                    f"{label(players[first], first)} and by {label(player, index)}."
-                )
-            owners[variable.id] = index
-
-    def check(constraint: cp.Constraint, index: int | None) -> None:
-        def name() -> str:
-            if index is None:
-                return f"The shared constraint {describe(constraint)}"
-            return f"The constraint {describe(constraint)} of {label(players[index], index)}"
-
-        for variable in constraint.variables():
-            if variable.id not in owners:
-                raise unowned(name(), variable)
-            if index is not None and (rival := owners[variable.id]) != index:
-                raise ModelError(
-                    f"{name()} involves {variable.name()}, which belongs to "
-                    f"{label(players[rival], rival)}. Put it in `shared`."
-                )
-        if not constraint.is_dcp():
-            raise ModelError(f"{name()} is not convex by CVXPY's rules (DCP).")
-
-    for index, player in enumerate(players):
-        for constraint in player.constraints:
-            check(constraint, index)
-    for constraint in shared:
-        check(constraint, None)
-
-
-def unowned(part: str, variable: cp.Variable) -> ModelError:
-    return ModelError(
-        f"{part} uses the variable {variable.name()}, which no player owns. "
-        "Give it to a player, or make it a cp.Parameter."
-    )

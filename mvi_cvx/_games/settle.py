@@ -1,18 +1,21 @@
 """From a stationary point to an equilibrium: solve, look for a gain, and go on from there."""
 
-import time
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
+from mvi_cvx._clock import OutOfTime, time_limit
 from mvi_cvx._cvxpy.values import store_dual, store_value
 from mvi_cvx._errors import ProxError, SensitivityError
+from mvi_cvx._games.attempts import Attempts
 from mvi_cvx._problem import Problem
 from mvi_cvx._quiet import quietly, warn_unsolved
 from mvi_cvx._result import Result, Status
-from mvi_cvx._types import Point
+from mvi_cvx._types import Array
 
+# How many further stationary points are sought after the first is refused.
 _RESTARTS = 12
+# How many short steps may be spent on leaving a stationary point that has been refused before.
 _SHORT_STEPS = 2_000
 
 _Found = TypeVar("_Found", bound=Result)
@@ -22,120 +25,109 @@ class Objection(NamedTuple):
     """Why a stationary point is no equilibrium, and where to look for one, if anywhere."""
 
     reason: str
-    start: Point | None = None
+    start: Array | None = None
+
+
+class Verdict(NamedTuple):
+    """Of how many players it could not be proved that they cannot gain."""
+
+    searched: int
+    players: int
+
+    def __str__(self) -> str:
+        if not self.searched:
+            return "It is proved, by convexity, that nobody can gain."
+        if self.searched == self.players:
+            return "Better replies were searched for, and none was found."
+        return (
+            f"Better replies were searched for, and none was found, for {self.searched} of "
+            f"{self.players}; the others' problems are convex."
+        )
+
+
+class Finder(Protocol):
+    """Finds stationary points."""
+
+    problem: Problem
+
+    def find(self, attempts: Attempts, start: Array | None) -> Result: ...
+
+    def find_another(self, attempts: Attempts, start: Array | None, visits: int) -> Result | None:
+        """After a point was refused for the `visits`-th time. None if nothing is left to try."""
 
 
 def settle(
-    problem: Problem,
-    object_to: Callable[[Result], Objection | None],
-    method: Any,
-    options: dict[str, Any],
-) -> Result:
-    """`problem.solve`, except that a point with an objection is never "solved"."""
-    started = time.perf_counter()
-    result = _quietly(problem.solve, method, **options)
-    if not result.solved:
-        warn_unsolved(f"{result.status}: {result.message}", stacklevel=3)
-        return result
-    attempts = [result]
+    finder: Finder,
+    judge: Callable[[Result], Objection | Verdict],
+    attempts: Attempts,
+    start: Array | None,
+) -> tuple[Result, Verdict | None]:
+    """A solve in which a point with an objection is never "solved"."""
+    result = finder.find(attempts, start)
+    status, message = result.status, result.message
     reasons: list[str] = []
-    status, reason = Status.STALLED, "The solve was cut short."
     try:
-        while attempts[-1].solved:
-            result = attempts[-1]
-            objection = object_to(result)
-            if objection is None:
-                return _merged(result, attempts, started)
-            reason = (
-                f"The point is stationary but no equilibrium: {objection.reason} The game may have "
-                "no equilibrium in pure strategies; if it has one, give an x0 near it."
-            )
-            visits = reasons.count(reason)
-            reasons.append(reason)
-            left = _remaining(options, attempts, started)
-            if objection.start is None or not left or len(attempts) > _RESTARTS:
+        while result.solved:
+            with time_limit(attempts.seconds_left):
+                found = judge(result)
+            if isinstance(found, Verdict):
+                return attempts.merged(replace(result, message=f"{result.message} {found}")), found
+            reasons.append(found.reason)
+            status, message = Status.STALLED, _NO_EQUILIBRIUM.format(found.reason)
+            again = None
+            if not attempts.ending and len(reasons) <= _RESTARTS:
+                again = finder.find_another(attempts, found.start, reasons.count(found.reason))
+            if again is None or not again.solved:
+                status = attempts.ending or status
                 break
-            if visits > (1 if method == "auto" else 0):
-                break
-            left["x0"] = objection.start
-            if visits:
-                # Newton's steps are drawn to any stationary point; short ones leave a bad one.
-                left["max_iter"] = min(left["max_iter"] or _SHORT_STEPS, _SHORT_STEPS)
-            attempts.append(_quietly(problem.solve, "ripcm" if visits else method, **left))
-        ending = attempts[-1].status
-        if ending in (Status.STOPPED, Status.TIME_LIMIT) or (
-            ending is Status.ITERATION_LIMIT and not _remaining(options, attempts, started)
-        ):
-            status = ending
+            result = again
+    except OutOfTime:
+        status, message = Status.TIME_LIMIT, _CUT_SHORT
     except KeyboardInterrupt:
-        status, reason = Status.STOPPED, "Interrupted before the best responses were checked."
+        status, message = Status.STOPPED, "Interrupted before the best responses were checked."
     except ProxError as error:
-        status, reason = Status.NUMERICAL_ERROR, f"A best response could not be checked: {error}"
+        status, message = Status.NUMERICAL_ERROR, f"A best response could not be checked: {error}"
     except Exception:
-        _withdraw(problem)
+        withdraw(finder.problem)
         raise
-    _withdraw(problem)
-    warn_unsolved(f"{status}: {reason}", stacklevel=3)
-    failed = replace(result, status=status, message=reason, multipliers=())
-    return _merged(failed, attempts, started)
+    withdraw(finder.problem)
+    warn_unsolved(f"{status}: {message}", stacklevel=3)
+    return attempts.merged(replace(result, status=status, message=message, multipliers=())), None
+
+
+def from_better_reply(
+    attempts: Attempts, problem: Problem, x0: tuple[Array, ...], visits: int
+) -> Result | None:
+    """Newton's steps are drawn to any stationary point; short ones leave a bad one."""
+    if visits == 1:
+        return attempts.solve(problem, x0)
+    if visits == 2 and attempts.is_auto:
+        return attempts.solve(problem, x0, _SHORT_STEPS, "ripcm")
+    return None
 
 
 def equilibrium_to_differentiate(solve: Callable[[], _Found]) -> _Found:
     """Solve at the present parameters, so that no mere stationary point is differentiated."""
-    result = _quietly(solve)
+    with quietly():
+        result = solve()
     if not result.solved:
         raise SensitivityError(f"There is no equilibrium to differentiate ({result.message})")
     return result
 
 
-def _quietly(solve: Callable[..., _Found], *arguments: Any, **options: Any) -> _Found:
-    with quietly():
-        return solve(*arguments, **options)
-
-
-def _remaining(options: dict[str, Any], attempts: list[Result], started: float) -> dict[str, Any]:
-    """The options with what is left of the limits; empty if one is used up."""
-    used = {
-        "max_iter": sum(attempt.iterations for attempt in attempts),
-        "time_limit": time.perf_counter() - started,
-    }
-    left = {name: options[name] - used[name] for name in used if options[name] is not None}
-    return {**options, **left} if all(value > 0 for value in left.values()) else {}
-
-
-def _merged(result: Result, attempts: list[Result], started: float) -> Result:
-    """`result`, with the work of every attempt and of the checks."""
-    history, iterations, operator_calls, prox_calls, seconds = [], 0, 0, 0, 0.0
-    for attempt in attempts:
-        history += [
-            record._replace(
-                iteration=record.iteration + iterations,
-                time=record.time + seconds,
-                operator_calls=record.operator_calls + operator_calls,
-                prox_calls=record.prox_calls + prox_calls,
-            )
-            for record in attempt.history
-        ]
-        iterations += attempt.iterations
-        operator_calls += attempt.operator_calls
-        prox_calls += attempt.prox_calls
-        seconds += attempt.solve_time
-    setup_time = attempts[0].setup_time
-    return replace(
-        result,
-        history=tuple(history),
-        iterations=iterations,
-        operator_calls=operator_calls,
-        prox_calls=prox_calls,
-        path=tuple(dict.fromkeys(stage for attempt in attempts for stage in attempt.path)),
-        setup_time=setup_time,
-        solve_time=max(time.perf_counter() - started - setup_time, seconds),
-    )
-
-
-def _withdraw(problem: Problem) -> None:
+def withdraw(problem: Problem) -> None:
     """Take back the values that a solve gave to the variables and the constraints."""
     for variable in problem.x:
         store_value(variable, None)
     for constraint in problem.constraints:
         store_dual(constraint, None)
+
+
+_NO_EQUILIBRIUM = (
+    "The point is stationary but no equilibrium: {} There may be no equilibrium in pure "
+    "strategies; if there is one, give an x0 near it."
+)
+_CUT_SHORT = (
+    "The first-order conditions hold at x, but the time limit cut short the search for better "
+    "replies, so x may not be an equilibrium. Raise time_limit."
+)

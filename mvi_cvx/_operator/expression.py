@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mvi_cvx._cvxpy.expression import CompiledMap
+from mvi_cvx._cvxpy.expression import CompiledGraph, CompiledMap
 from mvi_cvx._cvxpy.inputs import as_expression, check_data
 from mvi_cvx._cvxpy.walk import Expression, leaves
 from mvi_cvx._errors import ModelError
@@ -28,7 +28,7 @@ class ExpressionOperator(Operator):
             _checked(part, name, shape)
             for (name, part), shape in zip(parts.items(), layout.shapes, strict=True)
         ]
-        self._map = CompiledMap(expressions, layout)
+        self._map: CompiledGraph = CompiledMap(expressions, layout)
         self.affine = self._map.is_affine
 
     def refresh(self) -> None:

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Hashable
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -12,17 +11,16 @@ from mvi_cvx._cvxpy.expression import CompiledGraph, graph
 from mvi_cvx._cvxpy.expression.derivatives import gradient
 from mvi_cvx._cvxpy.expression.graph import Node
 from mvi_cvx._cvxpy.expression.lowering import Lowering
-from mvi_cvx._declaration import describe
+from mvi_cvx._cvxpy.payoffs.fixing import replaced
+from mvi_cvx._cvxpy.payoffs.forms import form, side_by_side
+from mvi_cvx._cvxpy.payoffs.terms import Splitter, sign_hint
+from mvi_cvx._cvxpy.text import describe
+from mvi_cvx._cvxpy.walk import leaves
 from mvi_cvx._errors import ModelError
-from mvi_cvx._games.terms import Splitter, is_convex, kind, replaced, sign_hint
 from mvi_cvx.markets._formula import Formula
 from mvi_cvx.markets._network import Network
 from mvi_cvx.markets._numbers import as_expression, as_node, value_of
 
-_ENTRYWISE = {
-    *("AddExpression", "NegExpression", "multiply", "DivExpression"),
-    *("abs", "maximum", "minimum", "Power", "PowerApprox", "exp"),
-}
 _OUTPUTS = np.geomspace(1e-9, 1e12, 400)
 _SHARES = np.linspace(0.005, 1, 200)
 
@@ -44,18 +42,18 @@ class Costs:
                 continue
             what = f"The cost of firm {firm.name!r}"
             own = Lowering({firm.cost.quantity.id: outputs[index]})
-            splitter, start, proved = Splitter(own), len(smooth), True
+            splitter, start, proved = Splitter(own.variables), len(smooth), True
             for sign, term in splitter.terms(firm.cost.expression):
                 try:
                     node = own(term) * float(sign)
                 except ModelError as error:
                     raise ModelError(f"{what}: {error}") from None
-                convex = graph.degree(node, -1) <= 1 or is_convex(sign, term)
+                convex = graph.degree(node, -1) <= 1 or splitter.is_convex(sign, term)
                 if convex and splitter.has_kink(term):
                     kinked.append((index, node))
                     signed = term if sign > 0 else -term
-                    alike[_form(signed)].append((index, signed))
-                elif splitter.has_kink(term, forgive_powers=True):
+                    alike[form(signed)].append((index, signed))
+                elif splitter.is_nonsmooth(term):
                     raise ModelError(
                         f"{what} has the nonsmooth term {describe(term)}, which is not convex by "
                         f"CVXPY's rules.{sign_hint(term)}"
@@ -81,8 +79,9 @@ class Costs:
         self.kinked_terms = [
             cp.sum(_together(members, signed_outputs)) for members in alike.values()
         ]
-        self._unproved = np.unique([index for index, _ in unproved]).astype(int)
-        first = np.searchsorted(firm_of, self._unproved)
+        #: The firms whose cost is judged convex on a sample of outputs.
+        self.sampled = np.unique([index for index, _ in unproved]).astype(int)
+        first = np.searchsorted(firm_of, self.sampled)
         self._entries = chosen.data + first
         self._marginal: CompiledGraph | None = None
         if unproved:
@@ -94,7 +93,7 @@ class Costs:
         if self._marginal is None:
             return
         self._marginal.refresh()
-        firms = [self._network.firms[index] for index in self._unproved]
+        firms = [self._network.firms[index] for index in self.sampled]
         tops = np.array([[np.inf if f.capacity is None else value_of(f.capacity)] for f in firms])
         across = np.where(np.isfinite(tops), tops, 100.0) * _SHARES
         grid = np.sort(np.hstack([np.minimum(_OUTPUTS, tops), across]))
@@ -112,31 +111,9 @@ class Costs:
                 )
 
 
-def _form(term: Any) -> Hashable:
-    """Equal for terms that differ only in their numbers, and so can be one vector expression."""
-    if isinstance(term, cp.Variable):
-        return "output"
-    if term.shape == () and not term.variables():
-        return term.is_nonneg(), term.is_nonpos()
-    if term.shape == () and kind(term) in _ENTRYWISE:
-        exponent = getattr(term, "p", None)
-        exponent = float(exponent.value) if isinstance(exponent, cp.Constant) else id(exponent)
-        return kind(term), exponent, *map(_form, term.args)
-    return object()
-
-
-def _together(members: list[tuple[int, Any]], outputs: cp.Expression) -> cp.Expression:
+def _together(members: list[tuple[int, cp.Expression]], outputs: cp.Expression) -> cp.Expression:
     """One expression for some firms' terms of one form."""
-    indices, first = [index for index, _ in members], members[0][1]
-    if len(members) == 1:
-        return replaced(first, {each.id: outputs[indices[0]] for each in first.variables()})
-    if isinstance(first, cp.Variable):
-        return outputs[np.array(indices)]
-    if not first.variables():
-        return as_expression([term for _, term in members])
-    return first.copy(
-        [
-            _together([(index, term.args[place]) for index, term in members], outputs)
-            for place in range(len(first.args))
-        ]
-    )
+    indices, terms = zip(*members, strict=True)
+    if len(terms) > 1:
+        return side_by_side(terms, outputs[np.array(indices)], as_expression)
+    return replaced(terms[0], {each.id: outputs[indices[0]] for each in leaves(terms).variables})

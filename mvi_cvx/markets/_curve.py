@@ -10,9 +10,9 @@ from mvi_cvx._cvxpy.expression import CompiledGraph, graph
 from mvi_cvx._cvxpy.expression.derivatives import gradient
 from mvi_cvx._cvxpy.expression.graph import Node
 from mvi_cvx._cvxpy.expression.lowering import Lowering
-from mvi_cvx._declaration import describe
+from mvi_cvx._cvxpy.payoffs.terms import Splitter
+from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._errors import ModelError
-from mvi_cvx._games.terms import Splitter
 from mvi_cvx._types import Array
 from mvi_cvx.markets._demand import Demand, FixedDemand, IsoelasticDemand, LinearDemand
 from mvi_cvx.markets._numbers import value_of
@@ -32,7 +32,7 @@ class Curve:
         expression = demand._price(quantity)
         self._input = graph.variable(0, 1, 2)
         lower = Lowering({quantity.id: self._input})
-        if has_cournot_firm and Splitter(lower).has_kink(expression, forgive_powers=True):
+        if has_cournot_firm and Splitter(lower.variables).is_nonsmooth(expression):
             raise ModelError(
                 f"{self._what}, {describe(expression)}, has a kink, where a Cournot firm's "
                 "marginal revenue has no value. Use the branch that holds at the equilibrium."

@@ -8,9 +8,10 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from mvi_cvx._clock import time_left
+from mvi_cvx._cvxpy.payoffs.fixing import replaced
 from mvi_cvx._games import Game, Player
-from mvi_cvx._games.settle import Objection
-from mvi_cvx._games.terms import replaced
+from mvi_cvx._games.settle import Objection, Verdict
 from mvi_cvx._types import Array, Indices, Mask
 from mvi_cvx.markets._curve import Curve
 from mvi_cvx.markets._model import Model
@@ -25,15 +26,18 @@ _OF_OWN = np.concatenate([np.linspace(0, 2, 81), [0.99, 0.999, 1.001, 1.01]])
 _ROUTES_AT_ONCE = 500
 
 
-def objection(model: Model, sales: Array, tol: float) -> Objection | None:
+def judged(model: Model, sales: Array, tol: float) -> Objection | Verdict:
     network = model.network
     suspects: set[int] = set()
+    searched = set(model.costs.sampled.tolist())
     for index, curve in enumerate(model.curves):
         if curve.has_concave_revenue():
             continue
         total = network.by_region(sales)[index]
         routes = np.flatnonzero((network.region_of == index) & network.is_cournot)
+        searched.update(network.firm_of[routes].tolist())
         for start in range(0, len(routes), _ROUTES_AT_ONCE):
+            time_left()
             some = routes[start : start + _ROUTES_AT_ONCE]
             above = _beats_tangent(curve, total, sales[some, None])
             suspects.update(network.firm_of[some[above]].tolist())
@@ -50,7 +54,7 @@ def objection(model: Model, sales: Array, tol: float) -> Objection | None:
             )
             # The later firms reply to this move, which makes for a better start.
             sales[routes] = response.x
-    return Objection(reasons[0], network.point(sales)) if reasons else None
+    return Objection(reasons[0], sales) if reasons else Verdict(len(searched), len(network.firms))
 
 
 def _beats_tangent(curve: Curve, total: float, own: Array) -> Mask:

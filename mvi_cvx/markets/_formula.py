@@ -6,8 +6,8 @@ from typing import Any
 
 import cvxpy as cp
 
+from mvi_cvx._cvxpy.payoffs.fixing import replaced
 from mvi_cvx._errors import ModelError
-from mvi_cvx._games.terms import replaced
 from mvi_cvx.markets._numbers import Entry, check
 
 

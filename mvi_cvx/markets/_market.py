@@ -8,13 +8,15 @@ import cvxpy as cp
 import numpy as np
 
 from mvi_cvx._errors import ModelError, SensitivityError
+from mvi_cvx._games.attempts import Attempts
 from mvi_cvx._games.result import holding, result_fields
-from mvi_cvx._games.settle import Objection, equilibrium_to_differentiate, settle
+from mvi_cvx._games.settle import Objection, Verdict, equilibrium_to_differentiate, settle
 from mvi_cvx._result import Progress, Result
+from mvi_cvx._solve.options import Options
 from mvi_cvx._sweep import Sweepable
 from mvi_cvx._types import Array
 from mvi_cvx.markets._demand import Demand, InverseDemand
-from mvi_cvx.markets._deviations import objection
+from mvi_cvx.markets._deviations import judged
 from mvi_cvx.markets._model import Model
 from mvi_cvx.markets._network import Network
 from mvi_cvx.markets._numbers import Entry, Number, Range, check
@@ -78,21 +80,18 @@ class Market(Sweepable):
         if self._model.parameters:
             self._check_curves()
         network = self._network
+        options = Options(tol, max_iter, time_limit, callback)
+        attempts = Attempts(method, options, verbose, lambda point: network.by_firm(point[0]))
 
-        def report(progress: Progress) -> Any:
-            return callback and callback(progress._replace(x=network.by_firm(progress.x[0])))
-
-        def object_to(result: Result) -> Objection | None:
+        def judge(result: Result) -> Objection | Verdict:
             sales = np.maximum(result.x[0], 0)
             for curve, total in zip(self._model.curves, network.by_region(sales), strict=True):
                 curve.check_falling(total)
-            return objection(self._model, sales, tol)
+            return judged(self._model, sales, tol)
 
         start = None if x0 is None else self._start(x0)
-        options: dict[str, Any] = {"x0": start, "tol": tol, "max_iter": max_iter}
-        options |= {"time_limit": time_limit, "callback": callback and report, "verbose": verbose}
-        result = settle(self._model.problem, object_to, method, options)
-        return self._outcome(result, np.maximum(result.x[0], 0))
+        result, verdict = settle(self._model, judge, attempts, start)
+        return self._outcome(result, verdict is not None and not verdict.searched)
 
     def sensitivity(self, parameter: cp.Parameter, of: str = "outputs") -> Array:
         """The derivative in `parameter` of the equilibrium's "outputs", "sales", "quantities",
@@ -134,7 +133,7 @@ class Market(Sweepable):
         for curve in self._model.curves:
             curve.check_falling()
 
-    def _start(self, x0: Any) -> tuple[Array, ...]:
+    def _start(self, x0: Any) -> Array:
         """Sales that spread each firm's output evenly over its routes."""
         firm_of = self._network.firm_of
         try:
@@ -144,10 +143,10 @@ class Market(Sweepable):
             raise ModelError(
                 f"x0 must hold an output for each of the {len(self.firms)} firms, not {x0!r:.80}."
             ) from None
-        return self._network.point((outputs / np.bincount(firm_of))[firm_of])
+        return (outputs / np.bincount(firm_of))[firm_of]
 
-    def _outcome(self, result: Result, sales: Array) -> Outcome:
-        network, model = self._network, self._model
+    def _outcome(self, result: Result, proved: bool) -> Outcome:
+        network, model, sales = self._network, self._model, np.maximum(result.x[0], 0)
         fields = result_fields(result)
         fields.update(x=network.by_firm(sales), _constraint_ids=())
         if not result.solved:
@@ -176,6 +175,7 @@ class Market(Sweepable):
         fields["multipliers"] = tuple(shadow_prices) if result.solved else ()
         return Outcome(
             **fields,
+            _proved=proved,
             outputs=_named(firms, network.by_firm(sales)),
             profits=_named(firms, model.profits(sales, accounts)),
             capacity_rents=_named(firms, rents),

@@ -5,17 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from mvi_cvx._games.result import MOST_ROWS, JudgedResult
 from mvi_cvx._output.plotting import axes
 from mvi_cvx._output.table import format_table
-from mvi_cvx._result import Result
 
-_SHOWN = 30
 # More regions than this repeat matplotlib's colours.
 _LEGEND_ENTRIES = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Outcome(Result):
+class Outcome(JudgedResult):
     """A Result whose `x` is the firms' outputs. Unless it is solved, all the rest is NaN."""
 
     #: By firm. A profit is net of costs, transport and taxes; nobody pays a shadow price.
@@ -91,9 +90,9 @@ class Outcome(Result):
             return super().plot(ax)
         ax = axes(ax)
         firms = list(self.outputs)
-        if len(firms) > _SHOWN:
-            firms = sorted(firms, key=self.outputs.__getitem__, reverse=True)[:_SHOWN]
-            ax.set_ylabel(f"the {_SHOWN} largest of {len(self.outputs):,} firms")
+        if len(firms) > MOST_ROWS:
+            firms = sorted(firms, key=self.outputs.__getitem__, reverse=True)[:MOST_ROWS]
+            ax.set_ylabel(f"the {MOST_ROWS} largest of {len(self.outputs):,} firms")
         places, left, bars = np.arange(len(firms)), np.zeros(len(firms)), []
         for region in self.prices:
             sold = [self.sales.get((firm, region), 0.0) for firm in firms]
@@ -115,8 +114,8 @@ class Outcome(Result):
 
 def _table(rows: list[dict[str, Any]]) -> str:
     header = [name.replace("_", " ") for name in rows[0]]
-    text = format_table(header, [list(row.values()) for row in rows[:_SHOWN]])
-    return text if len(rows) <= _SHOWN else f"{text}\n... and {len(rows) - _SHOWN:,} more"
+    text = format_table(header, [list(row.values()) for row in rows[:MOST_ROWS]])
+    return text if len(rows) <= MOST_ROWS else f"{text}\n... and {len(rows) - MOST_ROWS:,} more"
 
 
 def _herfindahl(amounts: list[float]) -> float:

@@ -16,16 +16,14 @@ def with_ann(loss, constraints=(), shared=()):
 @pytest.mark.parametrize(
     ("declare", "words"),
     [
-        (lambda: with_ann(x**2 + cp.abs(x - y)), r"abs\(x \+ -y\) of player 'Ann'.*couples.* y"),
-        (lambda: with_ann(y * cp.pos(x)), "'Ann' is nonsmooth and couples"),
-        (lambda: with_ann(cp.maximum(x - y, 1) ** 2), "couples"),
+        (lambda: with_ann(x**2 - cp.abs(x - y)), r"abs\(x \+ -y\) of player 'Ann'.*other way"),
+        (lambda: with_ann(x**2 + y * cp.ceil(x)), "'Ann': ceil.*not supported"),
         (lambda: with_ann(x**2 - cp.abs(x)), r"abs\(x\) of player 'Ann'.*convex"),
         (lambda: with_ann(cp.pos(x**3) + x), "'Ann' is nonsmooth, so it must be a convex"),
         (lambda: with_ann(w * cp.abs(x)), "declaring w with nonneg=True"),
         (lambda: with_ann(x * z), r"x \* z of player 'Ann'.*z, which no player owns"),
         (lambda: with_ann(x, [x >= z]), "'Ann'.*z, which no player owns"),
         (lambda: with_ann(x, shared=[x >= z]), "shared constraint.*z, which no player owns"),
-        (lambda: with_ann(x, [x + y <= 1]), r"x \+ y <= 1.*'Ann'.*'Bob'.*Put it in `shared`"),
         (lambda: with_ann(x, [x**2 >= 1]), "'Ann' is not convex"),
         (lambda: with_ann(x, shared=[x * y <= 1]), "shared constraint.*not convex"),
         (lambda: with_ann(x, [True]), "must be CVXPY constraints"),

@@ -101,11 +101,8 @@ def _pass_back(node: Node, adjoint: Node, active: int) -> list[tuple[Node, Node,
         rows, columns = np.divmod(np.arange(node.size * first.size), first.size)
         return [(first, node.data.slope(node) * adjoint[rows], columns)]
     passed: list[tuple[Node, Node, Indices | None]] = []
-    end = 0
-    for position, arg in enumerate(node.args):
-        start, end = end, end + arg.size
-        if not arg.inputs & active:
-            continue
+    for position, start, arg in node.args_on(active):
+        end = start + arg.size
         if node.op == "sum":
             passed.append((arg, adjoint[node.data[start:end]], None))
         elif node.op == "take":

@@ -1,6 +1,7 @@
 """Computation graphs over flat vectors."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -10,6 +11,9 @@ from mvi_cvx._cvxpy.expression.source import Source
 from mvi_cvx._types import Array, Indices
 
 Operand: TypeAlias = "Node | float"
+
+# From this many arguments, a node looks up those that depend on an input, and does not scan them.
+_WIDE = 16
 
 ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "add": np.add,
@@ -73,7 +77,7 @@ class Node:
     "product" (a Product) and "opaque" (an Opaque).
     """
 
-    __slots__ = ("args", "data", "depth", "inputs", "number", "op", "size")
+    __slots__ = ("_by_input", "args", "data", "depth", "inputs", "number", "op", "size")
     __array_ufunc__ = None
 
     def __init__(self, op: str, args: Sequence["Node"], size: int, data: Any = None) -> None:
@@ -88,6 +92,30 @@ class Node:
         self.depth: int = depth
         #: One bit for each input on which the node depends.
         self.inputs: int = inputs
+        self._by_input: dict[int, list[tuple[int, int, Node]]] | None = None
+
+    def args_on(self, inputs: int) -> list[tuple[int, int, "Node"]]:
+        """The arguments that depend on `inputs`, each after its position and its first entry.
+
+        Each of a game's many players asks this of the total of all their choices.
+        """
+        if len(self.args) >= _WIDE and (wanted := inputs & self.inputs).bit_count() < _WIDE:
+            if self._by_input is None:
+                self._by_input = defaultdict(list)
+                for entry in self._scan(-1):
+                    for bit in _bits(entry[2].inputs):
+                        self._by_input[bit].append(entry)
+            found = {entry[0]: entry for bit in _bits(wanted) for entry in self._by_input[bit]}
+            return [found[position] for position in sorted(found)]
+        return self._scan(inputs)
+
+    def _scan(self, inputs: int) -> list[tuple[int, int, "Node"]]:
+        found, start = [], 0
+        for position, arg in enumerate(self.args):
+            if arg.inputs & inputs:
+                found.append((position, start, arg))
+            start += arg.size
+        return found
 
     def __add__(self, other: Operand) -> "Node":
         return apply("add", self, other)
@@ -118,6 +146,12 @@ class Node:
 
     def __getitem__(self, indices: Any) -> "Node":
         return take([self], indices)
+
+
+def _bits(inputs: int) -> Iterator[int]:
+    while inputs:
+        yield (bit := inputs.bit_length() - 1)
+        inputs ^= 1 << bit
 
 
 def variable(start: int, size: int, bit: int) -> Node:
@@ -213,12 +247,18 @@ def ordered(outputs: Iterable[Node], inputs: int | None = None) -> list[Node]:
     found = [node for node in dict.fromkeys(outputs) if inputs is None or node.inputs & inputs]
     seen = set(found)
     for node in found:
-        for arg in node.args:
-            if (inputs is None or arg.inputs & inputs) and arg not in seen:
+        for arg in node.args if inputs is None else _depending(node, inputs):
+            if arg not in seen:
                 seen.add(arg)
                 found.append(arg)
     found.sort(key=lambda node: node.depth)
     return found
+
+
+def _depending(node: Node, inputs: int) -> list[Node]:
+    if len(node.args) < _WIDE:
+        return [arg for arg in node.args if arg.inputs & inputs]
+    return [arg for _, _, arg in node.args_on(inputs)]
 
 
 def substitute(output: Node, replacements: dict[Node, Node]) -> Node:
@@ -242,7 +282,8 @@ def degree(output: Node, inputs: int) -> float:
     """A bound on the degree of `output` as a polynomial in `inputs`; inf if it is none."""
     degrees: dict[Node, float] = {}
     for node in ordered([output], inputs):
-        of_args = [degrees.get(arg, 0) for arg in node.args]
+        args = node.args if len(node.args) < _WIDE else _depending(node, inputs)
+        of_args = [degrees.get(arg, 0) for arg in args]
         exponent = node.args[1].number if node.op == "power" else None
         if node.op == "input":
             degrees[node] = 1

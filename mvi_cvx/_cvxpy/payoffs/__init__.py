@@ -1,0 +1,1 @@
+"""Reading payoffs and constraints that need not follow CVXPY's rules, for games and markets."""

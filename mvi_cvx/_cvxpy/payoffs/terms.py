@@ -1,0 +1,233 @@
+"""The terms of a CVXPY sum: what they depend on, which have kinks, and which are convex."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+
+from mvi_cvx._cvxpy.curvature import prepare_walked
+from mvi_cvx._cvxpy.expression.graph import Node
+from mvi_cvx._cvxpy.expression.lowering import rule_for
+from mvi_cvx._cvxpy.walk import Part, children, kind_of, leaves, walk
+
+_KINKED = {
+    *("abs", "maximum", "minimum", "max", "min", "cummax", "norm1", "norm_inf", "sum_largest"),
+    *("dotsort", "lambda_max", "lambda_sum_largest", "gen_lambda_max", "condition_number"),
+    *("sigma_max", "normNuc", "sign", "ceil", "floor", "length", "dist_ratio"),
+}
+_STACKS = {"Hstack", "Vstack", "Concatenate"}
+_PRODUCTS = {"multiply", "MulExpression", "DivExpression"}
+
+
+def kind(part: Any) -> str:
+    return kind_of(type(part))
+
+
+# What a part may hold: a parameter; a kink; a kink that no power smooths out, as the square does
+# in pos(x)**2; a logarithm, root or the like; an odd power of something that may be negative.
+_PARAMETER, _KINK, _NONSMOOTH, _DOMAIN, _ODD_POWER = 1, 2, 4, 8, 16
+
+
+class _Facts(NamedTuple):
+    #: Kept alive, so that no other part can take its id.
+    part: Part
+    #: The bits of the input nodes of its variables.
+    inputs: int
+    holds: int
+
+
+class Splitter:
+    """Takes sums apart. It reads each subexpression once, however many payoffs repeat it.
+
+    `inputs` has the node of each variable by id. Any other variable raises a KeyError.
+    """
+
+    def __init__(self, inputs: Mapping[int, Node]) -> None:
+        self._inputs = inputs
+        self._facts: dict[int, _Facts] = {}
+
+    def inputs(self, part: Part) -> int:
+        return self._of(part).inputs
+
+    def has_parameter(self, part: Part) -> bool:
+        return bool(self._of(part).holds & _PARAMETER)
+
+    def has_kink(self, part: Part) -> bool:
+        """Whether a nonsmooth atom acts on a variable."""
+        return bool(self._of(part).holds & _KINK)
+
+    def is_nonsmooth(self, part: Part) -> bool:
+        """Like `has_kink`, but overlooks a kink at zero under a power above one."""
+        return bool(self._of(part).holds & _NONSMOOTH)
+
+    def is_convex(self, sign: int, term: cp.Expression) -> bool:
+        """Whether CVXPY's rules prove `sign * term` convex wherever we evaluate it.
+
+        They take x**3 to be convex because they confine it to x >= 0, which we do not.
+        """
+        if self._of(term).holds & _ODD_POWER:
+            return False
+        return bool(term.is_convex() if sign > 0 else term.is_concave())
+
+    def multiplies_variables(self, term: cp.Expression) -> bool:
+        """Whether it has a product or quotient on which CVXPY's rules are silent."""
+        return any(
+            self.inputs(atom.args[1])
+            and (kind(atom) == "DivExpression" or self.inputs(atom.args[0]))
+            for atom in walk([term])
+            if kind(atom) in _PRODUCTS
+        )
+
+    def nonnegative_arguments(self, terms: Sequence[Part], inputs: int) -> list[cp.Expression]:
+        """What moves with `inputs`, and must not be negative if the terms are to have a value."""
+
+        def relevant(parts: Sequence[Any]) -> list[Any]:
+            return [
+                each
+                for each in parts
+                if self._of(each).holds & _DOMAIN and self.inputs(each) & inputs
+            ]
+
+        atoms = walk(relevant(terms), below=lambda atom: relevant(atom.args))
+        return [arg for atom in atoms for arg in _nonnegative_arguments(atom) if self.inputs(arg)]
+
+    def terms(
+        self, expression: cp.Expression, sign: int = 1, finest: bool = False
+    ) -> Iterator[tuple[int, cp.Expression]]:
+        """Signs and terms that add up to `expression`, with no smooth part inside a kinked one.
+
+        `finest` also multiplies out the linear maps of smooth sums.
+        """
+        pending = [(sign, expression)]
+        while pending:
+            sign, term = pending.pop()
+            if kind(term) == "AddExpression":
+                pending += [(sign, arg) for arg in reversed(term.args)]
+            elif kind(term) == "NegExpression":
+                pending.append((-sign, term.args[0]))
+            elif finest or self.has_kink(term):
+                yield from ((sign, part) for part in self._distributed(term, finest))
+            else:
+                yield sign, term
+
+    def _distributed(self, term: cp.Expression, finest: bool) -> list[cp.Expression]:
+        def linear_in(atom: Any) -> Sequence[int]:
+            if not atom.args or not (finest or self.has_kink(atom)):
+                return ()
+            if kind(atom) == "AddExpression" or kind(atom) in _STACKS:
+                return range(len(atom.args))
+            places = [place for place, arg in enumerate(atom.args) if self.inputs(arg)]
+            linear = len(places) == 1 and rule_for(type(atom)) and atom.is_atom_affine()
+            return places if linear else ()
+
+        parts: dict[int, list[cp.Expression]] = {}
+        for atom in walk([term], below=lambda atom: [atom.args[at] for at in linear_in(atom)]):
+            pieces = [(at, part) for at in linear_in(atom) for part in parts[id(atom.args[at])]]
+            if len(pieces) <= 1:
+                parts[id(atom)] = [atom]
+            elif kind(atom) == "AddExpression":
+                parts[id(atom)] = [_broadcast(part, atom.shape) for _, part in pieces]
+            else:
+                rest = atom.args
+                if kind(atom) in _STACKS:
+                    rest = [cp.Constant(np.zeros(arg.shape)) for arg in atom.args]
+                parts[id(atom)] = [atom.copy([*rest[:at], p, *rest[at + 1 :]]) for at, p in pieces]
+        return parts[id(term)]
+
+    def _of(self, root: Part) -> _Facts:
+        if id(root) not in self._facts:
+            parts = walk([root], self._facts, _made_of)
+            prepare_walked(parts)
+            for part in parts:
+                self._facts[id(part)] = self._read(part)
+        return self._facts[id(root)]
+
+    def _read(self, part: Any) -> _Facts:
+        if not part.args:
+            if kind(part) == "Variable" or (
+                kind(part) != "Constant" and isinstance(part, cp.Variable)
+            ):
+                return _Facts(part, self._inputs[part.id].inputs, 0)
+            return _Facts(part, 0, _PARAMETER * (kind(part) != "Constant"))
+        inputs = holds = 0
+        for each in _made_of(part):
+            facts = self._facts[id(each)]
+            inputs |= facts.inputs
+            holds |= facts.holds
+        if not inputs:
+            return _Facts(part, inputs, holds)
+        power = _exponent(part)
+        if is_kink(part):
+            holds |= _KINK | _NONSMOOTH
+        elif holds & _NONSMOOTH and (kind(part) == "quad_over_lin" or power > 1):
+            inner = [*_inside_kink_at_zero(part.args[0]), *part.args[1:]]
+            if not any(map(self.is_nonsmooth, inner)):
+                holds &= ~_NONSMOOTH
+        if _nonnegative_arguments(part):
+            holds |= _DOMAIN
+        elif power > 2 and not np.log2(power).is_integer() and not part.args[0].is_nonneg():
+            holds |= _ODD_POWER
+        return _Facts(part, inputs, holds)
+
+
+def _made_of(part: Any) -> Sequence[Any]:
+    """The variables that a `partial_optimize` minimises out are nobody's."""
+    if kind(part) == "PartialProblem":
+        return [*part.variables(), *part.parameters()]
+    return children(part)
+
+
+def _broadcast(part: cp.Expression, shape: tuple[int, ...]) -> cp.Expression:
+    return part if part.shape == shape else cp.broadcast_to(part, shape)
+
+
+def is_kink(atom: Any) -> bool:
+    """Whether the atom itself is nonsmooth. One without a formula counts as such."""
+    name = kind(atom)
+    if name == "Pnorm":
+        return bool(atom.original_p >= 1)
+    return name in _KINKED or (rule_for(type(atom)) is None and isinstance(atom, cp.Expression))
+
+
+def _exponent(atom: Any) -> float:
+    """The exponent of a power, if it is a constant; otherwise NaN."""
+    is_fixed_power = kind(atom) == "Power" and isinstance(atom.p, cp.Constant)
+    return float(atom.p.value) if is_fixed_power else np.nan
+
+
+def _inside_kink_at_zero(atom: Any) -> list[cp.Expression]:
+    """The arguments of an atom whose only kink is where it is zero; any other atom itself."""
+    while kind(atom) == "NegExpression":
+        atom = atom.args[0]
+    if kind(atom) == "abs" or (kind(atom) == "Pnorm" and atom.original_p > 1):
+        return list(atom.args)
+    if kind(atom) in ("maximum", "minimum") and len(atom.args) == 2:
+        zeros = [arg.is_zero() for arg in atom.args]
+        return list(atom.args) if any(zeros) else [atom]
+    return [atom]
+
+
+def sign_hint(term: cp.Expression) -> str:
+    """Advice for a term that may fail CVXPY's rules only for want of a parameter's sign."""
+    parameters = leaves([term]).parameters
+    unsigned = [p.name() for p in parameters if not (p.is_nonneg() or p.is_nonpos())]
+    return f" Try declaring {', '.join(unsigned)} with nonneg=True." if unsigned else ""
+
+
+def _nonnegative_arguments(atom: Any) -> Sequence[cp.Expression]:
+    """Expressions that must not be negative if the atom is to have a value."""
+    name = kind(atom)
+    if name == "Power":
+        return atom.args if (p := _exponent(atom)) < 0 or p % 1 > 0 else ()
+    if name == "log1p":
+        return [atom.args[0] + 1]
+    return atom.args if name in ("log", "entr", "rel_entr", "kl_div") else ()
+
+
+def summed(terms: Sequence[cp.Expression]) -> cp.Expression:
+    """Like `sum`, in time linear in the number of terms."""
+    if len(terms) > 1:
+        return AddExpression(terms)
+    return terms[0] if terms else cp.Constant(0.0)

@@ -1,0 +1,296 @@
+"""All players' first-order conditions, stacked into one mixed variational inequality.
+
+Convex constraints on the choices alone make up C, and a player's own convex kinks make up g. Any
+other constraint gets a multiplier among the unknowns, and any other kink a subgradient. With L the
+Lagrangian of a player, the rows of T are:
+
+    unknown                    row
+    a player's choice          the gradient of L in it
+    a multiplier or a price    minus its constraint's excess
+    the states                 their equations
+    a player's costate         the gradient of L in the states
+    a subgradient              minus the argument of its kink
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from mvi_cvx._cvxpy.expression import CompiledGraph, graph
+from mvi_cvx._cvxpy.expression.derivatives import gradient
+from mvi_cvx._cvxpy.expression.graph import Node
+from mvi_cvx._cvxpy.payoffs.rows import Rows, bounds_of, rows_of
+from mvi_cvx._cvxpy.text import describe
+from mvi_cvx._errors import ModelError
+from mvi_cvx._games.declaration import GameDeclaration
+from mvi_cvx._games.limits import Limits
+from mvi_cvx._games.loss import Loss
+from mvi_cvx._games.player import label
+from mvi_cvx._games.states import States
+from mvi_cvx._games.unknowns import Unknowns, total
+from mvi_cvx._layout import Layout
+from mvi_cvx._types import Mask
+
+
+class Listed(NamedTuple):
+    """A constraint of one player or, with `holder` None, of the game."""
+
+    constraint: cp.Constraint
+    holder: int | None
+    position: int
+    #: None for a constraint in C.
+    multiplier: cp.Variable | None
+
+
+class Conditions:
+    def __init__(self, declared: GameDeclaration) -> None:
+        self.declared, self.unknowns = declared, Unknowns()
+        unknowns = self.unknowns
+        self.choices = graph.mask([unknowns.add(each) for each in declared.choices])
+        start = unknowns.width
+        # A state's bounds limit the players, and must not excuse its equation.
+        self._state_nodes = [
+            unknowns.add(cp.Variable(each.shape, name=each.name()), each)
+            for each in declared.states
+        ]
+        self.state_entries = slice(start, unknowns.width)
+        self.states = graph.mask(self._state_nodes)
+        self.prices = graph.mask([unknowns.add(each) for each in declared.prices])
+        #: The choices, states and prices come first, and end here.
+        self.declared_width = unknowns.width
+        self.listed: list[Listed] = []
+        #: The constraints of C, by id.
+        self._kept: dict[int, cp.Constraint] = {}
+        self.equations = self._stacked(declared.equations, "The state equation")
+        moved_by = 0 if self.equations is None else unknowns.splitter.inputs(self.equations)
+        self.losses = []
+        for index, player in enumerate(declared.players):
+            moves_states = moved_by & graph.mask(map(unknowns.node_of, player.variables))
+            self.losses.append(Loss(player, index, unknowns, self.states if moves_states else 0))
+            for position, constraint in enumerate(player.constraints):
+                self._add_own(self.losses[-1], constraint, position)
+        self._add_shared()
+        self._add_prices()
+        for loss in self.losses:
+            self._add_stationarity(loss)
+        if self.equations is not None:
+            self._spread(unknowns.term(1, self.equations).node, self._state_nodes)
+        self.layout = Layout(unknowns.variables)
+        self.width = unknowns.width
+        self.kinked_terms = [term for loss in self.losses for term in loss.kinked_terms]
+
+    @property
+    def is_generalised(self) -> bool:
+        """Whether there are unknowns besides the players' choices."""
+        return self.width > self.state_entries.start
+
+    def name_of(self, holder: int | None, constraint: cp.Constraint) -> str:
+        if holder is None:
+            return f"shared constraint {describe(constraint)}"
+        return (
+            f"constraint {describe(constraint)} of {label(self.declared.players[holder], holder)}"
+        )
+
+    def kept_for(self, loss: Loss) -> list[cp.Constraint]:
+        """The constraints in C that bind a player."""
+        listed = {each.id: each for each in [*loss.player.constraints, *self.declared.shared]}
+        inputs = self.unknowns.splitter.inputs
+        return [
+            each for key, each in listed.items() if key in self._kept and inputs(each) & loss.own
+        ]
+
+    @cached_property
+    def limits(self) -> Limits:
+        return Limits(self.unknowns, [*self._kept.values(), *self.unknowns.constraints])
+
+    @cached_property
+    def constraints(self) -> list[cp.Constraint]:
+        """All of C. The parameters must have values."""
+        return [*self._kept.values(), *self.unknowns.constraints, *self._domains()]
+
+    @cached_property
+    def rows(self) -> list[Node]:
+        """T, a node for each unknown. The parameters must have values."""
+        rows = self.unknowns.rows()
+        if self.equation_prices.any():
+            signs = self._price_signs(CompiledGraph(rows, self.width))
+            for index, node in enumerate(self.unknowns.nodes):
+                if node.inputs & self.prices:
+                    rows[index] *= graph.constant(signs[node.data : node.data + node.size])
+        return rows
+
+    @cached_property
+    def operator(self) -> CompiledGraph:
+        return CompiledGraph(self.rows, self.width)
+
+    @cached_property
+    def payoffs(self) -> CompiledGraph:
+        return CompiledGraph([loss.payoff for loss in self.losses], self.width)
+
+    @cached_property
+    def state_map(self) -> States | None:
+        if self.equations is None:
+            return None
+        return States(self.unknowns.lower(self.equations), self.state_entries, self.declared_width)
+
+    @cached_property
+    def state_rows(self) -> Mask:
+        """The equations of the states and costates, which no unknown in particular answers."""
+        found = np.zeros(self.width, dtype=bool)
+        found[self.state_entries] = True
+        for loss in self.losses:
+            if loss.costate is not None:
+                found[self.unknowns.slice_of(loss.costate)] = True
+        return found
+
+    @cached_property
+    def multipliers(self) -> Mask:
+        """The entries of the multipliers and costates."""
+        found = np.arange(self.width) >= self.declared_width
+        for subgradient in self.unknowns.subgradients:
+            found[self.unknowns.slice_of(subgradient)] = False
+        return found
+
+    def _stacked(self, constraints: list[cp.Constraint], what: str) -> cp.Expression | None:
+        parts = []
+        for constraint in constraints:
+            self.unknowns.inputs(constraint, lambda each=constraint: f"{what} {describe(each)}")  # type: ignore[misc]
+            parts.append(cp.vec(self._rows_of(constraint).excess, order="C"))
+        return (cp.hstack(parts) if len(parts) > 1 else parts[0]) if parts else None
+
+    def _rows_of(self, constraint: cp.Constraint) -> Rows:
+        rows = rows_of(constraint)
+        if rows is None:
+            raise ModelError(
+                f"The cone {describe(constraint)} cannot couple players. Write the same set as an "
+                "inequality, with cp.exp, cp.rel_entr or cp.geo_mean."
+            )
+        return rows
+
+    def _spread(self, rows: Node, unknowns: list[Node]) -> None:
+        start = 0
+        for node in unknowns:
+            self.unknowns.add_to_row(node, rows[np.arange(start, start := start + node.size)])
+
+    def _keep(self, constraint: cp.Constraint, holder: int | None, position: int) -> None:
+        if constraint.id not in self._kept:
+            self._kept[constraint.id] = constraint
+            self.listed.append(Listed(constraint, holder, position, None))
+
+    def _add_own(self, loss: Loss, constraint: cp.Constraint, position: int) -> None:
+        def name() -> str:
+            return f"The {self.name_of(loss.index, constraint)}"
+
+        if not self.unknowns.inputs(constraint, name) & ~loss.own and constraint.is_dcp():
+            self._keep(constraint, loss.index, position)
+        elif not any(each is constraint for each in loss.player.constraints[:position]):
+            multiplier = self._dualise(constraint, loss, [loss], position)
+            self.listed.append(Listed(constraint, loss.index, position, multiplier))
+
+    def _add_shared(self) -> None:
+        for position, constraint in enumerate(shared := self.declared.shared):
+            inputs = self.unknowns.inputs(
+                constraint,
+                lambda each=constraint: f"The {self.name_of(None, each)}",  # type: ignore[misc]
+            )
+            if not inputs & ~self.choices or not inputs & ~self.prices:
+                self._keep(constraint, None, position)
+            elif not any(each is constraint for each in shared[:position]):
+                bound = [loss for loss in self.losses if inputs & loss.moving]
+                multiplier = self._dualise(constraint, None, bound, position)
+                self.listed.append(Listed(constraint, None, position, multiplier))
+        for state in self.declared.states:
+            movers = [loss for loss in self.losses if loss.moving & self.states]
+            for side, bound in bounds_of(state):
+                self._dualise(state <= bound if side > 0 else state >= bound, None, movers, None)
+
+    def _dualise(
+        self,
+        constraint: cp.Constraint,
+        holder: Loss | None,
+        bound: list[Loss],
+        position: int | None,
+    ) -> cp.Variable:
+        """A multiplier that the `bound` players all face."""
+        where = f"constraints[{position}] of {holder.label}" if holder else f"shared[{position}]"
+        where = describe(constraint) if position is None else where
+        rows = self._rows_of(constraint)
+        try:
+            multiplier, term = self.unknowns.dualise(rows, f"the multiplier of {where}")
+        except ModelError as error:
+            name = self.name_of(holder.index if holder else None, constraint)
+            raise ModelError(f"The {name}: {error}") from None
+        for loss in bound:
+            loss.rows.append(rows)
+            loss.multiplier_terms.append(term)
+        return multiplier
+
+    def _add_prices(self) -> None:
+        self.equation_prices = np.zeros(self.declared_width, dtype=bool)
+        for price, listed in self.declared.prices.items():
+            excess = self._stacked(list(listed), "The price's constraint")
+            self.unknowns.add_to_row(
+                self.unknowns.node_of(price), self.unknowns.term(-1, excess).node
+            )
+            free = np.repeat(
+                [self._rows_of(c).is_equation for c in listed], [c.size for c in listed]
+            )
+            self.equation_prices[self.unknowns.slice_of(price)] = free
+            if not free.all() and not price.is_nonneg():
+                signed = price if not free.any() else cp.vec(price, order="C")[~free]
+                self.unknowns.constraints.append(signed >= 0)
+
+    def _add_stationarity(self, loss: Loss) -> None:
+        unknowns = self.unknowns
+        if not graph.mask(term.node for term in loss.lagrangian) & loss.moving & self.states:
+            loss.moving = loss.own
+        elif self.equations is not None:
+            loss.costate = cp.Variable(self.equations.size, name=f"the costate of {loss.label}")
+            unknowns.add(loss.costate)
+            loss.multiplier_terms.append(unknowns.weighted(loss.costate, self.equations))
+        lagrangian = total([term.node for term in loss.lagrangian])
+        unknowns.add_gradient(lagrangian, loss.inputs)
+        if loss.costate is not None:
+            slopes = graph.join(gradient(lagrangian, self._state_nodes))
+            unknowns.add_to_row(unknowns.node_of(loss.costate), slopes)
+
+    def _price_signs(self, operator: CompiledGraph) -> np.ndarray:
+        """An equation reads alike either way round, but a price must rise with excess demand.
+
+        That is the sign for which the price and the choices that answer it make a monotone pair.
+        """
+        entries = np.flatnonzero(self.equation_prices)
+        point = np.random.default_rng(0).uniform(0.5, 1.5, self.width)
+        jacobian = operator.jacobian(point, allow_operator=True)
+        units = np.zeros((self.width, entries.size))
+        units[entries, np.arange(entries.size)] = 1.0
+        with np.errstate(all="ignore"):
+            columns, rows = jacobian @ units, jacobian.T @ units
+            answer = -np.nansum(np.delete(columns * rows, entries, axis=0), axis=0)
+        signs = np.ones(self.width)
+        signs[entries] = np.where(np.where(answer, answer, rows[entries].diagonal()) < 0, -1.0, 1.0)
+        return signs
+
+    def _domains(self) -> list[cp.Constraint]:
+        """The limits that a player's own logarithms and roots imply, as they do in CVXPY.
+
+        Those that the bounds already state are left out, or they would share their multipliers.
+        """
+        splitter = self.unknowns.splitter
+        arguments = {
+            id(argument): argument
+            for loss in self.losses
+            for argument in splitter.nonnegative_arguments(
+                [t.written for t in loss.terms], loss.own
+            )
+            if not splitter.inputs(argument) & ~loss.own
+            and argument.is_affine()
+            and not argument.is_nonneg()
+        }.values()
+        if not arguments:
+            return []
+        self.limits.refresh()
+        needed = self.limits.not_implied([self.unknowns.lower(each) for each in arguments])
+        return [argument >= 0 for argument, need in zip(arguments, needed, strict=True) if need]

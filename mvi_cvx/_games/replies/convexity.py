@@ -1,0 +1,180 @@
+"""Proofs that a stationary point is a player's best choice.
+
+It is, if the player's Lagrangian, at the multipliers found, is convex in all that they move. That
+is judged term by term by CVXPY's rules, with the quadratic terms judged together by their Hessian.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from mvi_cvx._clock import time_left
+from mvi_cvx._cvxpy.definite import is_semidefinite
+from mvi_cvx._cvxpy.expression import CompiledGraph, graph
+from mvi_cvx._cvxpy.expression.derivatives import gradient
+from mvi_cvx._cvxpy.expression.graph import Node
+from mvi_cvx._cvxpy.payoffs.fixing import Fixing, Values
+from mvi_cvx._games.conditions import Conditions
+from mvi_cvx._games.linear import scaled
+from mvi_cvx._games.loss import Loss
+from mvi_cvx._games.unknowns import Unknowns, total
+from mvi_cvx._low_rank import SparsePlusLowRank
+from mvi_cvx._types import Array, Indices, Matrix
+
+# The share of its terms below which an entry of a reduced Hessian is their rounding.
+_ROUNDING = 1e-12
+
+
+class Convexity:
+    """What holds at any point is worked out once, and for all players together."""
+
+    def __init__(self, conditions: Conditions) -> None:
+        self._conditions = conditions
+        #: Those whose convexity may depend on what the others do.
+        self._doubtful: list[Loss] = []
+        self._quadratic: list[Loss] = []
+        parts, are_whole = [], True
+        for loss in conditions.losses:
+            found = self._quadratic_terms(loss)
+            if found is None:
+                self._doubtful.append(loss)
+            elif found.nodes:
+                self._quadratic.append(loss)
+                parts.append(found.nodes)
+                are_whole &= found.is_whole
+        if are_whole:
+            self._slopes = conditions.operator
+            self._rows = [loss.where for loss in self._quadratic]
+        else:
+            pairs = zip(parts, self._quadratic, strict=True)
+            slopes = [node for part, loss in pairs for node in gradient(total(part), loss.inputs)]
+            self._slopes = CompiledGraph(slopes, conditions.width)
+            ends = np.cumsum([loss.size for loss in self._quadratic]).tolist()
+            self._rows = list(map(slice, [0, *ends], ends))
+
+    def unproved(self, z: Array, values: Values) -> list[Loss]:
+        """The players whose problem may not be convex while the others keep to z."""
+        found = []
+        if self._quadratic:
+            self._slopes.refresh()
+            columns = [loss.where for loss in self._quadratic]
+            jacobian = self._slopes.jacobian(z, allow_operator=True)
+            found = [self._quadratic[i] for i in _not_semidefinite(jacobian, self._rows, columns)]
+        if self._doubtful:
+            self._conditions.limits.refresh()
+            low = self._conditions.limits.box()[0]
+            found += [each for each in self._doubtful if not self._is_convex(each, z, values, low)]
+        return sorted(found, key=lambda loss: loss.index)
+
+    def _quadratic_terms(self, loss: Loss) -> "_Quadratic | None":
+        """None unless all the other terms are convex as they are written."""
+        if loss.costate is not None:
+            return None
+        nodes, is_whole = [], True
+        for term in loss.lagrangian:
+            degree = graph.degree(term.node, loss.own) if term.smoothed is term.written else np.inf
+            if degree == 2:
+                nodes.append(term.node)
+            elif degree > 2:
+                if not self._conditions.unknowns.splitter.is_convex(term.sign, term.written):
+                    return None
+                is_whole = False
+        return _Quadratic(nodes, is_whole)
+
+    def _is_convex(self, loss: Loss, z: Array, values: Values, low: Array) -> bool:
+        """With the rivals' choices, the multipliers and the subgradients as numbers."""
+        time_left()
+        conditions, own, standins = self._conditions, Unknowns(), {}
+        unknowns, states = conditions.unknowns, conditions.state_map
+        moved = [
+            *loss.player.variables,
+            *(conditions.declared.states if loss.costate is not None else ()),
+        ]
+        for variable in moved:
+            signed = variable.is_nonneg() or bool((low[unknowns.slice_of(variable)] >= 0).all())
+            standins[variable.id] = cp.Variable(variable.shape, nonneg=signed)
+            own.add(standins[variable.id])
+        fix = Fixing(unknowns.splitter, values, loss.moving, standins)
+
+        def sign_of(factor: cp.Expression) -> int:
+            fixed = fix(factor)
+            return 1 if fixed.is_nonneg() else -1 if fixed.is_nonpos() else 0
+
+        quadratic = []
+        for sign, written, smoothed, _ in loss.lagrangian:
+            fixed = fix(written)
+            if own.splitter.is_convex(sign, fixed) and (
+                smoothed is not written or graph.degree(own.lower(fixed), -1) != 2
+            ):
+                continue
+            if smoothed is not written:
+                if not unknowns.smoother.stays_below(sign, smoothed, loss.moving, sign_of):
+                    return False
+                fixed = fix(smoothed)
+            for side, part in own.splitter.terms(fixed, sign, finest=True):
+                degree = 0 if part.is_zero() else graph.degree(node := own.lower(part), -1)
+                if degree == 2:
+                    quadratic.append(node * float(side))
+                elif degree > 2 and not own.splitter.is_convex(side, part):
+                    return False
+        if not quadratic:
+            return True
+        slopes = CompiledGraph(gradient(total(quadratic), own.nodes), own.width)
+        hessian = slopes.jacobian(np.zeros(own.width))
+        if loss.costate is not None and states and states.are_linear_in(loss.moving):
+            moves = np.vstack([np.eye(loss.size), states.derivative(z[: states.width], loss.where)])
+            terms = np.abs(moves).T @ (abs(hessian) @ np.abs(moves))
+            hessian = moves.T @ (hessian @ moves)
+            hessian[np.abs(hessian) < _ROUNDING * terms] = 0.0
+        return _is_semidefinite(hessian)
+
+
+class _Quadratic(NamedTuple):
+    nodes: list[Node]
+    #: Whether the Lagrangian has no other curved term, so that T's Jacobian holds their Hessian.
+    is_whole: bool
+
+
+def _is_semidefinite(matrix: Matrix) -> bool:
+    """Judged at a unit diagonal, so that the variables' units do not matter."""
+    diagonal = matrix.diagonal()
+    if not (diagonal >= 0).all() or (abs(matrix) @ np.ones(len(diagonal)))[diagonal == 0].any():
+        return False
+    units = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    return is_semidefinite(scaled(units, matrix, units))
+
+
+def _not_semidefinite(matrix: Matrix, rows: Sequence[slice], columns: Sequence[slice]) -> list[int]:
+    """The places of the square blocks that are not positive semidefinite."""
+    sizes = [where.stop - where.start for where in rows]
+    block_of, ends = np.repeat(np.arange(len(sizes)), sizes), np.cumsum(sizes)
+    by_row, by_column = (np.r_[tuple(slices)] for slices in (rows, columns))
+    blocks = _diagonal_blocks(matrix, by_row, by_column, block_of)
+    # A dominant diagonal settles most blocks at once.
+    dominant = 2 * blocks.diagonal() >= abs(blocks) @ np.ones(len(block_of))
+    return [
+        index
+        for index in np.unique(block_of[~dominant]).tolist()
+        if not _is_semidefinite(blocks[(at := slice(ends[index] - sizes[index], ends[index])), at])
+    ]
+
+
+def _diagonal_blocks(matrix: Matrix, rows: Indices, columns: Indices, block_of: Indices) -> Matrix:
+    """`matrix[rows][:, columns]` with zeros outside the blocks, and no total multiplied out."""
+    if isinstance(matrix, SparsePlusLowRank):
+
+        def by_block(factor: Matrix) -> Matrix:
+            """Each block gets its own copy of the totals."""
+            entries = sp.coo_array(factor)
+            places = entries.row, block_of[entries.row] * matrix.rank + entries.col
+            shape = len(block_of), (block_of[-1] + 1) * matrix.rank
+            return sp.csr_array((entries.data, places), shape)
+
+        totals = by_block(matrix.left[rows]) @ by_block(matrix.right[:, columns].T).T
+        return _diagonal_blocks(matrix.sparse, rows, columns, block_of) + totals
+    entries = sp.coo_array(matrix[rows][:, columns])
+    kept = block_of[entries.row] == block_of[entries.col]
+    return sp.csr_array((entries.data[kept], (entries.row[kept], entries.col[kept])), entries.shape)

@@ -1,0 +1,112 @@
+"""Local descents of one player's loss, from given choices."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds, minimize
+
+from mvi_cvx._clock import time_left
+from mvi_cvx._games.loss import undefined_as_worst
+from mvi_cvx._games.replies.reply import Reply, equation_mask
+from mvi_cvx._types import Array, Mask
+
+_STEPS = 60
+# The first step covers this share of the way back to the present choice.
+_FIRST_MOVE = 0.1
+# A step grows or shrinks by this factor where no curvature suggests its length.
+_GROWTH = 4.0
+# A descent that has come this near the present choice, relative to its start, will end there.
+_RETURNED = 1e-3
+# One that has gone this far, or moves by this little, will find nothing new.
+_FARTHEST, _LEAST_MOVE = 1e12, 1e-9
+# SLSQP's accuracy, on a loss and constraints of size 1.
+_ACCURACY = 1e-13
+
+
+def proximal_descents(reply: Reply, prox: Callable[[Array, Array], Array], starts: Array) -> Array:
+    """Proximal gradient steps of Barzilai-Borwein length, from all columns at once.
+
+    A step that does not descend is not taken, and the next is shorter.
+    """
+    choices = starts.copy()
+    distances = _distances(reply, starts)
+    losses, slopes = reply.losses_and_slopes(choices)
+    losses, steps = undefined_as_worst(losses), _FIRST_MOVE * distances / _norms(slopes)
+    going = np.flatnonzero(np.isfinite(steps) & (steps > 0))
+    for _ in range(_STEPS):
+        if not going.size:
+            break
+        time_left()
+        before, step = choices[:, going], steps[going]
+        trials = prox(before - step * slopes[:, going], step)
+        there, its_slopes = reply.losses_and_slopes(trials)
+        better = (undefined_as_worst(there) < losses[going]) & np.isfinite(its_slopes).all(axis=0)
+        moves = trials - before
+        curvatures = (moves * (its_slopes - slopes[:, going])).sum(axis=0)
+        secant = np.where(curvatures > 0, _norms(moves) ** 2 / curvatures, _GROWTH * step)
+        steps[going] = np.where(better, np.minimum(secant, _GROWTH**5 * step), step / _GROWTH)
+        taken = going[better]
+        choices[:, taken], slopes[:, taken] = trials[:, better], its_slopes[:, better]
+        losses[taken] = there[better]
+        moving = _norms(moves) > _LEAST_MOVE * distances[going]
+        going = going[moving & _is_elsewhere(reply, choices[:, going], distances[going])]
+    return choices
+
+
+def constrained_descent(reply: Reply, start: Array, units: Array) -> Array:
+    """SLSQP, for constraints that cannot be projected on."""
+    is_equation = np.concatenate([[False], equation_mask(reply.all_rows)])
+    distance = _distances(reply, start[:, None])
+    point, values, slopes = reply.linearised(start, reply.with_states(start[:, None])[:, 0])
+    sizes = np.abs(slopes) @ units + np.abs(values) * (np.arange(len(values)) > 0)
+    sizes = np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)
+    offset, last = values[0], [start, point, values, slopes]
+
+    def at(scaled: Array) -> tuple[Array, Array]:
+        if not np.array_equal(choice := scaled * units, last[0]):
+            time_left()
+            point, *rest = reply.linearised(choice, last[1])
+            last[:] = choice, point if np.isfinite(point).all() else last[1], *rest
+        values = (last[2] - offset * (np.arange(len(sizes)) == 0)) / sizes
+        return np.nan_to_num(values, nan=_FARTHEST), np.nan_to_num(last[3] * units / sizes[:, None])
+
+    def constraint(kind: str, rows: Mask) -> dict[str, Any]:
+        return {"type": kind, "fun": lambda u: -at(u)[0][rows], "jac": lambda u: -at(u)[1][rows]}
+
+    def watch(scaled: Array) -> None:
+        if not _is_elsewhere(reply, (scaled * units)[:, None], distance)[0]:
+            raise StopIteration
+
+    kinds = {"eq": is_equation, "ineq": ~is_equation & (np.arange(len(sizes)) > 0)}
+    with suppress(StopIteration):
+        return (
+            units
+            * minimize(
+                lambda u: at(u)[0][0],
+                start / units,
+                jac=lambda u: at(u)[1][0],
+                method="SLSQP",
+                bounds=Bounds(reply.low / units, reply.high / units),
+                constraints=[constraint(kind, rows) for kind, rows in kinds.items() if rows.any()],
+                callback=watch,
+                options={"maxiter": _STEPS, "ftol": _ACCURACY},
+            ).x
+        )
+    return last[0]
+
+
+def _norms(columns: Array) -> Array:
+    return np.linalg.norm(columns, axis=0)
+
+
+def _distances(reply: Reply, choices: Array) -> Array:
+    return _norms(choices - reply.here[:, None])
+
+
+def _is_elsewhere(reply: Reply, choices: Array, first_distances: Array) -> Mask:
+    nearest = np.minimum(first_distances, np.linalg.norm(reply.here))
+    near = np.maximum(_LEAST_MOVE * first_distances, _RETURNED * nearest)
+    distances = _distances(reply, choices)
+    return (near < distances) & (distances < _FARTHEST * first_distances)

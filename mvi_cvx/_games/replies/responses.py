@@ -1,0 +1,208 @@
+"""Best responses, and the test of whether one of them is a real gain."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from mvi_cvx._cvxpy.expression import CompiledGraph
+from mvi_cvx._cvxpy.payoffs.fixing import Values
+from mvi_cvx._errors import EmptySetError
+from mvi_cvx._games.conditions import Conditions
+from mvi_cvx._games.loss import Loss, undefined_as_worst
+from mvi_cvx._games.replies.convexity import Convexity
+from mvi_cvx._games.replies.line_search import JointLosses, line_trials
+from mvi_cvx._games.replies.region_search import RegionSearch
+from mvi_cvx._games.replies.reply import FEASIBILITY, Reply
+from mvi_cvx._games.stationary import polished
+from mvi_cvx._types import Array
+
+#: A better choice this many times the size of the point is no place to start from.
+RUNAWAY = 1e9
+# Losses that differ by this share of their size are equal but for rounding, or just tied.
+_ROUNDING, _TIE = 1e-13, 1e-15
+# How many of a player's apparent gains are put to the test.
+_SUSPECTS = 5
+# The test moves the point at random this often, by tol within these ends, and allows this many
+# times the change that it sees.
+_NUDGES, _NUDGE_SIZES, _MARGIN = 8, (1e-13, 1e-5), 4
+# The rounds of replies that lead to a new start, and the relative change that ends them early.
+_ROUNDS, _SETTLED = 4, 1e-3
+# A user's point that misses a constraint by this share of its size is meant to meet it.
+_MEANT_FEASIBLE = 1e-6
+
+
+class _Trials(NamedTuple):
+    """The first trial is the present choice. A loss is NaN where the choice is not feasible."""
+
+    losses: Sequence[Loss]
+    #: (player, entry, trial)
+    choices: Array
+    #: (part, player, trial), with the part that g holds second.
+    parts: Array
+
+
+class Responses:
+    """What each player can do while the rivals, and the prices, keep to a point."""
+
+    def __init__(self, conditions: Conditions) -> None:
+        self._conditions = conditions
+        self._joint: dict[tuple[Loss, ...], JointLosses] = {}
+
+    @cached_property
+    def _convexity(self) -> Convexity:
+        return Convexity(self._conditions)
+
+    def unproved(self, z: Array) -> list[Loss]:
+        """The players for whom the stationary point z is not proved to be best."""
+        return self._convexity.unproved(z, self._values(z))
+
+    def best(self, z: Array, among: Sequence[Loss]) -> list[Array]:
+        """For each player, the best choice found."""
+        found = {}
+        for losses, choices, parts in self._trials(z, among, polish=True):
+            for loss, columns, values in zip(losses, choices, parts.sum(axis=0), strict=True):
+                defined = undefined_as_worst(values)
+                # The present choice wins a tie, and next the polished one.
+                found[loss] = columns[
+                    :, np.argmax(defined <= defined.min() + _TIE * abs(defined.min()))
+                ]
+        return [found[loss] for loss in among]
+
+    def deviated(self, z: Array, loss: Loss, choice: Array) -> Array:
+        """The point after one player's move, with the states that follow from it."""
+        point, states = z.copy(), self._conditions.state_map
+        point[loss.where] = choice
+        if states is not None:
+            point[: states.width] = states.settled(point[: states.width, None])[:, 0]
+        return point
+
+    def replied(self, z: Array) -> Array:
+        """The point after a few rounds in which the players, in turn, move to a better choice."""
+        reach = RUNAWAY * max(np.abs(z).max(), 1.0)
+        for _ in range(_ROUNDS):
+            before = z
+            for loss in self._conditions.losses:
+                try:
+                    (choice,) = self.best(z, [loss])
+                except EmptySetError:
+                    continue
+                moved = self.deviated(z, loss, choice)
+                z = moved if np.abs(moved).max() < reach else z
+            if np.abs(z - before).max() <= _SETTLED * np.abs(z).max():
+                break
+        return z
+
+    def gains(
+        self, z: Array, among: Sequence[Loss], tol: float
+    ) -> Iterator[tuple[Loss, Array, float]]:
+        """The players who can gain at a stationary point, each with a choice and its gain.
+
+        Because z is only nearly stationary, the tangent there promises small gains. A convex loss
+        never beats its tangent, so only what does is counted.
+        """
+        slope = self._conditions.operator.value(z) if among else z
+        for losses, choices, (rest, kinked) in self._trials(z, among, polish=False):
+            entries = np.array([range(each.where.start, each.where.stop) for each in losses])
+            with np.errstate(all="ignore"):
+                moves = choices - choices[:, :, :1]
+                tangent = (slope[entries][:, :, None] * moves).sum(axis=1) + kinked - kinked[:, :1]
+                total, size = rest + kinked, np.abs(rest) + np.abs(kinked)
+                gain = total[:, :1] - total
+                excess = gain + np.minimum(tangent, 0) - _ROUNDING * (size + size[:, :1])
+            for row in np.flatnonzero((excess > 0).any(axis=1)).tolist():
+                suspects = np.flatnonzero(excess[row] > 0)
+                suspects = suspects[np.argsort(-gain[row, suspects])]
+                picked = np.unique(np.linspace(0, len(suspects) - 1, _SUSPECTS).astype(int))
+                doubts = self._uncertainties(z, losses[row], choices[row][:, suspects[picked]], tol)
+                for column in suspects[picked][excess[row, suspects[picked]] > doubts][:1]:
+                    yield losses[row], choices[row, :, column], float(gain[row, column])
+
+    def _values(self, z: Array) -> Values:
+        unknowns, declared = self._conditions.unknowns, self._conditions.declared
+        variables = [*unknowns.variables, *declared.states]
+        return Values(
+            {each.id: z[unknowns.slice_of(each)].reshape(each.shape) for each in variables}
+        )
+
+    def _trials(self, z: Array, losses: Sequence[Loss], polish: bool) -> Iterator[_Trials]:
+        if not losses:
+            return
+        conditions, values = self._conditions, self._values(z)
+        conditions.limits.refresh()
+        low, high = conditions.limits.intervals(z)
+        tolerance = _MEANT_FEASIBLE * max(np.abs(z).max(), 1.0) if polish else np.inf
+
+        def is_on_line(loss: Loss) -> bool:
+            missed = (
+                np.abs(values(r.excess)) if r.is_equation else values(r.excess) for r in loss.rows
+            )
+            simple = loss.size == 1 and not loss.own & conditions.limits.curved
+            return simple and all(np.max(each) <= tolerance for each in missed)
+
+        on_lines = dict.fromkeys(filter(is_on_line, losses))
+        if together := tuple(loss for loss in on_lines if loss.costate is None):
+            if together not in self._joint:
+                if len(self._joint) > 2 * len(conditions.losses):
+                    self._joint.clear()
+                self._joint[together] = JointLosses(conditions, together)
+            at = [loss.where.start for loss in together]
+            choices, parts = line_trials(
+                self._joint[together].at(z), z[at], low[at], high[at], polish
+            )
+            yield _Trials(together, choices[:, None, :], parts)
+        for loss in losses:
+            if loss in on_lines and loss.costate is None:
+                continue
+            reply, at = Reply(conditions, loss, z, values, tolerance), [loss.where.start]
+            with np.errstate(all="ignore"):
+                if loss in on_lines:
+                    found = line_trials(partial(_parts, reply), z[at], low[at], high[at], polish)
+                else:
+                    found = _region_trials(reply, loss, polish)
+            yield _Trials([loss], found[0][None], found[1])
+
+    def _uncertainties(self, z: Array, loss: Loss, choices: Array, tol: float) -> Array:
+        """How much each gain changes when the points move within the accuracy of the solve."""
+        coupled = [
+            t.node for t in loss.lagrangian if loss.multiplier_terms or t.smoothed is not t.written
+        ]
+        compiled = CompiledGraph([loss.rest + loss.kinked, *coupled], len(z))
+        nudges = np.random.default_rng(0).uniform(-1, 1, (len(z), _NUDGES))
+        size = max(np.clip(tol, *_NUDGE_SIZES), FEASIBILITY * bool(coupled))
+        factors = 1 + size * np.column_stack([np.zeros(len(z)), nudges])
+        found = []
+        with np.errstate(all="ignore"):
+            here = compiled.value(z[:, None] * factors)
+            # Constraints and kinks are met only that accurately, which is worth their multipliers.
+            slack = np.abs(here[1:] - here[1:, :1]).sum(axis=0)
+            for choice in choices.T:
+                there = self.deviated(z, loss, choice)
+                gains = here[0] - compiled.value(there[:, None] * factors)[0]
+                changes = np.abs(gains - gains[0]) + slack
+                found.append(changes[np.isfinite(changes)].max(initial=0.0))
+        return _MARGIN * np.array(found)
+
+
+def _parts(reply: Reply, choices: Array) -> Array:
+    parts, feasible = reply.parts(choices)
+    return np.where(feasible, parts, np.nan)[:, None, :]
+
+
+def _region_trials(reply: Reply, loss: Loss, polish: bool) -> tuple[Array, Array]:
+    try:
+        found = RegionSearch(reply).trials()
+    except EmptySetError:
+        raise EmptySetError(f"At this point, {loss.label} has no feasible choice.") from None
+    if polish:
+        best = found[:, [undefined_as_worst(_parts(reply, found).sum(axis=0)).argmin()]]
+        point = polished(reply.alone(), reply.with_states(best)[:, 0])
+        found = found if point is None else np.column_stack([point[: reply.size], found])
+    choices = np.column_stack([reply.here, found])
+    parts = _parts(reply, choices)
+    if not reply.is_feasible:
+        parts[:, :, 0] = np.nan
+        if not np.isfinite(parts.sum(axis=0)).any():
+            raise EmptySetError(f"At this point, no feasible choice was found for {loss.label}.")
+    return choices, parts

@@ -126,7 +126,7 @@ class StationaryPoints:
             point = np.where(np.isinf(boxed.high - boxed.low), 0.0, near.z)
             point[: self._conditions.declared_width] = near.z[: self._conditions.declared_width]
             point[: len(start)] = np.where(np.isnan(start), point[: len(start)], start)
-            yield newton_from(boxed, point)
+            yield newton_from(boxed, point, boxed.size - np.count_nonzero(~np.isnan(start)))
         count = max(_FIRST_STARTS, min(_STARTS, _WORK // boxed.size))
         for begin in islice(starts(boxed, start, seed), count):
             path = Path(boxed, begin)

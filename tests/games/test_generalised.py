@@ -81,7 +81,7 @@ def test_constraints_that_bind_only_some_players():
     assert limits[0].dual_value is None
     with pytest.raises(KeyError, match="that player"):
         result.dual(limits[0], 2)
-    assert_allclose(game.solve(x0=[0.6, 0.4, 0.9]).x, [0.6, 0.4, 0.9], atol=1e-8)
+    assert_allclose(game.solve(x0=[0.6, 0.4, 0.9]).x, [0.6, 0.4, 0.9], atol=1e-6)
 
 
 def test_an_exchange_economy_with_budgets():

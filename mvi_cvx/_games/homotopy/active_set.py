@@ -24,6 +24,8 @@ _DAMPING, _LEAST_DAMPING = 1e-2, 1e-9
 _GROWTH = 100.0
 # An entry near zero is measured against this share of its unit.
 _LEAST_SIZE = 1e-4
+# A row this large, relative to its terms, holds its entry at a bound.
+_PRESSED = 1e-8
 
 
 class Iterate(NamedTuple):
@@ -50,9 +52,15 @@ def block_sizes(problem: Complementarity, z: Array) -> Array:
     return np.repeat(np.where(largest > 0, largest, 1.0), np.diff([*starts, len(z)]))
 
 
-def newton_from(problem: Complementarity, z: Array) -> Iterator[Iterate]:
-    """From a point that is likely to have the right active set, as the last solution does."""
-    return newton_steps(problem, z, z <= problem.low, z >= problem.high, block_sizes(problem, z))
+def newton_from(problem: Complementarity, z: Array, guessed: int = 0) -> Iterator[Iterate]:
+    """From a point that is likely to be nearly right, but for its last `guessed` entries."""
+    units = block_sizes(problem, z)
+    units[len(z) - guessed :] /= _LEAST_SIZE
+    value = problem.value(z)
+    pressed = np.abs(value) > _PRESSED * (abs(_finite(problem.jacobian(z))) @ np.abs(z))
+    return newton_steps(
+        problem, z, pressed & (z <= problem.low), pressed & (z >= problem.high), units
+    )
 
 
 def newton_steps(

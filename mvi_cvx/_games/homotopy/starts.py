@@ -86,10 +86,9 @@ def _widened(problem: Complementarity, start: Start) -> Start:
     """As in Mehrotra's start: an interior path shrinks entries far faster than it grows them."""
     z, units = start.z, start.units
     is_open = np.isinf(problem.high - problem.low) & ~problem.state_rows
+    sizes, every = units * (is_open | problem.state_rows), np.ones(len(z), dtype=bool)
     try:
-        step = LeastNorm(
-            explicit(problem.jacobian(z)), is_open | problem.state_rows, units, _DAMPING
-        )
+        step = LeastNorm(explicit(problem.jacobian(z)), every, sizes, _DAMPING)
     except np.linalg.LinAlgError:
         return start
     reach = is_open * np.abs(step.solve(problem.value(z)))

@@ -18,7 +18,6 @@ import mvi_cvx as mvi
 # Names that do not pass yet.
 UNFINISHED = {
     *("Problem", "Record", "Result", "Status"),
-    *("ConvergenceWarning", "ModelError", "ProxError", "SensitivityError", "UndefinedError"),
     *("BestResponse", "Game", "GameResult", "Player"),
     *("Cap", "Firm", "Market", "Outcome"),
     *("FixedDemand", "InverseDemand", "IsoelasticDemand", "LinearDemand"),

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from mvi_cvx._types import Array
-from mvi_cvx.methods._base import Iterate, Method, Oracle
-from mvi_cvx.methods._checks import require, require_step
+from mvi_cvx.methods._base import Iterate, Oracle
+from mvi_cvx.methods._line_searched import LineSearched
 from mvi_cvx.methods._steps import LineSearch
 
 
 @dataclass(frozen=True, kw_only=True)
-class ForwardReflected(Method):
+class ForwardReflected(LineSearched):
     """x₊ = prox(x - λ T x - λ₋₁ (T x - T x₋₁)). Malitsky and Tam (2020).
 
     Assumes that T is Lipschitz and T + ∂g monotone. One T call and one prox an iteration.
@@ -26,13 +26,9 @@ class ForwardReflected(Method):
     """
 
     name: ClassVar[str] = "forward_reflected"
+    _mu_limit: ClassVar[float] = 0.5
 
-    step: float | None = None
     mu: float = 0.48
-
-    def __post_init__(self) -> None:
-        require_step(self.step)
-        require("mu", self.mu, 0, 0.5)
 
     def iterate(self, oracle: Oracle, x: Array) -> Iterator[Iterate]:
         search = LineSearch(oracle, x, self.step, self.mu)

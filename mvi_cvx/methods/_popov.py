@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from mvi_cvx._types import Array
-from mvi_cvx.methods._base import Iterate, Method, Oracle
-from mvi_cvx.methods._checks import require, require_step
+from mvi_cvx.methods._base import Iterate, Oracle
+from mvi_cvx.methods._line_searched import LineSearched
 from mvi_cvx.methods._steps import LineSearch
 
 
 @dataclass(frozen=True, kw_only=True)
-class Popov(Method):
+class Popov(LineSearched):
     """y = prox(x - λ T y₋₁), x₊ = prox(x - λ T y). Popov (1980).
 
     Assumes that T is Lipschitz and monotone. One T call and two proxes an iteration.
@@ -27,13 +27,9 @@ class Popov(Method):
     """
 
     name: ClassVar[str] = "popov"
+    _mu_limit: ClassVar[float] = math.sqrt(2) - 1
 
-    step: float | None = None
     mu: float = 0.41
-
-    def __post_init__(self) -> None:
-        require_step(self.step)
-        require("mu", self.mu, 0, math.sqrt(2) - 1)
 
     def iterate(self, oracle: Oracle, x: Array) -> Iterator[Iterate]:
         search = LineSearch(oracle, x, self.step, self.mu)

@@ -7,13 +7,13 @@ from typing import ClassVar
 
 from mvi_cvx._errors import UndefinedError
 from mvi_cvx._types import Array
-from mvi_cvx.methods._base import Iterate, Method, Oracle
-from mvi_cvx.methods._checks import require, require_step
+from mvi_cvx.methods._base import Iterate, Oracle
+from mvi_cvx.methods._line_searched import LineSearched
 from mvi_cvx.methods._steps import MAX_CUTS, SAFETY, LineSearch, Trial, cut, landing
 
 
 @dataclass(frozen=True, kw_only=True)
-class ReflectedGradient(Method):
+class ReflectedGradient(LineSearched):
     """x₊ = prox(x - λ T(2x - x₋₁)). Malitsky (2015).
 
     Assumes that T is Lipschitz and monotone. One T call and one prox an iteration.
@@ -29,13 +29,9 @@ class ReflectedGradient(Method):
     """
 
     name: ClassVar[str] = "reflected_gradient"
+    _mu_limit: ClassVar[float] = math.sqrt(2) - 1
 
-    step: float | None = None
     mu: float = 0.41
-
-    def __post_init__(self) -> None:
-        require_step(self.step)
-        require("mu", self.mu, 0, math.sqrt(2) - 1)
 
     def iterate(self, oracle: Oracle, x: Array) -> Iterator[Iterate]:
         search = LineSearch(oracle, x, self.step, self.mu)

@@ -7,8 +7,8 @@ from typing import ClassVar
 import numpy as np
 
 from mvi_cvx._types import Array
-from mvi_cvx.methods._base import Iterate, Method, Oracle, refuse_g
-from mvi_cvx.methods._checks import require, require_step
+from mvi_cvx.methods._base import Iterate, Oracle, refuse_g
+from mvi_cvx.methods._line_searched import LineSearched
 from mvi_cvx.methods._steps import LineSearch, landing, norm
 
 # A projection is the same at any step. Steps this much shorter and longer show up even a slight g.
@@ -18,7 +18,7 @@ _SAME_POINT = 1e-4
 
 
 @dataclass(frozen=True, kw_only=True)
-class SubgradientExtragradient(Method):
+class SubgradientExtragradient(LineSearched):
     """y = P_C(x - λ T x), x₊ = P_H(x - λ T y). Censor, Gibali and Reich (2011).
 
     H = {u : <x - λ T x - y, u - y> <= 0} is a half-space that holds C, so the second projection
@@ -38,13 +38,6 @@ class SubgradientExtragradient(Method):
 
     name: ClassVar[str] = "subgradient_extragradient"
     _takes_g: ClassVar[bool] = False
-
-    step: float | None = None
-    mu: float = 0.7
-
-    def __post_init__(self) -> None:
-        require_step(self.step)
-        require("mu", self.mu, 0, 1)
 
     def iterate(self, oracle: Oracle, x: Array) -> Iterator[Iterate]:
         search = LineSearch(oracle, x, self.step, self.mu)

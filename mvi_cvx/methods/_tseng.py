@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from mvi_cvx._types import Array
-from mvi_cvx.methods._base import Iterate, Method, Oracle
-from mvi_cvx.methods._checks import require, require_step
+from mvi_cvx.methods._base import Iterate, Oracle
+from mvi_cvx.methods._line_searched import LineSearched
 from mvi_cvx.methods._steps import LineSearch, landing
 
 
 @dataclass(frozen=True, kw_only=True)
-class Tseng(Method):
+class Tseng(LineSearched):
     """y = prox(x - λ T x), x₊ = y - λ (T y - T x). Tseng (2000).
 
     Assumes that T is Lipschitz and T + ∂g monotone. Two T calls and one prox an iteration.
@@ -26,13 +26,6 @@ class Tseng(Method):
     """
 
     name: ClassVar[str] = "tseng"
-
-    step: float | None = None
-    mu: float = 0.7
-
-    def __post_init__(self) -> None:
-        require_step(self.step)
-        require("mu", self.mu, 0, 1)
 
     def iterate(self, oracle: Oracle, x: Array) -> Iterator[Iterate]:
         search = LineSearch(oracle, x, self.step, self.mu)

@@ -7,8 +7,9 @@ import numpy as np
 
 from mvi_cvx._errors import UndefinedError
 from mvi_cvx._linalg import norm_inf
+from mvi_cvx._operator.differences import difference_operator
 from mvi_cvx._solve.auto.anderson import Anderson
-from mvi_cvx._solve.auto.jacobians import jacobian_at, natural_steps
+from mvi_cvx._solve.auto.jacobians import cheap_jacobian_at, jacobian_at, natural_steps
 from mvi_cvx._solve.oracle import Oracle
 from mvi_cvx._solve.stopping import Candidate
 from mvi_cvx._types import Array
@@ -129,6 +130,12 @@ def _metric_root(oracle: Oracle, x: Array, Tx: Array) -> Array | None:
     prox = oracle.model.prox
     if prox.kind == "user":
         return None
-    steps = prox.admissible(natural_steps(jacobian_at(oracle, x, Tx, as_matrix=False), x, Tx))
+    operator = oracle.model.operator
+    # A black box is only probed: its matrix would cost more calls than many solves take.
+    if operator.may_difference or operator.may_be_matrix_free:
+        J = jacobian_at(oracle, x, Tx, as_matrix=False)
+    elif (J := cheap_jacobian_at(oracle, x, Tx)) is None:
+        J = difference_operator(oracle.T, x, Tx)
+    steps = prox.admissible(natural_steps(J, x, Tx))
     low, high = steps.min(), steps.max()
     return np.sqrt(steps) if np.isfinite(high) and high > _UNEVEN * low > 0 else None

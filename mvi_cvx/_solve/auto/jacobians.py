@@ -55,15 +55,19 @@ def jacobian_at(oracle: Oracle, x: Array, Tx: Array, as_matrix: bool = True) -> 
     return sp.csr_array((values, J.indices, J.indptr), J.shape) if sp.issparse(J) else values
 
 
-def cheap_jacobian_at(oracle: Oracle, x: Array, Tx: Array) -> Matrix | None:
-    """The Jacobian's entries, if they take little time and memory to find."""
-    if oracle.model.operator.may_difference and x.size > _FEW_COLUMNS:
-        return oracle.model.differences.sparse(oracle.T, x, Tx)
-    if x.size**2 > _MOST_ENTRIES and not oracle.model.operator.may_be_matrix_free:
+def cheap_jacobian_at(
+    oracle: Oracle, x: Array, Tx: Array, entries: float = _MOST_ENTRIES
+) -> Matrix | None:
+    """The Jacobian's entries, unless a few columns show that there are more than `entries`."""
+    operator = oracle.model.operator
+    if x.size > _FEW_COLUMNS:
         count = max(map(len, column_offsets(difference_operator(oracle.T, x, Tx))))
-        # Columns that are mostly full come from totals, which are kept as thin factors.
-        if count * x.size > _MOST_ENTRIES and 2 * count < x.size:
+        # Columns that are mostly full come from totals, which are kept as thin factors, or from a
+        # dense matrix that is there already.
+        if count > 1 and count * x.size > min(entries, _MOST_ENTRIES) and 2 * count < x.size:
             return None
+        if operator.may_difference:
+            return oracle.model.differences.sparse(oracle.T, x, Tx)
     J = jacobian_at(oracle, x, Tx)
     return None if is_matrix_free(J) else J
 

@@ -79,10 +79,18 @@ class SplitIterate:
         splitting = self.splitting
         return splitting.A @ self.z - splitting.b - self.u[splitting.width :]
 
+    @property
+    def x_terms(self) -> Array:
+        """|x|, but an entry of a decomposed matrix is only as accurate as the largest."""
+        return self._magnitudes[: self.splitting.size]
+
+    @cached_property
+    def _magnitudes(self) -> Array:
+        return self.splitting.magnitudes(self.u)
+
     @cached_property
     def row_terms(self) -> Array:
-        splitting, sizes = self.splitting, self.splitting.magnitudes(self.u)
-        width = splitting.width
+        splitting, sizes, width = self.splitting, self._magnitudes, self.splitting.width
         return splitting.absolute_A @ sizes[:width] + np.abs(splitting.b) + sizes[width:]
 
     @property

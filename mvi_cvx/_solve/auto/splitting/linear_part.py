@@ -3,7 +3,6 @@
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import LinearOperator
 
 from mvi_cvx._low_rank import SparsePlusLowRank
 from mvi_cvx._operator.differences import difference_operator, probes
@@ -12,10 +11,9 @@ from mvi_cvx._solve.auto.jacobians import cheap_jacobian_at
 from mvi_cvx._solve.oracle import Oracle
 from mvi_cvx._types import Array, Matrix
 
-# K may cost this many iterations to factor: a run has a few factorisations and many iterations.
-_FACTOR_COST = 30
-# ... or this many operations, which take no time beside the rest of a solve.
-_FREE_FLOPS = 1e8
+# In operations at the speed of BLAS: Python's own cost in an iteration, one operation of a sparse
+# factorisation, and finding one entry of a Jacobian.
+_OVERHEAD, _SPARSE_FLOP, _ENTRY = 5e6, 4, 2_000
 # Products from which a diagonal is estimated, and the standard errors taken off it.
 _PROBES, _MARGIN = 8, 3.0
 # Enough for the slope to within the safety margin of a step.
@@ -25,31 +23,33 @@ _POWER_ITERATIONS = 4
 class LinearPart:
     """K is diag(`diagonal`) + `matrix`, on z. It includes the compiled squares of g.
 
-    It is T's Jacobian at x if that is cheap to factor. Otherwise it is as much of the diagonal as
-    leaves the remainder monotone. With `empty` it holds nothing of T.
+    It is T's Jacobian at x if finding and factoring that costs no more than `budget` iterations.
+    Otherwise it is as much of the diagonal as leaves the remainder monotone; with no budget, none.
     """
 
-    def __init__(self, oracle: Oracle, splitting: Splitting, x: Array, empty: bool = False) -> None:
-        self._oracle, size, width = oracle, splitting.size, splitting.width
-        Tx, self.is_empty = oracle.T(x), empty
-        self._diagonal, self._matrix = np.zeros(size), None
-        J = None if empty else cheap_jacobian_at(oracle, x, Tx)
-        budget = max(_FACTOR_COST * splitting.flops_per_iteration, _FREE_FLOPS)
-        whole = J is not None and _factor_flops(J) <= budget
-        if J is not None and _is_diagonal(J):
-            self._diagonal = J.diagonal()
-        elif whole:
-            self._matrix = J
-        elif J is not None and sp.issparse(J):
-            self._diagonal = 2 * J.diagonal() - abs(J + J.T).sum(axis=1) / 2
-        elif not empty:
-            self._diagonal = _diagonal_bound(difference_operator(oracle.T, x, Tx))
+    def __init__(self, oracle: Oracle, splitting: Splitting, x: Array, budget: int) -> None:
+        self._oracle, self.budget, size, width = oracle, budget, splitting.size, splitting.width
+        Tx, flops = oracle.T(x), budget * (splitting.flops_per_iteration + _OVERHEAD)
+        J = cheap_jacobian_at(oracle, x, Tx, flops / _ENTRY) if budget else None
+        whole, self._matrix = False, None
+        if J is None:
+            estimate, error = _probed_diagonal(oracle, x, Tx) if budget else np.zeros((2, size))
+        else:
+            estimate, error = J.diagonal(), np.zeros(size)
+            whole = _is_diagonal(J) and estimate.min() >= 0
+            if not whole and (whole := _factor_flops(J) <= flops):
+                self._matrix, error = J, estimate
+            elif not whole:
+                error = _off_diagonal(J)
+        self._diagonal = np.maximum(estimate - error, 0.0)
         #: Whether the remainder is constant.
-        self.is_exact = whole and oracle.model.operator.affine and self._diagonal.min() >= 0
-        self._diagonal = np.maximum(self._diagonal, 0.0)
+        self.is_exact = whole and oracle.model.operator.affine
         self.diagonal = np.append(self._diagonal, np.zeros(width - size))
         self.matrix = _padded(self._matrix, splitting.P, width)
-        self.curvature = self.diagonal + (0.0 if self.matrix is None else self.matrix.diagonal())
+        #: The diagonal of the Jacobian, where it is clearly positive, with that of g's squares.
+        self.curvature = np.zeros(width) if splitting.P is None else splitting.P.diagonal()
+        is_clear = estimate > (error if J is None else 0.0)
+        self.curvature[:size] += np.where(is_clear, estimate, 0.0)
 
     def remainder(self, x: Array) -> Array:
         return self._oracle.T(x) - self._times(x)
@@ -78,20 +78,26 @@ def _factor_flops(J: Matrix) -> float:
         return _factor_flops(J.sparse) + J.shape[0] * J.rank**2
     if isinstance(J, np.ndarray):
         return len(J) ** 3 / 3
-    rows, columns = J.nonzero()
-    if (spread := np.abs(rows - columns).max(initial=0)) ** 2 * J.shape[0] <= _FREE_FLOPS:
-        return float(spread**2 * J.shape[0])
-    place = np.argsort(reverse_cuthill_mckee(J))
-    rows, columns, widths = place[rows], place[columns], np.zeros(J.shape[0])
+    place = np.argsort(reverse_cuthill_mckee(abs(J)))
+    rows, columns = (place[index] for index in J.nonzero())
+    widths = np.zeros(J.shape[0])
     np.maximum.at(widths, np.maximum(rows, columns), np.abs(rows - columns).astype(float))
-    return float(widths @ widths)
+    return _SPARSE_FLOP * float(widths @ widths)
 
 
-def _diagonal_bound(J: LinearOperator) -> Array:
-    """Hutchinson's estimate of the diagonal, less its likely error."""
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, J.shape[0]))
+def _off_diagonal(J: Matrix) -> Array:
+    """By Gershgorin's theorem, J stays monotone for as long as its diagonal is at least this."""
+    if isinstance(J, SparsePlusLowRank):
+        return np.abs(J.diagonal())
+    return abs(J + J.T).sum(axis=1) / 2 - np.abs(J.diagonal())
+
+
+def _probed_diagonal(oracle: Oracle, x: Array, Tx: Array) -> tuple[Array, Array]:
+    """Hutchinson's estimate of the Jacobian's diagonal, and its likely error."""
+    J = difference_operator(oracle.T, x, Tx)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, x.size))
     samples = np.array([v * (J @ v) for v in signs])
-    return samples.mean(axis=0) - _MARGIN * samples.std(axis=0) / np.sqrt(_PROBES)
+    return samples.mean(axis=0), _MARGIN * samples.std(axis=0) / np.sqrt(_PROBES)
 
 
 def _padded(K: Matrix | None, P: Matrix | None, width: int) -> Matrix | None:

@@ -31,10 +31,10 @@ _DEPTH = 15
 _SETBACK = 2.0
 # An epoch must bring the gap below this share of its first, or the next is not accelerated.
 _GAIN = 0.99
-# A step contracts if the remainder's slope is below κ²/(1 + κ²). It is kept to this share of that,
+# A step contracts if the remainder's slope is below its room, κ²/(1 + κ²). It takes this share,
 _SAFETY = 0.85
-# and to this much in all: a larger κ starves the linear solve. A smaller one than this is no gain.
-_STEEPEST, _FLATTEST = 0.6, 0.01
+# and is held between these: a larger κ starves the linear solve, and a smaller one is no gain.
+_STEEPEST, _FLATTEST = 0.6, 0.002
 # A step this near the limit of contraction is shortened.
 _TOO_LONG = 1.05
 # It is then cut further than needed, so as not to be cut again at once. A long step can end where T
@@ -42,12 +42,15 @@ _TOO_LONG = 1.05
 _OVERSHOOT_MARGIN, _DEEPEST_CUT = 1.5, 0.01
 # Shorter epochs than this stall for reasons that balancing mends.
 _PATIENCE = 100
+# T's matrix may cost as much as the iterations so far, and at the start as much as this many.
+_FIRST_BUDGET = 2
 
 
 class Resumption(NamedTuple):
     u: Array
     y: Array
     balance: Balance
+    count: int
 
 
 class _Ending(Enum):
@@ -70,7 +73,8 @@ class _Epochs:
         self._oracle, self._splitting, self._graph = oracle, splitting, GraphSystem(splitting.A)
         self._u = _cold_start(oracle, splitting, x) if start is None else start.u
         self._y = np.zeros(self._u.size) if start is None else start.y
-        self._T = LinearPart(oracle, splitting, self._x)
+        self._count = _FIRST_BUDGET if start is None else start.count
+        self._T = LinearPart(oracle, splitting, self._x, self._count)
         self._balance = Balance(splitting, self._T.curvature) if start is None else start.balance
         if start is None and not oracle.model.operator.affine:
             # A T that is flat at the start may be steep nearby, and short steps soon grow.
@@ -79,7 +83,7 @@ class _Epochs:
         self._ends: list[SplitIterate] = []
         #: The remainder's slope that the metric allows for, and the steepest met in the last epoch.
         #: The second is per unit of the balance's scale, so that it outlasts a change of steps.
-        self._slope = self._met = 0.0
+        self._slope = self._met = self._room = 0.0
 
     @property
     def _x(self) -> Array:
@@ -111,15 +115,20 @@ class _Epochs:
         raise UndefinedError("T is undefined at the end of every step, however short.")
 
     def _linearise(self, is_stuck: bool) -> bool:
-        """Renew a nonlinear T's matrix if the remainder limits the steps, and say whether it did.
+        """Renew T's matrix if the remainder limits the steps, and say whether it did.
 
         A remainder need not be monotone. If that seems to hold the loop up, the matrix is dropped.
         """
-        if self._T.is_exact or self._T.is_empty:
+        old = self._T
+        if old.is_exact or not old.budget:
             return False
-        if not is_stuck and (self._oracle.model.operator.affine or self._slope < _STEEPEST / 2):
+        # An affine T's matrix changes only if much more can be spent on it.
+        is_due = not self._oracle.model.operator.affine or self._count >= 2 * old.budget
+        if not is_stuck and not (is_due and self._slope > _STEEPEST / 2):
             return False
-        self._T = LinearPart(self._oracle, self._splitting, self._x, empty=is_stuck)
+        self._T = LinearPart(self._oracle, self._splitting, self._x, 0 if is_stuck else self._count)
+        if self._T.is_exact:
+            self._slope = self._met = 0.0
         return True
 
     def _restart(self) -> None:
@@ -130,7 +139,9 @@ class _Epochs:
             slope = max(slope, self._slope_met, _FLATTEST)
             self._balance.shorten(min(_STEEPEST / slope, 1.0))
             self._slope = min(slope, _STEEPEST)
-            kappa = sqrt(self._slope / (_SAFETY - self._slope))
+            # A small slope gets more room than it needs, since it comes back divided by its room.
+            self._room = sqrt(self._slope * _STEEPEST) / _SAFETY
+            kappa = sqrt(self._room / (1 - self._room))
         self._metric = Metric(self._splitting, self._graph, self._T, self._balance.steps(), kappa)
         self._plain = self._metric.point(self._u, self._y)
         self._anderson = Anderson(self._plain.size, _DEPTH)
@@ -144,6 +155,7 @@ class _Epochs:
             time_left()
             guess, self._guess = self._guess, None
             self._oracle.prox_calls += 1
+            self._count += 1
             try:
                 tried, iterate, y = self._metric.trial(self._plain if guess is None else guess)
             except UndefinedError:
@@ -161,13 +173,13 @@ class _Epochs:
                 raise OverflowError("The iterates overflowed.")
             taken = contract(tried, RIPCM.gamma)
             if self._metric.kappa and not iterate.is_at_rounding:
-                met = self._slope / (_SAFETY * taken.local_step)
+                met = self._room / taken.local_step
                 self._met = max(self._met, min(met, _STEEPEST / _DEEPEST_CUT) / self._balance.scale)
                 if taken.local_step < _TOO_LONG:
                     self._met *= _OVERSHOOT_MARGIN
                     return _Ending.OVERSHOT
             self._u, self._y, self._gap, self._plain = iterate.u, y, gap, taken.z
-            self._splitting.warm_start = Resumption(iterate.u, y, self._balance)
+            self._splitting.warm_start = Resumption(iterate.u, y, self._balance, self._count)
             self._ends[1:] = [iterate]
             gaps.append(gap)
             if accelerated:

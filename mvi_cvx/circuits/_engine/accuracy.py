@@ -100,7 +100,11 @@ class Accuracy:
         `start` is the end of the step before, if nothing has changed since.
         """
         network, x = self._network, step.x
-        error = self.roughness(step) / _LATCHING if shown and self._latches else 0.0
+        error = 0.0
+        if network.has_transistors or (shown and self._latches):
+            # With several solutions, only a continuous path says which one the circuit is on.
+            gap = 0.0 if start is None else largest(np.abs(x[0] - start)[: network.node_count])
+            error = max(self.roughness(step), gap / self.volts) / _LATCHING
         if not len(state):
             return error, False
         states = network.states(x)
@@ -122,7 +126,7 @@ class Accuracy:
             # The scales only grow, so they can wait until they matter.
             self._rescale()
             return self.error(h, state, start, step, shown)
-        if worst > 1 and self._charges and not shown:
+        if worst > 1 and self._charges and not (shown or network.has_transistors):
             worst = ratios[~network.is_charge].max(initial=0.0)
             if worst <= 1:
                 worst, settles = max(worst, self._remembered(step, drift, allowed)), True
@@ -135,7 +139,8 @@ class Accuracy:
         """What two such steps would leave of the errors in the junctions' charges.
 
         Those settle in picoseconds after each switching, which no reported point can tell. Any
-        other store has its own error judged, and with it their effect on the circuit.
+        other store has its own error judged, and with it their effect on the circuit. This does not
+        hold for transistors, whose charges may be all that a latch remembers.
         """
         network = self._network
         for _ in range(2):

@@ -60,6 +60,7 @@ class Network:
         self.is_capacitor = kind[self.stores] == Kind.CAPACITOR
         #: Which stores are the charges of junctions.
         self.is_charge = self.is_capacitor & np.isin(self.stores, list(graph.states))
+        self.has_transistors = any(isinstance(e, parts.GummelPoonTransistor) for e in elements)
         states, flows = [], []
         for k, is_capacitor in zip(self.stores.tolist(), self.is_capacitor, strict=True):
             voltage, current = across(*graph.branches[k][1:3]), through(k)

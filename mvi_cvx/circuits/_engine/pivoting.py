@@ -19,8 +19,8 @@ from mvi_cvx.circuits._engine.tableau import Solution, System, Tableau
 #: No junction can carry this many amperes; past them its exponential would soon overflow.
 LARGEST_CURRENT = 1e20
 # Pivots that have not ended after so many are left to `Problem`. Newton's method may need more,
-# as a junction's current grows by a bounded factor in each.
-_PIVOTS, _NEWTON_STEPS = 16, 100
+# as a junction's current grows by a bounded factor in each, and one for each diode of a chain.
+_PIVOTS, _NEWTON_STEPS, _LONGEST_CHAIN = 16, 60, 1000
 # The pivots at which, among many valves, all that are near to conducting are tried at once.
 _BOLD_PIVOTS = (3, 8)
 # A smooth law must hold to this part of its value,
@@ -68,11 +68,13 @@ class Pivoting:
         self.visited: dict[Setting, tuple[Array, Mask]] = {}
         self.overflowed: Indices = np.empty(0, np.intp)
 
-    def follow(self, equations: Equations, guess: Point) -> Point | None:
+    def follow(self, equations: Equations, guess: Point, steps: int | None = None) -> Point | None:
+        """None if the pivots go round, or if so many `steps` are not enough."""
         network, laws, valves = self.network, self.network.laws, self.modes.valve_count
         setting, self.visited = guess.setting, {}
         tangent = laws.tangent(guess.u[None]) if laws else None
-        for count in range(1, 1 + (_NEWTON_STEPS if laws else _PIVOTS)):
+        chain = 0 if network.amplifies else min(len(laws.inputs), _LONGEST_CHAIN)
+        for count in range(1, 1 + (steps or (_NEWTON_STEPS + chain if laws else _PIVOTS))):
             try:
                 system, forcing = self._linearised(equations, setting, tangent)
             except np.linalg.LinAlgError:

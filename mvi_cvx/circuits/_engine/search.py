@@ -25,8 +25,10 @@ _LINEARISATIONS = 20
 _NEIGHBOURS = 64
 # The siemens that tie the nodes at first, at most, and when they no longer matter.
 _FIRST_TIE, _STRONGEST_TIE, _WEAKEST_TIE = 1e-2, 1e4, 1e-12
+# Newton's method has so many iterations from a point that should be near.
+_NEAR = 20
 # A homotopy gives up after so many steps, or where it must take a step of the sources this small.
-_HOMOTOPY_STEPS, _LEAST_SOURCE_STEP = 200, 1e-6
+_HOMOTOPY_STEPS, _LEAST_SOURCE_STEP = 1000, 1e-6
 
 
 class Search(Pivoting):
@@ -144,11 +146,11 @@ class Search(Pivoting):
         """
         tie = _FIRST_TIE
         for _ in range(_HOMOTOPY_STEPS):
-            if moved := self.follow(equations._replace(tie=tie, anchor=point.x), point):
+            if moved := self.follow(equations._replace(tie=tie, anchor=point.x), point, _NEAR):
                 if tie <= _WEAKEST_TIE:
                     return self.follow(equations, moved)
-                point, tie = moved, tie / 4
-            elif (tie := 8 * tie) > _STRONGEST_TIE:
+                point, tie = moved, tie / 3
+            elif (tie := 4 * tie) > _STRONGEST_TIE:
                 break
         return None
 

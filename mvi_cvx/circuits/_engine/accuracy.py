@@ -3,12 +3,10 @@
 import numpy as np
 
 from mvi_cvx._types import Array
-from mvi_cvx.circuits._engine.devices.graph import Kind
 from mvi_cvx.circuits._engine.linear import largest
 from mvi_cvx.circuits._engine.network import Network
 from mvi_cvx.circuits._engine.schemes import DEFECT, EMBEDDED, RADAU, TO_SAMPLES, interpolation
 from mvi_cvx.circuits._engine.steps import Step
-from mvi_cvx.circuits._waveforms import Function
 
 # How far the middle Radau stage is from the line through the other two.
 _BEND = np.r_[0.0, np.insert(interpolation(RADAU.nodes[1::2], RADAU.nodes[2:3])[0], 1, -1.0)]
@@ -26,8 +24,9 @@ _SHARP = 4.0
 _UNSEEN = 0.25
 # The bend is of lower order than the estimate, and need only catch its gross failures.
 _BEND_SLACK = 10.0
-# Between the reported points, the junctions' charges may be off by this many times the tolerance.
-_CHARGE_SLACK = 30.0
+# Between the reported points only a step's end matters, whose error is far below the estimate. A
+# junction's charge, which no slow oscillation builds on, may use that by this factor.
+_CHARGE_SLACK = 100.0
 # Where transistors may latch, a potential's defect must stay below this part of the largest.
 _LATCHING = 0.01
 
@@ -43,10 +42,7 @@ class Accuracy:
         self._peaks = np.zeros(network.size)
         self._latches = network.amplifies and bool(network.laws)
         self._charges = bool(network.is_charge.any())
-        self._functions = [k for k, w in network.varying.items() if isinstance(w, Function)]
-        is_voltage = network.kind[network.sources[self._functions]] == Kind.VOLTAGE
-        least = np.where(is_voltage, _LEAST_VOLTS, _LEAST_VOLTS * _LEAST_SIEMENS)
-        self._function_sizes = np.maximum(network.source_sizes[self._functions], least)
+        self._charge_weights = np.where(network.is_charge, 1 / _CHARGE_SLACK, 1.0)
         knees = network.laws.knees
         self._knees = (
             knees if knees is not None and len(knees.input) and len(network.stores) else None
@@ -79,14 +75,6 @@ class Accuracy:
         self._most_peak = np.where(network.is_charge, self.volts, np.inf)
         self._stale = False
 
-    def resolves(self, drive: Array) -> bool:
-        """Whether the users' functions are smooth over a step. Their corners are not known."""
-        if not self._functions:
-            return True
-        values = drive[:, self._functions]
-        size = np.maximum(np.abs(values).max(axis=0), self._function_sizes)
-        return bool((np.abs(DEFECT.dot(values)) <= _DEFECT * self._tol * size).all())
-
     def roughness(self, step: Step) -> float:
         """How far the potentials are from parabolas, as a part of the largest."""
         return largest(np.abs(DEFECT.dot(step.x)[: self._network.node_count])) / self.volts
@@ -112,6 +100,8 @@ class Accuracy:
         size = np.maximum(size, np.abs(state)) if self._charges else size
         allowed, drift = self._tol * (size + self._least_state), states[0] - state
         ratios = np.abs(drift) / allowed
+        if self._charges and not shown:
+            ratios *= self._charge_weights
         if shown:
             # The states can be right while the flows are not, as in a clamped capacitor.
             defect, scale = np.abs(drift), EMBEDDED * h
@@ -152,19 +142,14 @@ class Accuracy:
         assert self._knees is not None
         index, sign, knee, width = self._knees
         voltages = step.u.take(index, 1) * sign
-        samples = TO_SAMPLES.dot(voltages)
-        highest = samples.max(axis=0)
-        if not np.count_nonzero(
-            (highest > knee) & (highest - samples.min(axis=0) > _UNSEEN * width)
-        ):
-            return 0.0
         seen = voltages.max(axis=0)
         # Between the stages it may conduct unseen, unless that peak is only the cubic's own error.
-        missed = highest - np.maximum(seen, knee) - np.abs(DEFECT.dot(voltages))
-        error = (missed / (self._tol * self.volts + _UNSEEN * width)).max()
-        if ((seen > knee) & (seen - voltages.min(axis=0) > _SHARP * width)).any():
+        missed = TO_SAMPLES.dot(voltages).max(axis=0) - np.maximum(seen, knee)
+        missed -= np.abs(DEFECT.dot(voltages))
+        error = largest(missed / (self._tol * self.volts + _UNSEEN * width))
+        if np.count_nonzero((seen > knee) & (seen - voltages.min(axis=0) > _SHARP * width)):
             # A switch at one particular time within the step would cancel the estimate by chance.
             bend = EMBEDDED * h * np.abs(self._network.rates(_BEND.dot(step.x))) / allowed
-            bend = bend[~self._network.is_charge] if settles else bend
-            error = max(error, bend.max(initial=0.0) / _BEND_SLACK)
+            bend *= ~self._network.is_charge if settles else self._charge_weights
+            error = max(error, largest(bend) / _BEND_SLACK)
         return error

@@ -18,7 +18,6 @@ from mvi_cvx.circuits._engine.pivoting import Pivoting
 from mvi_cvx.circuits._engine.schemes import RADAU
 from mvi_cvx.circuits._engine.steps import (
     LAW_FLOOR,
-    LAW_SHARE,
     NEWTON_STEPS,
     Step,
     reference_length,
@@ -86,7 +85,7 @@ class CondensedSteps:
     def __init__(self, euler: Pivoting, tol: float) -> None:
         network = euler.network
         laws = self._laws = network.laws
-        self._euler, self._tol = euler, LAW_SHARE * tol
+        self._euler, self._tol = euler, tol
         stores, outputs, sources = len(network.stores), len(laws.outputs), len(network.sources)
         self._stores, self._outputs = stores, outputs
         width = stores + outputs + sources + 1

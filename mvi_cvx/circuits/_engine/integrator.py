@@ -16,9 +16,10 @@ from mvi_cvx.circuits._engine.events import Event, first_event
 from mvi_cvx.circuits._engine.modes import Setting
 from mvi_cvx.circuits._engine.pacing import UNSOLVED, Pace
 from mvi_cvx.circuits._engine.pivoting import Equations, Point
-from mvi_cvx.circuits._engine.recorder import SAME_TIME, Recorder
+from mvi_cvx.circuits._engine.recorder import Recorder
 from mvi_cvx.circuits._engine.schemes import RADAU, cubic_at
 from mvi_cvx.circuits._engine.search import Search
+from mvi_cvx.circuits._engine.sources import Sources
 from mvi_cvx.circuits._engine.steps import Step, Steps
 from mvi_cvx.circuits._errors import CircuitError, listing
 
@@ -78,14 +79,17 @@ class Integrator:
         #: Whether the last step ended with no event, jump or corner.
         self._smooth = False
 
-    def advance_to(self, corner: float) -> None:
-        """Step to a time before which every source is smooth."""
-        while corner - self.time > self._shortest / 2:
-            if self._stalls > _STALLS + len(self._setting.mode) or not self._step(corner):
-                self._jump(corner)
-            self._count += 1
-            _limits.require(self._count, _limits.STEPS, "time steps")
-        self.time, self._past, self._smooth = corner, None, False
+    def run(self, corners: Array) -> None:
+        """Step through the times between which every source is smooth."""
+        self._sources = Sources(self._network, corners, self._tol)
+        for stretch in range(len(corners) - 1):
+            corner = self._sources.enter(stretch)
+            while corner - self.time > self._shortest / 2:
+                if self._stalls > _STALLS + len(self._setting.mode) or not self._step(corner):
+                    self._jump(corner)
+                self._count += 1
+                _limits.require(self._count, _limits.STEPS, "time steps")
+            self.time, self._past, self._smooth = corner, None, False
 
     def _step(self, corner: float) -> bool:
         """Take a step, as long as its error and the next event allow. False if none will do."""
@@ -136,10 +140,8 @@ class Integrator:
     def _try(self, end: float, setting: Setting) -> _Trial | None:
         length = self._tick * round((end - self.time) / self._tick)
         times = self.time + (end - self.time) * RADAU.nodes
-        # A source that jumps here must already have its new value.
-        times[0] += 2 * SAME_TIME * self.time + SAME_TIME * self._shortest
-        drive, guess = self._network.drive(times), None
-        if not self._accuracy.resolves(drive):
+        drive, guess = self._sources.at(times), None
+        if not self._sources.are_smooth(drive):
             return None
         if self._past and self._network.laws:
             u, began, span = self._past
@@ -177,6 +179,8 @@ class Integrator:
             )
         self._recorder.add_step(began, span, end, self._state, step.x, setting, settles)
         self._move_to(point, shown)
+        if event:
+            self._pace.enter(point.setting.key)
         self.time, self._smooth = end, not (event or settles)
         self._past = (step.u, began, span) if self._smooth else None
         if self._jumps and end - began >= _PAST_A_JUMP * self._jump_length() / 4:

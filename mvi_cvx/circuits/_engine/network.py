@@ -1,6 +1,6 @@
 """A circuit as arrays of branches, and the maps from its unknowns to what the steps need."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
 import numpy as np
@@ -133,12 +133,12 @@ class Network:
         self.volts = float(self.source_sizes[is_voltage].max(initial=0.0))
         self.amperes = float(self.source_sizes[~is_voltage].max(initial=0.0))
 
-    def drive(self, times: Array) -> Array:
-        """The value of each source at each time, along a new last axis."""
+    def drive(self, times: Array, but: Container[int] = ()) -> Array:
+        """The value of each source at each time, along a new last axis, or 0 for those in `but`."""
         values = np.empty((*times.shape, len(self.sources)))
         values[...] = self._constants
         for k, waveform in self.varying.items():
-            values[..., k] = waveform(times)
+            values[..., k] = 0.0 if k in but else waveform(times)
         return values
 
     def voltages(self, x: Array, branches: Indices) -> Array:

@@ -27,6 +27,14 @@ class Pace:
         #: When the last rejected step ended, and how long a step across its kink may be.
         self._barrier = self._crossing = 0.0
         self._last_error = math.inf
+        #: For each mode whose first step was rejected, a length to start with next time.
+        self._first_lengths: dict[bytes, float] = {}
+        self._entered: bytes | None = None
+
+    def enter(self, mode: bytes) -> None:
+        """Take note of an event. Its transient is likely to be that of the cycle before."""
+        self._entered = mode
+        self._h = min(self._h, self._first_lengths.get(mode, math.inf))
 
     def length(self, time: float) -> float:
         left = self._barrier - time
@@ -39,7 +47,10 @@ class Pace:
         if factor > 1 or length >= _CUT_SHORT * self._h:
             grown = _rounded(length * factor)
             self._h = min(max(grown, self._h) if factor > 1 else grown, self._longest)
-        self._last_error = math.inf
+        troubled = self._last_error < math.inf or self._entered in self._first_lengths
+        if troubled and self._entered is not None:
+            self._first_lengths[self._entered] = self._h
+        self._last_error, self._entered = math.inf, None
 
     def reject(self, time: float, length: float, error: float, smooth: bool) -> None:
         """`smooth` is false just after a switch or a corner, where a fast transient may start."""

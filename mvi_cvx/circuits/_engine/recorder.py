@@ -19,8 +19,8 @@ from mvi_cvx.circuits._engine.schemes import RADAU, cubic_at
 from mvi_cvx.circuits._engine.search import Search
 from mvi_cvx.circuits._engine.steps import Steps, reference_length
 
-#: Times that differ by this fraction are one instant, rounded in different ways.
-SAME_TIME = 2e-15
+# Times that differ by this fraction are one instant, rounded in different ways.
+_SAME_TIME = 2e-15
 # The record of the steps is thinned once it has more values than this, 32 MB, and more points.
 _MOST_VALUES, _FEWEST_POINTS = 4_000_000, 400
 
@@ -78,7 +78,7 @@ class Recorder:
         self._network, self._euler, self._steps = euler.network, euler, steps
         self._table, self._report = table, report
         # A row at the very end of a step belongs to it, as a source has its old value there.
-        self._times = table[:, 0] * (1 - SAME_TIME)
+        self._times = table[:, 0] * (1 - _SAME_TIME)
         self.record = Record(table[0, 0], table[-1, 0], table.shape[1])
         self._block = max(1, memory.BLOCK // self._network.size)
         self._spans: list[_Span] = []

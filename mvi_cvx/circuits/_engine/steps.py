@@ -15,8 +15,8 @@ from mvi_cvx.circuits._engine.tableau import System, Tableau
 
 #: A step on which Newton's method needs more iterations than this is too long.
 NEWTON_STEPS = 12
-#: A smooth law must hold to this part of the tolerance, or to this many amperes or volts.
-LAW_SHARE, LAW_FLOOR = 0.1, 1e-13
+#: A smooth law must hold to the tolerance, or to this many amperes or volts.
+LAW_FLOOR = 1e-13
 # So many rows share one factorisation, for so many iterations.
 _ROWS_PER_FACTORING, _CHORD_STEPS = 32, 4
 
@@ -53,7 +53,7 @@ class Steps(Protocol):
 class SparseSteps:
     def __init__(self, euler: Pivoting, tol: float) -> None:
         network = self._network = euler.network
-        self._euler, self._tol = euler, LAW_SHARE * tol
+        self._euler, self._tol = euler, tol
         self._tableau = Tableau(network, RADAU)
         # Enough for a mode, its neighbour, and a few lengths in each.
         self._system = lru_cache(6)(lambda h, mode: System(self._tableau, h, mode, np.empty(0)))

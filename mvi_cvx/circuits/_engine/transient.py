@@ -88,8 +88,7 @@ def _integrate(
         integrator.begin(point)
         if plan.start < shortest:
             recorder.begin(point.x)
-        for corner in [*corners[1:].tolist(), plan.stop]:
-            integrator.advance_to(corner)
+        integrator.run(np.r_[corners, plan.stop])
         recorder.flush(plan.stop)
     except CircuitError as error:
         raise CircuitError(f"at t = {integrator.time:.6g} s, {error}", error.elements) from None

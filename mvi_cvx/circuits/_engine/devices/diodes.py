@@ -10,7 +10,7 @@ from mvi_cvx.circuits._elements import Options, ShockleyDiode
 from mvi_cvx.circuits._engine.devices import junctions
 from mvi_cvx.circuits._engine.devices.graph import Graph, Kind, Terms, through
 from mvi_cvx.circuits._engine.devices.junctions import TAIL, Temperatures
-from mvi_cvx.circuits._engine.devices.laws import REFERENCE_CONDUCTANCE, Knees
+from mvi_cvx.circuits._engine.devices.laws import REFERENCE_CONDUCTANCE, Parameters
 
 # The onset of breakdown in a diode that has none: beyond any voltage, and yet finite.
 _NEVER = 1e100
@@ -83,33 +83,33 @@ class Diodes(junctions.Junctions):
 
     def __init__(self, models: Sequence[dict[str, float]], inputs: int, outputs: int) -> None:
         super().__init__(models, inputs, outputs)
-        p = self._p = junctions.stacked(models)
-        self._breaks_down = bool((p.onset < _NEVER).any())
+        given = junctions.stacked(models)
+        given |= junctions.depletion_layers(given["potential"], given["grading"], given["fraction"])
+        # Breakdown belongs to the reverse region, however low its onset is.
+        reverse = np.maximum(given["onset"], -TAIL * given["thermal"])
+        at_reverse = np.exp((reverse - given["onset"]) / given["reverse_thermal"])
+        self._parameters = Parameters(complex, **given, reverse=reverse, at_reverse=at_reverse)
+        p = self._parameters.plain
+        self._breaks_down, self._jumps = (
+            bool((p.onset < _NEVER).any()),
+            bool((at_reverse > 1).any()),
+        )
         self._recombines = bool(p.recombination.any())
         self._injects = bool(p.forward_injection.any() or p.reverse_injection.any())
-        # Breakdown belongs to the reverse region, however low its onset is.
-        self._reverse = np.maximum(p.onset, -TAIL * p.thermal)
-        self._jump = np.expm1((self._reverse - p.onset) / p.reverse_thermal)
-        self._jumps = bool(self._jump.any())
-        self._depletion = junctions.Depletion(p.potential, p.grading, p.fraction)
 
         self.start = junctions.knee(p.saturation, p.thermal)
-        index, ones = np.arange(self.count), np.ones(self.count)
-        sides = [(index, ones, self.start, p.thermal)]
-        if self._breaks_down:
-            knee = p.onset + junctions.knee(p.saturation, p.reverse_thermal)
-            sides.append((index, -ones, np.maximum(knee, self._reverse), p.reverse_thermal))
-        self.knees = Knees(*map(np.concatenate, zip(*sides, strict=True)))
-        self.onsets = np.r_[0 * ones, self._reverse]
+        knee = np.maximum(p.onset + junctions.knee(p.saturation, p.reverse_thermal), reverse)
+        sides = [(0 * knee, self.start, p.thermal), (reverse, knee, p.reverse_thermal)]
+        self.set_knees(*sides[: 1 + self._breaks_down])
 
     def values(self, u: Array) -> Array:
-        p = self._p
+        p = self._parameters.shaped(u.shape[:-1])
         current = junctions.exponential(u / p.thermal)
         if self._breaks_down:
-            depth = np.maximum(-u - self._reverse, 0.0)
-            current -= (1 + self._jump) * np.exp(depth / p.reverse_thermal) - 1
+            depth = np.maximum(-u, p.reverse) - p.reverse
+            current -= p.at_reverse * np.exp(depth / p.reverse_thermal) - 1
             if self._jumps:
-                current += self._jump * np.exp(-depth / (_JUMP_WIDTH * p.thermal))
+                current += (p.at_reverse - 1) * np.exp(-depth / (_JUMP_WIDTH * p.thermal))
         current *= p.saturation
         if self._recombines:
             # ngspice keeps it down to the tail and then drops it, which is not monotone.
@@ -122,5 +122,5 @@ class Diodes(junctions.Junctions):
         current += p.gmin * u
         if self.outputs == 1:
             return current
-        charge = p.depletion * self._depletion(u) + p.transit_time * current
+        charge = p.depletion * junctions.depletion_charge(u, p) + p.transit_time * current
         return np.concatenate([current, charge / p.capacitance], -1)

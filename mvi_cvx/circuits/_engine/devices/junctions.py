@@ -2,13 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mvi_cvx._types import Array
-from mvi_cvx.circuits._engine.devices.laws import KNEE_CONDUCTANCE, Family, Tangent
+from mvi_cvx.circuits._engine.devices.laws import (
+    KNEE_CONDUCTANCE,
+    Family,
+    Knees,
+    Parameters,
+    Tangent,
+)
 from mvi_cvx.circuits._errors import ABSOLUTE_ZERO
 
 # k/q, from the CODATA 2014 constants, as in ngspice.
@@ -16,11 +21,15 @@ _VOLTS_PER_KELVIN = 1.38064852e-23 / 1.6021766208e-19
 _ROOM_KELVIN = 300.15
 # Below this many thermal voltages SPICE has a cubic tail in place of the exponential.
 TAIL = -3.0
+# NumPy is faster with these than with Python's numbers.
+_TAIL, _ONE = np.array(TAIL + 0j), np.array(1 + 0j)
 #: A charge is counted in volts on the depletion capacitance, plus the diffusion capacitance at this
 #: conductance, which matters only if there is no other.
 DIFFUSION_CONDUCTANCE = 1e-6
 # Newton's method needs no help with a move of fewer thermal voltages than this.
-_SMALL_MOVE = 0.25
+_SMALL_MOVE = np.array(0.25)
+# As in SPICE, a junction may rise at once to where it has about this conductance.
+_CRITICAL_CONDUCTANCE = 0.1
 # A current that the tangent makes negative falls to between these parts of itself.
 _LEAST_RATIO, _LEAST_REMAINDER = 1e-12, 0.05
 # SPICE's bounds, which keep the depletion charge finite.
@@ -72,56 +81,58 @@ def _potential_shift(kelvin: float) -> float:
     return gap - 1.1150877 * ratio - 3 * _VOLTS_PER_KELVIN * kelvin * math.log(ratio)
 
 
-def stacked(models: Sequence[dict[str, float]]) -> Any:
-    """The models' parameters as attributes, each an array."""
-    return SimpleNamespace(**{key: np.array([m[key] for m in models]) for key in models[0]})
+def stacked(models: Sequence[dict[str, float]]) -> dict[str, Array]:
+    return {key: np.array([model[key] for model in models]) for key in models[0]}
 
 
 def exponential(z: Array) -> Array:
     """exp(z) - 1, but for the tail, which starts with the same value and slope."""
-    ratio = TAIL / np.minimum(z, TAIL)
-    return ratio * ratio * ratio * np.exp(np.maximum(z, TAIL)) - 1
+    ratio = _TAIL / np.minimum(z, _TAIL)
+    return ratio * ratio * ratio * np.exp(np.maximum(z, _TAIL)) - _ONE
 
 
 def knee(saturation: Array, thermal: Array) -> Array:
     return thermal * np.maximum(np.log(KNEE_CONDUCTANCE * thermal / saturation), 0.0)
 
 
-def limited(proposed: Array, previous: Array, onset: Array, knee: Array, thermal: Array) -> Array:
-    """The voltage at which an exponential that starts at `onset` has the tangent's current.
+def _limited(proposed: Array, previous: Array, p: Any) -> Array:
+    """The voltage at which an exponential has the tangent's current.
 
-    A rise up to the knee is harmless, and so is any move below the onset.
+    A rise up to the critical voltage is harmless, and so is any move below the onset.
     """
-    target = np.maximum(proposed, onset)
-    base = np.maximum(previous, np.minimum(target, knee))
-    growth = (target - base) / thermal
+    target = np.maximum(proposed, p.onset)
+    base = np.maximum(previous, np.minimum(target, p.critical))
+    growth = (target - base) / p.thermal
     large = np.abs(growth) > _SMALL_MOVE
     if not np.count_nonzero(large):
         return proposed
     # The tangent's current may be negative, and then only its size says how far to go.
     ratio = np.maximum(1 + growth, np.minimum(_LEAST_RATIO - 1 - growth, _LEAST_REMAINDER))
-    along = base + thermal * np.log(ratio)
-    return np.where(large, np.minimum(proposed, along), proposed)
+    return np.minimum(proposed, base + p.thermal * np.log(ratio), out=proposed.copy(), where=large)
 
 
-class Depletion:
-    """The charge of depletion layers, over their capacitance at no bias."""
-
-    def __init__(self, potential: Array, grading: Array, fraction: Array) -> None:
-        grading = np.where(grading == 1, _LARGEST_GRADING, grading)
-        fraction = np.minimum(fraction, _LARGEST_FRACTION)
-        self._potential, self._power = potential, 1 - grading
-        self._scale = potential / self._power
+def depletion_layers(potential: Array, grading: Array, fraction: Array) -> dict[str, Array]:
+    """The parameters of `depletion_charge`."""
+    grading = np.where(grading == 1, _LARGEST_GRADING, grading)
+    fraction = np.minimum(fraction, _LARGEST_FRACTION)
+    slope = (1 - fraction) ** -grading
+    return {
+        "potential": potential,
+        "power": 1 - grading,
+        "charge_scale": potential / (1 - grading),
         # From here on the capacitance goes on in a straight line.
-        self._limit = fraction * potential
-        self._slope = (1 - fraction) ** -grading
-        self._curvature = self._slope * grading / (2 * potential * (1 - fraction))
+        "line_start": fraction * potential,
+        "line_level": slope,
+        "line_rise": slope * grading / (2 * potential * (1 - fraction)),
+    }
 
-    def __call__(self, voltage: Array) -> Array:
-        below = np.minimum(voltage, self._limit)
-        beyond = voltage - below
-        charge = self._scale * (1 - (1 - below / self._potential) ** self._power)
-        return charge + beyond * (self._slope + self._curvature * beyond)
+
+def depletion_charge(voltage: Array, p: Any) -> Array:
+    """Over the capacitance at no bias."""
+    below = np.minimum(voltage, p.line_start)
+    beyond = voltage - below
+    charge = p.charge_scale * (_ONE - (_ONE - below / p.potential) ** p.power)
+    return charge + beyond * (p.line_level + p.line_rise * beyond)
 
 
 class DepletionLayers(Family):
@@ -131,26 +142,32 @@ class DepletionLayers(Family):
 
     def __init__(self, models: Sequence[tuple[float, ...]], inputs: int, outputs: int) -> None:
         super().__init__(models, inputs, outputs)
-        self._charge = Depletion(*np.array(models).T)
+        self._parameters = Parameters(complex, **depletion_layers(*np.array(models).T))
 
     def values(self, u: Array) -> Array:
-        return self._charge(u)
+        return depletion_charge(u, self._parameters.shaped(u.shape[:-1]))
 
 
 class Junctions(Family):
-    """A family whose inputs start to conduct at `knees`, which lists each forward one first."""
+    """A family whose inputs conduct exponentially, forwards and perhaps in reverse."""
 
-    #: For each knee, the voltage at which its exponential starts.
-    onsets: Array
+    def set_knees(self, *sides: tuple[Array, Array, Array]) -> None:
+        """Each side has, for each input, where its exponential starts, its knee and its width."""
+        signs, index = (1.0, -1.0), np.arange(len(self.start))
+        knees = [
+            (index, sign + 0 * index, *side[1:]) for sign, side in zip(signs, sides, strict=False)
+        ]
+        self.knees = Knees(*map(np.concatenate, zip(*knees, strict=True)))
+        rise = math.log(_CRITICAL_CONDUCTANCE / KNEE_CONDUCTANCE)
+        self._sides = [
+            Parameters(float, onset=onset, critical=knee + rise * width, thermal=width)
+            for onset, knee, width in sides
+        ]
 
     def limit(self, proposed: Array, previous: Tangent) -> Array:
-        _, sign, voltage, width = self.knees
-        count = proposed.shape[-1]
-        safe = limited(proposed, previous.u, self.onsets[:count], voltage[:count], width[:count])
-        if len(sign) == count:
+        safe = _limited(proposed, previous.u, self._sides[0].shaped(proposed.shape[:-1]))
+        if len(self._sides) == 1:
             return safe
         mirrored = -safe
-        reverse = limited(
-            mirrored, -previous.u, self.onsets[count:], voltage[count:], width[count:]
-        )
+        reverse = _limited(mirrored, -previous.u, self._sides[1].shaped(proposed.shape[:-1]))
         return safe if reverse is mirrored else -reverse

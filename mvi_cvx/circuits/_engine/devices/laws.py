@@ -4,9 +4,11 @@ Devices of one kind form a family, which is evaluated in one call. Slopes come f
 `f'(u) = Im f(u + iε) / ε`, which is exact to rounding, so that each law is written only once.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from itertools import pairwise
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,10 +23,13 @@ from mvi_cvx.circuits._engine.linear import LinearMap
 REFERENCE_CONDUCTANCE = 1e-4
 #: The conductance at which a device starts to matter, and up to which a Newton step is harmless.
 KNEE_CONDUCTANCE = 1e-5
+# Enough for each stage of a step and each input of a transistor.
+_MOST_COPIES = 12
 # A guess may pass a knee by so many of its widths.
 _REACH = 2.0
 # Its square vanishes beside any value.
 _COMPLEX_STEP = 1e-40
+_STEP, _PER_STEP = np.array(1j * _COMPLEX_STEP), np.array(1 / _COMPLEX_STEP)
 
 
 class Knees(NamedTuple):
@@ -34,6 +39,29 @@ class Knees(NamedTuple):
     sign: Array
     voltage: Array
     width: Array
+
+
+class Parameters:
+    """Arrays by name, each with one entry for a device or an input.
+
+    On the small arrays of a time step, NumPy spends most of its time on broadcasting and on
+    converting types, so they are also kept in the shape and the type that steps ask for.
+    """
+
+    def __init__(self, dtype: type, **arrays: Array) -> None:
+        self._dtype = dtype
+        self.plain: Any = SimpleNamespace(**arrays)
+        self._shaped: dict[tuple[int, ...], Any] = {}
+
+    def shaped(self, shape: tuple[int, ...]) -> Any:
+        """For operands with these leading axes."""
+        if shape not in self._shaped:
+            if math.prod(shape) > _MOST_COPIES:
+                return self.plain
+            arrays = vars(self.plain).items()
+            tiled = {name: np.tile(each, (*shape, 1)).astype(self._dtype) for name, each in arrays}
+            self._shaped[shape] = SimpleNamespace(**tiled)
+        return self._shaped[shape]
 
 
 class Family(ABC):
@@ -59,8 +87,8 @@ class Family(ABC):
 
     def tangent(self, u: Array) -> "Tangent":
         if self.inputs == 1:
-            both: Any = self.values(u + 1j * _COMPLEX_STEP)
-            return Tangent(u, both.real, both.imag / _COMPLEX_STEP)
+            both: Any = self.values(u.astype(complex) + _STEP)
+            return Tangent(u, both.real.copy(), both.imag.copy() * _PER_STEP)
         both = self.values(u[..., None, :] + self._step)
         return Tangent(
             u, both[..., 0, :].real, both.imag.reshape(*u.shape[:-1], -1) / _COMPLEX_STEP

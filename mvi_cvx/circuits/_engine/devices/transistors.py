@@ -9,7 +9,7 @@ from mvi_cvx.circuits._elements import GummelPoonTransistor, IdealTransistor, Op
 from mvi_cvx.circuits._engine.devices import junctions
 from mvi_cvx.circuits._engine.devices.graph import Difference, Graph, Kind, Terms, through
 from mvi_cvx.circuits._engine.devices.junctions import Temperatures, exponential
-from mvi_cvx.circuits._engine.devices.laws import REFERENCE_CONDUCTANCE, Knees
+from mvi_cvx.circuits._engine.devices.laws import REFERENCE_CONDUCTANCE, Parameters
 
 # The knee of an input that is no junction.
 _NO_KNEE = 1e100
@@ -132,7 +132,8 @@ class GummelPoon(junctions.Junctions):
 
     def __init__(self, models: Sequence[dict[str, float]], inputs: int, outputs: int) -> None:
         super().__init__(models, inputs, outputs)
-        p = self._p = junctions.stacked(models)
+        self._parameters = Parameters(complex, **junctions.stacked(models))
+        p = self._parameters.plain
         self._charged = outputs >= 5
         reference = np.zeros((inputs, outputs))
         reference[[0, 1], [0, 1]] = REFERENCE_CONDUCTANCE
@@ -142,29 +143,33 @@ class GummelPoon(junctions.Junctions):
         self.reference = reference.tolist()
 
         # These hold the emitter junctions' values, then the collector junctions'.
-        self._saturation, self._gmin = np.tile(p.saturation, 2), np.tile(p.gmin, 2)
-        self._thermal = np.r_[p.nf * p.thermal, p.nr * p.thermal]
-        self._leak_thermal = np.r_[p.ne * p.thermal, p.nc * p.thermal]
-        self._leak, self._gain = np.r_[p.ise, p.isc], np.r_[p.bf, p.br]
-        self._layers = np.r_[p.cje, p.cjc]
-        self._capacitance = np.r_[p.emitter_capacitance, p.collector_capacitance]
-        self._depletion = junctions.Depletion(
-            np.r_[p.vje, p.vjc], np.r_[p.mje, p.mjc], np.tile(p.fc, 2)
+        saturation, thermal = np.tile(p.saturation, 2), np.r_[p.nf * p.thermal, p.nr * p.thermal]
+        self._junctions = Parameters(
+            complex,
+            saturation=saturation,
+            thermal=thermal,
+            gain=np.r_[p.bf, p.br],
+            gmin=np.tile(p.gmin, 2),
+            leak=np.r_[p.ise, p.isc],
+            leak_thermal=np.r_[p.ne * p.thermal, p.nc * p.thermal],
+            depletion=np.r_[p.cje, p.cjc],
+            capacitance=np.r_[p.emitter_capacitance, p.collector_capacitance],
+            **junctions.depletion_layers(
+                np.r_[p.vje, p.vjc], np.r_[p.mje, p.mjc], np.tile(p.fc, 2)
+            ),
         )
-        knee, size = junctions.knee(self._saturation, self._thermal), inputs * self.count
+        knee, others = junctions.knee(saturation, thermal), np.ones((inputs - 2) * self.count)
         self.start[: self.count] = knee[: self.count]
-        others = np.ones(size - len(knee))
-        knee, width = np.r_[knee, _NO_KNEE * others], np.r_[self._thermal, others]
-        self.knees = Knees(np.arange(size), np.ones(size), knee, width)
-        self.onsets = np.r_[np.zeros(2 * self.count), _NO_KNEE * others]
+        never = _NO_KNEE * others
+        self.set_knees((np.r_[0 * knee, never], np.r_[knee, never], np.r_[thermal, others]))
 
     def values(self, u: Array) -> Array:
-        p, n = self._p, self.count
-        both, v_be, v_bc = u[..., : 2 * n], u[..., :n], u[..., n : 2 * n]
-        ideal = self._saturation * exponential(both / self._thermal)
-        base = ideal / self._gain + self._gmin * both
-        base += self._leak * exponential(both / self._leak_thermal)
-        forward, reverse = ideal[..., :n], ideal[..., n:]
+        p, j = self._parameters.shaped(u.shape[:-1]), self._junctions.shaped(u.shape[:-1])
+        n = self.count
+        both, v_be, v_bc = (u[..., part].copy() for part in np.s_[: 2 * n, :n, n : 2 * n])
+        ideal = j.saturation * exponential(both / j.thermal)
+        base = ideal / j.gain + j.gmin * both + j.leak * exponential(both / j.leak_thermal)
+        forward, reverse = ideal[..., :n].copy(), ideal[..., n:].copy()
         early = np.maximum(1 - v_bc * p.per_vaf - v_be * p.per_var, _LEAST_EARLY_FACTOR)
         injection = (1 + 4 * (forward * p.per_ikf + reverse * p.per_ikr)) ** p.nkf
         per_base_charge = 2 * early / (1 + injection)
@@ -174,7 +179,9 @@ class GummelPoon(junctions.Junctions):
             slowing = 1 + p.xtf * share * share * np.exp(v_bc * p.per_vtf / 1.44)
             moving = np.where(v_be.real > 0, forward * slowing * per_base_charge, forward)
             diffusion = np.concatenate([p.tf * moving, p.tr * reverse], -1)
-            outputs.append((self._layers * self._depletion(both) + diffusion) / self._capacitance)
+            outputs.append(
+                (j.depletion * junctions.depletion_charge(both, j) + diffusion) / j.capacitance
+            )
         if self.inputs == 3:
             crowding = np.maximum((base[..., :n] + base[..., n:]) * p.per_irb, _LEAST_CROWDING)
             z = (np.sqrt(1 + 14.59025 * crowding) - 1) / (2.4317 * np.sqrt(crowding))

@@ -7,6 +7,7 @@ import numpy as np
 
 from mvi_cvx._prox.closed_form.arrays import joined
 from mvi_cvx._prox.closed_form.coupled.form import Form
+from mvi_cvx._prox.closed_form.coupled.spectral import EigenvalueForm, SingularValueForm
 from mvi_cvx._prox.closed_form.separable.profile import Profile
 from mvi_cvx._prox.closed_form.separable.prox import Separable, step_at
 from mvi_cvx._types import Array, Indices, Step
@@ -18,6 +19,8 @@ class ClosedForm:
         self.separable = Separable(profile)
         self._first = [form for form in self.forms if form.first]
         self._later = [(form, _places(form.columns)) for form in self.forms if not form.first]
+        #: The forms that decompose a matrix, and so cost far more than the others.
+        self.spectral = [f for f in self.forms if isinstance(f, EigenvalueForm | SingularValueForm)]
         self._damped = bool(profile.curvature.any())
 
     def __call__(self, v: Array, step: Step) -> Array:

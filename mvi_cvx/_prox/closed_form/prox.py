@@ -44,6 +44,12 @@ class PlannedProx(FlatProx):
         return self._planned and self._plan.coordinates.size == self._layout.size
 
     @property
+    def decomposes(self) -> bool:
+        """Whether a closed form takes an eigenvalue or singular value decomposition."""
+        self._ready()
+        return bool(self._formula.spectral)
+
+    @property
     def kind(self) -> str:  # type: ignore[override]
         return "conic" if self._ready().rest else "closed_form"
 

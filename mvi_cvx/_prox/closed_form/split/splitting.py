@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mvi_cvx._kkt.cones import Cones
-from mvi_cvx._prox.closed_form.coupled.spectral import EigenvalueForm, SingularValueForm
+from mvi_cvx._prox.closed_form.coupled.spectral import EigenvalueForm
 from mvi_cvx._prox.closed_form.formula import ClosedForm
 from mvi_cvx._types import Array, Indices, Mask, Matrix
 
@@ -64,9 +64,8 @@ class Splitting:
         """The sizes of a vector like u. A decomposition makes each entry of its matrix from all
         the others, so there an entry counts as the largest."""
         sizes = np.abs(values)
-        for form in self.formula.forms:
-            if isinstance(form, EigenvalueForm | SingularValueForm):
-                sizes[form.columns] = sizes[form.columns].max(axis=1, keepdims=True)
+        for form in self.formula.spectral:
+            sizes[form.columns] = sizes[form.columns].max(axis=1, keepdims=True)
         if self.cones is not None:
             sizes[self.cone_columns] = self.cones.largest(sizes[self.cone_columns])
         return sizes
@@ -75,10 +74,9 @@ class Splitting:
     def flops_per_iteration(self) -> float:
         """Roughly, and without T."""
         flops = _VECTOR_FLOPS * sum(self.A.shape) + _MATRIX_FLOPS * self.A.nnz
-        for form in self.formula.forms:
-            if isinstance(form, EigenvalueForm | SingularValueForm):
-                rate = _EIGEN_FLOPS if isinstance(form, EigenvalueForm) else _SINGULAR_FLOPS
-                flops += rate * form.centre.size * min(form.centre.shape[1:])
+        for form in self.formula.spectral:
+            rate = _EIGEN_FLOPS if isinstance(form, EigenvalueForm) else _SINGULAR_FLOPS
+            flops += rate * form.centre.size * min(form.centre.shape[1:])
         orders = self.cones.sizes.semidefinite if self.cones else ()
         return float(flops + _EIGEN_FLOPS * sum(order**3 for order in orders))
 

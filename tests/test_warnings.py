@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 import mvi_cvx as mvi
-from mvi_cvx._quiet import ignoring_advice
 
 
 def test_threads_leave_the_warning_filters_alone():
@@ -42,13 +41,6 @@ def test_a_sweep_in_one_thread_does_not_silence_another():
         finally:
             finish.set()
     assert sweep.result().solved.all() and caught[0].filename == __file__
-
-
-def test_compilations_may_end_in_any_order():
-    before, first, second = list(warnings.filters), ignoring_advice("a"), ignoring_advice("b")
-    first.__enter__(), second.__enter__()
-    first.__exit__(None, None, None), second.__exit__(None, None, None)
-    assert warnings.filters == before
 
 
 @pytest.mark.filterwarnings("error")

@@ -22,6 +22,8 @@ NEEDS = {
         "signs_and_shapes[n-dimensional power",
         "cp.quantum_rel_entr(",
         "cp.sign(",
+        "[quantum_rel_entr(",
+        "test_multipliers_are_those_of_cvxpy",
     ],
     ("scipy", "1.15"): ["test_random_compositions_match_cvxpy_and_differences"],
 }

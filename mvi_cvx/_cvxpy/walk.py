@@ -23,6 +23,7 @@ _OUTSIDE_ARGS = {
     "PowCone3D": ("alpha",),
     "PowConeND": ("alpha",),
 }
+_KINDS: dict[type, str] = {}
 
 
 class Leaves(NamedTuple):
@@ -38,7 +39,10 @@ def kind_of(cls: type) -> str:
 
     It is empty for a class from elsewhere, since a subclass may mean something else.
     """
-    return cls.__name__.removesuffix("Approx") if cls.__module__.startswith("cvxpy.") else ""
+    if cls not in _KINDS:
+        own = cls.__module__.startswith("cvxpy.")
+        _KINDS[cls] = cls.__name__.removesuffix("Approx") if own else ""
+    return _KINDS[cls]
 
 
 def constraint_kind(cls: type) -> str:
@@ -54,7 +58,7 @@ def children(part: Any) -> Sequence[Any]:
         return [*part.args, *(other for other in others if other is not None)]
     if kind == "PartialProblem":
         return [part.args[0].objective.expr, *part.args[0].constraints]
-    if isinstance(part, cp.Variable):
+    if not part.args and isinstance(part, cp.Variable):
         return [bound for bound in part.bounds or () if isinstance(bound, cp.Expression)]
     return part.args
 

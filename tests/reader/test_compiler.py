@@ -83,10 +83,8 @@ TERMS = [
     cp.geo_mean(x, [1, 2, 0, 3, 7]),
     cp.geo_mean(x, approx=False),
     cp.geo_mean(x, [0, 0, 1, 0, 0]),
-    cp.geo_mean(Y, [1, 2, 4], axis=1),
     cp.xexp(cp.abs(x)),
     cp.sum_smallest(x, 2),
-    cp.sum_largest(Y, 2, axis=1),
     cp.cvar(x, 0.7),
     cp.dotsort(x, [3, -1, 2]),
     cp.maximum(x, 1, x[0]),
@@ -128,6 +126,8 @@ TERMS = [
     cp.partial_trace(cp.kron(np.eye(2), X), (2, 3), 0),
     cp.trace(X @ V) + cp.diag(x, 1)[1:, 1:].T + cp.upper_tri(X)[1],
 ]
+if not cp.__version__.startswith("1.8."):
+    TERMS += [cp.geo_mean(Y, [1, 2, 4], axis=1), cp.sum_largest(Y, 2, axis=1)]
 
 
 def term_of(case):

@@ -112,7 +112,8 @@ def convex(m, x):
 def random_model(seed):
     m = Maker(seed)
     cap = m.between(0.5, 2, N)
-    x, a = cp.Variable(N, bounds=[-cap, cap] if seed % 2 else None), m.normal(N)
+    bounded = seed % 2 and not cp.__version__.startswith("1.8.")
+    x, a = cp.Variable(N, bounds=[-cap, cap] if bounded else None), m.normal(N)
     terms = [convex(m, x) for _ in range(m.rng.integers(1, 3))]
     limits = [(*convex(m, x), m.between(0, 1)) for _ in range(m.rng.integers(3))]
     return m, x, a, cap, terms, limits

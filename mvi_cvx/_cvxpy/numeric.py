@@ -43,7 +43,9 @@ def constant_value(expression: cp.Expression, known: dict[int, Matrix] | None = 
     values = {} if known is None else known
     with np.errstate(all="ignore"):
         for part in walk([expression], values, _arguments):
-            if arguments := [values[id(arg)] for arg in _arguments(part)]:
+            if _ignores_arguments(part):
+                values[id(part)] = np.ones(part.shape)
+            elif arguments := [values[id(arg)] for arg in _arguments(part)]:
                 values[id(part)] = atom_value(part, arguments)
             else:
                 values[id(part)] = np.asarray(part.value) if part.args else leaf_value(part)
@@ -67,7 +69,13 @@ def atom_value(atom: Any, arguments: list[Matrix]) -> Matrix:
 
 def _arguments(part: Any) -> list[Any]:
     """Those of an atom whose value is a formula in them."""
-    return part.args if hasattr(part, "numeric") and kind_of(type(part)) != "SuppFuncAtom" else []
+    has_formula = hasattr(part, "numeric") and kind_of(type(part)) != "SuppFuncAtom"
+    return part.args if has_formula and not _ignores_arguments(part) else []
+
+
+def _ignores_arguments(part: Any) -> bool:
+    """CVXPY counts an empty expression and a zeroth power as constant, whatever they hold."""
+    return 0 in part.shape or (kind_of(type(part)) == "Power" and part.p.value == 0)
 
 
 def _pnorm(atom: Any, x: Matrix) -> Matrix:
@@ -102,12 +110,10 @@ def _diagonal(atom: Any, entries: Matrix) -> Matrix:
     return sp.diags_array(entries.ravel(), offsets=atom.k)
 
 
-#: Where CVXPY's own formula rounds an exponent, misreads an axis or fills a large array.
+#: Where CVXPY's own formula rounds an exponent or fills a large array.
 _FORMULAS: dict[str, Callable[..., Matrix]] = {
     "Pnorm": _pnorm,
     "GeoMean": _geo_mean,
-    "norm1": lambda atom, x: np.abs(x).sum(axis=atom.axis),
-    "norm_inf": lambda atom, x: np.abs(x).max(axis=atom.axis),
     "Promote": lambda atom, x: np.broadcast_to(x.reshape(()), atom.shape),
     "DivExpression": _divide,
     "diag_vec": _diagonal,

@@ -172,6 +172,13 @@ def test_arrays_and_lists_of_expressions():
         assert_allclose(mvi.Problem(X, T).solve().x, M)
 
 
+def test_empty_parts_and_zeroth_powers():
+    x = cp.Variable(3)
+    g = cp.norm1(x[3:]) + cp.sum_squares(x[:0]) + cp.norm(x[:0]) + cp.sum(x**0) + cp.norm1(x)
+    constraints = [x[3:] <= 1, np.zeros((0, 3)) @ x == 0, cp.hstack([x[:0], x]) <= 1.5]
+    nearest(x, A, g, constraints)([1.5, 0, 1])
+
+
 def test_sparse_values():
     x, P = cp.Variable(2), cp.Parameter((2, 2), value=sp.csc_array(M))
     expected = np.linalg.solve(M, -Q)

@@ -90,7 +90,7 @@ class Lowering:
                 if not part.args:
                     bits |= isinstance(part, cp.Variable) * _VARIABLE
                     bits |= isinstance(part, cp.Parameter) * _PARAMETER
-                held[id(part)] = part, bits
+                held[id(part)] = part, 0 if 0 in part.shape else bits
         return held[id(expression)][1]
 
     def _is_data(self, expression: cp.Expression) -> bool:

@@ -152,7 +152,7 @@ def test_a_part_that_is_used_twice_at_each_of_many_levels():
     x = state = cp.Variable()
     for _ in range(60):
         state = 0.25 * state + 0.75 * state
-    assert mvi.Problem(x, state - 3, cp.square(state)).solve().x == pytest.approx(1)
+    assert mvi.Problem(x, state - 3, 2 * state).solve().x == pytest.approx(1)
 
 
 @pytest.mark.parametrize("scaled", [False, True])

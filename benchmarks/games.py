@@ -1,4 +1,6 @@
-"""Games and markets: the five-firm game beside NashOpt, and growth with the number of firms."""
+"""Games and markets: beside NashOpt and a Problem written by hand, and growth with their size."""
+
+import time
 
 import cvxpy as cp
 import numpy as np
@@ -65,7 +67,108 @@ def many_firms(count, own_functions):
     return seconds, memory, np.abs(q - np.clip(q + margin, 0, capacity)).max()
 
 
+def fleet(count):
+    """The base load by hour, and each vehicle's need and charging rate."""
+    rng = np.random.default_rng(0)
+    base = 7 + 2 * np.cos(np.arange(24) * np.pi / 12)
+    return base, rng.uniform(10, 30, count), rng.uniform(2, 5, count)
+
+
+def vehicles_as_game(count):
+    base, need, top = fleet(count)
+    plans = [cp.Variable(24, bounds=[0, rate]) for rate in top]
+    total = sum(plans)
+    price = 0.0125 * (base + total / count)
+    players = [
+        mvi.Player(x, cp.Minimize(price @ x + 0.003 * cp.sum_squares(x)), [cp.sum(x) == energy])
+        for x, energy in zip(plans, need, strict=True)
+    ]
+    result = mvi.Game(players, [total <= 1.5 * count]).solve()
+    return result, np.array(result.x)
+
+
+def vehicles_in_a_list(count):
+    """The same variables and constraints, with T derived and the total lifted by hand."""
+    base, need, top = fleet(count)
+    plans, total = [cp.Variable(24, bounds=[0, rate]) for rate in top], cp.Variable(24)
+    T = [*((0.006 + 0.0125 / count) * x for x in plans), 0.0125 * (base + total / count)]
+    limits = [cp.sum(x) == energy for x, energy in zip(plans, need, strict=True)]
+    limits += [sum(plans) == total, total <= 1.5 * count]
+    result = mvi.Problem([*plans, total], T, None, limits).solve()
+    return result, np.array(result.x[:-1])
+
+
+def vehicles_in_a_matrix(count):
+    """Also vectorised by hand, into one variable and three constraints."""
+    base, need, top = fleet(count)
+    plans = cp.Variable((count, 24), bounds=[0, np.outer(top, np.ones(24))])
+    total = cp.Variable(24)
+    T = [(0.006 + 0.0125 / count) * plans, 0.0125 * (base + total / count)]
+    limits = [cp.sum(plans, axis=1) == need, cp.sum(plans, axis=0) == total, total <= 1.5 * count]
+    result = mvi.Problem([plans, total], T, None, limits).solve()
+    return result, result.x[0]
+
+
+def vehicles(count, repeats):
+    """The best seconds, declaration included, of each way; and how far their answers differ."""
+    seconds, answers = [], []
+    for way in (vehicles_as_game, vehicles_in_a_list, vehicles_in_a_matrix):
+        way(20)
+        runs = [timed(lambda way=way: way(count)) for _ in range(repeats)]
+        result, plans = runs[0][1]
+        if not result.solved:
+            raise RuntimeError(result.message)
+        seconds.append(min(run[0] for run in runs))
+        answers.append(plans)
+    return *seconds, np.ptp(answers, axis=0).max()
+
+
+def logit_game():
+    """Five firms price four products each, for 200 kinds of buyer with mixed logit demand."""
+    rng = np.random.default_rng(0)
+    cost, mean = rng.uniform(1, 3, 20), rng.normal(2, 1, 20)
+    taste = np.exp(0.3 * rng.normal(size=200))
+    value = mean + 0.5 * rng.normal(size=(200, 2)) @ rng.normal(size=(2, 20))
+    owned = np.arange(20).reshape(5, 4)
+    prices = [cp.Variable(4, bounds=[cost[own], None]) for own in owned]
+    appeal = [cp.exp(value[:, own] - cp.outer(taste, p)) for own, p in zip(owned, prices, strict=True)]
+    total = 1 + sum(cp.sum(each, axis=1) for each in appeal)
+    return mvi.Game(
+        mvi.Player(p, cp.Maximize(cp.sum((each @ (p - cost[own])) / total) / 200))
+        for own, p, each in zip(owned, prices, appeal, strict=True)
+    )
+
+
+def logit():
+    """Seconds until the last iteration and after it, in the quickest of three fresh games."""
+
+    def once():
+        game, marks = logit_game(), []
+        began = time.perf_counter()
+        result = game.solve(callback=lambda _: marks.append(time.perf_counter()))
+        if not result.solved:
+            raise RuntimeError(result.message)
+        return marks[-1] - began, time.perf_counter() - marks[-1]
+
+    return min((once() for _ in range(3)), key=sum)
+
+
+def generalised_games():
+    _, (game, in_list, in_matrix, difference) = isolated(vehicles, 200, 3)
+    detail = f"{game:.2f} s / {in_list:.2f} s; answers differ by {difference:.0e}"
+    report("200 vehicles: Game / lifted Problem", f"{game / in_list:.1f}x", "at most 2x", detail)
+    detail = f"{game:.2f} s / {in_matrix:.2f} s"
+    report("  the same, with one matrix variable", f"{game / in_matrix:.1f}x", "at most 2x", detail)
+    _, (large, _, in_matrix, _) = isolated(vehicles, 2_000, 1)
+    detail = f"{large:.2f} s / {game:.2f} s; 2,000 by hand, in a matrix, {in_matrix:.2f} s"
+    report("2,000 / 200 vehicles, as a Game", f"{large / game:.1f}x", "at most 15x", detail)
+    _, (solve, search) = isolated(logit)
+    detail = f"{search:.3f} s / {solve:.3f} s"
+    report("mixed logit: search for replies / solve", f"{search / solve:.1f}x", "at most 3x", detail)
+
+
 def main():
+    generalised_games()
     _, (first, later, error) = isolated(five_firms, False)
     detail = f"{1e3 * later:.0f} ms when repeated; error {error:.0e}"
     report("five-firm game, declaration to answer", f"{1e3 * first:.0f} ms", "", detail)

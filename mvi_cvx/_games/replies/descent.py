@@ -12,23 +12,28 @@ from mvi_cvx._games.loss import undefined_as_worst
 from mvi_cvx._games.replies.reply import Reply, equation_mask
 from mvi_cvx._types import Array, Mask
 
+# The most steps of a descent.
 _STEPS = 60
+_FINALISTS = 2
 # The first step covers this share of the way back to the present choice.
 _FIRST_MOVE = 0.1
 # A step grows or shrinks by this factor where no curvature suggests its length.
 _GROWTH = 4.0
 # A descent that has come this near the present choice, relative to its start, will end there.
-_RETURNED = 1e-3
+_RETURNED = 1e-2
 # One that has gone this far, or moves by this little, will find nothing new.
 _FARTHEST, _LEAST_MOVE = 1e12, 1e-9
 # SLSQP's accuracy, on a loss and constraints of size 1.
 _ACCURACY = 1e-13
 
 
-def proximal_descents(reply: Reply, prox: Callable[[Array, Array], Array], starts: Array) -> Array:
+def proximal_descents(
+    reply: Reply, prox: Callable[[Array, Array], Array], starts: Array, budget: int
+) -> Array:
     """Proximal gradient steps of Barzilai-Borwein length, from all columns at once.
 
-    A step that does not descend is not taken, and the next is shorter.
+    A step that does not descend is not taken, and the next is shorter. Once about `budget` losses
+    have been evaluated, only the few lowest descents go on.
     """
     choices = starts.copy()
     distances = _distances(reply, starts)
@@ -52,6 +57,9 @@ def proximal_descents(reply: Reply, prox: Callable[[Array, Array], Array], start
         losses[taken] = there[better]
         moving = _norms(moves) > _LEAST_MOVE * distances[going]
         going = going[moving & _is_elsewhere(reply, choices[:, going], distances[going])]
+        budget -= len(step)
+        if budget <= 0:
+            going = going[np.argsort(losses[going])[:_FINALISTS]]
     return choices
 
 

@@ -16,8 +16,8 @@ from mvi_cvx._types import Array
 
 # Where a ray is sampled: over many orders of magnitude near its start, and then evenly.
 _FRACTIONS = np.concatenate([np.geomspace(1e-9, 0.045, 100), np.linspace(0.05, 1, 32)])
-# The numbers that sampling may compute. A payoff that is dear to evaluate gets a thinner sample...
-_WORK = 3_000_000
+# The numbers that rays, and descents, may compute. A payoff that is dear gets a thinner sample...
+_WORK = 2_000_000
 # ... but at least this one.
 _FEW_FRACTIONS = np.array([1e-3, 0.03, 0.1, 0.3, 1.0])
 # The lengths of the random rays, and of the others in unbounded directions, in units of the choice.
@@ -71,7 +71,7 @@ class RegionSearch:
         ]
         if reply.is_projectable:
             starts = np.hstack([in_dips[:, :_DIPS], farthest[:, -_RANDOM_STARTS:]])
-            floors = proximal_descents(reply, self._prox_of, starts)
+            floors = proximal_descents(reply, self._prox_of, starts, _WORK // (2 * reply.work))
         else:
             first = len(rays) - len(_RADII)
             starts = np.hstack(

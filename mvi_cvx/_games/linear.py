@@ -1,4 +1,4 @@
-"""Linear systems with no symmetry or definiteness to rely on, so solved with pivoting."""
+"""Linear systems that are not quasi-definite, as the core's are, and so need pivoting."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,12 +15,14 @@ from mvi_cvx._types import Array, Indices, Mask, Matrix
 # Up to this order a dense factorisation costs less than setting up a sparse one.
 _DENSE_ORDER = 250
 # A diagonal pivot keeps the fill that the ordering planned, and is taken unless it is this small.
-_PIVOT_THRESHOLD = 1e-3
+_PIVOT_THRESHOLD = 1e-6
 
 
 class Factorisation(NamedTuple):
     solve: Callable[[Array], Array]
     determinant_sign: Callable[[], int]
+    #: The order in which a sparse matrix was eliminated.
+    order: Indices | None = None
 
 
 def explicit(matrix: Matrix) -> Matrix:
@@ -60,8 +62,9 @@ def row_scales(matrix: Matrix) -> Array:
     return 1 / np.where(sums > 0, sums, 1.0)
 
 
-def factorise(matrix: Matrix) -> Factorisation:
-    """Raises `LinAlgError` if the matrix is singular or not finite."""
+def factorise(matrix: Matrix, order: Indices | None = None) -> Factorisation:
+    """`order` is that of a like matrix. Raises `LinAlgError` if it is singular or not finite."""
+    order = order if order is not None and len(order) == matrix.shape[0] else None
     rows = row_scales(matrix)
     if not (rows > 0).all():
         raise np.linalg.LinAlgError("infinite matrix")
@@ -77,13 +80,18 @@ def factorise(matrix: Matrix) -> Factorisation:
             lambda right: lapack.dgetrs(lu, pivots, (rows * right.T).T)[0],
             lambda: _sign(lu.diagonal(), swaps),
         )
+    method = "MMD_AT_PLUS_A" if order is None else "NATURAL"
+    given = np.arange(len(rows)) if order is None else order
     try:
-        factors = splu(sp.csc_array(matrix), "COLAMD", _PIVOT_THRESHOLD)
+        permuted = sp.csc_array(matrix[given][:, given])
+        factors = splu(permuted, method, _PIVOT_THRESHOLD, options={"SymmetricMode": True})
     except RuntimeError as error:
         raise np.linalg.LinAlgError(str(error)) from error
+    back, columns = np.argsort(given), np.argsort(factors.perm_c)
     return Factorisation(
-        lambda right: factors.solve((rows * right.T).T),
-        lambda: _sign(factors.U.diagonal(), _swaps(factors.perm_r[np.argsort(factors.perm_c)])),
+        lambda right: factors.solve((rows * right.T).T[given])[back],
+        lambda: _sign(factors.U.diagonal(), _swaps(factors.perm_r[columns])),
+        given[columns],
     )
 
 

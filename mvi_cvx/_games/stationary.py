@@ -141,7 +141,7 @@ class StationaryPoints:
             with np.errstate(all="ignore"):
                 while not attempts.ending and (path := next(paths, None)) is not None:
                     if (z := self._end_of(path, attempts)) is not None:
-                        result = attempts.solve(self.problem, layout.split(z), _CONFIRMING)
+                        result = attempts.solve(self.problem, layout.split(z + 0.0), _CONFIRMING)
                         if result.solved:
                             self.last = z
                             return result

@@ -47,6 +47,7 @@ class Complementarity:
             for side, bound in bounds_of(variable):
                 (self.high if side > 0 else self.low)[more.slice_of(variable)] = np.ravel(bound)
         self._width, self._states = conditions.width, conditions.state_map
+        self.state_entries = conditions.state_entries
         self.slices = [more.slice_of(variable) for variable in more.variables]
         #: How often F has been evaluated.
         self.calls = 0

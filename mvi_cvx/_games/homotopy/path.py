@@ -19,7 +19,7 @@ from mvi_cvx._games.homotopy.active_set import Iterate, natural_residual, newton
 from mvi_cvx._games.homotopy.complementarity import Complementarity
 from mvi_cvx._games.homotopy.starts import Start
 from mvi_cvx._games.linear import explicit, factorise, padded, plus_diagonal
-from mvi_cvx._types import Array, Mask
+from mvi_cvx._types import Array, Indices, Mask
 
 # A path that takes more steps than this has lost its way.
 _STEPS = 150
@@ -62,7 +62,9 @@ class Path:
 
     def __init__(self, problem: Complementarity, start: Start) -> None:
         self._problem, self._start, self._units = problem, start.z, start.units
+        #: The last point of the path so far.
         self.reached = start.z
+        self._order: Indices | None = None
         low, high = problem.low, problem.high
         self._pinned = low >= high
         below, above = (np.flatnonzero(np.isfinite(end) & ~self._pinned) for end in (low, high))
@@ -132,7 +134,8 @@ class Path:
         matrix = explicit(jacobian)
         order = matrix.shape[0]
         diagonal = t * self._pull + self._summed(y / s) + _RIGID * self._pinned
-        factors = factorise(plus_diagonal(matrix, padded(diagonal, order)))
+        factors = factorise(plus_diagonal(matrix, padded(diagonal, order)), self._order)
+        self._order = factors.order
 
         def direction(misfit: Array, products: Array, dt: float) -> _Point:
             right = self._summed(self._side * products / s) - misfit

@@ -1,7 +1,7 @@
 """Where paths begin: points inside the box, with the sizes that the entries may grow to."""
 
 from collections.abc import Iterator
-from itertools import count
+from itertools import count, product
 from typing import NamedTuple
 
 import numpy as np
@@ -64,8 +64,13 @@ def _defined(
 ) -> Start | None:
     """At about those depths, but no more than half way across the box."""
     low, high = problem.low, problem.high
-    for factor in _DEPTHS:
-        units = np.where(low < high, np.minimum(factor * depths, (high - low) / 2), 1.0)
+    is_state = np.zeros(problem.size, dtype=bool)
+    is_state[problem.state_entries] = True
+    # A stock, say, may have to be far larger than what is taken from it.
+    pairs = sorted(product(_DEPTHS, repeat=2), key=lambda pair: np.abs(np.log(pair)).sum())
+    for factor, of_states in pairs if is_state.any() else zip(_DEPTHS, _DEPTHS, strict=True):
+        factors = np.where(is_state, of_states, factor)
+        units = np.where(low < high, np.minimum(factors * depths, (high - low) / 2), 1.0)
         z = np.clip(signs * units, low + units * (low < high), high - units * (low < high))
         if given is not None:
             known = np.flatnonzero(np.isfinite(given))

@@ -131,7 +131,9 @@ def logit_game():
     value = mean + 0.5 * rng.normal(size=(200, 2)) @ rng.normal(size=(2, 20))
     owned = np.arange(20).reshape(5, 4)
     prices = [cp.Variable(4, bounds=[cost[own], None]) for own in owned]
-    appeal = [cp.exp(value[:, own] - cp.outer(taste, p)) for own, p in zip(owned, prices, strict=True)]
+    appeal = [
+        cp.exp(value[:, own] - cp.outer(taste, p)) for own, p in zip(owned, prices, strict=True)
+    ]
     total = 1 + sum(cp.sum(each, axis=1) for each in appeal)
     return mvi.Game(
         mvi.Player(p, cp.Maximize(cp.sum((each @ (p - cost[own])) / total) / 200))
@@ -158,13 +160,15 @@ def generalised_games():
     detail = f"{game:.2f} s / {in_list:.2f} s; answers differ by {difference:.0e}"
     report("200 vehicles: Game / lifted Problem", f"{game / in_list:.1f}x", "at most 2x", detail)
     detail = f"{game:.2f} s / {in_matrix:.2f} s"
-    report("  the same, with one matrix variable", f"{game / in_matrix:.1f}x", "at most 2x", detail)
+    report("  the same, in one matrix variable", f"{game / in_matrix:.1f}x", "at most 2x", detail)
     _, (large, _, in_matrix, _) = isolated(vehicles, 2_000, 1)
     detail = f"{large:.2f} s / {game:.2f} s; 2,000 by hand, in a matrix, {in_matrix:.2f} s"
     report("2,000 / 200 vehicles, as a Game", f"{large / game:.1f}x", "at most 15x", detail)
     _, (solve, search) = isolated(logit)
     detail = f"{search:.3f} s / {solve:.3f} s"
-    report("mixed logit: search for replies / solve", f"{search / solve:.1f}x", "at most 3x", detail)
+    report(
+        "mixed logit: search for replies / solve", f"{search / solve:.1f}x", "at most 3x", detail
+    )
 
 
 def main():

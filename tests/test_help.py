@@ -17,10 +17,7 @@ import mvi_cvx as mvi
 
 # Names that do not pass yet.
 UNFINISHED = {
-    *("Problem", "Record", "Result", "Status"),
-    *("BestResponse", "Game", "GameResult", "Player"),
-    *("Cap", "Firm", "Market", "Outcome"),
-    *("FixedDemand", "InverseDemand", "IsoelasticDemand", "LinearDemand"),
+    *("Problem", "Record", "Result", "Status", "GameResult", "Outcome"),
     *("Circuit", "CircuitError", "NetlistWarning"),
 }
 

@@ -20,7 +20,7 @@ from mvi_cvx._games.judge import Judge
 from mvi_cvx._games.player import Player
 from mvi_cvx._games.refusals import refuse_nonconvex
 from mvi_cvx._games.result import BestResponse, GameResult, result_fields
-from mvi_cvx._games.settle import equilibrium_to_differentiate, settle
+from mvi_cvx._games.settle import Objection, Verdict, equilibrium_to_differentiate, settle
 from mvi_cvx._games.stationary import StationaryPoints
 from mvi_cvx._layout import Layout
 from mvi_cvx._result import Progress, Result
@@ -91,8 +91,9 @@ class Game(Sweepable):
         callback: Callable[[Progress], object] | None = None,
         verbose: bool = False,
     ) -> GameResult:
-        """Find an equilibrium. The options are those of `Problem.solve`.
+        """Find an equilibrium.
 
+        method, tol, max_iter, callback, verbose: as in `Problem.solve`.
         x0: an array for each of the players' variables; those of the states and prices may follow.
         time_limit: it covers the search for better replies too.
 
@@ -105,7 +106,7 @@ class Game(Sweepable):
         self._refresh()
         self._store(None)
 
-        def judge(found: Result) -> Any:
+        def judge(found: Result) -> Objection | Verdict:
             return self._judge(np.concatenate(found.x, axis=None), tol)
 
         result, verdict = settle(self._points, judge, attempts, start)
@@ -130,12 +131,12 @@ class Game(Sweepable):
                 conditions.payoffs.value(responses.deviated(z, loss, choice))[loss.index]
             )
             gain = loss.sign * (payoffs[loss.index] - payoff)
-            gain = np.inf if np.isnan(gain) and np.isfinite(payoff) else float(max(gain, 0.0))
+            gain = np.inf if np.isnan(gain) and np.isfinite(payoff) else float(max(0.0, gain))
             found.append(BestResponse(Layout(loss.player.x).unflatten(choice), payoff, gain))
         return tuple(found)
 
     def sensitivity(self, parameter: cp.Parameter, of: cp.Variable | None = None) -> Point:
-        """dx/dp at the equilibrium, as one array for each variable; see `Problem.sensitivity`.
+        """The derivative of each of the players' variables in `parameter`, at the equilibrium.
 
         of: one variable, which may be a state or a price, for its derivative alone.
         """

@@ -21,8 +21,13 @@ from mvi_cvx.markets._formula import Formula
 from mvi_cvx.markets._network import Network
 from mvi_cvx.markets._numbers import as_expression, as_node, value_of
 
+# Where marginal costs are sampled: at any size, and evenly up to the capacity or else to 100.
 _OUTPUTS = np.geomspace(1e-9, 1e12, 400)
-_SHARES = np.linspace(0.005, 1, 200)
+_SHARES, _NO_CAPACITY = np.linspace(0.005, 1, 200), 100.0
+# How many outputs are evaluated at a time, which bounds the memory.
+_BATCH = 50
+# A marginal cost that falls by less than this share is only rounded.
+_ROUNDING = 1e-9
 
 
 class Costs:
@@ -95,15 +100,17 @@ class Costs:
         self._marginal.refresh()
         firms = [self._network.firms[index] for index in self.sampled]
         tops = np.array([[np.inf if f.capacity is None else value_of(f.capacity)] for f in firms])
-        across = np.where(np.isfinite(tops), tops, 100.0) * _SHARES
+        across = np.where(np.isfinite(tops), tops, _NO_CAPACITY) * _SHARES
         grid = np.sort(np.hstack([np.minimum(_OUTPUTS, tops), across]))
-        for start in range(0, grid.shape[1] - 1, 50):
-            outputs = grid[:, start : start + 51]
+        for start in range(0, grid.shape[1] - 1, _BATCH):
+            outputs = grid[:, start : start + _BATCH + 1]
             points = np.zeros((self._network.layout.size, outputs.shape[1]))
             points[self._entries] = outputs
             slopes = self._marginal.value(points)
             with np.errstate(invalid="ignore"):
-                falls = np.argwhere(np.diff(slopes) < -1e-9 * np.abs(slopes).max(axis=1)[:, None])
+                falls = np.argwhere(
+                    np.diff(slopes) < -_ROUNDING * np.abs(slopes).max(axis=1)[:, None]
+                )
             for row, column in falls[:1]:
                 raise ModelError(
                     f"The cost of firm {firms[row].name!r} is not convex: its marginal cost falls "

@@ -15,7 +15,16 @@ _FALLING = "or demand would rise with the price"
 
 @dataclass(frozen=True, eq=False)
 class LinearDemand:
-    """price = intercept - slope * quantity."""
+    """price = intercept - slope * quantity.
+
+    intercept: the price at which nothing is bought.
+    slope: by how much the price falls for each unit; not negative.
+
+    >>> from mvi_cvx.markets import Firm, LinearDemand, Market
+    >>> outcome = Market([Firm("mill", 10)], LinearDemand(100, 2)).solve()
+    >>> print(f"{outcome.price:.4f}")
+    55.0000
+    """
 
     intercept: Number
     slope: Number
@@ -36,7 +45,16 @@ class LinearDemand:
 
 @dataclass(frozen=True, eq=False)
 class IsoelasticDemand:
-    """quantity = scale * price ** -elasticity, with a positive elasticity."""
+    """quantity = scale * price ** -elasticity.
+
+    scale: the quantity bought at a price of 1.
+    elasticity: the share by which it falls for each share that the price rises; positive.
+
+    >>> from mvi_cvx.markets import Firm, IsoelasticDemand, Market
+    >>> outcome = Market([Firm("mill", 10)], IsoelasticDemand(5000, 2)).solve()
+    >>> print(f"{outcome.price:.4f}")
+    20.0000
+    """
 
     scale: Number
     elasticity: Number
@@ -58,7 +76,16 @@ class IsoelasticDemand:
 
 @dataclass(frozen=True, eq=False)
 class InverseDemand:
-    """price = function(quantity), where the function builds a CVXPY expression that never rises."""
+    """price = function(quantity).
+
+    function: builds a CVXPY expression that never rises with the quantity. It is called once, and
+        must be smooth if a Cournot firm sells there.
+
+    >>> from mvi_cvx.markets import Firm, InverseDemand, Market
+    >>> outcome = Market([Firm("mill", 10)], InverseDemand(lambda q: 85 - q**2)).solve()
+    >>> print(f"{outcome.price:.4f}")
+    60.0000
+    """
 
     function: Callable[[cp.Expression], cp.Expression]
 
@@ -79,7 +106,16 @@ class InverseDemand:
 
 @dataclass(frozen=True, eq=False)
 class FixedDemand:
-    """A quantity that is bought at any price. Only price takers can serve it."""
+    """Demand that does not answer the price. Only price takers can serve it.
+
+    quantity: how much is bought. The price is whatever makes the firms supply it.
+
+    >>> from mvi_cvx.markets import Firm, FixedDemand, Market
+    >>> mill = Firm("mill", lambda q: q**2, conduct="price_taker")
+    >>> outcome = Market([mill], FixedDemand(6)).solve()
+    >>> print(f"{outcome.price:.4f}")
+    12.0000
+    """
 
     quantity: Number
 

@@ -23,7 +23,12 @@ _OF_TOTAL = np.concatenate(
     [np.geomspace(1e-9, 5e-3, 20), np.geomspace(1e-2, 1e2, 200), np.geomspace(2e2, 1e9, 24)]
 )
 _OF_OWN = np.concatenate([np.linspace(0, 2, 81), [0.99, 0.999, 1.001, 1.01]])
+# How many routes are sampled at a time, which bounds the memory.
 _ROUTES_AT_ONCE = 500
+# The share of a revenue's terms that is rounding.
+_ROUNDING = 1e-12
+# A gain counts from this many times tol of the turnover, but always from the last share of it.
+_MARGIN, _SURE_GAIN = 10, 1e-4
 
 
 def judged(model: Model, sales: Array, tol: float) -> Objection | Verdict:
@@ -47,7 +52,7 @@ def judged(model: Model, sales: Array, tol: float) -> Objection | Verdict:
         (response,) = _own_game(model, sales, routes).best_responses([sales[routes]])
         prices = model.accounts(sales).prices[network.region_of[routes]]
         turnover = np.abs(prices) @ (sales[routes] + response.x)
-        if response.gain > np.clip(10 * tol, 1e-12, 1e-4) * turnover:
+        if response.gain > np.clip(_MARGIN * tol, _ROUNDING, _SURE_GAIN) * turnover:
             reasons.append(
                 f"firm {network.firms[index].name!r} can gain {response.gain:.6g} with an output "
                 f"of {np.sum(response.x):.6g}."
@@ -63,7 +68,7 @@ def _beats_tangent(curve: Curve, total: float, own: Array) -> Mask:
     prices = curve.values(np.maximum(total - own, 0) + trials)[0]
     with np.errstate(all="ignore"):
         excess = trials * (prices - price) - own * slope * (trials - own)
-        rounding = 1e-12 * (trials + own) * (np.abs(prices) + abs(price) + abs(slope) * total)
+        rounding = _ROUNDING * (trials + own) * (np.abs(prices) + abs(price) + abs(slope) * total)
         return np.asarray((excess > rounding).any(axis=1))
 
 

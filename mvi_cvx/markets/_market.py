@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import cvxpy as cp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mvi_cvx._errors import ModelError, SensitivityError
 from mvi_cvx._games.attempts import Attempts
@@ -22,21 +23,33 @@ from mvi_cvx.markets._network import Network
 from mvi_cvx.markets._numbers import Entry, Number, Range, check
 from mvi_cvx.markets._outcome import Outcome
 from mvi_cvx.markets._supply import Cap, Firm, check_name
+from mvi_cvx.methods._base import MethodLike
 
+_DemandLike: TypeAlias = Demand | Callable[[cp.Expression], cp.Expression]
+# The relative step of the central differences that differentiate prices and profits.
+_STEP = 1e-5
 _SHARE = Range(lambda value: -math.inf < value < 1, "must be a share of revenue below 1")
 
 
 class Market(Sweepable):
     """Firms that sell one good.
 
-    `demand` is one demand, or a dict of them by region; a function stands for an InverseDemand.
-    `tax` is per unit, on top of each firm's own; `revenue_tax` is a share of revenue.
+    firms: a list of `Firm`.
+    demand: one demand, or a dict of them by region. A function stands for an `InverseDemand`.
+    caps: a list of `Cap`, the limits that bind all firms.
+    tax: per unit, on top of each firm's own.
+    revenue_tax: the share of revenue that is taxed away.
+
+    >>> from mvi_cvx.markets import Firm, LinearDemand, Market
+    >>> outcome = Market([Firm("A", 10), Firm("B", 13)], LinearDemand(100, 1), tax=3).solve()
+    >>> print(outcome.status, outcome.x.round(6), f"{outcome.price:.4f}")
+    solved [30. 27.] 43.0000
     """
 
     def __init__(
         self,
         firms: Iterable[Firm],
-        demand: Demand | Callable[..., Any] | Mapping[str, Demand | Callable[..., Any]],
+        demand: _DemandLike | Mapping[str, _DemandLike],
         caps: Iterable[Cap] = (),
         *,
         tax: Number = 0.0,
@@ -65,16 +78,20 @@ class Market(Sweepable):
 
     def solve(
         self,
-        method: Any = "auto",
+        method: MethodLike = "auto",
         *,
-        x0: Any = None,
+        x0: ArrayLike | Mapping[str, float] | None = None,
         tol: float = 1e-8,
         max_iter: int | None = None,
         time_limit: float | None = None,
-        callback: Callable[[Progress], Any] | None = None,
+        callback: Callable[[Progress], object] | None = None,
         verbose: bool = False,
     ) -> Outcome:
-        """Find the equilibrium, with the options of `Problem.solve`. x is the firms' outputs."""
+        """Find the equilibrium.
+
+        x0: the firms' outputs to start from, in order or by name.
+        method, tol, max_iter, time_limit, callback, verbose: as in `Problem.solve`.
+        """
         check(self._parametric, need_values=True)
         self._model.refresh()
         if self._model.parameters:
@@ -94,8 +111,10 @@ class Market(Sweepable):
         return self._outcome(result, verdict is not None and not verdict.searched)
 
     def sensitivity(self, parameter: cp.Parameter, of: str = "outputs") -> Array:
-        """The derivative in `parameter` of the equilibrium's "outputs", "sales", "quantities",
-        "prices" or "profits": one row for each, in the order of the Outcome's dict.
+        """The derivative of the equilibrium in `parameter`.
+
+        of: "outputs", "sales", "quantities", "prices" or "profits". There is a row for each, in the
+            order of the outcome's dict.
         """
         network, model = self._network, self._model
         measures: dict[str, Callable[[Array], Array]] = {
@@ -114,6 +133,8 @@ class Market(Sweepable):
                 "Use `sweep`, or let demand slope."
             )
         sales = np.array(list(equilibrium_to_differentiate(self.solve).sales.values()))
+        if isinstance(parameter, cp.Parameter) and not self._may_use(parameter):
+            raise ModelError(f"The parameter {parameter.name()} is not in this market.")
         moves = np.reshape(model.problem.sensitivity(parameter)[0], (len(sales), -1)).T
         columns = [
             _along(measures[of], sales, move, parameter, entry) if priced else measures[of](move)
@@ -202,8 +223,8 @@ def _along(
     """The derivative of a formula as the sales and one entry of the parameter move together."""
     value = np.asarray(parameter.value, dtype=float)
     reach = (sales.max() or 1.0) / np.abs(move).max() if move.any() else math.inf
-    step = 1e-5 * min(abs(value.flat[entry]) or reach, reach)
-    step = step if step < math.inf else 1e-5
+    step = _STEP * min(abs(value.flat[entry]) or reach, reach)
+    step = step if step < math.inf else _STEP
     direction = (np.arange(value.size) == entry).reshape(value.shape)
     ends = []
     for change in (step, -step):

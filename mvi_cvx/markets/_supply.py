@@ -15,11 +15,21 @@ _CONDUCTS = ("cournot", "price_taker")
 
 @dataclass(frozen=True, eq=False)
 class Firm:
-    """A seller.
+    """A seller. Any number may be a scalar `cp.Parameter`, or an expression of parameters.
 
-    `cost` is a cost per unit, or a function from the firm's output to a convex CVXPY expression.
-    `tax` is per unit. `transport` maps the regions that the firm can reach to a cost per unit;
-    without it the firm reaches all of them for nothing.
+    name: what the outcome and messages call the firm.
+    cost: a cost per unit, or a function from the firm's output to a convex CVXPY expression.
+    capacity: a limit on its total output.
+    conduct: "cournot" reckons with the effect of its sales on the price; "price_taker" does not.
+    tax: per unit; a negative one is a subsidy.
+    transport: a cost per unit for each region that the firm can reach. Without it the firm reaches
+        all of them for nothing.
+
+    >>> from mvi_cvx.markets import Firm, LinearDemand, Market
+    >>> firm = Firm("mill", lambda q: 10 * q + q**2, capacity=20)
+    >>> outcome = Market([firm], LinearDemand(110, 1)).solve()
+    >>> print(f"{outcome.outputs['mill']:.4f} {outcome.capacity_rents['mill']:.4f}")
+    20.0000 20.0000
     """
 
     name: str
@@ -64,9 +74,18 @@ class Firm:
 class Cap:
     """A limit on a weighted sum, which binds all firms at one shadow price.
 
-    The weights are on the output of `firms`, on the quantity sold in `regions`, and on the sales
-    along `routes`, which are (firm, region) pairs. A list stands for weights of one. With no
-    weights the cap is on total output. A `two_sided` cap also keeps the sum above `-limit`.
+    name: what the outcome and messages call the cap.
+    limit: the most that the sum may be. With no weights, the sum is the total output.
+    firms: weights on the firms' outputs, by name. A list stands for weights of one.
+    regions: likewise, on the quantities sold in regions.
+    routes: likewise, on the sales along (firm, region) pairs.
+    two_sided: whether the sum must also stay above `-limit`.
+
+    >>> from mvi_cvx.markets import Cap, Firm, LinearDemand, Market
+    >>> emissions = Cap("CO2", 10, firms={"coal": 0.5})
+    >>> outcome = Market([Firm("coal", 10)], LinearDemand(110, 1), [emissions]).solve()
+    >>> print(f"{outcome.shadow_prices['CO2']:.4f}")
+    120.0000
     """
 
     name: str

@@ -2,6 +2,8 @@
 
 import copy
 import pickle
+import runpy
+from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -318,3 +320,25 @@ def test_a_result_shows_as_a_table():
     result = Game(players, prices={price: sum(q) >= 100 - price}).solve()
     assert "&lt;b&gt;1" in result._repr_html_() and "<b>" not in result._repr_html_()
     assert ">625<" in result._repr_html_() and "prices      50" in repr(result)
+
+
+def test_the_power_market_has_the_prices_of_the_greatest_welfare():
+    example = runpy.run_path(str(Path(__file__).parents[2] / "examples/power_market.py"))
+    market, found = example["market"], example["result"]
+    (balance,), (kirchhoff,) = market.prices.values(), market.states.values()
+    limits = [each for player in market.players for each in player.constraints]
+    welfare = cp.Problem(
+        cp.Minimize(sum(example["costs"].values())), [*limits, *kirchhoff, *balance]
+    )
+    welfare.solve(cp.CLARABEL)
+    assert found.proved
+    assert_allclose(found.prices[0], -balance[0].dual_value, rtol=1e-5)
+
+
+def test_a_start_is_found_where_a_stock_must_exceed_its_harvest():
+    """Alone, a fisher takes the same share of the stock as in Levhari and Mirman's closed form."""
+    catch, stock = cp.Variable(2, nonneg=True), cp.Variable(3)
+    fisher = Player(catch, cp.Maximize(cp.sum(cp.log(catch)) + cp.log(stock[2])))
+    growth = [stock[0] == 0.8, stock[1:] == (stock[:2] - catch) ** 0.5]
+    assert Game([fisher], states={stock: growth}).solve().proved
+    assert_allclose(catch.value / stock.value[:2], [1 / 1.75, 1 / 1.5])

@@ -280,3 +280,18 @@ def test_the_outcome_prints_tabulates_and_plots():
     assert len(ax.get_legend().texts) == 2
     with pytest.raises(ValueError, match="read `prices`"):
         _ = outcome.price
+
+
+def test_the_outcome_shows_as_tables_in_a_notebook():
+    firms = [Firm(f"<i>{index}", 10) for index in range(32)]
+    shown = Market(firms, {"a&b": LinearDemand(100, 1)}).solve()._repr_html_()
+    assert shown.count("<table>") == 2 and "... and 2 more" in shown
+    assert "&lt;i&gt;29" in shown and "a&amp;b" in shown and "<i>" not in shown
+
+
+def test_the_outcome_says_whether_it_is_proved():
+    linear, curved = (
+        Market([Firm("A", 10)], d).solve() for d in (LinearDemand(100, 1), lambda q: 85 - q**2)
+    )
+    assert linear.proved and "proved" in linear.message
+    assert curved.solved and not curved.proved and "searched" in curved.message

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import mvi_cvx as mvi
 from tests.closed_form.test_catalogue import pairing
+from tests.closed_form.test_mixtures import LIMITS, TERMS
 from tests.planted.cases import Planted
 from tests.planted.structures import STRUCTURES
 from tests.splitting.driver import Split
@@ -154,3 +155,31 @@ def test_compiled_rows_name_their_constraint():
 def test_a_plainly_empty_set_has_no_splitting():
     X = cp.Variable((3, 3), PSD=True)
     assert Split(X, X, None, [X >= 1, X <= 0]).builder.splitting() is None
+
+
+def random_model(rng):
+    """Terms and constraints that overlap, on arguments that may mix entries or hold constants."""
+    x = cp.Variable(6, nonneg=bool(rng.random() < 0.3))
+
+    def part():
+        size = rng.integers(1, 5)
+        mixing = rng.normal(size=(size, 6)) * (rng.random((size, 6)) < 0.3)
+        z = [mixing @ x, x[:size], -2 * x[rng.integers(6, size=size)]][rng.integers(3)]
+        return z + rng.choice([0, 1]) * rng.uniform(-0.4, 0.4, size)
+
+    g = sum(rng.uniform(0.1, 2) * term(part()) for term in rng.choice(TERMS, rng.integers(1, 4)))
+    return x, g, [limit(part()) for limit in rng.choice(LIMITS, rng.integers(4))]
+
+
+@given(st.integers(0, 10**6))
+def test_a_random_model_closes_its_duality_gap(seed):
+    rng = np.random.default_rng(seed)
+    x, g, constraints = random_model(rng)
+    v = 3 * rng.normal(size=6)
+    iterate = Split(x, x - v, g, constraints).solve()
+    duals, cost = iterate.multipliers(), cp.sum_squares(x - v) / 2 + g
+    priced = cost + sum(pairing(c, duals[c.id]) for c in constraints)
+    bound = cp.Problem(cp.Minimize(priced)).solve(cp.CLARABEL)
+    x.save_value(iterate.x)
+    assert all(np.max(c.violation()) < 1e-7 for c in constraints)
+    assert cost.value == pytest.approx(bound, abs=1e-5)

@@ -60,6 +60,11 @@ class Splitting:
     def absolute_A(self) -> Matrix:
         return abs(self.A)
 
+    @cached_property
+    def transposes(self) -> tuple[Matrix, Matrix]:
+        """Of A and of |A|. SciPy takes longer to make one than to multiply by it."""
+        return self.A.T, self.absolute_A.T
+
     def magnitudes(self, values: Array) -> Array:
         """The sizes of a vector like u. A decomposition makes each entry of its matrix from all
         the others, so there an entry counts as the largest."""

@@ -62,7 +62,7 @@ class SplitIterate:
     def subgradient(self) -> Array:
         """An element of ∂f(z) + A'y."""
         splitting = self.splitting
-        total = self.subgradient_at_u[: splitting.width] + splitting.A.T @ self.y
+        total = self.subgradient_at_u[: splitting.width] + splitting.transposes[0] @ self.y
         return total if splitting.P is None else total + splitting.P @ self.z
 
     @cached_property
@@ -71,7 +71,7 @@ class SplitIterate:
         profile = splitting.formula.profile
         sizes = splitting.magnitudes(np.append(self.subgradient_at_u[:width], self.y))
         sizes += np.abs(profile.slope) + profile.curvature * np.abs(self.u)
-        total = sizes[:width] + splitting.absolute_A.T @ sizes[width:]
+        total = sizes[:width] + splitting.transposes[1] @ sizes[width:]
         return total if splitting.P is None else total + abs(splitting.P) @ np.abs(self.z)
 
     @cached_property

@@ -48,7 +48,9 @@ class AffineOperator(Operator):
             self._owns_M = True
 
     def __call__(self, x: Array) -> Array:
-        return self._M @ x + self._q
+        product = self._M @ x
+        self.single_precision |= product.dtype == np.float32
+        return product + self._q
 
     def jacobian(self, x: Array) -> Matrix:
         return self._M

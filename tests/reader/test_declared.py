@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
 import mvi_cvx as mvi
+from mvi_cvx._cvxpy.model import ConicModel
+from mvi_cvx._declaration import Declaration
 
 A = np.array([3.0, -1, 2])
 M, Q = np.array([[2.0, 1], [-1, 2]]), np.array([-6.0, 1])
@@ -49,8 +51,20 @@ def test_the_exponent_of_a_power_cone_is_read_again(general):
     for a.value in (0.5, 0.75):
         check(4**a.value)
     a.value = 1.5
-    with pytest.raises(mvi.ModelError, match="exponents of Pow"):
-        check(8.0)
+    for _ in range(2):
+        with pytest.raises(mvi.ModelError, match="exponents of Pow"):
+            check(8.0)
+
+
+def test_a_refused_value_leaves_no_trace():
+    x, divisor = cp.Variable(3), cp.Parameter(value=2.0)
+    check = nearest(x, A, cp.quad_over_lin(x, divisor), [cp.tv(x) <= 99])
+    check(A / 2)
+    divisor.value = -1.0
+    with pytest.raises(mvi.ModelError, match="negative weight or divisor"):
+        check(A)
+    divisor.value = 2.0
+    check(A / 2)
 
 
 def test_two_constraints_with_one_id_both_hold():
@@ -104,6 +118,24 @@ def test_verify_prox_judges_by_the_exact_exponent():
     g = cp.sum(cp.power(x, 2.0003))
     assert mvi.verify_prox(prox_of_power(2.0003), x, g, trials=12)
     assert not mvi.verify_prox(prox_of_power(2.0), x, g, trials=12)
+
+
+def test_a_quantum_relative_entropy_between_very_different_matrices():
+    X, a, b = cp.Variable((2, 2), symmetric=True), np.array([9.0, 4]), np.array([0.01, 2])
+    roots = [brentq(lambda u, i=i: u - a[i] + np.log(u / b[i]) + 1, 1e-9, 9) for i in range(2)]
+    g = cp.quantum_rel_entr(X, cp.Constant(np.diag(b)))
+    assert_allclose(mvi.Problem(X, X - np.diag(a), g).solve().x, np.diag(roots), atol=1e-7)
+
+
+def test_large_sparse_data_in_formulas_of_parameters():
+    n = 50_000
+    x, d, rate = cp.Variable(n), cp.Parameter(n, value=np.full(n, 2.0)), cp.Parameter(value=3.0)
+    K = sp.eye_array(n, format="csr")
+    constraints = [(rate * K + K / rate).T @ x <= 1, cp.diag(d) @ x >= -1]
+    declared = Declaration(x, None, constraints)
+    A = ConicModel(declared.layout, None, constraints).snapshot.program.A
+    assert_allclose(A.data, np.repeat([3 + 1 / 3, -2], n))
+    assert_allclose(declared.as_written.at(np.full(n, 0.6), {}, 1e-8).violations, [1 / 3, 0])
 
 
 def test_a_second_model_on_variables_that_have_values():

@@ -92,7 +92,7 @@ class Evaluator:
                 result = None
             elif kind == "PartialProblem":
                 result = args[0]
-            elif not varies:
+            elif not varies and kind != "Promote":  # That repeats its size without copies.
                 result = _data(atom_value(part, [arg.value for arg in args]))
             elif kind in _LINEAR:
                 result = _linear(part, kind, args)
@@ -160,14 +160,12 @@ def _nonlinear(
     for limit in limits(atom, kind):
         argument = args[limit.place]
         if limit.place in moving and np.isfinite(argument.value).all():
-            change = limit.shortfall(argument.value)
+            values[limit.place] = limit.inside(argument.value)
+            change = np.abs(values[limit.place] - argument.value)
             if change.any():
                 size = argument.size.max() if limit.spectral else argument.size
-                # At a limit that is merely not attained, nothing can be said to be missing.
-                error = np.max(change / size, initial=0.0, where=(change > 0) & (size > 0))
+                error = np.max((change - limit.clearance) / size, initial=0.0, where=size > 0)
                 shortfalls.append(Shortfall(atom, limit, argument, float(error), finite))
-                moved = argument.value + change
-                values[limit.place] = moved if limit.spectral else np.maximum(moved, limit.least)
                 value = atom_value(atom, values)
     size = np.abs(value)
     # Two arguments may pull opposite ways, as in kl_div; more are those of a maximum.

@@ -16,12 +16,10 @@ def nudge(layout: Layout, point: Array, shortfalls: list[Shortfall], margin: flo
     They aim `margin` times the argument's terms inside the domain.
     """
     arguments = CompiledMap([each.atom.args[each.limit.place] for each in shortfalls], layout)
-    wanted = np.concatenate(
-        [
-            limit.shortfall(value, margin * size).ravel()
-            for _, limit, (value, size), *_ in shortfalls
-        ]
-    )
+    changes = []
+    for _, limit, (value, size), *_ in shortfalls:
+        changes.append(np.ravel(limit.inside(value, margin * size) - value))
+    wanted = np.concatenate(changes)
     rows = np.flatnonzero(wanted)
     slopes = sp.csr_array(arguments.jacobian(point))[rows]
     # Entries move in proportion to their size, so that exact zeros stay where they can.

@@ -3,7 +3,7 @@
 Each nonlinear atom is replaced by new unknowns that cones bound (`lowering`, by the rules of
 `epigraphs`, `powers` and `borrowed`), and each constraint by a cone (`constraints`). What remains
 (`form`) is affine, and runs on a tape like any expression, from which `affine` reads the
-coefficients and `program` lays them out. So new parameter values cost one run of the tape.
+coefficients for `rows` and `objective`. So new parameter values cost one run of the tape.
 
 CVXPY's own compiler is not used. It rounds exponents, keeps stale values of some parameters,
 recurses, and needs memory that is quadratic in a parameter's length.

@@ -14,7 +14,7 @@ from mvi_cvx._cvxpy.numeric import atom_value
 from mvi_cvx._cvxpy.walk import kind_of
 
 #: The atoms that are defined for symmetric matrices alone, and which arguments those are.
-SYMMETRIC_ARGUMENTS = {
+_SYMMETRIC_ARGUMENTS = {
     "lambda_max": (0,),
     "lambda_sum_largest": (0,),
     "tr_inv": (0,),
@@ -22,6 +22,9 @@ SYMMETRIC_ARGUMENTS = {
     "von_neumann_entr": (0,),
     "quantum_rel_entr": (0, 1),
 }
+# No cone states the matrix logarithm. With this many nodes and square roots, its rational
+# approximation is good to 1e-8 for eigenvalues in ratios up to 1e6.
+_QUADRATURE = 5
 
 
 def rule_for(atom: Any) -> Rule | None:
@@ -36,7 +39,7 @@ def _reformulated(atom: Any, lower: Any) -> Node:
     args = []
     for place, arg in enumerate(atom.args):
         if lower.varies(arg):
-            symmetric = place in SYMMETRIC_ARGUMENTS.get(kind, ())
+            symmetric = place in _SYMMETRIC_ARGUMENTS.get(kind, ())
             node, arg = lower(arg), cp.Variable(arg.shape, symmetric=symmetric)
             lower.variables[arg.id] = node
             if symmetric:
@@ -50,6 +53,8 @@ def _reformulated(atom: Any, lower: Any) -> Node:
     vars(twin).update(vars(atom), args=args)
     if kind == "von_neumann_entr":
         twin.quad_approx = ()  # Its value is the exact entropy, whatever is asked of solvers.
+    if kind == "quantum_rel_entr":
+        twin.quad_approx = tuple(max(order, _QUADRATURE) for order in atom.quad_approx)
     result, constraints = CANON_METHODS[type(atom)](twin, args)
     for constraint in constraints:
         lower.constrain(constraint)

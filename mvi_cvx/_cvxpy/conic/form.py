@@ -1,7 +1,8 @@
 """A cone program under construction: its unknowns, and the affine nodes that lie in cones."""
 
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, TypeAlias
+from itertools import chain
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 import cvxpy as cp
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from mvi_cvx._cvxpy.expression import graph
 from mvi_cvx._cvxpy.expression.graph import Node, Operand
 from mvi_cvx._cvxpy.expression.source import Source
+from mvi_cvx._kkt.program import ConeSizes
 from mvi_cvx._types import Array, Indices, Matrix
 
 #: The owners of rows that come from no one constraint: from g, from a variable's attributes, or
@@ -44,7 +46,7 @@ class Square(NamedTuple):
 class Form:
     def __init__(self) -> None:
         self.width = 0
-        self.blocks: dict[Cone, list[Block]] = {cone: [] for cone in Cone.__args__}  # type: ignore[attr-defined]
+        self.blocks: dict[Cone, list[Block]] = {cone: [] for cone in get_args(Cone)}
         self.squares: list[Square] = []
         #: Each block that equates two triangles, and the whole matrix.
         self.symmetries: list[tuple[Block, Node]] = []
@@ -110,6 +112,25 @@ class Form:
         """x^a y^(1 - a) >= |z| and x, y >= 0, entry by entry."""
         node = _interleaved(x, y, z)
         return self._add("power", node, tuple(np.broadcast_to(exponents, node.size // 3).tolist()))
+
+    def all_blocks(self) -> list[Block]:
+        """In the order of the program's rows."""
+        return list(chain(*self.blocks.values()))
+
+    def sizes(self, further_equalities: int) -> ConeSizes:
+        rows = {cone: sum(each.node.size for each in own) for cone, own in self.blocks.items()}
+        listed = {
+            cone: tuple(chain.from_iterable(each.sizes for each in own))
+            for cone, own in self.blocks.items()
+        }
+        return ConeSizes(
+            further_equalities + rows["zero"],
+            rows["nonneg"],
+            listed["second_order"],
+            listed["semidefinite"],
+            rows["exponential"] // 3,
+            listed["power"],
+        )
 
     def _add(self, cone: Cone, node: Node, sizes: tuple[Any, ...] = ()) -> Block:
         block = Block(node, sizes, self.owner, self.atom)

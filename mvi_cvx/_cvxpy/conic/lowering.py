@@ -36,7 +36,7 @@ class ConicLowering(Lowering):
     def _needed(self, atom: cp.Expression) -> Sequence[cp.Expression]:
         if kind_of(type(atom)) in ("Power", "quad_over_lin") and self.varies(atom):
             # The norm in a squared norm needs no cone of its own.
-            found = powers.squared(atom, self)
+            found = powers.squared(atom)
             return [found[0], *atom.args[1:]] if found else atom.args
         return super()._needed(atom)
 

@@ -13,7 +13,7 @@ from mvi_cvx._cvxpy.expression.graph import Node
 from mvi_cvx._cvxpy.expression.totals import as_csr
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._errors import ModelError
-from mvi_cvx._types import Array, Matrix
+from mvi_cvx._types import Array, Indices, Matrix
 
 
 class Objective:
@@ -25,63 +25,57 @@ class Objective:
             square.result.data, end = end, end + square.result.size
         self._graph = None if cost is None else AffineGraph([cost], end)
         self._slopes = np.zeros(end)
-        #: What P was last made of.
-        self._made_of: list[Matrix] = [None]
-        self._weights = np.empty(0)
+        self._sources = [square.matrix for square in form.squares if square.matrix is not None]
+        #: The matrices and the weights that P was last made of.
+        self._made_of: tuple[list[Matrix], Array] | None = None
 
-    def at(self, bases: Matrix, offsets: Array) -> tuple[Matrix, Array, float]:
-        """P, c and the constant, where what is squared is `bases @ z + offsets`."""
-        if self._graph is not None and self._graph.refresh():
-            self._slopes = self._graph.gradient()
-        c, constant = (
-            np.zeros(bases.shape[1]),
-            0.0 if self._graph is None else self._graph.offset[0],
-        )
+    def at(self, B: Matrix, r: Array, width: int) -> tuple[Matrix, Array, float]:
+        """P, c and the constant, where what is squared is B z + r."""
+        c, constant = np.zeros(width), 0.0
+        if self._graph is not None:
+            if self._graph.refresh():
+                self._slopes = self._graph.gradient()
+            constant = self._graph.offset[0]
         c[: self._width], weights = np.split(self._slopes, [self._width])
-        sources = [square.matrix for square in self._squares if square.matrix is not None]
-        for source in sources:
+        if not self._squares:
+            return sp.csr_array((width, width)), c, float(constant)
+        for source in self._sources:
             source.read()
-        made_of = [bases, *(source.value for source in sources)]
-        if not (
-            all(map(operator.is_, made_of, self._made_of)) and (weights == self._weights).all()
-        ):
-            self._P = sp.csr_array((c.size, c.size))
-            if self._squares:
-                self._middle = self._weighted(weights)
-                self._P = sp.csr_array(bases.T.tocsr() @ (self._middle @ bases))
-                self._P.sort_indices()
-            self._made_of, self._weights = made_of, weights
-        if offsets.any():
-            pull = self._middle @ offsets
-            c, constant = c + bases.T @ pull, constant + offsets @ pull / 2
-        return self._P, c, float(constant)
+        matrices = [B, *(source.value for source in self._sources)]
+        if not self._holds(matrices, weights):
+            self._hessian = self._block_diagonal()
+            self._P = sp.csr_array(B.T.tocsr() @ (self._hessian @ B))
+            self._P.sort_indices()
+            self._made_of = matrices, weights
+        slope = self._hessian @ r
+        return self._P, c + B.T @ slope, float(constant + r @ slope / 2)
 
-    def _weighted(self, weights: Array) -> Matrix:
-        """The Hessian of g in what is squared: block diagonal."""
-        data, columns, counts, start = [], [], [np.zeros(1, np.intp)], 0
+    def _holds(self, matrices: list[Matrix], weights: Array) -> bool:
+        if self._made_of is None:
+            return False
+        same = all(map(operator.is_, matrices, self._made_of[0]))
+        return same and np.array_equal(weights, self._made_of[1])
+
+    def _block_diagonal(self) -> Matrix:
+        """The Hessian of g in what is squared. SciPy's own assembly is slow for many blocks."""
+        blocks, start = [], 0
         for square in self._squares:
-            own, size = (
-                weights[square.result.data - self._width :][: square.result.size],
-                square.base.size,
-            )
-            if square.matrix is None:
-                if (own < 0).any():
-                    raise ModelError(f"{describe(square.atom)} has a negative weight or divisor.")
-                block = 2 * own, np.arange(size), np.ones(size, np.intp)
-            else:
-                matrix = _hessian(square, own[0])
-                block = matrix.data, matrix.indices, np.diff(matrix.indptr)
-            data.append(block[0])
-            columns.append(block[1] + start)
-            counts.append(block[2])
-            start += size
-        arrays = np.concatenate(data), np.concatenate(columns), np.cumsum(np.concatenate(counts))
-        return sp.csr_array(arrays, (start, start))
+            first = square.result.data
+            data, columns, counts = _hessian(square, self._slopes[first:][: square.result.size])
+            blocks.append((data, columns + start, counts))
+            start += square.base.size
+        data, columns, counts = map(np.concatenate, zip(*blocks, strict=True))
+        return sp.csr_array((data, columns, np.append(0, np.cumsum(counts))), (start, start))
 
 
-def _hessian(square: Square, weight: float) -> Matrix:
-    assert square.matrix is not None
-    hessian = weight * (square.matrix.value + square.matrix.value.T)
+def _hessian(square: Square, weights: Array) -> tuple[Array, Indices, Indices]:
+    """Its entries, their columns, and how many each row has."""
+    if square.matrix is None:
+        if (weights < 0).any():
+            raise ModelError(f"{describe(square.atom)} has a negative weight or divisor.")
+        return 2 * weights, np.arange(weights.size), np.ones(weights.size, np.intp)
+    hessian = weights[0] * (square.matrix.value + square.matrix.value.T)
     if not is_semidefinite(hessian, vouched_for=True):
         raise indefinite(square.atom)
-    return as_csr(hessian)
+    hessian = as_csr(hessian)
+    return hessian.data, hessian.indices, np.diff(hessian.indptr)

@@ -63,12 +63,12 @@ def _check_base(atom: Any, p: float) -> None:
         raise ModelError(f"{describe(atom)} is not convex, though CVXPY's rules let it pass.")
 
 
-def squared(atom: Any, lower: Any) -> tuple[cp.Expression, Indices] | None:
+def squared(atom: Any) -> tuple[cp.Expression, Indices] | None:
     """If the atom is a sum of squares: what is squared, and a lane of it for each entry."""
     kind, base = kind_of(type(atom)), atom.args[0]
     if kind == "quad_over_lin":
         lanes = lanes_of(atom)
-    elif kind == "Power" and not lower.varies(atom.p) and atom.p.value == 2:
+    elif kind == "Power" and atom.p.value == 2:
         _check_base(atom, 2)
         lanes = np.arange(base.size)[:, None]
     else:
@@ -79,7 +79,9 @@ def squared(atom: Any, lower: Any) -> tuple[cp.Expression, Indices] | None:
 
 
 def _squares(atom: Any, lower: Any) -> Node:
-    base, lanes = squared(atom, lower) or (None, np.empty(0, np.intp))
+    found = squared(atom)
+    assert found is not None
+    base, lanes = found
     divisor = lower(atom.args[1]) if len(atom.args) > 1 else 1.0
     top = lower.form.unknowns(len(lanes))
     lower.form.rotated(top, divisor, lower(base), lanes)
@@ -171,7 +173,7 @@ def in_objective(atom: Any, lower: Any) -> Node | None:
         return _huber(atom, lower, keep_square=True)
     if kind == "QuadForm":
         return lower.form.square(lower(atom.args[0]), Source(atom.args[1]))
-    found = squared(atom, lower)
+    found = squared(atom)
     if found is None or any(map(lower.varies, atom.args[1:])):
         return None
     sums = lane_sums(lower.form.square(lower(found[0])), found[1])

@@ -12,6 +12,9 @@ from mvi_cvx._cvxpy.expression.combinations import combination_in
 from mvi_cvx._cvxpy.expression.graph import Node, Operand, apply
 from mvi_cvx._types import Array, Indices
 
+# CVXPY's floor and ceil round to four decimals first.
+_HALF_A_DECIMAL = 5e-5
+
 #: Takes the atom and the Lowering.
 Rule: TypeAlias = Callable[[Any, Any], Node]
 Binary: TypeAlias = Callable[[Node, Node], Node]
@@ -81,8 +84,7 @@ def _huber(atom: Any, lower: Any) -> Node:
 
 
 def _floor(x: Node) -> Node:
-    """CVXPY's floor, which rounds to four decimals first."""
-    return apply("floor", x + 5e-5)
+    return apply("floor", x + _HALF_A_DECIMAL)
 
 
 def lanes_of(atom: Any) -> Indices:

@@ -101,7 +101,9 @@ class Lowering:
         # A thousand small formulas in parameters are refreshed by a few calls of the graph.
         if held and kind in ("AddExpression", "multiply", "DivExpression"):
             return False
-        return not (kind == "index" and isinstance(expression.args[0], cp.Parameter))
+        if held and kind == "index":  # But not of a formula that may be a large sparse matrix.
+            return expression.args[0].ndim == 2 and bool(expression.args[0].args)
+        return True
 
     def _needed(self, atom: cp.Expression) -> Sequence[cp.Expression]:
         """The arguments that a rule is sure to lower. It may read a matrix of data whole."""

@@ -14,6 +14,9 @@ from mvi_cvx._cvxpy.expression.source import Source
 from mvi_cvx._cvxpy.walk import kind_of
 from mvi_cvx._types import Array, Indices
 
+# About the cube root of the machine precision, where a central difference errs least.
+_CENTRAL_STEP = 1e-5
+
 #: Takes an atom's arguments, and gives its value and its gradient in each of them.
 Spectral = Callable[..., tuple[Any, ...]]
 
@@ -153,7 +156,7 @@ def _spectral(formula: Spectral) -> Rule:
 
 def _differenced(function: Callable[[Array], Array], argument: Node, size: int) -> Node:
     def jacobian(x: Array) -> Array:
-        step = 1e-5 * (np.abs(x).max() or 1.0)
+        step = _CENTRAL_STEP * (np.abs(x).max() or 1.0)
         changes = [function(x + move) - function(x - move) for move in step * np.eye(x.size)]
         return np.transpose(changes).ravel() / (2 * step)
 

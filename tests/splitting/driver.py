@@ -35,11 +35,13 @@ class Split:
         x, padding = iterate.x, (0, iterate.z.size - iterate.x.size)
         Tx = self.model.T(x)
         terms = np.abs(Tx) + row_scales(self.model.T, x, Tx, np.abs(x), tries=1)
+        # A row whose terms all vanish is held to the size that it would have at x's largest entry.
+        least = iterate.splitting.absolute_A @ np.pad(np.full(x.size, np.abs(x).max()), padding)
         pairs = [
             (
                 np.pad(Tx, padding) + iterate.subgradient,
                 np.pad(terms, padding) + iterate.subgradient_terms,
             ),
-            (iterate.row_residual, iterate.row_terms),
+            (iterate.row_residual, iterate.row_terms + 1e-4 * least),
         ]
         return max(np.abs(r).max() / max(terms.max(), 1e-300) for r, terms in pairs if r.size)

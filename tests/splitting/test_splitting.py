@@ -159,7 +159,8 @@ def test_a_plainly_empty_set_has_no_splitting():
 
 def random_model(rng):
     """Terms and constraints that overlap, on arguments that may mix entries or hold constants."""
-    x = cp.Variable(6, nonneg=bool(rng.random() < 0.3))
+    variables = [cp.Variable(2, nonneg=bool(rng.random() < 0.3)), cp.Variable(4)]
+    x = cp.hstack(variables)
 
     def part():
         size = rng.integers(1, 5)
@@ -168,18 +169,26 @@ def random_model(rng):
         return z + rng.choice([0, 1]) * rng.uniform(-0.4, 0.4, size)
 
     g = sum(rng.uniform(0.1, 2) * term(part()) for term in rng.choice(TERMS, rng.integers(1, 4)))
-    return x, g, [limit(part()) for limit in rng.choice(LIMITS, rng.integers(4))]
+    return variables, g, [limit(part()) for limit in rng.choice(LIMITS, rng.integers(4))]
 
 
 @given(st.integers(0, 10**6))
 def test_a_random_model_closes_its_duality_gap(seed):
     rng = np.random.default_rng(seed)
-    x, g, constraints = random_model(rng)
+    (a, b), g, constraints = random_model(rng)
     v = 3 * rng.normal(size=6)
-    iterate = Split(x, x - v, g, constraints).solve()
-    duals, cost = iterate.multipliers(), cp.sum_squares(x - v) / 2 + g
+    iterate = Split([a, b], [a - v[:2], b - v[2:]], g, constraints).solve()
+    duals, cost = iterate.multipliers(), cp.sum_squares(cp.hstack([a, b]) - v) / 2 + g
     priced = cost + sum(pairing(c, duals[c.id]) for c in constraints)
     bound = cp.Problem(cp.Minimize(priced)).solve(cp.CLARABEL)
-    x.save_value(iterate.x)
+    a.value, b.value = iterate.x[:2], iterate.x[2:]
     assert all(np.max(c.violation()) < 1e-7 for c in constraints)
     assert cost.value == pytest.approx(bound, abs=1e-5)
+
+
+def test_a_cone_across_two_variables_has_one_step():
+    x, t, v = cp.Variable(3), cp.Variable(), np.array([30.0, -10, 20])
+    constraints = [cp.norm(x) <= t, cp.sum(x) + t <= 20]
+    iterate = Split([x, t], [x - v, 1.0], None, constraints).solve()
+    cp.Problem(cp.Minimize(cp.sum_squares(x - v) / 2 + t), constraints).solve(cp.SCS, eps=1e-10)
+    np.testing.assert_allclose(iterate.x, [*x.value, t.value], atol=1e-6)

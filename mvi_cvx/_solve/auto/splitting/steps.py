@@ -35,7 +35,7 @@ _GAIN = 0.99
 _SAFETY = 0.85
 # and is held between these: a larger κ starves the linear solve, and a smaller one is no gain.
 _STEEPEST, _FLATTEST = 0.6, 0.002
-# A step this near the limit of contraction is shortened.
+# A step is shortened when the longest that contracts is less than this many times as long.
 _TOO_LONG = 1.05
 # It is then cut further than needed, so as not to be cut again at once. A long step can end where T
 # is far steeper than near x, so one cut is limited.
@@ -93,6 +93,10 @@ class _Epochs:
     def _slope_met(self) -> float:
         return self._met * self._balance.scale
 
+    def _steps(self) -> Array:
+        # A cone can span two families, and a resumed balance was made for other parameters.
+        return self._splitting.admissible(self._balance.steps())
+
     def iterates(self) -> Iterator[SplitIterate]:
         length, ending, cuts = _FIRST_EPOCH, _Ending.GAINED, 0
         self._restart()
@@ -107,10 +111,8 @@ class _Epochs:
             has_changed = self._linearise(is_stuck)
             slope = max(self._slope if self._slope > _FLATTEST else 0.0, self._slope_met)
             headroom = _STEEPEST / slope if slope else inf
-            if (
-                self._balance.update(self._ends[0], self._ends[-1], self._y, headroom)
-                or has_changed
-            ):
+            is_rebalanced = self._balance.update(self._ends[0], self._ends[-1], self._y, headroom)
+            if has_changed or is_rebalanced:
                 self._restart()
         raise UndefinedError("T is undefined at the end of every step, however short.")
 
@@ -135,14 +137,14 @@ class _Epochs:
         """Take a new metric, and go on from the last accepted prox output."""
         kappa = 0.0
         if not self._T.is_exact:
-            slope = self._T.slope(self._x, self._balance.steps()[: self._x.size])
+            slope = self._T.slope(self._x, self._steps()[: self._x.size])
             slope = max(slope, self._slope_met, _FLATTEST)
             self._balance.shorten(min(_STEEPEST / slope, 1.0))
             self._slope = min(slope, _STEEPEST)
             # A small slope gets more room than it needs, since it comes back divided by its room.
             self._room = sqrt(self._slope * _STEEPEST) / _SAFETY
             kappa = sqrt(self._room / (1 - self._room))
-        self._metric = Metric(self._splitting, self._graph, self._T, self._balance.steps(), kappa)
+        self._metric = Metric(self._splitting, self._graph, self._T, self._steps(), kappa)
         self._plain = self._metric.point(self._u, self._y)
         self._anderson = Anderson(self._plain.size, _DEPTH)
         self._guess: Array | None = None

@@ -15,7 +15,10 @@ def describe(part: Any) -> str:
     """An expression, a constraint or any other object on one short line."""
     if isinstance(part, cp.Expression | cp.Constraint):
         part = _abridged(part, _MOST_PARTS)[0]
-    text = " ".join(str(part).split())
+    try:
+        text = " ".join(str(part).split())
+    except TypeError:  # CVXPY cannot print some indices, such as x[None].
+        text = f"{type(part).__name__}(...)"
     return text if len(text) <= _WIDTH else f"{text[:_HEAD]} ... {text[-_TAIL:]}"
 
 

@@ -118,6 +118,7 @@ def test_names_and_texts():
     declared = Declaration([y, X], None, [first, first, X[1, 2] >= 2])
     assert [declared.layout.entry_name(i) for i in (1, 13)] == ["x[0][1]", "X[2, 3]"]
     assert declared.constraint_name(1) == "constraints[2] (2.0 <= X[1, 2])"
+    assert describe(y[None] <= 1) and describe(np.ones((9, 3)) @ X) == "array[9x3] @ X"
     state = X[0, 0]
     for _ in range(60):
         state = 0.25 * state + 0.75 * state

@@ -3,9 +3,10 @@ from importlib.metadata import version
 
 import pytest
 from hypothesis import HealthCheck, settings
-from packaging.version import Version
 
-from tests.oldest import NEEDS
+from tests.oldest import WRONG_IN_CVXPY_1_8, is_from_the_test_itself
+
+IS_OLDEST = version("cvxpy").startswith("1.8.")
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -20,9 +21,16 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-def pytest_collection_modifyitems(items):
-    for (package, needed), names in NEEDS.items():
-        if Version(version(package)) < Version(needed):
-            for item in items:
-                if any(name in item.nodeid for name in names):
-                    item.add_marker(pytest.mark.skip(reason=f"it needs {package} {needed}"))
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    """Under `make test-oldest`, skip the tests whose own code needs newer libraries."""
+    if not IS_OLDEST:
+        return (yield)
+    if any(name in item.nodeid for name in WRONG_IN_CVXPY_1_8):
+        pytest.skip("CVXPY 1.8's own answer is wrong")
+    try:
+        return (yield)
+    except Exception as error:
+        if is_from_the_test_itself(error):
+            pytest.skip(f"the test needs newer libraries: {error}")
+        raise

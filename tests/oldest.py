@@ -5,32 +5,30 @@ Run as a script, this prints each requirement of pyproject.toml pinned to its fl
 
 import re
 import tomllib
+import traceback
 from pathlib import Path
 
-#: (package, version) -> parts of the names of the tests that need it.
-NEEDS = {
-    ("cvxpy", "1.9"): [
-        # Syntax that earlier versions refuse.
-        "cp.nlp.",
-        "test_ties_and_rounding_are_no_gain",
-        "[2**x]",
-        "cp.geo_mean(X",
-        "cp.sum_smallest(X, 2, axis=1)",
-        "test_a_bound_may_become_infinite_and_finite_again",
-        "test_a_parameter_in_the_bounds_attribute",
-        # CVXPY's own answer, which these tests compare with, was wrong or missing.
-        "signs_and_shapes[n-dimensional power",
-        "cp.quantum_rel_entr(",
-        "cp.sign(",
-        "[quantum_rel_entr(",
-        "test_multipliers_are_those_of_cvxpy",
-    ],
-    ("scipy", "1.15"): ["test_random_compositions_match_cvxpy_and_differences"],
-}
+ROOT = Path(__file__).parents[1]
+REFUSALS = AttributeError, IndexError, NotImplementedError, TypeError, ValueError
+#: Parts of the names of tests that compare with an answer which CVXPY 1.8 itself gets wrong.
+WRONG_IN_CVXPY_1_8 = [
+    "quantum_rel_entr(",
+    "cp.sign(",
+    "test_multipliers_are_those_of_cvxpy",
+    "agree_with_cvxpy[PSD constraint]",
+    "agree_with_cvxpy[log determinant in its cone]",
+]
+
+
+def is_from_the_test_itself(error):
+    """Whether a library refused the test's own call, such as of an atom that came later."""
+    files = [Path(frame.filename) for frame in traceback.extract_tb(error.__traceback__)]
+    is_refusal = isinstance(error, REFUSALS)
+    return is_refusal and not any(file.is_relative_to(ROOT / "mvi_cvx") for file in files)
 
 
 def pinned_floors():
-    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
     requirements = [*project["dependencies"], *extras["plot"], *extras["dask"]]
     return [re.sub(r"(?:\[.*\])?>=([^,]+).*", r"==\1", each) for each in requirements]

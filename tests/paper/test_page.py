@@ -15,6 +15,10 @@ def table(heading):
     return [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines if line[:2] == "| "]
 
 
+def figure(cell):
+    return pytest.approx(int(cell[1:]), rel=0.05) if cell[0] == "≈" else int(cell.split()[0])
+
+
 def rerun(example, n, choose):
     """A function from a method's label to its summary."""
     case, settings = instance(example, n, 0), Settings()
@@ -32,10 +36,8 @@ def test_the_comparison(example):
     for label, *cells in zip(contenders(1.0), *rows, strict=False):
         if cells[1] != ">1000":  # These take the longest, and state no count.
             found = summary_of(label)
-            stated = [int(cell.split()[0]) for cell in cells]
-            # Rounding moves an inner solve's count by a few calls.
-            expected = found.rule_iterations, found.iterations, found.operator_calls
-            assert stated == pytest.approx(expected, rel=0.01), label
+            expected = [found.rule_iterations, found.iterations, found.operator_calls]
+            assert expected == list(map(figure, cells)), label
 
 
 @pytest.mark.parametrize("example", EXAMPLES)

@@ -9,7 +9,8 @@ import traceback
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-REFUSALS = AttributeError, IndexError, NotImplementedError, TypeError, ValueError
+# CVXPY 1.8 finds the shape of a sum by adding up uninitialised memory, which can warn.
+REFUSALS = AttributeError, IndexError, NotImplementedError, RuntimeWarning, TypeError, ValueError
 #: Parts of the names of tests that compare with an answer which CVXPY 1.8 itself gets wrong.
 WRONG_IN_CVXPY_1_8 = [
     "quantum_rel_entr(",

@@ -61,7 +61,7 @@ class Declaration:
 
     def _check_data(self, found: Leaves) -> None:
         try:
-            check_data(found, "The bounds of x", self.layout.variables[0])
+            check_data(found, "A bound of a variable", self.layout.variables[0])
         except ModelError:
             # Only now is it worth a walk of each part, to name the one at fault.
             names = [*(f"constraints[{place}]" for place in self._places), "g"]

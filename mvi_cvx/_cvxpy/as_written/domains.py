@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mvi_cvx._cvxpy.atom_data import geo_mean_weights, takes_either_sign
-from mvi_cvx._cvxpy.expression.atoms import lanes_of
+from mvi_cvx._cvxpy.expression.lanes import lanes_of
 from mvi_cvx._types import Array
 
 _EPS = np.finfo(float).eps

@@ -92,7 +92,7 @@ class Evaluator:
                 result = None
             elif kind == "PartialProblem":
                 result = args[0]
-            elif not varies and kind != "Promote":  # That repeats its size without copies.
+            elif not varies and kind != "Promote":  # abs() would fill its whole shape.
                 result = _data(atom_value(part, [arg.value for arg in args]))
             elif kind in _LINEAR:
                 result = _linear(part, kind, args)
@@ -123,9 +123,9 @@ class Evaluator:
 def _operands(part: Any) -> Sequence[Any]:
     """The expressions whose values a part needs."""
     kind = kind_of(type(part))
-    return (
-        () if kind == "indicator" else children(part)[:1] if kind == "PartialProblem" else part.args
-    )
+    if kind == "PartialProblem":
+        return children(part)[:1]
+    return () if kind == "indicator" else part.args
 
 
 def _data(value: Matrix) -> Measured:

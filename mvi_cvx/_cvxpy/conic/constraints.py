@@ -8,7 +8,7 @@ import numpy as np
 from mvi_cvx._cvxpy.conic import means
 from mvi_cvx._cvxpy.conic.form import Block
 from mvi_cvx._cvxpy.expression import graph
-from mvi_cvx._cvxpy.expression.atoms import positions
+from mvi_cvx._cvxpy.expression.lanes import positions
 from mvi_cvx._cvxpy.numeric import dense
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._errors import ModelError

@@ -10,15 +10,9 @@ import numpy as np
 
 from mvi_cvx._cvxpy.conic.form import Form
 from mvi_cvx._cvxpy.expression import graph
-from mvi_cvx._cvxpy.expression.atoms import (
-    Rule,
-    broadcast_args,
-    lane_numbers,
-    lane_sums,
-    lanes_of,
-    running_lanes,
-)
+from mvi_cvx._cvxpy.expression.atoms import Rule, broadcast_args
 from mvi_cvx._cvxpy.expression.graph import Node, Operand
+from mvi_cvx._cvxpy.expression.lanes import lane_numbers, lane_sums, lanes_of, running_lanes
 from mvi_cvx._cvxpy.walk import kind_of
 from mvi_cvx._types import Indices
 

@@ -16,8 +16,9 @@ from mvi_cvx._cvxpy.conic.epigraphs import absolute, absolute_argument, is_nonne
 from mvi_cvx._cvxpy.conic.form import Form
 from mvi_cvx._cvxpy.definite import square_root
 from mvi_cvx._cvxpy.expression import graph
-from mvi_cvx._cvxpy.expression.atoms import Rule, lane_numbers, lane_sums, lanes_of
+from mvi_cvx._cvxpy.expression.atoms import Rule
 from mvi_cvx._cvxpy.expression.graph import Node, Operand, Product
+from mvi_cvx._cvxpy.expression.lanes import lane_numbers, lane_sums, lanes_of
 from mvi_cvx._cvxpy.expression.source import Source
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._cvxpy.walk import kind_of

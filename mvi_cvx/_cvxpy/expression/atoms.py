@@ -10,6 +10,13 @@ from mvi_cvx._cvxpy.atom_data import geo_mean_weights
 from mvi_cvx._cvxpy.expression import graph
 from mvi_cvx._cvxpy.expression.combinations import combination_in
 from mvi_cvx._cvxpy.expression.graph import Node, Operand, apply
+from mvi_cvx._cvxpy.expression.lanes import (
+    lane_numbers,
+    lane_sums,
+    lanes_of,
+    positions,
+    running_lanes,
+)
 from mvi_cvx._types import Array, Indices
 
 # CVXPY's floor and ceil round to four decimals first.
@@ -18,11 +25,6 @@ _HALF_A_DECIMAL = 5e-5
 #: Takes the atom and the Lowering.
 Rule: TypeAlias = Callable[[Any, Any], Node]
 Binary: TypeAlias = Callable[[Node, Node], Node]
-
-
-def positions(expression: Any) -> Indices:
-    """Where each entry of the expression stands in its node."""
-    return np.arange(expression.size).reshape(expression.shape)
 
 
 def _rearranged(atom: Any, lower: Any) -> Node:
@@ -87,26 +89,6 @@ def _floor(x: Node) -> Node:
     return apply("floor", x + _HALF_A_DECIMAL)
 
 
-def lanes_of(atom: Any) -> Indices:
-    """One row for each entry of a reduction: the positions that it reduces, column-major."""
-    index = positions(atom.args[0])
-    if getattr(atom, "axis", None) is None or not index.ndim:
-        return index.reshape(1, -1, order="F")
-    axes = np.atleast_1d(atom.axis)
-    return np.moveaxis(index, axes[::-1], range(-len(axes), 0)).reshape(atom.size, -1)
-
-
-def lane_numbers(lanes: Indices) -> Indices:
-    """For each position, the lane that holds it."""
-    rows = np.empty(lanes.size, np.intp)
-    rows[lanes] = np.arange(len(lanes))[:, None]
-    return rows
-
-
-def lane_sums(x: Node, lanes: Indices) -> Node:
-    return graph.scatter([x], lane_numbers(lanes), len(lanes))
-
-
 def _fold(combine: Binary, x: Node, lanes: Indices) -> Node:
     """Combine each lane's entries in pairs, until one is left."""
     while (length := lanes.shape[1]) > 1:
@@ -121,13 +103,6 @@ def _fold(combine: Binary, x: Node, lanes: Indices) -> Node:
 
 def _reduction(formula: Callable[[Any, Node, Indices], Node]) -> Rule:
     return lambda atom, lower: formula(atom, lower(atom.args[0]), lanes_of(atom))
-
-
-def running_lanes(atom: Any) -> Indices:
-    """The positions of a cumulative atom's argument, with the axis along which it runs last."""
-    index = positions(atom.args[0])
-    flat = atom.axis is None or not index.ndim
-    return index.ravel() if flat else np.moveaxis(index, atom.axis, -1)
 
 
 def _running(combine: Binary) -> Rule:

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy import special
 
+from mvi_cvx._cvxpy.expression.elementwise import ELEMENTWISE
 from mvi_cvx._cvxpy.expression.source import Source
 from mvi_cvx._types import Array, Indices
 
@@ -14,39 +14,6 @@ Operand: TypeAlias = "Node | float"
 
 # From this many arguments, a node looks up those that depend on an input, and does not scan them.
 _WIDE = 16
-
-ELEMENTWISE: dict[str, Callable[..., Any]] = {
-    "add": np.add,
-    "multiply": np.multiply,
-    "divide": np.divide,
-    "power": np.power,
-    # Zero at zero whatever the exponent, which gives a norm the subgradient 0 there.
-    "norm_power": lambda x, p: np.where(x == 0, 0.0, np.power(x, p)),
-    # x where the second argument is not negative, to keep a formula within its domain.
-    "require": lambda x, sign: np.where(sign < 0, np.nan, x),
-    "frozen": np.positive,
-    "at_least": lambda a, b: np.greater_equal(a, b) * 1.0,
-    "sign": np.sign,
-    "floor": np.floor,
-    "abs": np.abs,
-    "maximum": np.maximum,
-    "exp": np.exp,
-    "log": np.log,
-    "log1p": np.log1p,
-    "entr": special.entr,
-    "rel_entr": special.rel_entr,
-    "logistic": lambda x: np.logaddexp(0.0, x),
-    "expit": special.expit,
-    "normcdf": special.ndtr,
-    "sin": np.sin,
-    "cos": np.cos,
-    "tan": np.tan,
-    "sinh": np.sinh,
-    "cosh": np.cosh,
-    "tanh": np.tanh,
-    "asinh": np.arcsinh,
-    "atanh": np.arctanh,
-}
 
 
 class Product(NamedTuple):

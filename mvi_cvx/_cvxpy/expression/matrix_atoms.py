@@ -8,8 +8,9 @@ import scipy.linalg
 from scipy import special
 
 from mvi_cvx._cvxpy.expression import graph
-from mvi_cvx._cvxpy.expression.atoms import Rule, positions
+from mvi_cvx._cvxpy.expression.atoms import Rule
 from mvi_cvx._cvxpy.expression.graph import Node, Product, apply
+from mvi_cvx._cvxpy.expression.lanes import positions
 from mvi_cvx._cvxpy.expression.source import Source
 from mvi_cvx._cvxpy.walk import kind_of
 from mvi_cvx._types import Array, Indices

@@ -1,17 +1,13 @@
 """The linear half of a splitting step: a projection on w = A z - b, tilted by a matrix."""
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy.sparse as sp
 
 from mvi_cvx._linalg import Pattern, dense_solver, triplets, weighted_gram
 from mvi_cvx._linalg.sparse import split_by_symmetry
 from mvi_cvx._low_rank import SparsePlusLowRank
+from mvi_cvx._solve.auto.splitting.refinement import GraphSolver, Product, Refinement
 from mvi_cvx._types import Array, Matrix
-
-#: (top, bottom) to (z, y).
-GraphSolver = Callable[[Array, Array], tuple[Array, Array]]
 
 # Above this share of nonzeros, BLAS on a dense array beats the sparse routines.
 _DENSE = 0.1
@@ -37,11 +33,16 @@ class GraphSystem:
         self._rows = rows.toarray() if rows.nnz >= _DENSE * np.prod(rows.shape) else rows
         self._pattern: Pattern | None = None
 
-    def factor(self, h: Array, K: Matrix | None, s: Array) -> GraphSolver:
+    def factor(
+        self, h: Array, K: Matrix | None, s: Array, more: Product | None, z: Array
+    ) -> GraphSolver:
+        """`more` multiplies by a further part of K, which is iterated on, starting from `z`."""
         short, long, copies, copies_T = self._short, self._long, self._copies, self._copies_T
         weights = 1 / s[short]
-        h = h + self._squares_T @ weights
-        solve = _refined(self._reduced(h, K, s[long]), h, K, self._rows, s[long])
+        unit, h = 1 / np.sqrt(h), h + self._squares_T @ weights
+        solve = self._reduced(h, K, s[long])
+        if more is not None or K is not None or long.size:
+            solve = Refinement(solve, (h, K, self._rows, s[long]), more, unit, z)
 
         def solve_all(top: Array, bottom: Array) -> tuple[Array, Array]:
             if not short.size:
@@ -137,21 +138,5 @@ def _eliminating_y(h: Array, K: Matrix | None, A: Matrix, s: Array) -> GraphSolv
     def both(top: Array, bottom: Array) -> tuple[Array, Array]:
         z = solve(top + A_T @ (bottom / s))
         return z, (A @ z - bottom) / s
-
-    return both
-
-
-def _refined(solve: GraphSolver, h: Array, K: Matrix | None, A: Matrix, s: Array) -> GraphSolver:
-    """Solves for the change from the last answer, so its error vanishes as the loop settles."""
-    if K is None and not s.size:
-        return solve
-    z, y, A_T = np.zeros(h.size), np.zeros(s.size), A.T
-
-    def both(top: Array, bottom: Array) -> tuple[Array, Array]:
-        nonlocal z, y
-        top = top - h * z - A_T @ y
-        dz, dy = solve(top if K is None else top - K @ z, bottom - A @ z + s * y)
-        z, y = z + dz, y + dy
-        return z, y
 
     return both

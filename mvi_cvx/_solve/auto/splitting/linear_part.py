@@ -1,9 +1,12 @@
 """T as a matrix K, which the splitting inverts, plus a remainder, which it steps along."""
 
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from mvi_cvx._linalg import norm_inf
 from mvi_cvx._low_rank import SparsePlusLowRank
 from mvi_cvx._operator.differences import difference_operator, probes
 from mvi_cvx._prox.closed_form.split.splitting import Splitting
@@ -16,6 +19,8 @@ from mvi_cvx._types import Array, Matrix
 _OVERHEAD, _SPARSE_FLOP, _ENTRY = 5e6, 4, 2_000
 # Products from which a diagonal is estimated, and the standard errors taken off it.
 _PROBES, _MARGIN = 8, 3.0
+# An affine T is read this far out, where its constant takes none of a product's digits.
+_FAR = 1e20
 # Enough for the slope to within the safety margin of a step.
 _POWER_ITERATIONS = 4
 
@@ -51,16 +56,31 @@ class LinearPart:
         is_clear = estimate > (error if J is None else 0.0)
         self.curvature[:size] += np.where(is_clear, estimate, 0.0)
 
+    @cached_property
+    def _at_zero(self) -> Array:
+        return self._oracle.T(np.zeros(self._diagonal.size))
+
     def remainder(self, x: Array) -> Array:
         return self._oracle.T(x) - self._times(x)
 
+    def remainder_product(self, z: Array) -> Array:
+        """For an affine T, the linear part of the remainder times z."""
+        size, product = self._diagonal.size, np.zeros(z.size)
+        if length := norm_inf(x := z[:size]):
+            far = _FAR / length
+            self._oracle.operator_calls += 1
+            product[:size] = (self._oracle.model.T(far * x) - self._at_zero) / far - self._times(x)
+        return product
+
     def slope(self, x: Array, steps: Array) -> float:
         """The remainder's Lipschitz constant near x, roughly, in the variables x / √steps."""
-        J, root = difference_operator(self._oracle.T, x, self._oracle.T(x)), np.sqrt(steps)
-        direction, slope = probes(x.size)[0], 0.0
+        root, direction, slope = np.sqrt(steps), probes(x.size)[0], 0.0
+        is_affine = self._oracle.model.operator.affine
+        J: Matrix = None if is_affine else difference_operator(self._oracle.T, x, self._oracle.T(x))
         for _ in range(_POWER_ITERATIONS):
             move = root * direction / (np.linalg.norm(direction) or 1.0)
-            direction = root * (J @ move - self._times(move))
+            image = self.remainder_product(move) if is_affine else J @ move - self._times(move)
+            direction = root * image
             slope = max(slope, float(np.linalg.norm(direction)))
         return slope
 

@@ -6,7 +6,8 @@ With F(u) = f(z) + h(w), and T = K + R for a matrix K, the problem is
 
 In the metric |u|²/S - 2 u'y + S (1 + κ²) y², the resolvent of all but R is one prox of F and one
 linear solve, and R plays the paper's T. The coordinates (u - S y) / √S and κ √S y make that metric
-Euclid's. Where R is constant, κ is 0, the second part vanishes, and a step is Douglas-Rachford's.
+Euclid's. An affine T goes whole into the linear solve. Then R is constant, κ is 0, the second part
+vanishes, and a step is Douglas and Rachford's.
 """
 
 import numpy as np
@@ -20,10 +21,16 @@ from mvi_cvx.methods._steps import Trial
 
 
 class Metric:
-    """`steps` is S. κ is `kappa` on x and 0 on the rest of u."""
+    """`steps` is S. κ is `kappa` on x and 0 on the rest of u. The linear solves start from `u`."""
 
     def __init__(
-        self, splitting: Splitting, graph: GraphSystem, T: LinearPart, steps: Array, kappa: float
+        self,
+        splitting: Splitting,
+        graph: GraphSystem,
+        T: LinearPart,
+        steps: Array,
+        kappa: float,
+        u: Array,
     ) -> None:
         self._splitting, self._T, self.steps, self.kappa = splitting, T, steps, kappa
         size, width = splitting.size, splitting.width
@@ -32,7 +39,10 @@ class Metric:
         self._long_steps = steps.copy()
         self._long_steps[:size] *= 1 + kappa**2
         self._inverse = 1 / self._long_steps[:width]
-        self._solve = graph.factor(self._inverse + T.diagonal, T.matrix, steps[width:])
+        more = None if kappa or T.is_exact else T.remainder_product
+        self._solve = graph.factor(
+            self._inverse + T.diagonal, T.matrix, steps[width:], more, u[:width]
+        )
         self._offset = np.zeros(steps.size)
         if not kappa:
             self._offset[:size] = steps[:size] * T.remainder(np.zeros(size))

@@ -35,6 +35,8 @@ _GAIN = 0.99
 _SAFETY = 0.85
 # and is held between these: a larger κ starves the linear solve, and a smaller one is no gain.
 _STEEPEST, _FLATTEST = 0.6, 0.002
+# An affine remainder goes into the linear solve, which takes more products the steeper it is.
+_STEEPEST_AFFINE = 2.0
 # A step is shortened when the longest that contracts is less than this many times as long.
 _TOO_LONG = 1.05
 # It is then cut further than needed, so as not to be cut again at once. A long step can end where T
@@ -84,6 +86,8 @@ class _Epochs:
         #: The remainder's slope that the metric allows for, and the steepest met in the last epoch.
         #: The second is per unit of the balance's scale, so that it outlasts a change of steps.
         self._slope = self._met = self._room = 0.0
+        self._is_affine = oracle.model.operator.affine
+        self._steepest = _STEEPEST_AFFINE if self._is_affine else _STEEPEST
 
     @property
     def _x(self) -> Array:
@@ -107,10 +111,12 @@ class _Epochs:
                 self._restart()
                 continue
             length = ceil(_EPOCH_GROWTH * length)
-            is_stuck = before is ending is _Ending.STALLED and length > _PATIENCE
+            is_stuck = (
+                before is ending is _Ending.STALLED and length > _PATIENCE and not self._is_affine
+            )
             has_changed = self._linearise(is_stuck)
             slope = max(self._slope if self._slope > _FLATTEST else 0.0, self._slope_met)
-            headroom = _STEEPEST / slope if slope else inf
+            headroom = self._steepest / slope if slope else inf
             is_rebalanced = self._balance.update(self._ends[0], self._ends[-1], self._y, headroom)
             if has_changed or is_rebalanced:
                 self._restart()
@@ -125,8 +131,8 @@ class _Epochs:
         if old.is_exact or not old.budget:
             return False
         # An affine T's matrix changes only if much more can be spent on it.
-        is_due = not self._oracle.model.operator.affine or self._count >= 2 * old.budget
-        if not is_stuck and not (is_due and self._slope > _STEEPEST / 2):
+        is_due = not self._is_affine or self._count >= 2 * old.budget
+        if not is_stuck and not (is_due and self._slope > self._steepest / 2):
             return False
         self._T = LinearPart(self._oracle, self._splitting, self._x, 0 if is_stuck else self._count)
         if self._T.is_exact:
@@ -139,12 +145,13 @@ class _Epochs:
         if not self._T.is_exact:
             slope = self._T.slope(self._x, self._steps()[: self._x.size])
             slope = max(slope, self._slope_met, _FLATTEST)
-            self._balance.shorten(min(_STEEPEST / slope, 1.0))
-            self._slope = min(slope, _STEEPEST)
+            self._balance.shorten(min(self._steepest / slope, 1.0))
+            self._slope = min(slope, self._steepest)
+        if not self._is_affine:
             # A small slope gets more room than it needs, since it comes back divided by its room.
             self._room = sqrt(self._slope * _STEEPEST) / _SAFETY
             kappa = sqrt(self._room / (1 - self._room))
-        self._metric = Metric(self._splitting, self._graph, self._T, self._steps(), kappa)
+        self._metric = Metric(self._splitting, self._graph, self._T, self._steps(), kappa, self._u)
         self._plain = self._metric.point(self._u, self._y)
         self._anderson = Anderson(self._plain.size, _DEPTH)
         self._guess: Array | None = None

@@ -1,0 +1,72 @@
+"""The splitting's linear solves, each started from the last."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mvi_cvx._linalg import minimal_residual
+from mvi_cvx._types import Array, Matrix
+from mvi_cvx.methods._steps import norm
+
+#: (top, bottom) to (z, y).
+GraphSolver = Callable[[Array, Array], tuple[Array, Array]]
+Product = Callable[[Array], Array]
+
+# An inner iteration ends at this share of the change in z, so that Anderson's fit does not see it.
+_ACCURACY = 0.03
+# The steps are kept so short that about half as many products do.
+_MOST_PRODUCTS = 30
+
+
+class Refinement:
+    """Solves for the change from the last answer, so its error vanishes as the loop settles.
+
+    `solve` is for `system`, (h, K, A, s). With `more` added to K it is a preconditioner, and
+    residuals are measured times `unit`. The first answer is sought from `z`.
+    """
+
+    def __init__(
+        self,
+        solve: GraphSolver,
+        system: tuple[Array, Matrix | None, Matrix, Array],
+        more: Product | None,
+        unit: Array,
+        z: Array,
+    ) -> None:
+        self._solve, self._more, self._unit = solve, more, unit
+        self._h, self._K, self._A, self._s = system
+        self._A_T, width = self._A.T, self._h.size
+        #: z, y and the product of z by `more`, end to end.
+        self._last = np.concatenate([z, np.zeros(self._s.size), [] if more is None else more(z)])
+        self._ends = [width, width + self._s.size]
+
+    def __call__(self, top: Array, bottom: Array) -> tuple[Array, Array]:
+        z, y, product = self._parts(self._last)
+        top = top - self._h * z
+        if y.size:
+            top, bottom = top - self._A_T @ y, bottom - self._A @ z + self._s * y
+        if self._K is not None:
+            top -= self._K @ z
+        if self._more is None:
+            change = np.concatenate(self._solve(top, bottom))
+        else:
+            change = self._step(top - product, bottom)
+            move, _, product = self._parts(change)
+            goal = _ACCURACY * norm(move / self._unit)
+            residual = -self._unit * product
+            change = minimal_residual(self._correct, change, residual, goal, _MOST_PRODUCTS)[0]
+        self._last = self._last + change
+        return self._parts(self._last)[:2]
+
+    def _step(self, top: Array, bottom: Array) -> Array:
+        assert self._more is not None
+        z, y = self._solve(top, bottom)
+        return np.concatenate([z, y, self._more(z)])
+
+    def _correct(self, residual: Array) -> tuple[Array, Array]:
+        step = self._step(residual / self._unit, np.zeros(self._s.size))
+        return step, residual + self._unit * self._parts(step)[2]
+
+    def _parts(self, whole: Array) -> tuple[Array, Array, Array]:
+        first, second = self._ends
+        return whole[:first], whole[first:second], whole[second:]

@@ -22,9 +22,9 @@ _SYMMETRIC_ARGUMENTS = {
     "von_neumann_entr": (0,),
     "quantum_rel_entr": (0, 1),
 }
-# No cone states the matrix logarithm. With this many nodes and square roots, its rational
-# approximation is good to 1e-8 for eigenvalues in ratios up to 1e6.
-_QUADRATURE = 5
+# No cone states the matrix logarithm. With these nodes and square roots, its rational approximation
+# is good to 1e-8 for eigenvalues in ratios up to 1,000. More roots make the cones ill-conditioned.
+_NODES, _SQUARE_ROOTS = 12, 2
 
 
 def rule_for(atom: Any) -> Rule | None:
@@ -54,7 +54,7 @@ def _reformulated(atom: Any, lower: Any) -> Node:
     if kind == "von_neumann_entr":
         twin.quad_approx = ()  # Its value is the exact entropy, whatever is asked of solvers.
     if kind == "quantum_rel_entr":
-        twin.quad_approx = tuple(max(order, _QUADRATURE) for order in atom.quad_approx)
+        twin.quad_approx = max(atom.quad_approx[0], _NODES), _SQUARE_ROOTS
     result, constraints = CANON_METHODS[type(atom)](twin, args)
     for constraint in constraints:
         lower.constrain(constraint)

@@ -1,4 +1,4 @@
-"""T as a matrix K, which the splitting inverts, plus a remainder, which it steps along."""
+"""T as a matrix K, which the splitting factors, plus a remainder, of which it takes values."""
 
 from functools import cached_property
 

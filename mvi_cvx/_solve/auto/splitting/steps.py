@@ -31,7 +31,7 @@ _DEPTH = 15
 _SETBACK = 2.0
 # An epoch must bring the gap below this share of its first, or the next is not accelerated.
 _GAIN = 0.99
-# A step contracts if the remainder's slope is below its room, κ²/(1 + κ²). It takes this share,
+# A forward step contracts if its slope is below its room, κ²/(1 + κ²). The slope takes this share,
 _SAFETY = 0.85
 # and is held between these: a larger κ starves the linear solve, and a smaller one is no gain.
 _STEEPEST, _FLATTEST = 0.6, 0.002
@@ -52,7 +52,7 @@ class Resumption(NamedTuple):
     u: Array
     y: Array
     balance: Balance
-    count: int
+    iterations: int
 
 
 class _Ending(Enum):
@@ -75,7 +75,7 @@ class _Epochs:
         self._oracle, self._splitting, self._graph = oracle, splitting, GraphSystem(splitting.A)
         self._u = _cold_start(oracle, splitting, x) if start is None else start.u
         self._y = np.zeros(self._u.size) if start is None else start.y
-        self._count = _FIRST_BUDGET if start is None else start.count
+        self._count = _FIRST_BUDGET if start is None else start.iterations
         self._T = LinearPart(oracle, splitting, self._x, self._count)
         self._balance = Balance(splitting, self._T.curvature) if start is None else start.balance
         if start is None and not oracle.model.operator.affine:

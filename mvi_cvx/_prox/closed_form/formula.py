@@ -6,7 +6,7 @@ from dataclasses import fields
 import numpy as np
 
 from mvi_cvx._prox.closed_form.arrays import joined
-from mvi_cvx._prox.closed_form.coupled.form import Form
+from mvi_cvx._prox.closed_form.coupled.form import CoupledForm
 from mvi_cvx._prox.closed_form.coupled.spectral import EigenvalueForm, SingularValueForm
 from mvi_cvx._prox.closed_form.separable.profile import Profile
 from mvi_cvx._prox.closed_form.separable.prox import Separable, step_at
@@ -14,7 +14,7 @@ from mvi_cvx._types import Array, Indices, Step
 
 
 class ClosedForm:
-    def __init__(self, profile: Profile, forms: list[Form]) -> None:
+    def __init__(self, profile: Profile, forms: list[CoupledForm]) -> None:
         self.profile, self.forms = profile, _batched(forms)
         self.separable = Separable(profile)
         self._first = [form for form in self.forms if form.first]
@@ -60,7 +60,7 @@ class ClosedForm:
                 v[form.columns] = form(v[form.columns], step)
         return v
 
-    def _step_of(self, form: Form, step: Step) -> Step:
+    def _step_of(self, form: CoupledForm, step: Step) -> Step:
         """The step that is left for `form` after the entrywise squares."""
         columns = form.columns[:, :1] if form.one_step else form.columns
         step = step_at(step, columns)
@@ -73,7 +73,7 @@ def _places(columns: Indices) -> Indices | slice:
     return slice(flat[0], flat[-1] + 1) if (np.diff(flat) == 1).all() else flat
 
 
-def _batched(forms: list[Form]) -> list[Form]:
+def _batched(forms: list[CoupledForm]) -> list[CoupledForm]:
     """Forms of one kind and width as one, so that a call costs the same few NumPy operations."""
     alike = defaultdict(list)
     for form in forms:

@@ -12,7 +12,7 @@ from mvi_cvx._cvxpy.reading.reader import Reader
 from mvi_cvx._prox.closed_form import pieces
 from mvi_cvx._prox.closed_form.arrays import distinct
 from mvi_cvx._prox.closed_form.coupled import first_match
-from mvi_cvx._prox.closed_form.coupled.form import CoupledBlock, FactorCache, Form
+from mvi_cvx._prox.closed_form.coupled.form import CoupledBlock, CoupledForm, FactorCache
 from mvi_cvx._prox.closed_form.pieces import Coupling, NoClosedForm
 from mvi_cvx._prox.closed_form.separable.profile import Profile
 from mvi_cvx._types import Indices
@@ -30,7 +30,7 @@ class ProxPlan:
     """`profile` and `forms` cover the items in `closed`; those in `rest` go to the conic path."""
 
     profile: Profile
-    forms: list[Form]
+    forms: list[CoupledForm]
     closed: list[Item]
     rest: list[Item]
     #: The coordinates of `rest`, sorted.
@@ -112,7 +112,7 @@ def make_plan(size: int, items: list[Item], reader: Reader, factors: FactorCache
 
 def _apply_rules(
     items: list[Item], profile: Profile, factors: FactorCache
-) -> tuple[list[Form], Obstacles]:
+) -> tuple[list[CoupledForm], Obstacles]:
     failures: Obstacles = {}
     if profile.crowded.any():
         for item in items:

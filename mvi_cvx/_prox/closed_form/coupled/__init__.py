@@ -1,7 +1,7 @@
-"""Closed forms that tie entries together. A new one is a `Form` and a rule, listed here."""
+"""Closed forms that tie entries together. A new one is a `CoupledForm` and a rule, listed here."""
 
 from mvi_cvx._prox.closed_form.coupled import cone, knapsack, quadratic, radial, spectral
-from mvi_cvx._prox.closed_form.coupled.form import CoupledBlock, Form, Rule
+from mvi_cvx._prox.closed_form.coupled.form import CoupledBlock, CoupledForm, Rule
 
 RULES: tuple[Rule, ...] = (
     knapsack.disjoint_rows,
@@ -16,6 +16,6 @@ RULES: tuple[Rule, ...] = (
 )
 
 
-def first_match(block: CoupledBlock) -> list[Form] | None:
+def first_match(block: CoupledBlock) -> list[CoupledForm] | None:
     """The forms of the first rule that takes the block."""
     return next((forms for rule in RULES if (forms := rule(block)) is not None), None)

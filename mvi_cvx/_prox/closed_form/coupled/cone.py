@@ -8,8 +8,8 @@ from mvi_cvx._prox.closed_form import pieces
 from mvi_cvx._prox.closed_form.arrays import is_uniform
 from mvi_cvx._prox.closed_form.coupled.form import (
     CoupledBlock,
+    CoupledForm,
     Duals,
-    Form,
     require_disjoint,
     row_norms,
 )
@@ -17,7 +17,7 @@ from mvi_cvx._types import Array, Indices, Step
 
 
 @dataclass
-class SecondOrderCone(Form):
+class SecondOrderCone(CoupledForm):
     """|z[1:]| <= z[0] for z = scale (u - apex), where scale[1:] is one positive number."""
 
     scale: Array
@@ -46,7 +46,7 @@ class SecondOrderCone(Form):
         return Duals(self.slots, dual[:, : self.slots.shape[1]])
 
 
-def second_order_cones(block: CoupledBlock) -> list[Form] | None:
+def second_order_cones(block: CoupledBlock) -> list[CoupledForm] | None:
     cones, profile = block.only(pieces.NormCones), block.profile
     if cones is None:
         return None

@@ -23,7 +23,7 @@ class Duals(NamedTuple):
 
 
 @dataclass
-class Form(ABC):
+class CoupledForm(ABC):
     """The prox of many disjoint groups at once, one in each row of `columns`.
 
     A form acts on the result of the entrywise prox, which has dealt with linear terms and squares.
@@ -81,7 +81,7 @@ class CoupledBlock(NamedTuple):
 
 
 #: Returns None if the block is not its kind; raises `NoClosedForm` if a precondition fails.
-Rule = Callable[[CoupledBlock], list[Form] | None]
+Rule = Callable[[CoupledBlock], list[CoupledForm] | None]
 
 
 def require_disjoint(columns: Indices) -> None:

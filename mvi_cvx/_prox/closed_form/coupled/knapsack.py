@@ -8,8 +8,8 @@ from mvi_cvx._prox.closed_form import pieces
 from mvi_cvx._prox.closed_form.arrays import ROUNDING, by_length, has_repeats
 from mvi_cvx._prox.closed_form.coupled.form import (
     CoupledBlock,
+    CoupledForm,
     Duals,
-    Form,
     require_disjoint,
     row_sums,
 )
@@ -22,7 +22,7 @@ _SMALL = 4096
 
 
 @dataclass
-class Knapsack(Form):
+class Knapsack(CoupledForm):
     """weights · u <= limit, or == limit, with lower <= u <= upper."""
 
     weights: Array
@@ -126,7 +126,7 @@ class Knapsack(Form):
 
 
 @dataclass
-class L1Ball(Form):
+class L1Ball(CoupledForm):
     """Σ weights |u - centre| <= radius, within a box that holds the centre."""
 
     weights: Array
@@ -161,13 +161,13 @@ class L1Ball(Form):
         )
 
 
-def disjoint_rows(block: CoupledBlock) -> list[Form] | None:
+def disjoint_rows(block: CoupledBlock) -> list[CoupledForm] | None:
     rows, profile = block.only(pieces.LinearRows), block.profile
     if rows is None or rows.columns.size > profile.size or has_repeats(rows.columns):
         return None
     profile.require_quadratic(rows.columns)
     profile.delegated[rows.columns] = True
-    forms: list[Form] = []
+    forms: list[CoupledForm] = []
     for groups, members in by_length(rows.rows):
         columns = rows.columns[members]
         lower, upper = profile.lower[columns], profile.upper[columns]
@@ -178,7 +178,7 @@ def disjoint_rows(block: CoupledBlock) -> list[Form] | None:
     return forms
 
 
-def l1_balls(block: CoupledBlock) -> list[Form] | None:
+def l1_balls(block: CoupledBlock) -> list[CoupledForm] | None:
     balls, profile = block.only(pieces.Balls), block.profile
     if balls is None or balls.order != 1:
         return None

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from mvi_cvx._prox.closed_form import pieces
 from mvi_cvx._prox.closed_form.arrays import ROUNDING, is_uniform
-from mvi_cvx._prox.closed_form.coupled.form import CoupledBlock, Duals, Form
+from mvi_cvx._prox.closed_form.coupled.form import CoupledBlock, CoupledForm, Duals
 from mvi_cvx._prox.closed_form.pieces import NoClosedForm
 from mvi_cvx._types import Array, Indices, Step
 
@@ -24,7 +24,7 @@ _CONSISTENT = 16
 
 
 @dataclass
-class AffineSet(Form):
+class AffineSet(CoupledForm):
     """basis u == level, where the rows of `basis` are orthonormal."""
 
     basis: Array
@@ -55,7 +55,7 @@ class AffineSet(Form):
 
 
 @dataclass
-class Quadratic(Form):
+class Quadratic(CoupledForm):
     """The sum of curvature z² / 2 - linear z over z = basis u; `basis` has orthonormal rows."""
 
     basis: Array
@@ -132,7 +132,7 @@ def _require_comparable(sizes: Array) -> None:
         raise NoClosedForm("its matrix is too ill-conditioned to factor once")
 
 
-def affine_set(block: CoupledBlock) -> list[Form] | None:
+def affine_set(block: CoupledBlock) -> list[CoupledForm] | None:
     parts = [c for c in block.couplings if isinstance(c, pieces.LinearRows) and c.equality]
     if len(parts) < len(block.couplings):
         return None
@@ -167,7 +167,7 @@ def affine_set(block: CoupledBlock) -> list[Form] | None:
     return [AffineSet(columns[None], *factors, slots[None], pinned[None], consistent)]
 
 
-def well_scaled_form(block: CoupledBlock) -> list[Form] | None:
+def well_scaled_form(block: CoupledBlock) -> list[CoupledForm] | None:
     """A shortcut of `quadratic` that needs one factorisation instead of two."""
     form, profile = block.only(pieces.QuadraticForm), block.profile
     if form is None or not is_uniform(profile.curvature[form.columns]):
@@ -184,7 +184,7 @@ def well_scaled_form(block: CoupledBlock) -> list[Form] | None:
     ]
 
 
-def quadratic(block: CoupledBlock) -> list[Form] | None:
+def quadratic(block: CoupledBlock) -> list[CoupledForm] | None:
     squares = [c for c in block.couplings if isinstance(c, pieces.LeastSquares)]
     forms = [c for c in block.couplings if isinstance(c, pieces.QuadraticForm)]
     if len(squares) + len(forms) < len(block.couplings):

@@ -12,8 +12,8 @@ from mvi_cvx._prox.closed_form import pieces
 from mvi_cvx._prox.closed_form.arrays import ROUNDING, is_uniform
 from mvi_cvx._prox.closed_form.coupled.form import (
     CoupledBlock,
+    CoupledForm,
     Duals,
-    Form,
     require_disjoint,
     row_norms,
     row_sums,
@@ -26,7 +26,7 @@ _TINY = float(np.finfo(float).tiny)
 
 
 @dataclass
-class L2Norm(Form):
+class L2Norm(CoupledForm):
     """weight |scale (u - centre)|. It is `round` if a group's entries are all weighted alike."""
 
     scale: Array
@@ -52,7 +52,7 @@ class L2Norm(Form):
 
 
 @dataclass
-class L2Ball(Form):
+class L2Ball(CoupledForm):
     """|scale (u - centre)| <= radius."""
 
     scale: Array
@@ -118,14 +118,14 @@ def _is_round(block: CoupledBlock, groups: pieces.Groups) -> bool:
     return is_uniform(groups.scale) and is_uniform(block.profile.curvature[groups.columns])
 
 
-def l2_norms(block: CoupledBlock) -> list[Form] | None:
+def l2_norms(block: CoupledBlock) -> list[CoupledForm] | None:
     norms = block.only(pieces.Norms)
     if norms is None:
         return None
     return [L2Norm(norms.columns, norms.scale, norms.centre, norms.weight, _is_round(block, norms))]
 
 
-def l2_balls(block: CoupledBlock) -> list[Form] | None:
+def l2_balls(block: CoupledBlock) -> list[CoupledForm] | None:
     balls = block.only(pieces.Balls)
     if balls is None or balls.order != 2:
         return None

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from mvi_cvx._prox.closed_form import pieces
-from mvi_cvx._prox.closed_form.coupled.form import CoupledBlock, Duals, Form, row_sums
+from mvi_cvx._prox.closed_form.coupled.form import CoupledBlock, CoupledForm, Duals, row_sums
 from mvi_cvx._prox.closed_form.separable.barriers import logarithm_prox
 from mvi_cvx._types import Array, Indices, Step
 
 
 @dataclass
-class Symmetric(Form):
+class Symmetric(CoupledForm):
     """Pairs of equal entries. Alike terms keep them equal, so this can go first."""
 
     name = "symmetric matrix"
@@ -24,7 +24,7 @@ class Symmetric(Form):
 
 
 @dataclass
-class EigenvalueForm(Form):
+class EigenvalueForm(CoupledForm):
     """A function of the eigenvalues of the symmetric part of sign (U - centre)."""
 
     sign: Array
@@ -89,7 +89,7 @@ class LargestEigenvalueProx(EigenvalueForm):
 
 
 @dataclass
-class SingularValueForm(Form):
+class SingularValueForm(CoupledForm):
     """A function of the nuclear norm of U - centre, or else of its spectral norm."""
 
     centre: Array
@@ -177,7 +177,7 @@ def is_same_matrix(square: Indices, other: Indices) -> bool:
     return np.array_equal(square, other) or np.array_equal(square.T, other)
 
 
-def matrix_forms(block: CoupledBlock) -> list[Form] | None:
+def matrix_forms(block: CoupledBlock) -> list[CoupledForm] | None:
     """A symmetric matrix, a function of a matrix's spectrum, or the second on the first."""
     if not all(isinstance(c, pieces.Symmetry | pieces.Spectral) for c in block.couplings):
         return None
@@ -203,7 +203,7 @@ def matrix_forms(block: CoupledBlock) -> list[Form] | None:
     return [_form_of(spectral[0], columns, symmetric=bool(squares))]
 
 
-def _form_of(piece: pieces.Spectral, columns: Indices, symmetric: bool) -> Form:
+def _form_of(piece: pieces.Spectral, columns: Indices, symmetric: bool) -> CoupledForm:
     sign, gain = np.array([[np.sign(piece.scale)]]), np.array([[abs(piece.scale)]])
     centre = piece.centre[None]
     if isinstance(piece, pieces.MatrixInequality):

@@ -8,7 +8,7 @@ import numpy as np
 from mvi_cvx._prox.closed_form import pieces
 from mvi_cvx._prox.closed_form.arrays import has_repeats, subset
 from mvi_cvx._prox.closed_form.coupled import first_match
-from mvi_cvx._prox.closed_form.coupled.form import CoupledBlock, FactorCache, Form
+from mvi_cvx._prox.closed_form.coupled.form import CoupledBlock, CoupledForm, FactorCache
 from mvi_cvx._prox.closed_form.coupled.spectral import is_implied, is_same_matrix
 from mvi_cvx._prox.closed_form.formula import ClosedForm
 from mvi_cvx._prox.closed_form.pieces import Coupling, NoClosedForm, Piece
@@ -129,7 +129,7 @@ def _precedence(placed: Placed) -> tuple[bool, ...]:
 
 def _match(
     blocks: list[list[Placed]], profile: Profile, factors: FactorCache
-) -> tuple[list[Form], list[list[Placed]]]:
+) -> tuple[list[CoupledForm], list[list[Placed]]]:
     forms, failed = [], []
     for block in blocks:
         couplings = [p.piece for p in block if isinstance(p.piece, Coupling)]

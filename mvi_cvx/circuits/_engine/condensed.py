@@ -12,6 +12,7 @@ from scipy.linalg import lapack
 
 from mvi_cvx._types import Array, Mask
 from mvi_cvx.circuits._engine.devices.laws import Tangent
+from mvi_cvx.circuits._engine.linear import largest
 from mvi_cvx.circuits._engine.modes import Setting
 from mvi_cvx.circuits._engine.network import Network
 from mvi_cvx.circuits._engine.pivoting import Pivoting
@@ -19,6 +20,7 @@ from mvi_cvx.circuits._engine.schemes import RADAU
 from mvi_cvx.circuits._engine.steps import (
     LAW_FLOOR,
     NEWTON_STEPS,
+    Guess,
     Step,
     reference_length,
 )
@@ -29,6 +31,8 @@ _MOST_PORTS, _MOST_UNKNOWNS = 64, 2000
 _CONDENSED_ROUNDING = 32.0
 # The maps that are kept for step lengths that may recur hold about this many numbers in all.
 _CACHED_NUMBERS = 4_000_000
+# Inputs that agree to this many volts, a tenth of a thermal voltage, are at one phase of a cycle.
+_SAME_PHASE = 2.5e-3
 _STAGES = RADAU.stages
 _ONE, _NO_INPUTS = np.ones(1), np.empty((_STAGES, 0))
 
@@ -76,8 +80,7 @@ class _Stages:
     balance: Array
     #: The columns of `response`, one for each slope.
     by_slope: Array
-    #: The laws' tangents when this step was last taken. After a switch, the cycle before is the
-    #: best guess, unless there may be several solutions.
+    #: The laws' tangents when this step was last taken.
     last: Tangent | None = None
 
 
@@ -116,16 +119,13 @@ class CondensedSteps:
         )
 
     def solve(
-        self, h: float, setting: Setting, state: Array, drive: Array, u: Array, guess: Array | None
+        self, h: float, setting: Setting, state: Array, drive: Array, u: Array, guess: Guess
     ) -> Step | None:
         stages, laws = self._stages(h, setting), self._laws
         given = np.concatenate([state, drive.ravel(), _ONE])
         z = stages.to_z.dot(given)
         if laws:
-            if guess is None and stages.last and not self._euler.network.amplifies:
-                tangent = stages.last
-            else:
-                tangent = laws.tangent(u[None].repeat(_STAGES, 0) if guess is None else guess)
+            tangent = self._first_tangent(stages.last, u, guess)
             free, stages.last = stages.to_u.dot(given), None
             for _ in range(NEWTON_STEPS):
                 slopes = stages.by_slope * tangent.slopes.ravel()
@@ -177,6 +177,16 @@ class CondensedSteps:
         x, right = self._euler.check(h, setting, states, drive, remainders)
         right[open_rows] = False
         return x, right
+
+    def _first_tangent(self, last: Tangent | None, u: Array, guess: Guess) -> Tangent:
+        """A periodic circuit's best guess is the same step of the cycle before. After a switch
+        that is far from `u`, which is safe only if there is no other solution to fall into."""
+        if last and (
+            largest(np.abs(last.u[0] - u)) < _SAME_PHASE
+            or not (guess or self._euler.network.amplifies)
+        ):
+            return last
+        return self._laws.tangent(guess() if guess else u[None].repeat(_STAGES, 0))
 
     def _remainder(self, tangent: Tangent, move: Array) -> Array:
         y = tangent.y + self._laws.change(tangent.slopes, move)

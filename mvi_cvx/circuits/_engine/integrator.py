@@ -5,6 +5,7 @@ there. What no step can resolve, such as a charge that moves at once, is crossed
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -95,7 +96,11 @@ class Integrator:
         """Take a step, as long as its error and the next event allow. False if none will do."""
         setting, aim, cycles, valves = self._setting, math.inf, 0, self._modes.valve_count
         tried, switched = {setting}, {setting.closed.tobytes()}
-        while cycles < _CYCLES and (h := self._pace.length(self.time)) >= self._shortest:
+        self._pace.begin((setting.key, round((corner - self.time) / self._shortest)))
+        while (
+            cycles < _CYCLES
+            and (h := self._pace.length(self.time, self._until_kink)) >= self._shortest
+        ):
             end = self.time + min(h, aim)
             end = corner if end > corner - self._shortest else end
             trial = self._try(end, setting)
@@ -132,7 +137,7 @@ class Integrator:
             else:
                 stalled = trial.event and at * trial.length < _STALL * min(h, corner - self.time)
                 self._stalls = self._stalls + 1 if stalled else 0
-                self._pace.accept(trial.length, error)
+                self._pace.accept(end, trial.length, error)
                 self._accept(trial, shown, settles)
                 return True
         return False
@@ -140,12 +145,9 @@ class Integrator:
     def _try(self, end: float, setting: Setting) -> _Trial | None:
         length = self._tick * round((end - self.time) / self._tick)
         times = self.time + (end - self.time) * RADAU.nodes
-        drive, guess = self._sources.at(times), None
-        if not self._sources.are_smooth(drive):
+        if not self._sources.are_smooth(drive := self._sources.at(times)):
             return None
-        if self._past and self._network.laws:
-            u, began, span = self._past
-            guess = self._network.laws.ahead(cubic_at((times - began) / span).dot(u), self._u)
+        guess = partial(self._extrapolated, times, *self._past) if self._past else None
         try:
             step = self._steps.solve(length, setting, self._state, drive, self._u, guess)
         except np.linalg.LinAlgError:
@@ -159,6 +161,16 @@ class Integrator:
             volts, resolution = self._accuracy.volts, self._shortest / length
             event = first_event(step, start, setting, self._tol, volts, resolution)
         return _Trial(end, length, setting, step, event, start)
+
+    def _until_kink(self) -> float:
+        knees = self._network.laws.knees
+        if knees is None or not self._smooth:
+            return math.inf
+        u, span = self._taken
+        return knees.steps_to_turn(u[-2], u[-1]) * span * (1 - RADAU.nodes[-2])
+
+    def _extrapolated(self, times: Array, u: Array, began: float, span: float) -> Array:
+        return self._network.laws.ahead(cubic_at((times - began) / span).dot(u), self._u)
 
     def _lands(self, trial: _Trial, at: float) -> bool:
         """Whether the step's cubic gives the point at an event as well as another step would."""
@@ -179,9 +191,8 @@ class Integrator:
             )
         self._recorder.add_step(began, span, end, self._state, step.x, setting, settles)
         self._move_to(point, shown)
-        if event:
-            self._pace.enter(point.setting.key)
         self.time, self._smooth = end, not (event or settles)
+        self._taken = step.u, span
         self._past = (step.u, began, span) if self._smooth else None
         if self._jumps and end - began >= _PAST_A_JUMP * self._jump_length() / 4:
             self._jumps = 0

@@ -2,21 +2,30 @@
 
 A smooth solution has an error of order 4 in the step's length. Across a kink, as where a junction
 starts or stops conducting, the order is lower, and the steps before the kink show no sign of it.
-So the end of a rejected step is remembered, and the time up to it is bisected.
+So the end of a rejected step is remembered, and the time up to it is bisected, unless the junctions
+foretell the kink. A converter meets the same transient after a switch in every cycle, so what
+rejections there have taught is kept for the cycles to come.
 """
 
 import math
+from collections.abc import Callable, Hashable
 
 # The usual safety factor, and bounds on the change of a step's length.
 _SAFETY, _MOST_GROWTH, _MOST_SHRINKING = 0.9, 32.0, 0.1
 # The least part of a rejected step that is tried next, if a kink may lie anywhere within it.
 _BISECTION = 0.4
+# The part of the way to a foreseen kink that a step takes.
+_APPROACH = 0.9
 # The order of the error across a kink: between that of a jump in a rate and in its slope.
 _KINK_ORDER = 1.5
 # Lengths are rounded to so many per octave, so that they recur and their factors are kept.
 _LENGTHS_PER_OCTAVE = 4
 # A step cut to less than this part of its length says nothing about the full length.
 _CUT_SHORT = 0.5
+# An error above the first is a kink or a fast transient. One below the second shows it to be over.
+_TROUBLE, _CALM = 2.0, 0.005
+# A lesson serves so many cycles before a longer step gets another chance, and so many are kept.
+_LESSON_USES, _MOST_LESSONS = 16, 10_000
 #: The error that stands for a step which could not be solved.
 UNSOLVED = 100.0
 
@@ -26,46 +35,68 @@ class Pace:
         self._longest = self._h = longest
         #: When the last rejected step ended, and how long a step across its kink may be.
         self._barrier = self._crossing = 0.0
+        #: Whether the junctions have foretold that kink, so that they can tell when it is past.
+        self._foreseen = False
+        #: The longest step that was cut back since the solution was last calm.
+        self._before_trouble = 0.0
         self._last_error = math.inf
-        #: For each mode whose first step was rejected, a length to start with next time.
-        self._first_lengths: dict[bytes, float] = {}
-        self._entered: bytes | None = None
+        #: By phase: the uses left, and the length that rejections after a switch there led to.
+        self._lessons: dict[Hashable, tuple[int, float]] = {}
 
-    def enter(self, mode: bytes) -> None:
-        """Take note of an event. Its transient is likely to be that of the cycle before."""
-        self._entered = mode
-        self._h = min(self._h, self._first_lengths.get(mode, math.inf))
+    def begin(self, phase: Hashable) -> None:
+        """Before a step. Its `phase` is equal to that of the same step in another cycle."""
+        self._phase = phase
+        if lesson := self._lessons.pop(phase, None):
+            self._before_trouble = max(self._before_trouble, self._h)
+            uses, self._h = lesson
+            if uses > 1:
+                self._lessons[phase] = uses - 1, self._h
 
-    def length(self, time: float) -> float:
+    def length(self, time: float, until_kink: Callable[[], float]) -> float:
         left = self._barrier - time
         if left <= self._crossing / 2:
             return self._h
-        return min(self._h, _rounded(self._crossing if left <= self._crossing else left / 2))
+        if (foreseen := until_kink()) < left:
+            self._foreseen = True
+            near = foreseen < self._crossing
+            wanted = foreseen + self._crossing / 2 if near else _APPROACH * foreseen
+        elif self._foreseen and self._last_error == math.inf:
+            self._barrier, self._foreseen, wanted = 0.0, False, self._h
+        else:
+            wanted = self._crossing if left <= self._crossing else left / 2
+        self._h = min(self._h, _rounded(wanted))
+        return self._h
 
-    def accept(self, length: float, error: float) -> None:
+    def accept(self, end: float, length: float, error: float) -> None:
         factor = _growth(error)
         if factor > 1 or length >= _CUT_SHORT * self._h:
             grown = _rounded(length * factor)
             self._h = min(max(grown, self._h) if factor > 1 else grown, self._longest)
-        troubled = self._last_error < math.inf or self._entered in self._first_lengths
-        if troubled and self._entered is not None:
-            self._first_lengths[self._entered] = self._h
-        self._last_error, self._entered = math.inf, None
+        if error < _CALM and self._before_trouble and end >= self._barrier:
+            self._h, self._before_trouble = max(self._h, self._before_trouble), 0.0
+        self._last_error = math.inf
 
     def reject(self, time: float, length: float, error: float, smooth: bool) -> None:
         """`smooth` is false just after a switch or a corner, where a fast transient may start."""
         factor, error = _growth(error), error if error < math.inf else UNSOLVED
+        if error > _TROUBLE:
+            self._before_trouble = max(self._before_trouble, self._h)
         if smooth:
-            factor = max(factor, _BISECTION)
+            factor, self._foreseen = max(factor, _BISECTION), False
             self._barrier, self._crossing = time + length, length * error ** (-1 / _KINK_ORDER)
         elif error > max(self._last_error / 2, UNSOLVED):
             # An error that a shorter step did not lessen is a jump, so get there quickly.
             factor *= _MOST_SHRINKING
         self._h, self._last_error = _rounded(length * min(factor, _SAFETY)), error
+        if not smooth:
+            if len(self._lessons) >= _MOST_LESSONS:
+                self._lessons.clear()
+            self._lessons[self._phase] = _LESSON_USES, self._h
 
     def restart(self, h: float) -> None:
-        """Forget what was learnt before a jump."""
+        """Forget what was learnt before a jump. Whether the next cycle needs one must be seen."""
         self._h, self._barrier, self._last_error = min(h, self._longest), 0.0, math.inf
+        self._lessons.pop(self._phase, None)
 
 
 def _growth(error: float) -> float:
@@ -75,4 +106,5 @@ def _growth(error: float) -> float:
 
 
 def _rounded(h: float) -> float:
+    """Down, but not for a length that rounding has left just short of a recurring one."""
     return 2.0 ** (math.floor(_LENGTHS_PER_OCTAVE * math.log2(h) + 0.25) / _LENGTHS_PER_OCTAVE)

@@ -21,6 +21,10 @@ LAW_FLOOR = 1e-13
 _ROWS_PER_FACTORING, _CHORD_STEPS = 32, 4
 
 
+#: Gives the laws' inputs at the stages, or is None if the past says nothing about them.
+Guess = Callable[[], Array] | None
+
+
 class Step(NamedTuple):
     """The unknowns and the smooth laws' inputs, by stage."""
 
@@ -39,10 +43,10 @@ def reference_length(h: float) -> float:
 
 class Steps(Protocol):
     def solve(
-        self, h: float, setting: Setting, state: Array, drive: Array, u: Array, guess: Array | None
+        self, h: float, setting: Setting, state: Array, drive: Array, u: Array, guess: Guess
     ) -> Step | None:
         """None if Newton's method does not converge. `u` has the laws' inputs before the step,
-        and `guess` those at its stages, if the past says anything about them."""
+        and `guess` gives those at its stages."""
 
     def solve_rows(
         self, h: float, setting: Setting, states: Array, drive: Array, u: Array
@@ -59,10 +63,10 @@ class SparseSteps:
         self._system = lru_cache(6)(lambda h, mode: System(self._tableau, h, mode, np.empty(0)))
 
     def solve(
-        self, h: float, setting: Setting, state: Array, drive: Array, u: Array, guess: Array | None
+        self, h: float, setting: Setting, state: Array, drive: Array, u: Array, guess: Guess
     ) -> Step | None:
         tableau, laws = self._tableau, self._network.laws
-        tangent = laws.tangent(np.tile(u, (RADAU.stages, 1)) if guess is None else guess)
+        tangent = laws.tangent(np.tile(u, (RADAU.stages, 1)) if guess is None else guess())
         for _ in range(NEWTON_STEPS):
             system = (
                 System(tableau, h, setting, tangent.slopes) if laws else self._system(h, setting)

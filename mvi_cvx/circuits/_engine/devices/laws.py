@@ -40,6 +40,14 @@ class Knees(NamedTuple):
     voltage: Array
     width: Array
 
+    def steps_to_turn(self, before: Array, now: Array) -> float:
+        """After how many more such moves a falling current reaches zero, or a rising voltage its
+        knee. Either is then about a straight line."""
+        voltage = now[self.input] * self.sign
+        rise, below = voltage - before[self.input] * self.sign, self.voltage - voltage
+        steps = np.where(below > 0, below / rise, 1 / np.expm1(-rise / self.width))
+        return steps.min(where=steps > 0, initial=np.inf)
+
 
 class Parameters:
     """Arrays by name, each with one entry for a device or an input.

@@ -18,7 +18,6 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # Pages with code that prints more than they state.
 UNSTATED = {
-    "circuits.md",
     "games.md",
     "guide.md",
     "markets.md",

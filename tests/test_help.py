@@ -18,7 +18,6 @@ import mvi_cvx as mvi
 # Names that do not pass yet.
 UNFINISHED = {
     *("Problem", "Record", "Result", "Status", "GameResult", "Outcome"),
-    *("Circuit", "CircuitError", "NetlistWarning"),
 }
 
 

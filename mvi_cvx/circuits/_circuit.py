@@ -20,7 +20,11 @@ Voltages: TypeAlias = Mapping[str, float] | Mapping[int, float] | Mapping[str | 
 class Circuit(MultiTerminalElements):
     """Named elements between named nodes, in SI units. Node `0` or `gnd` is ground.
 
-    Names ignore case. An element's current flows through it from its first node to its second.
+    Each element has a `name`, which like a node's ignores case. Its current flows through it from
+    its first node to its second: `a` to `b`, `plus` to `minus`, `anode` to `cathode`. A
+    `series_resistance` is part of the element. A control voltage is that of `control_plus` above
+    `control_minus`.
+
     The arguments are attributes too, and may change between analyses:
 
     - `title` heads the plots.

@@ -33,7 +33,13 @@ class CircuitError(ModelError):
 
 
 class NetlistWarning(UserWarning):
-    """Part of a netlist is ignored, or may not mean what its author meant."""
+    """Part of a netlist is ignored, or may not mean what its author meant.
+
+    To refuse such netlists, pass it to `warnings.simplefilter("error", ...)`. It is then raised:
+
+    >>> issubclass(NetlistWarning, UserWarning)
+    True
+    """
 
 
 def listing(names: Iterable[str]) -> str:

@@ -52,7 +52,9 @@ class MultiTerminalElements(TwoTerminalElements):
     ) -> None:
         """An ideal transformer, whose secondary has `ratio` times the primary's voltage, at DC too.
 
-        `i(name)` is the primary's current, and `i(name:s)` the secondary's.
+        The dots are at `primary_plus` and `secondary_plus`, and the other ends are `primary_minus`
+        and `secondary_minus`. `i(name)` is the primary's current,
+        and `i(name:s)` the secondary's.
         """
         if (ratio := real(ratio, f"{name}: the ratio")) == 0:
             raise CircuitError(f"{name}: the ratio must not be zero.")
@@ -106,7 +108,8 @@ class MultiTerminalElements(TwoTerminalElements):
     ) -> None:
         """`output` is at `gain` times the inputs' difference, clipped to the rails `low`, `high`.
 
-        The inputs draw no current. `i(name)` flows into the output.
+        That is `non_inverting` less `inverting`, which draw no current.
+        `i(name)` flows into the output.
         """
         low = real(low, f"{name}: the low rail", infinite=True)
         high = real(high, f"{name}: the high rail", infinite=True)
@@ -134,6 +137,7 @@ class MultiTerminalElements(TwoTerminalElements):
 
         It closes when the control voltage rises above `threshold + hysteresis`, and opens when
         that falls below `threshold - hysteresis`. If it starts between them, `closed` decides.
+        It has `on_resistance` while closed, and `off_resistance` while open.
         """
         law = (
             real(threshold, f"{name}: the threshold"),
@@ -158,8 +162,9 @@ class MultiTerminalElements(TwoTerminalElements):
     ) -> None:
         """An Ebers-Moll transistor whose two junctions are piecewise-linear diodes.
 
-        Each conducts from `forward_voltage` on, with the slope `on_resistance`. The gains are the
-        betas. `i(name)`, `i(name:b)` and `i(name:e)` flow into the collector, base and emitter.
+        Each conducts from `forward_voltage` on, with the slope `on_resistance`. `forward_gain` and
+        `reverse_gain` are the betas, and `polarity` is "npn" or "pnp". `i(name)`, `i(name:b)` and
+        `i(name:e)` flow into the `collector`, `base` and `emitter`.
         """
         law = (
             _is_npn(name, polarity),
@@ -188,7 +193,8 @@ class MultiTerminalElements(TwoTerminalElements):
         `parameters` have SPICE's names, in any case, and its defaults: IS, BF, NF, VAF, IKF, ISE,
         NE, BR, NR, VAR, IKR, ISC, NC, NKF, RB, IRB, RBM, RE, RC, CJE, VJE, MJE, TF, XTF, VTF, ITF,
         CJC, VJC, MJC, XCJC, TR, CJS, VJS, MJS, FC, XTB, EG, XTI and TNOM. `area` is how many are
-        in parallel, and `temperature` is by default the circuit's. See `transistor` for currents.
+        in parallel, and `temperature` is by default the circuit's. CJS goes to the node
+        `substrate`. See `transistor` for `collector`, `base`, `emitter` and `polarity`.
         """
         values = {key: value for key, value in parts.GUMMEL_POON.items() if value is not None}
         for given, value in parameters.items():

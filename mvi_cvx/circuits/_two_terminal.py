@@ -43,7 +43,7 @@ class TwoTerminalElements:
         initial: float | None = None,
         series_resistance: float = 0.0,
     ) -> None:
-        """`initial` is its voltage at the start of a transient with `uic=True`."""
+        """Of `capacitance` farads. `initial` is its voltage at the start, with `uic=True`."""
         capacitance = nonnegative(capacitance, f"{name}: the capacitance")
         initial = optional(initial, f"{name}: the initial voltage")
         self._add(
@@ -60,7 +60,7 @@ class TwoTerminalElements:
         initial: float | None = None,
         series_resistance: float = 0.0,
     ) -> None:
-        """`initial` is its current at the start of a transient with `uic=True`."""
+        """Of `inductance` henries. `initial` is its current at the start, with `uic=True`."""
         inductance = nonnegative(inductance, f"{name}: the inductance")
         initial = optional(initial, f"{name}: the initial current")
         self._add(parts.Inductor, name, (a, b), inductance, initial, _ohms(name, series_resistance))
@@ -85,7 +85,7 @@ class TwoTerminalElements:
     def current_source(
         self, name: str, a: Node, b: Node, value: Drive, *, dc: float | None = None
     ) -> None:
-        """Draws `value` out of node `a` and into node `b`. See `voltage_source`."""
+        """Draws `value` out of node `a` and into node `b`. See `voltage_source` for `dc`."""
         drive = as_waveform(value, name), optional(dc, f"{name}: the DC value")
         self._add(parts.CurrentSource, name, (a, b), *drive)
 
@@ -103,7 +103,8 @@ class TwoTerminalElements:
     ) -> None:
         """A piecewise-linear diode: ideal by default, and a Zener with a `breakdown_voltage`.
 
-        The slope in breakdown is `on_resistance` unless `breakdown_resistance` is given.
+        It has the slope `off_resistance` up to `forward_voltage`, and `on_resistance` beyond. The
+        slope in breakdown is `on_resistance` unless `breakdown_resistance` is given.
         """
         forward = nonnegative(forward_voltage, f"{name}: the forward voltage")
         on = nonnegative(on_resistance, f"{name}: the on resistance")
@@ -144,8 +145,15 @@ class TwoTerminalElements:
     ) -> None:
         """SPICE's junction diode.
 
-        The keywords are, in order, its IS, N, RS, BV, IBV, NBV (by default N), CJO, VJ, M, FC, TT,
-        IKF, IKR, ISR, NR, EG, XTI, TEMP and TNOM. The last two are by default the circuit's.
+        - Its current: `saturation_current` (IS), `emission` (N) and `series_resistance` (RS).
+        - Breakdown: `breakdown_current` (IBV) flows at `breakdown_voltage` (BV), and a larger
+          `breakdown_emission` (NBV, by default N) makes it softer.
+        - The depletion charge: `junction_capacitance` (CJO), `junction_potential` (VJ), `grading`
+          (M) and `depletion_fraction` (FC). The diffusion charge: `transit_time` (TT).
+        - High injection: `knee_current` (IKF) and `reverse_knee_current` (IKR).
+        - Under forward bias, `recombination_current` (ISR) and `recombination_emission` (NR).
+        - Heat: `band_gap` (EG) and `saturation_exponent` (XTI). `temperature` and
+          `nominal_temperature` (TNOM) are by default the circuit's.
         """
         reverse = emission if breakdown_emission is None else breakdown_emission
         law = (

@@ -206,12 +206,12 @@ class CondensedSteps:
                 raise np.linalg.LinAlgError("singular matrix")
             z[:, :stores] += shift.reshape(_STAGES, stores, -1)
         u = (condensed.inputs.T @ z).reshape(-1, z.shape[2])
-        z, added = z.reshape(-1, z.shape[2]), _STAGES * self._outputs
+        rows, added = z.reshape(-1, z.shape[2]), _STAGES * self._outputs
         response = u[:, :added].copy()
         return _Stages(
             condensed,
-            z[:, added:].copy(),
-            z[:, :added].copy(),
+            rows[:, added:].copy(),
+            rows[:, :added].copy(),
             u[:, added:].copy(),
             response,
             self._identity[1] + response.dot(self._reference_stages),

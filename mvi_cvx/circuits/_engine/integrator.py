@@ -5,6 +5,7 @@ there. What no step can resolve, such as a charge that moves at once, is crossed
 """
 
 import math
+from collections import Counter
 from functools import partial
 from typing import NamedTuple
 
@@ -30,9 +31,9 @@ _EVENT_BITS = 13
 _LANDING = 2.0**-10
 # How often the valves may change at one instant, and go round at ever shorter steps, before a jump.
 _PIVOTS, _CYCLES = 16, 3
-# Events that cut steps to this part of their length lead to a jump too, once there have been this
-# many on end beyond one for each valve and switch.
-_STALL, _STALLS = 0.05, 8
+# Events that keep cutting steps to this part of their length, and below the longest jump, lead to a
+# jump too, once one mode has come up so many times among them.
+_STALL, _STALLS = 0.05, 3
 # Jumps on end double, to get past a tie that rounding hides, up to this many shortest steps.
 _LONGEST_JUMP = 2.0**20
 # A step this many times as long as a jump is tried after it, and shows that the trouble is over.
@@ -56,6 +57,11 @@ class _Trial(NamedTuple):
 class Integrator:
     """Advances from a point at time zero, and hands each step to `recorder`."""
 
+    _setting: Setting
+    _state: Array
+    _x: Array
+    _u: Array
+
     def __init__(
         self,
         euler: Search,
@@ -70,7 +76,8 @@ class Integrator:
         self._accuracy = Accuracy(self._network, tol)
         # Lengths that differ only by the clock's rounding are made equal.
         self._tick = 2.0 ** math.floor(math.log2(self._shortest / 1024))
-        self._count = self._jumps = self._stalls = 0
+        self._count = self._jumps = 0
+        self._stalls: Counter[bytes] = Counter()
         self.time = 0.0
 
     def begin(self, point: Point) -> None:
@@ -86,11 +93,12 @@ class Integrator:
         for stretch in range(len(corners) - 1):
             corner = self._sources.enter(stretch)
             while corner - self.time > self._shortest / 2:
-                if self._stalls > _STALLS + len(self._setting.mode) or not self._step(corner):
+                if _STALLS in self._stalls.values() or not self._step(corner):
                     self._jump(corner)
                 self._count += 1
                 _limits.require(self._count, _limits.STEPS, "time steps")
             self.time, self._past, self._smooth = corner, None, False
+            self._stalls.clear()
 
     def _step(self, corner: float) -> bool:
         """Take a step, as long as its error and the next event allow. False if none will do."""
@@ -135,8 +143,13 @@ class Integrator:
                 mantissa, exponent = math.frexp(at * trial.length)
                 aim = math.ldexp(math.floor(mantissa * 2**_EVENT_BITS + 2), exponent - _EVENT_BITS)
             else:
-                stalled = trial.event and at * trial.length < _STALL * min(h, corner - self.time)
-                self._stalls = self._stalls + 1 if stalled else 0
+                stall = min(
+                    _STALL * h, _STALL * (corner - self.time), _LONGEST_JUMP * self._shortest
+                )
+                if trial.event and at * trial.length < stall:
+                    self._stalls[setting.key] += 1
+                else:
+                    self._stalls.clear()
                 self._pace.accept(end, trial.length, error)
                 self._accept(trial, shown, settles)
                 return True
@@ -211,7 +224,8 @@ class Integrator:
             raise self._too_fast()
         h = min(self._jump_length(), corner - self.time)
         self.time += h
-        self._jumps, self._stalls = self._jumps + 1, 0
+        self._jumps += 1
+        self._stalls.clear()
         self._pace.restart(_PAST_A_JUMP * h)
         equations = Equations(h, self._state, self._network.drive(np.array(self.time)), False)
         point = self._euler.solve(equations, Point(self._x, self._setting, self._u))

@@ -128,7 +128,7 @@ class Pivoting:
         if not len(network.controlled):
             return np.ones(len(x), bool)
         # In a jump, a capacitor's current can be as large as it likes.
-        return (np.abs(x[:, : network.node_count] if h else x) < RUNAWAY).all(axis=1)
+        return np.abs(x[:, : network.node_count] if h else x).max(axis=1) < RUNAWAY
 
     def _linearised(
         self, equations: Equations, setting: Setting, tangent: Tangent | None

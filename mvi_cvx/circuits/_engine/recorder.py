@@ -129,7 +129,7 @@ class Recorder:
             np.array, zip(*(span[:-1] for span in spans), strict=True)
         )
         stages = self._stage_points(spans, began, length, end, x, first_true)
-        last = self._times.searchsorted(until, "right")
+        last = int(self._times.searchsorted(until, "right"))
         for first in range(self._filled, last, self._block):
             rows = slice(first, min(first + self._block, last))
             times = self._table[rows, 0].copy()
@@ -162,8 +162,7 @@ class Recorder:
         """The rows of the points that the steps computed, in the order of time."""
         fractions = np.minimum(RADAU.nodes, ((end - began) / length)[:, None])
         times = np.minimum(began[:, None] + length[:, None] * fractions, end[:, None])
-        points = x.copy()
-        points[:, -1] = np.einsum("rs,rsn->rn", cubic_at(fractions[:, -1]), x)
+        points = np.where((fractions < RADAU.nodes)[..., None], cubic_at(fractions) @ x, x)
         kept = np.arange(RADAU.stages) >= first_true[:, None]
         kept &= (times >= self._table[0, 0]) & (times < self._table[-1, 0])
         # The first stage repeats the end of the step before, unless something has switched.
@@ -188,7 +187,7 @@ class Recorder:
 
 def _grouped(spans: list[_Span], owner: Indices) -> dict[tuple[float, Setting], Indices]:
     """The rows by the backward Euler step that solves them, given the span that each lies in."""
-    groups = defaultdict(list)
+    groups: dict[tuple[float, Setting], list[int]] = defaultdict(list)
     used, starts = np.unique(owner, return_index=True)
     for k, start, stop in zip(used, starts, [*starts[1:], len(owner)], strict=True):
         groups[reference_length(spans[k].length), spans[k].setting].extend(range(start, stop))

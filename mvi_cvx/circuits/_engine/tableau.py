@@ -45,7 +45,7 @@ class Tableau:
         )
         controlled, stores = network.controlled[controls.row], nodes + network.stores
         acting = scheme.dynamic | (network.kind[controlled] != Kind.WINDING)
-        stage = [
+        stage: list[tuple[Any, ...]] = [
             (0, 0, 1.0, one),
             (np.arange(1, nodes), np.arange(1, nodes), 1.0, tie),
             (node, nodes + branch, incidence.data, one),

@@ -67,8 +67,9 @@ class Parameters:
             if math.prod(shape) > _MOST_COPIES:
                 return self.plain
             arrays = vars(self.plain).items()
-            tiled = {name: np.tile(each, (*shape, 1)).astype(self._dtype) for name, each in arrays}
-            self._shaped[shape] = SimpleNamespace(**tiled)
+            self._shaped[shape] = SimpleNamespace(
+                **{name: np.tile(each, (*shape, 1)).astype(self._dtype) for name, each in arrays}
+            )
         return self._shaped[shape]
 
 

@@ -114,6 +114,7 @@ def _corners(law: Law) -> list[tuple[int, float, float]]:
 def _read(device: Device) -> Law:
     s = cp.Variable()
     potential, limits = device.law(s)
+    potential = _without_indicators(potential, limits)
     low, high = _interval(s, [*limits, *(each for each in potential.domain if each.is_dcp())])
     if high - low <= _STRAIGHT * abs(high) < math.inf:
         return Law(high, high, [], PPoly([[0.0]], [0.0, 1.0]), (0.0, 0.0))
@@ -129,6 +130,16 @@ def _read(device: Device) -> Law:
         slope = 0.0
     straight = (np.abs(values - level - slope * points) <= rounding).all()
     return Law(low, high, *table, (level, slope) if straight else None)
+
+
+def _without_indicators(term: cp.Expression, limits: list[cp.Constraint]) -> cp.Expression:
+    """The term with its indicator functions moved into `limits`."""
+    if isinstance(term, cp.transforms.indicator):
+        limits += term.args
+        return cp.Constant(0.0)
+    before = len(limits)
+    parts = [_without_indicators(part, limits) for part in term.args]
+    return term.copy(parts) if len(limits) > before else term
 
 
 def _interval(s: cp.Variable, limits: list[cp.Constraint]) -> tuple[float, float]:
@@ -169,7 +180,7 @@ class OwnLaws(Family):
             weight = REFERENCE_CONDUCTANCE ** (-1 if of_voltage else 1)
             inner = np.linspace(rest.x[:-1], rest.x[1:], _POINTS_PER_PANEL, endpoint=False)
             points = np.r_[rest.x[0] - LARGEST, inner.T.ravel(), rest.x[-1] + LARGEST]
-            self._curves.append((rest, weight, points, points + weight * rest(points)))
+            self._curves.append((rest, weight, points, np.maximum.accumulate(rest(points))))
             flat = points[rest(points, 1) < KNEE_CONDUCTANCE]
             if of_voltage and len(flat):
                 knees += [(k, 1.0, flat[-1], _KNEE_WIDTH), (k, -1.0, -flat[0], _KNEE_WIDTH)]
@@ -183,14 +194,20 @@ class OwnLaws(Family):
         return Tangent(u, self.values(u), np.maximum(self.values(u, 1), _LEAST_SLOPE))
 
     def limit(self, proposed: Array, previous: Tangent) -> Array:
-        """The point of the graph at which s + weight y is what the tangent made it."""
-        expected = previous.y + previous.slopes * (proposed - previous.u)
+        """The point of the graph at which s + weight y is what the tangent made it.
+
+        A law that saturates at both ends would send Newton's method from one to the other, so a
+        move also stops where the law has gone half as far beyond the tangent.
+        """
+        move, actual = proposed - previous.u, self.values(proposed)
+        expected = previous.y + previous.slopes * move
         size = np.maximum(np.abs(expected), np.abs(previous.y))
-        large = np.abs(self.values(proposed) - expected) > _SMALL_MOVE * size + _LEAST_SLOPE
+        large = np.abs(actual - expected) > _SMALL_MOVE * size + _LEAST_SLOPE
         if not large.any():
             return proposed
-        along = [
-            np.interp(proposed[..., k] + weight * expected[..., k], sums, points)
-            for k, (_, weight, points, sums) in enumerate(self._curves)
-        ]
-        return np.where(large, np.stack(along, -1), proposed)
+        along, halfway = np.empty((2, *proposed.shape))
+        for k, (_, weight, s, y) in enumerate(self._curves):
+            along[..., k] = np.interp((proposed + weight * expected)[..., k], s + weight * y, s)
+            halfway[..., k] = np.interp((expected + actual)[..., k] / 2, y, s)
+        stops = ((actual - expected) * move > 0) & ((along - halfway) * move > 0)
+        return np.where(large, np.where(stops, halfway, along), proposed)

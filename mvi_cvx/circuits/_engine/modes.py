@@ -145,7 +145,7 @@ class Setting:
         return ~np.isin(self._network.sources, self.structure.redundant)
 
     def guards(self, x: Array) -> Array:
-        values: Array = x.take(self._plus, -1) - x.take(self._minus, -1) - self._level
+        values = np.subtract(x.take(self._plus, -1), x.take(self._minus, -1)) - self._level
         if len(self._pinned):
             values[..., self._pinned] = np.abs(values[..., self._pinned])
         return values

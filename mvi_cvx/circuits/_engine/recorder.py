@@ -6,6 +6,7 @@ step from the interpolated state, so that it obeys every law at the sources' exa
 
 from collections import defaultdict
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -175,10 +176,12 @@ class Recorder:
         network = self._network
         drive, states = network.drive(times), states - h * network.rates(x)
         u = network.inputs(x)
-        if network.laws:
-            solved, right = self._steps.solve_rows(h, setting, states, drive, u)
-        else:
-            solved, right = self._euler.check(h, setting, states, drive, None)
+        solved, right = x.copy(), np.zeros(len(x), bool)
+        with suppress(np.linalg.LinAlgError):
+            if network.laws:
+                solved, right = self._steps.solve_rows(h, setting, states, drive, u)
+            else:
+                solved, right = self._euler.check(h, setting, states, drive, None)
         for k in np.flatnonzero(~right):
             guess = Point(x[k], setting, u[k])
             solved[k] = self._euler.solve(Equations(h, states[k], drive[k], False), guess).x

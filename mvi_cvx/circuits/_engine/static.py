@@ -1,6 +1,7 @@
 """Operating points and DC sweeps."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -79,8 +80,9 @@ def fill(
             raise CircuitError(message, error.elements) from None
         x = point.x[None].copy()
         if len(values) > 1:
-            further, right = search.check(0.0, point.setting, _NO_STATE[None], values[1:], None)
-            x = np.vstack([x, further[: len(right) if right.all() else right.argmin()]])
+            with suppress(np.linalg.LinAlgError):
+                further, right = search.check(0.0, point.setting, _NO_STATE[None], values[1:], None)
+                x = np.vstack([x, further[: len(right) if right.all() else right.argmin()]])
             batch = min(max(2 * len(x), _FEWEST_AT_ONCE), most)
         _discharge_islands(network, point.setting.structure, x)
         table[done : done + len(x)] = network.table(rows[: len(x)], x)

@@ -59,6 +59,9 @@ class Declaration:
             self._texts[index] = describe(self.constraints[index])
         return f"constraints[{self._places[index]}] ({self._texts[index]})"
 
+    def index_of(self, constraint_id: int) -> int:
+        return next(i for i, each in enumerate(self.constraints) if each.id == constraint_id)
+
     def _check_data(self, found: Leaves) -> None:
         try:
             check_data(found, "A bound of a variable", self.layout.variables[0])

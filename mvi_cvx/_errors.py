@@ -1,5 +1,10 @@
 """Errors and warnings."""
 
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from mvi_cvx._types import Array
+
 
 class ModelError(ValueError):
     """The model cannot be right. The message names the part at fault.
@@ -64,6 +69,13 @@ class UndefinedError(ArithmeticError):
     >>> result = mvi.problems.cournot().problem.solve(probe)
     There is no price at zero output.
     """
+
+
+class RayError(Exception):
+    """A stage has found a ray of descent, so there is no solution."""
+
+    def __init__(self, ray: "Array") -> None:
+        self.ray = ray
 
 
 class ConvergenceWarning(UserWarning):

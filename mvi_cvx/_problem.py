@@ -7,22 +7,25 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from mvi_cvx._check.gauge import Verdict
+from mvi_cvx._check.checker import Verdict
 from mvi_cvx._cvxpy.values import store_dual, store_value
 from mvi_cvx._declaration import Declaration
-from mvi_cvx._errors import ModelError, ProxError, UndefinedError
+from mvi_cvx._errors import ModelError, UndefinedError
+from mvi_cvx._model import Model
 from mvi_cvx._operator import build_operator
 from mvi_cvx._prox.build import build_prox
+from mvi_cvx._prox.closed_form.split.build import SplittingBuilder
 from mvi_cvx._prox.conic import ConicProx
 from mvi_cvx._prox.user import UserProx
 from mvi_cvx._quiet import warn_unsolved
-from mvi_cvx._result import Progress, Result, Status
+from mvi_cvx._result import Progress, Result
 from mvi_cvx._sensitivity import differentiate
 from mvi_cvx._solve.auto import Auto
 from mvi_cvx._solve.log import Log
 from mvi_cvx._solve.options import Options
-from mvi_cvx._solve.oracle import Model
-from mvi_cvx._solve.run import Run, plan_for
+from mvi_cvx._solve.run import Run
+from mvi_cvx._solve.schedule import schedule_for
+from mvi_cvx._solve.wording import Wording
 from mvi_cvx._sweep.problem import SweepableProblem
 from mvi_cvx._types import Array, Point, PointLike
 from mvi_cvx.methods._base import refuse_g
@@ -54,6 +57,7 @@ class Problem(SweepableProblem):
         began = time.perf_counter()
         self._declared = Declaration(x, g, constraints)
         self._layout = self._declared.layout
+        self._wording = Wording(self._declared)
         self._T, self._jacobian, self._prox = T, jacobian, prox
         self._operator = build_operator(T, self._layout, jacobian)
         self._user_prox = None if prox is None else UserProx(prox, self._layout)
@@ -145,11 +149,14 @@ class Problem(SweepableProblem):
             parts = self._layout, self.g, self.constraints
             prox = build_prox(*parts)
             conic = prox if isinstance(prox, ConicProx) else ConicProx(*parts)
-            declared = working = Model(self._operator, prox, conic)
+            declared = working = Model(self._declared, self._operator, prox, conic)
             if self._user_prox is not None:
-                working = Model(self._operator, self._user_prox, None)
+                working = Model(self._declared, self._operator, self._user_prox, None)
                 declared = declared if self._declared.parts else working
-            self._models, self._auto = (working, declared), Auto(working)
+            self._models, self._auto = (
+                (working, declared),
+                Auto(working, SplittingBuilder(*parts).splitting),
+            )
         self._models[1].refresh()
         return self._models
 
@@ -162,28 +169,27 @@ class Problem(SweepableProblem):
         self._store(None, {}, {})
         model, declared = self._refreshed()
         if chosen is None and x0 is None and self._last_solution is not None:
-            plan = self._auto.plan(warm=True)
+            schedule = self._auto.schedule(warm=True)
             start = self._auto.warm_start.start_after(self._last_solution)
         else:
-            plan = self._auto.plan(given=x0 is not None) if chosen is None else plan_for(chosen)
+            schedule = (
+                self._auto.schedule(given=x0 is not None)
+                if chosen is None
+                else schedule_for(chosen)
+            )
             if model.conic is not None:
                 model.conic.forget()
         if isinstance(model.prox, ConicProx):
             model.prox.compile()
         ready = time.perf_counter()
         log = (
-            Log(f"{self!r}\nmethod {plan.name}, tol {options.tol:g}\n{model.prox.reason}")
+            Log(f"{self!r}\nmethod {schedule.name}, tol {options.tol:g}\n{model.prox.reason}")
             if verbose
             else None
         )
-        run = Run((model, declared), self._layout, plan, options, log)
+        run = Run((model, declared), schedule, options, self._wording, log)
         outcome = run(start)
-        try:
-            multipliers = self._keep(outcome.verdict) if outcome.verdict is not None else ()
-        except ProxError as error:
-            message = f"The point passed the check, but its multipliers were not found. {error}"
-            outcome = outcome._replace(status=Status.NUMERICAL_ERROR, message=message)
-            multipliers = ()
+        multipliers = () if outcome.verdict is None else self._keep(outcome.verdict)
         result = Result(
             x=self._layout.unflatten(outcome.x),
             status=outcome.status,
@@ -195,10 +201,12 @@ class Problem(SweepableProblem):
             prox_calls=run.oracle.prox_calls,
             setup_time=self._declaring_time + ready - began,
             solve_time=time.perf_counter() - ready,
-            method=plan.name,
+            method=schedule.name,
             path=tuple(dict.fromkeys(record.stage for record in run.history)),
             prox_kind=model.prox.kind,
             multipliers=multipliers,
+            check=outcome.check,
+            _conflict=outcome.conflict,
             _constraint_ids=tuple(constraint.id for constraint in self.constraints),
         )
         self._declaring_time = 0.0
@@ -208,12 +216,10 @@ class Problem(SweepableProblem):
 
     def _keep(self, verdict: Verdict) -> tuple[Any, ...]:
         """Store a solution, and return its multipliers."""
-        prox, call = verdict.prox, (verdict.v, verdict.step)
         with np.errstate(all="ignore"):
-            duals = prox.multipliers(*call) if self.constraints else {}
-            auxiliary = prox.auxiliary(*call) if self._declared.auxiliary else {}
+            duals = verdict.certificate.multipliers() if self.constraints else {}
         self._last_solution = verdict.x
-        self._store(verdict.x, auxiliary, duals)
+        self._store(verdict.x, verdict.auxiliary, duals)
         return tuple(duals.get(constraint.id) for constraint in self.constraints)
 
     def _store(self, x: Array | None, auxiliary: dict[int, Array], duals: dict[int, Any]) -> None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from mvi_cvx._check.report import UNCHECKED, Check
 from mvi_cvx._output.plotting import axes
 from mvi_cvx._types import Point
 
@@ -66,6 +67,9 @@ class Result:
     prox_kind: str = ""
     #: In the order of the problem's constraints; empty unless solved.
     multipliers: tuple[Any, ...] = ()
+    check: Check = UNCHECKED
+    #: Indices of the constraints that conflict, if the status is "infeasible".
+    _conflict: tuple[int, ...] = ()
     _constraint_ids: tuple[int, ...] = field(default=())
 
     @property

@@ -8,7 +8,7 @@ from functools import partial
 import cvxpy as cp
 import numpy as np
 
-from mvi_cvx._check.certificate import Certificate
+from mvi_cvx._check.checker import Checker
 from mvi_cvx._errors import ModelError, ProxError, SensitivityError, UndefinedError
 from mvi_cvx._kkt.linear import KKTFactor
 from mvi_cvx._kkt.linear.terms import Terms
@@ -17,11 +17,12 @@ from mvi_cvx._kkt.scaled import PrimalDual
 from mvi_cvx._kkt.system import Ratio
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._low_rank import is_matrix_free
+from mvi_cvx._model import Model
 from mvi_cvx._operator.differences import CentralJacobian, probes
 from mvi_cvx._prox.subproblem import solve_cold
 from mvi_cvx._solve.auto.equilibrium import MVISystem, equilibrium_at
 from mvi_cvx._solve.auto.jacobians import jacobian_at
-from mvi_cvx._solve.oracle import Model, Oracle
+from mvi_cvx._solve.oracle import Oracle
 from mvi_cvx._types import Array
 
 # A constraint this near to switching, relative to the data, counts as both active and inactive.
@@ -58,18 +59,18 @@ def differentiate(
             raise SensitivityError(
                 "Sensitivities need g and C declared in CVXPY, and T's Jacobian as a matrix."
             )
-        verdict = Certificate(model, 1e-8, x).check(x, Tx)
+        step = Checker(model, 1e-8, x).step_from(x, Tx)
         failure = SensitivityError(_KINK)
         # Multipliers on the edge of their set can look like a kink, so central ones get a say.
         for central in (False, True):
             try:
                 if central:
                     prox, trial = solve_cold(
-                        model.conic.model.snapshot, verdict.v, verdict.step, True
+                        model.conic.model.snapshot, step.v, step.step, True
                     )
                     scaled, pair = prox.scaled, trial.pair
                 else:
-                    scaled, pair = model.conic.solution(verdict.v, verdict.step)
+                    scaled, pair = model.conic.solution(step.v, step.step)
             except ProxError as error:
                 raise SensitivityError(
                     "The solution has no multipliers to differentiate."

@@ -1,1 +1,1 @@
-"""The certificate behind "solved"."""
+"""The check behind "solved": a point and its multipliers, held to the KKT conditions."""

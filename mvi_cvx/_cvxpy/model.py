@@ -14,7 +14,7 @@ from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._cvxpy.walk import leaves
 from mvi_cvx._errors import EmptySetError, ModelError
 from mvi_cvx._kkt.cones import Cones
-from mvi_cvx._kkt.program import ConeProgram, ConeSizes
+from mvi_cvx._kkt.program import ConeProgram
 from mvi_cvx._kkt.snapshot import Snapshot
 from mvi_cvx._layout import Layout
 from mvi_cvx._linalg import same_matrix
@@ -135,8 +135,7 @@ class ConicModel:
             )
         self._kept_rows, self._auxiliary_columns = rows, auxiliary
         self._owners = None
-        if not rows.all():
-            program = _with_rows(program, rows)
+        program = program.with_rows(rows)
         previous = self._snapshot
         if previous is None or previous.program.sizes != program.sizes:
             return Snapshot(program, columns, Cones(program.sizes))
@@ -169,19 +168,3 @@ def _finite_rows(program: ConeProgram, fault: Callable[..., ModelError]) -> Mask
     if (false := constant & (excess > _ROUNDING)).any():
         raise fault(EmptySetError, false, "is false whatever the variables are")
     return ~constant & ((b < _INFINITE) | (row < sizes.zero) | (row >= linear))
-
-
-def _with_rows(program: ConeProgram, rows: Mask) -> ConeProgram:
-    """The program with some whole cones left out."""
-    P, c, A, b, sizes = program
-    linear = sizes.zero + sizes.nonneg
-    kept = iter(rows[np.unique(Cones(sizes).leader[linear:])])
-    sizes = ConeSizes(
-        int(rows[: sizes.zero].sum()),
-        int(rows[sizes.zero : linear].sum()),
-        tuple(size for size in sizes.second_order if next(kept)),
-        tuple(size for size in sizes.semidefinite if next(kept)),
-        sum(bool(next(kept)) for _ in range(sizes.exponential)),
-        tuple(alpha for alpha in sizes.power if next(kept)),
-    )
-    return ConeProgram(P, c, A[np.flatnonzero(rows)], b[rows], sizes)

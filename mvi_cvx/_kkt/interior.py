@@ -1,4 +1,4 @@
-"""A predictor-corrector interior-point method for the nonsymmetric KKT system."""
+"""Mehrotra's predictor-corrector method, for a KKT system whose F need not be a gradient."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -8,28 +8,51 @@ import numpy as np
 from mvi_cvx._clock import time_left
 from mvi_cvx._errors import UndefinedError
 from mvi_cvx._kkt.cones import Cones
+from mvi_cvx._kkt.cones.base import Linearisation
 from mvi_cvx._kkt.linear import REGULARISATION, KKTFactor
-from mvi_cvx._kkt.newton import KKTPoint
-from mvi_cvx._kkt.system import KKTSystem, Ratio
+from mvi_cvx._kkt.system import KKTPoint, KKTSystem, Ratio, Scales
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._types import Array
 
 _LIMIT = 150
-_PATIENCE = 15
-_ROUNDING = 2e-15
+# A run ends after this many steps in which nothing fell to the share below; fewer near its end.
+_PATIENCE, _LAST_PATIENCE, _PROGRESS = 15, 3, 0.7
+# From this relative error only the gap can still fall, and at this gap it too is exhausted.
+_CONVERGED, _LEAST_GAP = 1e-12, 1e-30
+# A gap this far below the residuals will never let them go.
+_COLLAPSED = 1e-20
+# Once the gap is below the first, residuals below the second share of their terms count as 0.
+_LATE, _ROUNDING = 1e-10, 2e-15
+# Scales are taken as at least this, in a program whose typical data are 1.
+_LEAST_SCALE = 1e-3
+# From this relative gap, each curved cone has shown its own sizes.
+_CONES_APART = 1e-4
+# A linear solve may leave this share of the residuals; the predictor's, the second.
+_INEXACT, _ROUGH = 1e-2, 0.3
+# A step goes this share of the way to the boundary.
+_TO_BOUNDARY = 0.99
+# The gap is aimed at no less than this share of what it is.
+_LEAST_CENTRING = 1e-4
+# After a shorter step than this, a more central direction is tried.
+_SHORT_STEP = 0.1
+# The residual of a nonlinear F may rise, to this multiple of its first ratio to the gap.
+_TETHER = 10.0
+# Steps are cut by the first factor this many times, and then by the second.
+_GENTLE, _GENTLE_CUTS, _HARSH, _CUTS = 0.8, 6, 0.4, 25
+_LEAST_REGULARISATION = 1e-16
 
 
-class _Point(NamedTuple):
+class _Iterate(NamedTuple):
     z: Array
     s: Array
     y: Array
-    force: Array
+    F: Array
     dual: Array
     primal: Array
     mu: float
 
 
-class _Direction(NamedTuple):
+class _Move(NamedTuple):
     z: Array
     s: Array
     y: Array
@@ -44,161 +67,157 @@ def interior_steps(
     hold strictly at z hold at every iterate, which keeps F within its domain.
     """
     try:
-        here, radius = _start(system, z, spread, stay_inside)
-        # The residual of a nonlinear F may rise, but only within this multiple of the gap.
-        tether = 10 * max(norm_inf(here.dual), 1.0) / here.mu if here.mu else 0.0
-        best, idle, regularisation = np.full(3, np.inf), 0, REGULARISATION
+        run = _Run(system, z, spread, stay_inside)
+        best, idle = np.full(3, np.inf), 0
         for _ in range(_LIMIT):
             time_left()
-            before, (here, step) = (
-                norm_inf(here.primal),
-                _advance(system, here, tether, radius, regularisation),
-            )
-            # A long step that leaves the residual where it was has been regularised away.
-            if step > 0.5 and norm_inf(here.primal) > 0.8 * before > 0:
-                regularisation = max(regularisation / 100, 1e-16)
-            scales = system.scales(here.z, here.force)
-            gap = here.mu / (scales.dual * scales.primal)
-            primal = norm_inf(here.primal / (scales.primal + system.scaled.abs_b))
-            error = max(norm_inf(here.dual) / scales.dual, primal, gap)
+            here = run.advance()
+            gap = here.mu / (run.scales.dual * run.scales.primal)
+            primal = norm_inf(here.primal / (run.scales.primal + system.scaled.abs_b))
+            error = max(norm_inf(here.dual) / run.scales.dual, primal, gap)
             if not np.isfinite(error):
                 return
             yield KKTPoint(here.z, here.y, here.s, here.dual, here.primal, error)
-            progress = np.array([norm_inf(here.dual), norm_inf(here.primal), here.mu])
-            idle = 0 if (progress < 0.7 * best)[2 if error < 1e-12 else 0 :].any() else idle + 1
-            best = np.minimum(best, progress) if not idle else best
-            if (
-                (gap < 1e-30 and error < 1e-13)
-                or idle > (3 if error < 1e-12 else _PATIENCE)
-                or gap < 1e-20 * error
-            ):
+            converged = error < _CONVERGED
+            sizes = np.array([norm_inf(here.dual), norm_inf(here.primal), here.mu])
+            idle = 0 if (sizes < _PROGRESS * best)[2 if converged else 0 :].any() else idle + 1
+            best = best if idle else np.minimum(best, sizes)
+            stalled = idle > (_LAST_PATIENCE if converged else _PATIENCE)
+            if stalled or (converged and gap < _LEAST_GAP) or gap < _COLLAPSED * error:
                 return
     except (np.linalg.LinAlgError, UndefinedError):
         return
 
 
-def _start(system: KKTSystem, z: Array, spread: float, stay_inside: bool) -> tuple[_Point, float]:
-    """A central point, and about how far from it the solution can be."""
-    scaled, cones = system.scaled, system.scaled.cones
-    slack = scaled.b - scaled.A @ z
-    outside, inside, _ = cones.split(-slack)
-    force = system.F(z)
-    travel = (
-        norm_inf(force) / max(norm_inf(system.jacobian(z).diagonal()), 1.0)
-        if system.affine
-        else 0.0
-    )
-    length = spread * max(1.0, norm_inf(outside), travel)
-    s = inside + length * cones.unit
-    if stay_inside:
-        rows = cones.inequalities
-        s[rows] = np.where(slack[rows] > 1e-9 * length, slack[rows], s[rows])
-    mu = length * spread * max(1.0, norm_inf(force))
-    y = mu * cones.join(b.linearise(s[b.rows], s[b.rows]).centre for b in cones.batches)
-    return _evaluate(system, z, s, y), max(length, norm_inf(z))
+class _Run:
+    def __init__(self, system: KKTSystem, z: Array, spread: float, stay_inside: bool) -> None:
+        """Starts at a central point."""
+        self._system, self._regularisation = system, REGULARISATION
+        scaled, cones = system.scaled, system.scaled.cones
+        slack, F = scaled.b - scaled.A @ z, system.F(z)
+        outside, inside, _ = cones.split(-slack)
+        slope = max(norm_inf(system.jacobian(z).diagonal()), 1.0) if system.affine else np.inf
+        length = spread * max(1.0, norm_inf(outside), norm_inf(F) / slope)
+        s = inside + length * cones.unit
+        if stay_inside:
+            rows = cones.inequalities
+            s[rows] = np.where(slack[rows] > 1e-9 * length, slack[rows], s[rows])
+        mu = length * spread * max(1.0, norm_inf(F))
+        y = mu * cones.join(b.linearise(s[b.rows], s[b.rows]).centre for b in cones.batches)
+        self._here = here = self._evaluate(z, s, y)
+        self.scales = system.scales(z, F)
+        self._radius = 10 * max(length, norm_inf(z))
+        self._tether = _TETHER * max(norm_inf(here.dual), 1.0) / here.mu if here.mu else 0.0
+
+    def advance(self) -> _Iterate:
+        here, cones = self._here, self._system.scaled.cones
+        parts = [batch.linearise(here.s[batch.rows], here.y[batch.rows]) for batch in cones.batches]
+        newton = _Directions(
+            self._system, here, self.scales, parts, self._radius, self._regularisation
+        )
+        centre, affine = here.mu * cones.join(part.centre for part in parts), -here.y
+        affine[: cones.sizes.zero] = 0.0
+        predictor = newton.direction(affine, 1.0, _ROUGH)
+        reach = min(1.0, _max_step(cones, here, predictor))
+        centring = max((1 - reach) ** 3, _LEAST_CENTRING)
+        correction = cones.join(
+            part.correction(predictor.s[batch.rows], predictor.y[batch.rows])
+            for batch, part in zip(cones.batches, parts, strict=True)
+        )
+        # Residuals fall in step with the gap; otherwise a set with no interior sends y to infinity.
+        attempts = (
+            (centring, min(1.0, 3 * reach), 1 - centring),
+            (max(centring, 0.5), 0.0, 0.5),
+            (1.0, 0.0, 0.0 if self._system.affine else 0.2),
+        )
+        longest, best = 0.0, None
+        for central, corrected, share in attempts:
+            target = affine + central * centre - corrected * correction
+            step, there = self._search(
+                newton.direction(target, share if here.mu else 1.0, _INEXACT)
+            )
+            if step > longest:
+                longest, best = step, there
+            if longest > _SHORT_STEP:
+                break
+        if best is None:
+            raise np.linalg.LinAlgError("no interior step")
+        self._regularisation = newton.factor.regularisation
+        # A long step that leaves the residual where it was has been regularised away.
+        if longest > 0.5 and norm_inf(best.primal) > 0.8 * norm_inf(here.primal) > 0:
+            self._regularisation = max(self._regularisation / 100, _LEAST_REGULARISATION)
+        self._here, self.scales = best, self._system.scales(best.z, best.F)
+        return best
+
+    def _evaluate(self, z: Array, s: Array, y: Array) -> _Iterate:
+        system, scaled = self._system, self._system.scaled
+        F, mu = system.F(z), float(s @ y) / max(scaled.cones.degree, 1)
+        dual, primal = F + scaled.At @ y, scaled.A @ z + s - scaled.b
+        if mu < _LATE:
+            # Chasing rounding through dependent rows would throw the small multipliers about.
+            dual *= np.abs(dual) >= _ROUNDING * (system.terms(z, F) + scaled.abs_At @ np.abs(y))
+            primal *= np.abs(primal) >= _ROUNDING * (scaled.abs_A @ np.abs(z) + scaled.abs_b)
+        return _Iterate(z, s, y, F, dual, primal, mu)
+
+    def _search(self, move: _Move) -> tuple[float, _Iterate | None]:
+        here, cones = self._here, self._system.scaled.cones
+        step = min(1.0, _TO_BOUNDARY * _max_step(cones, here, move))
+        for cut in range(_CUTS):
+            s, y = here.s + step * move.s, here.y + step * move.y
+            mu = float(s @ y) / max(cones.degree, 1)
+            if all(batch.is_centred(s[batch.rows], y[batch.rows], mu) for batch in cones.batches):
+                try:
+                    there = self._evaluate(here.z + step * move.z, s, y)
+                except UndefinedError:
+                    pass
+                else:
+                    allowed = max((1 - step / 100) * norm_inf(here.dual), self._tether * mu)
+                    if self._system.affine or norm_inf(there.dual) <= allowed:
+                        return step, there
+            step *= _GENTLE if cut < _GENTLE_CUTS else _HARSH
+        return 0.0, None
 
 
-def _evaluate(system: KKTSystem, z: Array, s: Array, y: Array) -> _Point:
-    scaled, force = system.scaled, system.F(z)
-    mu = float(s @ y) / max(scaled.cones.degree, 1)
-    dual, primal = force + scaled.At @ y, scaled.A @ z + s - scaled.b
-    if mu < 1e-10:
-        # Chasing rounding errors through dependent rows would throw the small multipliers about.
-        dual[np.abs(dual) < _ROUNDING * (system.terms(z, force) + scaled.abs_At @ np.abs(y))] = 0
-        primal[np.abs(primal) < _ROUNDING * (scaled.abs_A @ np.abs(z) + scaled.abs_b)] = 0
-    return _Point(z, s, y, force, dual, primal, mu)
+class _Directions:
+    """The Newton directions from one iterate, which share a factorisation."""
 
+    def __init__(
+        self,
+        system: KKTSystem,
+        here: _Iterate,
+        scales: Scales,
+        parts: list[Linearisation],
+        radius: float,
+        regularisation: float,
+    ) -> None:
+        self._scaled = scaled = system.scaled
+        self._here = here
+        dual, primal = max(scales.dual, _LEAST_SCALE), max(scales.primal, _LEAST_SCALE)
+        ratio = Ratio(dual / primal)
+        if scaled.cones.curved and here.mu < _CONES_APART * scales.dual * scales.primal:
+            ratio = system.ratio(here.z, here.y, scales)
+        H = system.jacobian(here.z)
+        # The barrier would push z out along any ray of solutions; this holds it near its start.
+        damping = system.damping(H) + here.mu / radius**2
+        blocks = [part.block for part in parts]
+        self.factor = KKTFactor(scaled, H, blocks, ratio, 1.0, damping, regularisation)
+        linear = scaled.cones.inequalities
+        self._tight = linear.start + np.flatnonzero(here.s[linear] * ratio.overall < here.y[linear])
+        self._w = here.s[self._tight] / here.y[self._tight]
+        self._size = max(norm_inf(here.dual) / ratio.overall, norm_inf(here.primal), here.mu / dual)
 
-def _advance(
-    system: KKTSystem, here: _Point, tether: float, radius: float, regularisation: float
-) -> tuple[_Point, float]:
-    scaled, cones = system.scaled, system.scaled.cones
-    parts = [batch.linearise(here.s[batch.rows], here.y[batch.rows]) for batch in cones.batches]
-    scales = system.scales(here.z, here.force)
-    balance = max(scales.dual, 1e-3) / max(scales.primal, 1e-3)
-    ratios = Ratio(balance)
-    if cones.curved and here.mu < 1e-4 * scales.dual * scales.primal:
-        ratios = system.ratio(here.z, here.y, scales)
-    H = system.jacobian(here.z)
-    # The barrier would push z out along any ray of solutions; this holds it near its start.
-    damping = system.damping(H) + here.mu / (10 * radius) ** 2
-    factor = KKTFactor(
-        scaled, H, [part.block for part in parts], ratios, 1.0, damping, regularisation
-    )
-    centre = cones.join(part.centre for part in parts)
-    rest = -here.y
-    rest[: cones.sizes.zero] = 0.0
-
-    linear = cones.inequalities
-    tight = linear.start + np.flatnonzero(here.s[linear] * ratios.overall < here.y[linear])
-    w = here.s[tight] / here.y[tight]
-    goal = 1e-2 * max(
-        norm_inf(here.dual) / ratios.overall,
-        norm_inf(here.primal),
-        here.mu / max(scales.dual, 1e-3),
-    )
-
-    def direction(target: Array, share: float = 1.0, slack: float = 1.0) -> _Direction:
-        """Solves dy + G ds = target, and removes `share` of the residuals."""
-        e = -share * here.primal
-        dz, dy, unmet, _ = factor.solve(-share * here.dual, e, target, goal=slack * goal)
-        ds = e - unmet - scaled.A @ dz
-        ds[: linear.start] = 0.0
+    def direction(self, target: Array, share: float, inexact: float) -> _Move:
+        """Has dy + inv(W'W) ds = target, and removes `share` of the residuals."""
+        f, e, tight = -share * self._here.dual, -share * self._here.primal, self._tight
+        dz, dy, unmet, _ = self.factor.solve(f, e, target, goal=inexact * self._size)
+        # What the solve has not met goes to the primal residual, where a tiny slack can bear it.
+        ds = e - unmet - self._scaled.A @ dz
+        ds[: self._scaled.cones.sizes.zero] = 0.0
         # Taken from dy, a tiny slack keeps its relative accuracy.
-        ds[tight] = w * (target[tight] - dy[tight])
-        return _Direction(dz, ds, dy)
-
-    predictor = direction(rest, slack=30.0)
-    reach = min(1.0, _max_step(cones, here, predictor))
-    centring = max((1 - reach) ** 3, 1e-4)
-    correction = cones.join(
-        part.correction(predictor.s[batch.rows], predictor.y[batch.rows])
-        for batch, part in zip(cones.batches, parts, strict=True)
-    )
-    # Residuals fall in step with the gap; otherwise a set with no interior sends y to infinity.
-    attempts = (
-        (rest + centring * here.mu * centre - correction * min(1.0, 3 * reach), 1 - centring),
-        (rest + max(centring, 0.5) * here.mu * centre, 0.5),
-        (rest + here.mu * centre, 0.0 if system.affine else 0.2),
-    )
-    best_step, best = 0.0, None
-    for target, share in attempts:
-        step, there = _search(system, here, direction(target, share if here.mu else 1.0), tether)
-        if step > best_step:
-            best_step, best = step, there
-        if best_step > 0.1:
-            break
-    if best is None:
-        raise np.linalg.LinAlgError("no interior step")
-    return best, best_step
+        ds[tight] = self._w * (target[tight] - dy[tight])
+        return _Move(dz, ds, dy)
 
 
-def _max_step(cones: Cones, here: _Point, move: _Direction) -> float:
-    return min(
-        (
-            batch.max_step(*(v[batch.rows] for v in (here.s, move.s, here.y, move.y)))
-            for batch in cones.batches
-        ),
-        default=2.0,
-    )
-
-
-def _search(
-    system: KKTSystem, here: _Point, move: _Direction, tether: float
-) -> tuple[float, _Point | None]:
-    cones = system.scaled.cones
-    step = min(1.0, 0.99 * _max_step(cones, here, move))
-    for attempt in range(25):
-        s, y = here.s + step * move.s, here.y + step * move.y
-        mu = float(s @ y) / max(cones.degree, 1)
-        if all(batch.is_centred(s[batch.rows], y[batch.rows], mu) for batch in cones.batches):
-            try:
-                there = _evaluate(system, here.z + step * move.z, s, y)
-            except UndefinedError:
-                pass
-            else:
-                allowed = max((1 - 0.01 * step) * norm_inf(here.dual), tether * mu)
-                if system.affine or norm_inf(there.dual) <= allowed:
-                    return step, there
-        step *= 0.8 if attempt < 6 else 0.4
-    return 0.0, None
+def _max_step(cones: Cones, here: _Iterate, move: _Move) -> float:
+    vectors = here.s, move.s, here.y, move.y
+    return min((b.max_step(*(v[b.rows] for v in vectors)) for b in cones.batches), default=2.0)

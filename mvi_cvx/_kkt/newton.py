@@ -10,7 +10,7 @@ from mvi_cvx._errors import UndefinedError
 from mvi_cvx._kkt.cones import BlockFor
 from mvi_cvx._kkt.linear import REGULARISATION, KKTFactor
 from mvi_cvx._kkt.scaled import PrimalDual
-from mvi_cvx._kkt.system import KKTSystem, Ratio
+from mvi_cvx._kkt.system import KKTPoint, KKTSystem, Ratio
 from mvi_cvx._types import Array, Mask, Matrix
 
 #: Errors down to rounding, on polyhedra and on curved cones.
@@ -19,21 +19,6 @@ _EXACT = {False: 2e-14, True: 3e-13}
 ACCURATE = 1e-11
 #: What degeneracy or large multipliers may leave, once nothing better has been found.
 LAST_RESORT = 1e-9
-
-
-class KKTPoint(NamedTuple):
-    """A point with its residuals; s and y are in their cones."""
-
-    z: Array
-    y: Array
-    s: Array
-    dual: Array
-    primal: Array
-    error: float
-
-    @property
-    def pair(self) -> PrimalDual:
-        return PrimalDual(self.z, self.y)
 
 
 class _Split(NamedTuple):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from mvi_cvx._kkt.newton import KKTPoint
+from mvi_cvx._kkt.system import KKTPoint
 
 
 def with_polish_points(trials: Iterator[KKTPoint], first: float) -> Iterator[tuple[KKTPoint, bool]]:

@@ -2,7 +2,9 @@
 
 from typing import NamedTuple
 
-from mvi_cvx._types import Array, Matrix
+import numpy as np
+
+from mvi_cvx._types import Array, Mask, Matrix
 
 
 class ConeSizes(NamedTuple):
@@ -24,3 +26,21 @@ class ConeProgram(NamedTuple):
     A: Matrix
     b: Array
     sizes: ConeSizes
+
+    def with_rows(self, rows: Mask) -> "ConeProgram":
+        """The program with some whole cones left out."""
+        if rows.all():
+            return self
+        zero, nonneg, second_order, semidefinite, exponential, power = self.sizes
+        triangles = (order * (order + 1) // 2 for order in semidefinite)
+        dimensions = np.array([*second_order, *triangles, *[3] * (exponential + len(power))], int)
+        kept = iter(rows[zero + nonneg + np.cumsum(dimensions) - dimensions].tolist())
+        sizes = ConeSizes(
+            int(rows[:zero].sum()),
+            int(rows[zero : zero + nonneg].sum()),
+            tuple(size for size in second_order if next(kept)),
+            tuple(order for order in semidefinite if next(kept)),
+            sum(next(kept) for _ in range(exponential)),
+            tuple(alpha for alpha in power if next(kept)),
+        )
+        return self._replace(A=self.A[np.flatnonzero(rows)], b=self.b[rows], sizes=sizes)

@@ -57,6 +57,14 @@ class Rows:
         self.assembly: Any = None
         self.epigraphs: Any = None
 
+    def largest_products(self, by_column: Array) -> Array:
+        """For each row, the largest magnitude of an entry times `by_column`."""
+        A, largest, filled = self.csr, np.zeros(self.height), self.counts > 0
+        if A.nnz:
+            products = np.abs(A.data) * by_column[A.indices]
+            largest[filled] = np.maximum.reduceat(products, A.indptr[:-1][filled])
+        return largest
+
     def dense(self, rows: Indices) -> Array:
         """Some of the rows that touch several columns."""
         if isinstance(self.A, np.ndarray):

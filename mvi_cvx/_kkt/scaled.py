@@ -38,7 +38,10 @@ class ScaledProgram:
         self.abs_At = self.abs_A.T
         #: How much each column counts towards the size of a point.
         self.weights = np.where(snapshot.copies > 0, 1.0, 1e-5)
+        #: The most that one scaled unit of x is in the user's units.
+        self.longest_unit = float(scaling.columns[snapshot.copies > 0].max(initial=0.0))
         self.P = self.scaled_matrix(snapshot.program.P)
+        self.abs_P = abs(self.P)
         self._read_vectors(snapshot)
 
     def _read_vectors(self, snapshot: Snapshot) -> None:

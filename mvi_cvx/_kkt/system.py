@@ -5,8 +5,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvi_cvx._kkt.scaled import FLOOR, ScaledProgram
+from mvi_cvx._kkt.scaled import FLOOR, PrimalDual, ScaledProgram
 from mvi_cvx._types import Array, Matrix
+
+
+class KKTPoint(NamedTuple):
+    """A point with its residuals; s and y are in their cones."""
+
+    z: Array
+    y: Array
+    s: Array
+    dual: Array
+    primal: Array
+    error: float
+
+    @property
+    def pair(self) -> PrimalDual:
+        return PrimalDual(self.z, self.y)
 
 
 class Scales(NamedTuple):

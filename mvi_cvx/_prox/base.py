@@ -1,9 +1,12 @@
 """What the solver needs from a prox, whichever way it is computed."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mvi_cvx._types import Array, Indices, Step
+
+if TYPE_CHECKING:
+    from mvi_cvx._prox.conic import ConicProx
 
 
 class FlatProx(ABC):
@@ -35,6 +38,10 @@ class FlatProx(ABC):
     @abstractmethod
     def multipliers(self, v: Array, step: Step) -> dict[int, Any]:
         """Each constraint's multiplier at the prox of `v`, by id, as its `.dual_value` would be."""
+
+    def conic_part(self) -> "tuple[ConicProx, Indices] | None":
+        """The prox of the entries that take the conic path, and those entries."""
+        return None
 
     def auxiliary(self, v: Array, step: Step) -> dict[int, Array]:
         """Each auxiliary variable's value at the prox of `v`, by id."""

@@ -11,14 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from mvi_cvx._cvxpy.model import ConicModel
+from mvi_cvx._cvxpy.model import ATTRIBUTES, SHARED, ConicModel, G
 from mvi_cvx._cvxpy.walk import Constraint, Expression
 from mvi_cvx._errors import EmptySetError, ProxError
+from mvi_cvx._kkt.feasibility import conflict, separation
 from mvi_cvx._kkt.measures import Measures
-from mvi_cvx._kkt.newton import ACCURATE, LAST_RESORT, KKTPoint
+from mvi_cvx._kkt.newton import ACCURATE, LAST_RESORT
 from mvi_cvx._kkt.scaled import PrimalDual, ScaledProgram
+from mvi_cvx._kkt.system import KKTPoint
 from mvi_cvx._layout import Layout
-from mvi_cvx._linalg import norm_inf
 from mvi_cvx._prox.base import FlatProx
 from mvi_cvx._prox.piece import Piece, build_piece, piece_cost
 from mvi_cvx._prox.subproblem import SMALLEST, ProxSystem, solve_cold
@@ -27,6 +28,8 @@ from mvi_cvx._types import Array, Indices, Step
 # A solve alternates between its method's step, step 1 and the check's steps.
 _KEPT_STEPS = 3
 _KEPT_PIECES = 8
+_SOURCES = {G: "g", ATTRIBUTES: "the variable's bounds", SHARED: "a repeated term"}
+_DOMAINS = {G: "the domain of g", ATTRIBUTES: "the variables' own bounds"}
 
 
 @dataclass
@@ -51,7 +54,7 @@ class ConicProx(FlatProx):
         coordinates: Indices | None = None,
     ) -> None:
         self.model = ConicModel(layout, g, constraints, coordinates)
-        self._is_projection = g is None
+        self._constraints, self._is_projection = constraints, g is None
         # What the last cold solve could reach; a warm one is not asked for more.
         self._smallest, self._attainable = SMALLEST, ACCURATE
         self._tracks: dict[float | bytes, _Track] = {}
@@ -102,24 +105,30 @@ class ConicProx(FlatProx):
         scaled, pair = self.solution(v, step)
         return self.model.auxiliary(pair.z * scaled.scaling.columns)
 
-    def residual(self, x: Array, Tx: Array) -> float:
-        """|x - prox(x - T x)| at a solution that the last call confirmed.
+    def conic_part(self) -> tuple["ConicProx", Indices]:
+        return self, np.arange(self.model.snapshot.columns.size)
 
-        Step 1 can suit the user's units so badly that its prox needs a cold solve. The KKT
-        residual stands in without one: a prox is nonexpansive, so only infeasibility is left out.
-        """
-        if self._latest is not None and self._latest[0].snapshot is self.model.snapshot:
-            scaled, pair = self._latest
-            system = ProxSystem(scaled, 1.0)
-            system.aim(x - Tx)
-            trial = system.newton.solve(system, pair, patience=1)
-            converged = trial.error <= 1e3 * LAST_RESORT
-            pair = trial.pair if converged else pair
-            moved = norm_inf(x - scaled.answer(pair))
-            if converged or moved <= 1e-7 * norm_inf(x):
-                dual = system.F(pair.z) + scaled.At @ pair.y
-                return moved + norm_inf(scaled.snapshot.point(dual / scaled.dual_scale))
-        return norm_inf(x - self(x - Tx, 1.0))
+    def owner(self, row: int) -> tuple[int | None, str]:
+        """The id of the constraint behind a row, or else what to call its source."""
+        owner = int(self.model.owners()[row])
+        return (self._constraints[owner].id, "") if owner >= 0 else (None, _SOURCES[owner])
+
+    def conflict(self, error: EmptySetError) -> tuple[list[int], str] | None:
+        """The ids of a few constraints that make C empty, and what else takes part."""
+        try:
+            snapshot, owners = self.model.snapshot, self.model.owners()
+        except EmptySetError as plain:
+            found: Sequence[int] = getattr(plain, "owners", ())
+        else:
+            weights = getattr(error, "weights", None)
+            if weights is None or weights.size != owners.size:
+                weights = separation(snapshot)
+            if weights is None:
+                return None
+            found = conflict(snapshot, owners, weights, always=SHARED)
+        ids = [self._constraints[owner].id for owner in found if owner >= 0]
+        others = [_DOMAINS[owner] for owner in found if owner in _DOMAINS]
+        return (ids, " and ".join(others)) if ids or others else None
 
     def suggest(self, scaled: ScaledProgram, trial: KKTPoint) -> None:
         """Start the next calls here. An MVI's KKT point also solves its prox, at any step."""

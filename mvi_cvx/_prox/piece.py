@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mvi_cvx._kkt.newton import KKTPoint
+from mvi_cvx._kkt.system import KKTPoint
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._prox.subproblem import ProxSystem
 from mvi_cvx._types import Array

@@ -5,17 +5,17 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from mvi_cvx._errors import EmptySetError, ProxError
+from mvi_cvx._errors import ProxError
 from mvi_cvx._kkt.clarabel_solver import solve_program
-from mvi_cvx._kkt.feasibility import is_empty
+from mvi_cvx._kkt.feasibility import require_feasible
 from mvi_cvx._kkt.interior import interior_steps
-from mvi_cvx._kkt.newton import ACCURATE, LAST_RESORT, KKTPoint, Newton
+from mvi_cvx._kkt.newton import ACCURATE, LAST_RESORT, Newton
 from mvi_cvx._kkt.path import with_polish_points
 from mvi_cvx._kkt.program import ConeProgram
 from mvi_cvx._kkt.scaled import PrimalDual, ScaledProgram
 from mvi_cvx._kkt.scaling import fit_scaling
 from mvi_cvx._kkt.snapshot import Snapshot
-from mvi_cvx._kkt.system import AffineSystem, Scales
+from mvi_cvx._kkt.system import AffineSystem, KKTPoint, Scales
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._low_rank import matrix_sum
 from mvi_cvx._types import Array, Step
@@ -111,8 +111,8 @@ def solve_cold(
         # On a polyhedron another scaling seldom gains the last digits, and none are at stake.
         if best is not None and best.error <= (ACCURATE if snapshot.cones.curved else 1e-10):
             return (system, best) if system.suits(best.z) else _looked_closer(system, best, attempt)
-        if count == 0 and is_empty(snapshot):
-            raise EmptySetError("No point satisfies the constraints.")
+        if count == 0:
+            require_feasible(snapshot)
         if count and (limit := _interior_limit(system)) is not None:
             return system, limit
         if best is None:
@@ -193,8 +193,8 @@ def _rough_answers(system: ProxSystem, clarabel_first: bool) -> Iterator[PrimalD
 
 def _from_clarabel(system: ProxSystem) -> Iterator[PrimalDual]:
     answer = solve_program(system.program())
-    if answer.infeasible and is_empty(system.scaled.snapshot):
-        raise EmptySetError("No point satisfies the constraints.")
+    if answer.infeasible:
+        require_feasible(system.scaled.snapshot)
     if not (answer.infeasible or answer.unbounded) and np.isfinite(answer.z @ answer.z):
         yield PrimalDual(answer.z, answer.y)
 

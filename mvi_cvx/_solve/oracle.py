@@ -1,4 +1,4 @@
-"""The problem on flat vectors, as methods and the check see it."""
+"""The problem on flat vectors, as methods see it."""
 
 from math import inf, isfinite
 
@@ -7,38 +7,14 @@ import numpy as np
 from mvi_cvx._clock import time_left
 from mvi_cvx._errors import UndefinedError
 from mvi_cvx._linalg import norm_inf
-from mvi_cvx._operator import Operator
-from mvi_cvx._operator.differences import DifferenceJacobian, probes, slope
-from mvi_cvx._prox.base import FlatProx
-from mvi_cvx._prox.conic import ConicProx
+from mvi_cvx._model import Model
+from mvi_cvx._operator.differences import probes, slope
 from mvi_cvx._solve.monotonicity import MonotonicityWatch
 from mvi_cvx._solve.start import defined_point
 from mvi_cvx._types import Array, Step
 
-
-class Model:
-    """T and the prox, uncounted. `conic` is the same g and C as cones; None with a user's prox."""
-
-    def __init__(self, operator: Operator, prox: FlatProx, conic: ConicProx | None) -> None:
-        self.operator, self.prox, self.conic = operator, prox, conic
-        #: False once T has been found undefined at 0, which saves asking again.
-        self.has_origin = True
-        self.differences = DifferenceJacobian()
-
-    def refresh(self) -> None:
-        self.operator.refresh()
-        self.prox.refresh()
-        if self.conic is not None and self.conic is not self.prox:
-            self.conic.refresh()
-
-    def T(self, x: Array) -> Array:
-        value = self.operator(x)
-        if not isfinite(value.dot(value)):
-            raise UndefinedError("T is undefined, or too large to work with, at this point.")
-        return value
-
-    def residual(self, x: Array, Tx: Array) -> float:
-        return norm_inf(x - self.prox(x - Tx, 1.0))
+# A step of this share of |x| / |T x| all but projects.
+_PROJECTING = 1e-8
 
 
 class Oracle:
@@ -48,6 +24,8 @@ class Oracle:
         self.model = model
         self.operator_calls = self.prox_calls = 0
         self.monotonicity = MonotonicityWatch()
+        #: The arguments of the last conic prox call, whose multipliers the check reads.
+        self.last_call: tuple[Array, Step] | None = None
         self._last_prox: Array | None = None
         self._known: tuple[Array, Array] | None = None
         self._known_in_set: Array | None = None
@@ -78,6 +56,8 @@ class Oracle:
         if not isinstance(step, np.ndarray) and not 0 < step < inf:
             raise FloatingPointError(f"The method's step became {step}.")
         self._last_prox = self.model.prox(v, step)
+        if self.model.prox.kind == "conic":
+            self.last_call = v.copy(), step
         return self._last_prox
 
     def came_from_prox(self, x: Array) -> bool:
@@ -85,9 +65,11 @@ class Oracle:
 
     def project(self, v: Array) -> Array:
         """Nearly the projection on C: a prox with a step too short for g to matter."""
-        force = norm_inf(self._known[1]) if self._known else 0.0
+        slope, call = norm_inf(self._known[1]) if self._known else 0.0, self.last_call
         # A power of ten, so that the conic path can keep its factorisation.
-        return self.prox(v, 10 ** np.round(np.log10((norm_inf(v) or 1.0) / (force or 1.0)) - 8))
+        step = 10 ** np.round(np.log10(_PROJECTING * (norm_inf(v) or 1.0) / (slope or 1.0)))
+        point, self.last_call = self.prox(v, step), call
+        return point
 
     def retreat(self, x: Array) -> tuple[Array, Array]:
         try:

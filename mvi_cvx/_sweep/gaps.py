@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mvi_cvx._check.report import Check
 from mvi_cvx._result import Result, Status
 from mvi_cvx._sweep.chunk import Failure
 
@@ -31,7 +32,7 @@ def _gap(sample: Result, failure: Failure | None) -> Result:
         if not field.name.startswith("_")
     }
     values |= {"iterations": 0, "history": (), "operator_calls": 0, "prox_calls": 0, "path": ()}
-    values |= {"setup_time": 0.0, "solve_time": 0.0, "multipliers": ()}
+    values |= {"setup_time": 0.0, "solve_time": 0.0, "multipliers": (), "check": Check()}
     if failure is None:
         values |= {"status": Status.STOPPED, "message": "The sweep was interrupted before it."}
     else:

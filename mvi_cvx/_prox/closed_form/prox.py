@@ -97,6 +97,10 @@ class PlannedProx(FlatProx):
         flat = formula.multipliers(v, step, self._slots)
         return found | {item.source.id: item.dual_value(flat) for item in constraints}
 
+    def conic_part(self) -> tuple[ConicProx, Indices] | None:
+        coordinates = self._ready().coordinates
+        return (self._rest, coordinates) if isinstance(self._rest, ConicProx) else None
+
     def auxiliary(self, v: Array, step: Step) -> dict[int, Array]:
         self._ready()
         return {} if self._rest is None else self._rest.auxiliary(*self._rest_of(v, step))

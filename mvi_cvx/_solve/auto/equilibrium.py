@@ -7,11 +7,14 @@ from mvi_cvx._kkt.scaled import ScaledProgram
 from mvi_cvx._kkt.scaling import fit_scaling
 from mvi_cvx._kkt.snapshot import Snapshot
 from mvi_cvx._kkt.system import KKTSystem
-from mvi_cvx._linalg import norm_inf
+from mvi_cvx._linalg import norm_inf, triplets
 from mvi_cvx._low_rank import matrix_sum
 from mvi_cvx._solve.auto.jacobians import jacobian_at
 from mvi_cvx._solve.oracle import Oracle
 from mvi_cvx._types import Array, Matrix
+
+# Unknowns are seldom defined through more equations than this, one after another.
+_DEFINITIONS = 3
 
 
 class MVISystem(KKTSystem):
@@ -81,3 +84,32 @@ def equilibrium_at(
     H = matrix_sum(H, P)
     scaling = fit_scaling(A, b, snapshot.cones, H, c + snapshot.lift(offset), sizes)
     return MVISystem(ScaledProgram(snapshot, scaling), oracle, J)
+
+
+def inner_start(system: MVISystem, z: Array, length: float) -> Array:
+    """z moved strictly inside its bounds, with each unknown that an equation defines following it.
+
+    Interior-point steps keep what holds at their start. So a total of nonnegative parts stays
+    nonnegative, and a T that is monotone or defined only there is never read elsewhere.
+    """
+    scaled, z0 = system.scaled, z
+    rows, columns, values, signs = scaled.snapshot.bounds
+    values = values / scaled.scaling.columns[columns]
+    lower, upper = np.full(z.size, -np.inf), np.full(z.size, np.inf)
+    np.maximum.at(lower, columns[signs < 0], values[signs < 0])
+    np.minimum.at(upper, columns[signs > 0], values[signs > 0])
+    margin = np.minimum(length, (upper - lower) / 2)
+    z, free = np.clip(z, lower + margin, upper - margin), np.isinf(lower) & np.isinf(upper)
+    A, b = scaled.rows.csr[: scaled.cones.sizes.zero], scaled.b[: scaled.cones.sizes.zero]
+    row, column, entry = triplets(A)
+    for _ in range(_DEFINITIONS if rows.size else 0):
+        defining = free[column] & (np.bincount(row, free[column], b.size) == 1)[row]
+        if not defining.any():
+            break
+        z[column[defining]] += (b - A @ z)[row[defining]] / entry[defining]
+        free[column[defining]] = False
+    try:
+        system.F(z)
+    except UndefinedError:
+        return z0
+    return z

@@ -1,26 +1,42 @@
-"""The second-order finish on the compiled cones: interior-point steps, then Newton steps."""
+"""The second-order stages on the compiled cones: interior-point steps, then Newton steps."""
 
 from collections.abc import Generator, Iterator
+from functools import partial
 
 import numpy as np
 
-from mvi_cvx._errors import ProxError, UndefinedError
+from mvi_cvx._check.conic import ConicCertificate
+from mvi_cvx._errors import ProxError, RayError, UndefinedError
+from mvi_cvx._kkt.feasibility import empty_set, require_feasible
 from mvi_cvx._kkt.interior import interior_steps
-from mvi_cvx._kkt.newton import ACCURATE, LAST_RESORT, KKTPoint, Newton
+from mvi_cvx._kkt.newton import ACCURATE, LAST_RESORT, Newton
 from mvi_cvx._kkt.path import with_polish_points
+from mvi_cvx._kkt.rays import descent_ray, separates
 from mvi_cvx._kkt.scaled import PrimalDual
+from mvi_cvx._kkt.system import KKTPoint
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._prox.conic import ConicProx
-from mvi_cvx._solve.auto.equilibrium import MVISystem, equilibrium_at
+from mvi_cvx._solve.auto.equilibrium import MVISystem, equilibrium_at, inner_start
 from mvi_cvx._solve.auto.jacobians import jacobian_at
 from mvi_cvx._solve.oracle import Oracle
 from mvi_cvx._solve.start import defined_point
 from mvi_cvx._solve.stopping import Candidate
 from mvi_cvx._types import Array
 
+# The relative error at which Newton steps are first tried.
 _FIRST_POLISH = 2e-6
-# With many dense rows a Newton step costs two interior-point steps, so it should succeed at once.
-_FIRST_DENSE_POLISH = 1e-7
+# With this many entries to a column a Newton step costs two interior-point steps, so it waits.
+_DENSE_COLUMNS, _FIRST_DENSE_POLISH = 100, 1e-7
+# Newton steps that may gain nothing: on the way, from the last solution, and as a last resort.
+_BRIEF, _WARM, _THOROUGH = 2, 4, 6
+# A run that gets below the first error shows the solution's sizes; below the second, an answer.
+_ROUGH, _PASSABLE = 1e-3, 1e-8
+# A run that does not get that far starts again this much wider.
+_WIDER = 300.0
+# The steps of y must rule out this much more than Clarabel's certificate is asked to.
+_SURER = 1e4
+# How far along a ray, in sizes of the iterate, a nonlinear T must be seen to go on pulling.
+_ALONG_RAY = (1e2, 1e5, 1e8, 1e11)
 
 
 class ConicFinish:
@@ -29,6 +45,7 @@ class ConicFinish:
     def __init__(self, conic: ConicProx) -> None:
         self._conic, self._newton = conic, Newton()
         self._solved: tuple[MVISystem, PrimalDual] | None = None
+        self._feasible: object = None
 
     def warm(self, oracle: Oracle) -> Iterator[Candidate]:
         """Newton steps from the last solution."""
@@ -43,7 +60,7 @@ class ConicFinish:
             if previous.affine:
                 x = scaled.point(pair.z)
                 J = jacobian_at(oracle, x, x)
-            yield from self._polish(MVISystem(scaled, oracle, J, previous), pair, patience=4)
+            yield from self._polish(MVISystem(scaled, oracle, J, previous), pair, _WARM)
         except UndefinedError:
             return
 
@@ -52,7 +69,7 @@ class ConicFinish:
         try:
             scaled, pair = self._conic.solution(x - step * oracle.T(x), step)
             system = equilibrium_at(oracle, scaled.snapshot, x)
-            yield from self._polish(system, system.scaled.scale(scaled.unscale(pair)), patience=6)
+            yield from self._polish(system, system.scaled.scale(scaled.unscale(pair)), _THOROUGH)
         except (UndefinedError, ProxError):
             return
 
@@ -68,54 +85,97 @@ class ConicFinish:
                 if attempt == 3:
                     system.jacobian_noise = 0.0  # It may have been hiding a stiff T.
                 z = snapshot.embed(x, np.zeros(snapshot.width)) / system.scaled.scaling.columns
-                inside = not affine and bool(x.any()) and attempt != 2
-                last = yield from self._interior(system, z, spread, inside)
+                inside = not affine and attempt != 2
+                if inside and not x.any():
+                    z = inner_start(system, z, spread)
+                best = yield from self._interior(system, z, spread, inside)
             except (UndefinedError, ProxError):
                 return
-            if last is not None and last.error < 1e-3:
-                sizes = system.scaled.sizes(last.z)
+            if best is None or best.error > _PASSABLE:
+                self._require_feasible()
+            if best is not None and best.error < _ROUGH:
+                sizes = system.scaled.sizes(best.z)
             else:
-                spread *= 300
+                spread *= _WIDER
 
     def _interior(
         self, system: MVISystem, z: Array, spread: float, inside: bool
     ) -> Generator[Candidate, None, KKTPoint | None]:
-        best = None
+        best = last = None
         rows = system.scaled.rows
-        first = _FIRST_DENSE_POLISH if rows.csr.nnz > 100 * rows.width else _FIRST_POLISH
-        for trial, due in with_polish_points(interior_steps(system, z, spread, inside), first):
-            is_last = trial is best
+        first = _FIRST_DENSE_POLISH if rows.csr.nnz > _DENSE_COLUMNS * rows.width else _FIRST_POLISH
+        for point, due in with_polish_points(interior_steps(system, z, spread, inside), first):
+            is_last = point is best
             if not is_last:
-                yield _candidate(system, trial, "interior-point")
-            if best is None or trial.error < max(best.error, 1e-13):
-                best = trial
-            if due and trial.error < 0.1:
-                yield from self._polish(system, trial.pair, patience=6 if is_last else 2)
-        if best is not None and best.error < 1e-8:
-            yield _candidate(system, best, "interior-point")._replace(settled=True)
+                yield self._candidate(system, point, "interior-point")
+                if last is not None and _is_stuck(last, point):
+                    self._look_for_rays(system, last, point)
+                last = point
+            if best is None or point.error < max(best.error, 1e-13):
+                best = point
+            if due and point.error < 0.1:
+                yield from self._polish(system, point.pair, _THOROUGH if is_last else _BRIEF)
+        if best is not None and best.error < _PASSABLE:
+            self._solved = system, best.pair
+            yield self._candidate(system, best, "interior-point")._replace(settled=True)
         return best
 
     def _polish(self, system: MVISystem, start: PrimalDual, patience: int) -> Iterator[Candidate]:
         best = None
-        for count, trial in enumerate(self._newton.steps(system, start, patience)):
-            if best is None or trial.error < best.error:
-                best = trial
-            if count and trial.error > ACCURATE / 30:
-                yield _candidate(system, trial, "newton")
+        for count, point in enumerate(self._newton.steps(system, start, patience)):
+            if best is None or point.error < best.error:
+                best = point
+            if count and point.error > ACCURATE / 30:
+                yield self._candidate(system, point, "newton")
         if best is not None and best.error < LAST_RESORT:
             self._solved = system, best.pair
             self._conic.suggest(system.scaled, best)
-            x = system.scaled.answer(best.pair)
-            inside = self._conic is system.oracle.model.prox
-            yield _candidate(system, best, "newton")._replace(x=x, inside=inside, settled=True)
+            yield self._candidate(system, best, "newton")._replace(inside=True, settled=True)
+
+    def _candidate(self, system: MVISystem, point: KKTPoint, stage: str) -> Candidate:
+        """With the KKT residual, in the user's units, standing in for the residual."""
+        scaled = system.scaled
+        gap = np.sqrt(abs(point.s @ point.y) / max(scaled.cones.degree, 1))
+        primal = max(norm_inf(point.primal), 0.0 if stage == "newton" else gap)
+        residual = max(norm_inf(point.dual / scaled.dual_scale), scaled.longest_unit * primal)
+        certificate = partial(ConicCertificate, self._conic, scaled, point.pair)
+        x = scaled.point(point.z)
+        return Candidate(x, stage, residual=float(residual), settled=False, certificate=certificate)
+
+    def _look_for_rays(self, system: MVISystem, last: KKTPoint, point: KKTPoint) -> None:
+        """Raises if the last step proves that there is no solution."""
+        scaled, z = system.scaled, point.z
+        y = scaled.cones.split(point.y - last.y)[0]
+        if separates(scaled, y, scaled.b, _SURER):
+            raise empty_set(np.abs(y))
+        H = system.jacobian(z)
+        origin = system.F(0 * z) if system.affine else system.F(z) - H @ z
+        ray = descent_ray(scaled, H, origin, z - last.z, point.y - last.y)
+        if ray is not None and (system.affine or _goes_on_pulling(system, z, ray)):
+            self._require_feasible()
+            raise RayError(scaled.point(ray))
+
+    def _require_feasible(self) -> None:
+        snapshot = self._conic.model.snapshot
+        if self._feasible is not snapshot:
+            require_feasible(snapshot)
+        self._feasible = snapshot
 
 
-def _candidate(system: MVISystem, trial: KKTPoint, stage: str) -> Candidate:
-    """With the KKT residual, in the user's units, standing in for the residual."""
-    scaled = system.scaled
-    lengths = norm_inf(scaled.point(np.ones(trial.z.size)))
-    gap = np.sqrt(abs(trial.s @ trial.y) / max(scaled.cones.degree, 1)) if stage != "newton" else 0
-    residual = max(
-        norm_inf(trial.dual / scaled.dual_scale), lengths * max(norm_inf(trial.primal), gap)
-    )
-    return Candidate(scaled.point(trial.z), stage, residual=float(residual), settled=False)
+def _is_stuck(last: KKTPoint, point: KKTPoint) -> bool:
+    """Whether a residual has hardly fallen while z or y has grown."""
+    dual = norm_inf(point.dual) > norm_inf(last.dual) / 2 and norm_inf(point.z) > norm_inf(last.z)
+    primal = norm_inf(point.primal) > norm_inf(last.primal) / 2
+    return dual or (primal and norm_inf(point.y) > norm_inf(last.y))
+
+
+def _goes_on_pulling(system: MVISystem, z: Array, ray: Array) -> bool:
+    """A T that is not monotone may have a solution elsewhere, so it proves nothing."""
+    pull = system.F(z) @ ray
+    if not pull < 0 or system.oracle.monotonicity.violation is not None:
+        return False
+    try:
+        far = (z + distance * max(norm_inf(z), 1.0) * ray for distance in _ALONG_RAY)
+        return all(2 * pull < system.F(point) @ ray < pull / 2 for point in far)
+    except UndefinedError:
+        return False

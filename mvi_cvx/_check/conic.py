@@ -1,0 +1,200 @@
+"""A point with multipliers for the compiled cones, as a KKT step or a conic prox leaves it.
+
+It is read in the scaled program, where typical data are 1 whatever the user's units.
+"""
+
+import numpy as np
+
+from mvi_cvx._check.certificate import Certificate, Errors, Place, RowErrors
+from mvi_cvx._check.operator_terms import OperatorTerms
+from mvi_cvx._check.scales import (
+    CREDIBLE,
+    FLOOR,
+    DualTerms,
+    Groups,
+    net_of_rounding,
+    relative,
+    stationarity,
+)
+from mvi_cvx._kkt.scaled import PrimalDual, ScaledProgram
+from mvi_cvx._linalg import norm_inf
+from mvi_cvx._prox.conic import ConicProx
+from mvi_cvx._types import Array, Indices, Multiplier
+
+# No group's length is taken as less, so that a solution at 0 is asked for no more than rounding.
+_LEAST_LENGTH = 1e-5
+# The terms of A z count for at most this much, so that a z that runs off cannot swamp b.
+_LONGEST = 1e3
+# A row whose slack is below this share of its terms is taken as active.
+_ACTIVE = 1e-6
+# Below this share, terms have vanished beside the others of their group.
+_VANISHED = 1e-6
+# Beyond this multiple of b, the constants are lost in the default tolerance.
+_FARTHEST = 1e8
+
+
+class ConicCertificate(Certificate):
+    def __init__(
+        self,
+        conic: ConicProx,
+        scaled: ScaledProgram,
+        pair: PrimalDual,
+        entries: Indices | None = None,
+    ) -> None:
+        """`entries` are the places of the program's x in the model's, if it is only a part."""
+        self._conic, self._scaled, self._entries = conic, scaled, entries
+        snapshot, columns = scaled.snapshot, scaled.scaling.columns
+        self.x = scaled.answer(pair)
+        self._z, self._y = snapshot.embed(self.x, pair.z * columns) / columns, pair.y
+        self._slack = scaled.b - scaled.A @ self._z
+        by_column, by_row = snapshot.components
+        count = int(max(by_column.max(), by_row.max(initial=0))) + 1
+        self._columns, self._rows = Groups(by_column, count), Groups(by_row, count)
+        # A group's length is that of its x, or of its smaller constants if those are shorter.
+        extent = self._columns.largest(np.abs(self._z) * scaled.weights)
+        constants = self._rows.typical(scaled.abs_b)
+        lengths = np.maximum(
+            np.where(constants > 0, np.minimum(extent, constants), extent), _LEAST_LENGTH
+        )
+        self._floors = FLOOR * lengths
+        self.least_sizes = scaled.point(self._floors[by_column])
+
+    def errors(self, terms: OperatorTerms) -> Errors:
+        scaled, cones, slack = self._scaled, self._scaled.cones, self._slack
+        sizes = np.maximum(np.abs(self._z), self._floors[self._columns.labels])
+        products = scaled.abs_A @ sizes
+        row_terms = cones.largest(products + scaled.abs_b)
+        violation = np.abs(cones.split(-slack)[0])
+        feasibility = relative(
+            net_of_rounding(
+                violation, row_terms, CREDIBLE * (_LONGEST + cones.largest(scaled.abs_b))
+            ),
+            np.minimum(
+                cones.largest(scaled.abs_b + np.minimum(products, _LONGEST)), scaled.ceilings
+            ),
+        )
+
+        dual = self._dual_terms(terms, sizes, np.abs(slack) <= _ACTIVE * row_terms)
+        residual = self._dual_residual(terms.value)
+        bounds, bounded, _, _ = scaled.snapshot.bounds
+        pinned = np.zeros(sizes.size, dtype=bool)
+        pinned[bounded[slack[bounds] <= _ACTIVE * row_terms[bounds]]] = True
+        found = stationarity(residual, dual, sizes, self._columns, pinned, np.maximum(sizes, 1.0))
+        self._dual, self._sizes, self._own = dual, sizes, found.own
+
+        # A multiplier is negligible if it is so in every column that it acts on.
+        least = 1 / cones.largest(scaled.rows.largest_products(1 / found.scale))
+        multipliers = cones.largest(np.abs(self._y))
+        self._matters = multipliers > np.minimum(least, 1e300)
+        work = np.bincount(self._columns.labels, sizes * found.scale, self._columns.count)
+        self._work, work = work.sum(), work[self._rows.labels]
+        gaps = np.abs(cones.total(slack * self._y))
+        gaps[: cones.sizes.zero] = 0.0
+        complementarity = relative(
+            net_of_rounding(
+                gaps, (gaps > 0) * cones.total(row_terms * np.abs(self._y)), CREDIBLE * work
+            ),
+            np.minimum(row_terms * np.maximum(multipliers, least), work),
+        )
+        return Errors(
+            RowErrors(feasibility, self._place_of_row),
+            RowErrors(found.errors, self._place_of_column),
+            RowErrors(complementarity, self._place_of_row),
+        )
+
+    def multipliers(self) -> dict[int, Multiplier]:
+        return self._conic.model.multipliers(self._scaled.unscaled_multipliers(self._y))
+
+    def auxiliary(self) -> dict[int, Array]:
+        return self._conic.model.auxiliary(self._z * self._scaled.scaling.columns)
+
+    def residual(self, Tx: Array) -> float:
+        """The natural residual of the KKT system, in x's units."""
+        scaled, y = self._scaled, self._y
+        dual = scaled.snapshot.point(self._dual_residual(Tx) / scaled.dual_scale)
+        primal = scaled.cones.split(y - self._slack)[1] - self._slack
+        units = self._columns.largest(scaled.scaling.columns * (scaled.snapshot.copies > 0))
+        return max(norm_inf(dual), norm_inf(primal * units[self._rows.labels]))
+
+    def may_have_run_off(self, terms: OperatorTerms) -> bool:
+        """On an asymptote nothing acts on some entry, or the cones' constants do no work."""
+        scaled, y, columns = self._scaled, np.abs(self._y), self._columns
+        curved = self._matters & (np.arange(y.size) >= scaled.cones.linear)
+        if not curved.any():
+            return False
+        acting = self._own + self._dual.reactions
+        idle = acting <= _VANISHED * columns.largest(acting)[columns.labels]
+        if (
+            idle
+            & (scaled.abs_At @ curved > 0)
+            & (np.abs(self._z) > FLOOR)
+            & (scaled.snapshot.copies > 0)
+        ).any():
+            return True
+        possible = scaled.abs_b * scaled.cones.largest(y)
+        done, possible = (self._rows.largest(curved * w) for w in (scaled.abs_b * y, possible))
+        return bool((done < _VANISHED * possible).any())
+
+    def has_lost_constants(self, terms: OperatorTerms) -> bool:
+        """Whether x is so far out that b no longer counts, although T does not hold it there."""
+        scaled = self._scaled
+        constants = self._rows.largest(scaled.abs_b)[self._columns.labels]
+        far = (
+            (np.abs(self._z) > _FARTHEST * constants)
+            & (constants > 0)
+            & (scaled.snapshot.copies > 0)
+        )
+        if not far.any():
+            return False
+        pull = np.abs(self._lifted(terms.value - terms.inner) + scaled.P @ self._z)
+        return bool(
+            (pull <= _VANISHED * self._dual.moving)[far].all() and norm_inf(self._z) > _LONGEST
+        )
+
+    def disagreement(self, tol: float) -> str | None:
+        z, y = self._scaled.unscale(PrimalDual(self._z, self._y))
+        return self._conic.model.disagreement(z, y, tol, self._work / self._scaled.scaling.cost)
+
+    def _lifted(self, values: Array) -> Array:
+        return self._scaled.dual_scale * self._scaled.snapshot.lift(values)
+
+    def _dual_residual(self, Tx: Array) -> Array:
+        scaled = self._scaled
+        return self._lifted(Tx) + scaled.P @ self._z + scaled.c + scaled.At @ self._y
+
+    def _dual_terms(self, terms: OperatorTerms, sizes: Array, active: Array) -> DualTerms:
+        scaled = self._scaled
+        fixed = self._lifted(np.abs(terms.value)) + np.abs(scaled.c)
+        moving = self._lifted(terms.moving) + scaled.abs_P @ sizes
+        # With no terms at all, only y = 0 is sure to balance.
+        self._y = self._y * (self._columns.largest(fixed + moving) > 0)[self._rows.labels]
+        # Active constraints may carry x from the origin, and the terms that this raises are data.
+        active[scaled.cones.linear :] = True
+        carried = norm_inf(scaled.abs_b[active]) / norm_inf(sizes * scaled.weights)
+        if not (terms.inner.any() or scaled.c.any()):
+            carried = 1.0  # Nothing pulls, so x cannot run off.
+        data = fixed + self._lifted(np.abs(terms.inner)) + min(carried, 1.0) * moving
+        return DualTerms(fixed, data, moving, scaled.abs_At @ np.abs(self._y))
+
+    def _place_of_row(self, row: int) -> Place:
+        constraint, text = self._conic.owner(row)
+        A = self._scaled.rows.csr
+        if constraint is None and A.indptr[row + 1] - A.indptr[row] == 1:
+            return Place(self._entry(A.indices[A.indptr[row]]), text=text)
+        return Place(constraint=constraint, text=text)
+
+    def _place_of_column(self, column: int) -> Place:
+        if (entry := self._entry(column)) is not None:
+            return Place(entry)
+        rows = self._scaled.rows.csr[:, [column]].nonzero()[0]
+        return (
+            self._place_of_row(rows[np.abs(self._y[rows]).argmax()])
+            if rows.size
+            else Place(text="g")
+        )
+
+    def _entry(self, column: int) -> int | None:
+        found = np.flatnonzero(self._scaled.snapshot.columns == column)
+        if not found.size:
+            return None
+        return int(found[0] if self._entries is None else self._entries[found[0]])

@@ -1,0 +1,131 @@
+"""The size of the terms that add up to each entry of T x."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from mvi_cvx._errors import UndefinedError
+from mvi_cvx._linalg import norm_inf
+from mvi_cvx._model import Model
+from mvi_cvx._operator.differences import change, probes, row_scales
+from mvi_cvx._types import Array, Indices, Matrix
+
+# Below this share of its value further in, an entry of T is rounding.
+_FAINT = 1e-14
+# Differences turn that rounding into slopes of up to this multiple of it.
+_DIFFERENCED = 1e7
+# A smooth T has secants that agree to this share, at two lengths.
+_SMOOTH = 0.2
+# Entries whose way in is searched, each by a bisection.
+_SEARCHED = 20
+# Where T is undefined at 0, it is read at no more than this share of x instead.
+_FAR_IN = 1e-8
+
+
+class OperatorTerms(NamedTuple):
+    value: Array
+    #: |J| |x|.
+    moving: Array
+    #: T at the origin or, where it has none there, on the way to it.
+    inner: Array
+
+    def on(self, entries: Indices) -> "OperatorTerms":
+        return OperatorTerms(*(part[entries] for part in self))
+
+
+class OperatorMeter:
+    """Measures T for one solve."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._is_matrix = model.operator.affine and not model.operator.may_be_matrix_free
+        self._magnitudes: Matrix = None
+        self._at_origin: Array | None = None
+
+    def terms(
+        self, x: Array, Tx: Array, least_sizes: Array, by_matrix: bool = True
+    ) -> OperatorTerms:
+        model, sizes = self._model, np.abs(x)
+        if self._is_matrix and by_matrix:
+            if self._magnitudes is None:
+                self._magnitudes = abs(model.operator.jacobian(x))
+            moving = self._magnitudes @ np.maximum(sizes, least_sizes)
+        elif model.operator.affine:
+            moving = row_scales(model.T, x, Tx, np.maximum(sizes, least_sizes))
+        else:
+            moving = row_scales(model.T, x, Tx, sizes)
+            if x.any():
+                restored = _with_faded_entries(model.T, x, Tx, moving, self._far_in(x))
+                Tx, moving = restored, np.where(restored == Tx, moving, 0.0)
+            if (small := sizes < least_sizes).any():
+                moving += _straight_part(model.T, x, Tx, small * least_sizes)
+        return OperatorTerms(Tx, moving, self._inner(x, (0.5, 0.9)))
+
+    def _far_in(self, x: Array) -> Array:
+        share = min(_FAR_IN, 1 / norm_inf(x))
+        return self._inner(x, (share, share**0.5, share**0.25, 0.5))
+
+    def _inner(self, x: Array, shares: tuple[float, ...]) -> Array:
+        if self._at_origin is None and self._model.has_origin:
+            try:
+                self._at_origin = self._model.T(np.zeros(x.size))
+            except UndefinedError:
+                self._model.has_origin = False
+        if self._at_origin is not None:
+            return self._at_origin
+        for share in shares:
+            with suppress(UndefinedError):
+                return self._model.T(share * x)
+        return np.zeros(x.size)
+
+
+def _straight_part(T: Callable[[Array], Array], x: Array, Tx: Array, lengths: Array) -> Array:
+    """|J| lengths, in the rows where T is straight that far. Beside a pole it is not."""
+    move = lengths * np.abs(probes(x.size)[0])
+    long, short = change(T, x, Tx, move), change(T, x, Tx, move / 10)
+    if long is None or short is None:
+        return np.zeros(x.size)
+    # A slope that grows on the way, as that of x³ does from 0, is taken at its smaller value.
+    return np.where(np.abs(long) > (1 - _SMOOTH) * 10 * np.abs(short), 10 * np.abs(short), 0.0)
+
+
+def _with_faded_entries(
+    T: Callable[[Array], Array], x: Array, Tx: Array, moving: Array, inner: Array
+) -> Array:
+    """T x, with entries that only faded into rounding, as tanh(x) - 1 does, given back their sign.
+
+    On the way back in, such an entry grows gradually. At the edge of a set of true zeros, it
+    starts abruptly.
+    """
+    faint = _FAINT * np.abs(inner)
+    vanished = (np.abs(Tx) < faint) & (moving < _DIFFERENCED * faint)
+    if not vanished.any():
+        return Tx
+    Tx = Tx.copy()
+    with suppress(UndefinedError):
+        # Rounding is not smooth. Where T still is, its terms can judge it.
+        far, near = ((T((1 - share) * x) - Tx) / share for share in (1e-4, 1e-7))
+        vanished &= ~(np.abs(far - near) < _SMOOTH * np.abs(far))
+        for _ in range(_SEARCHED):
+            if not vanished.any():
+                break
+            entry = np.flatnonzero(vanished)[0]
+            low, high = edge(lambda share, j=entry: abs(T(share * x)[j]) < faint[j], 1.001)  # type: ignore[misc]
+            before, after = T(0.99 * low * x), T(high * x)
+            ends = vanished & (np.abs(before) >= faint) & (np.abs(after) < faint)
+            faded = ends & (np.abs(before) < 10 * faint)
+            Tx[faded] = np.copysign(faint, before)[faded]
+            vanished &= ~ends
+            vanished[entry] = False
+    return Tx
+
+
+def edge(holds: Callable[[float], bool], ratio: float) -> tuple[float, float]:
+    """Shares of 1, within `ratio`, between which `holds` turns true; 0 if it holds all the way."""
+    low, high = 0.0, 1.0
+    while high > ratio * low and high > 1e-30:
+        middle = np.sqrt(low * high) if low else high / 100
+        low, high = (low, middle) if holds(middle) else (middle, high)
+    return low, high

@@ -1,0 +1,42 @@
+"""The problem on flat vectors."""
+
+from math import isfinite
+from typing import TYPE_CHECKING
+
+from mvi_cvx._errors import UndefinedError
+from mvi_cvx._linalg import norm_inf
+from mvi_cvx._operator import Operator
+from mvi_cvx._operator.differences import DifferenceJacobian
+from mvi_cvx._prox.base import FlatProx
+from mvi_cvx._prox.conic import ConicProx
+from mvi_cvx._types import Array
+
+if TYPE_CHECKING:
+    from mvi_cvx._declaration import Declaration
+
+
+class Model:
+    """T and the prox, uncounted. `conic` is the same g and C as cones; None with a user's prox."""
+
+    def __init__(
+        self, declared: "Declaration", operator: Operator, prox: FlatProx, conic: ConicProx | None
+    ) -> None:
+        self.declared, self.operator, self.prox, self.conic = declared, operator, prox, conic
+        #: False once T has been found undefined at 0, which saves asking again.
+        self.has_origin = True
+        self.differences = DifferenceJacobian()
+
+    def refresh(self) -> None:
+        self.operator.refresh()
+        self.prox.refresh()
+        if self.conic is not None and self.conic is not self.prox:
+            self.conic.refresh()
+
+    def T(self, x: Array) -> Array:
+        value = self.operator(x)
+        if not isfinite(value.dot(value)):
+            raise UndefinedError("T is undefined, or too large to work with, at this point.")
+        return value
+
+    def residual(self, x: Array, Tx: Array) -> float:
+        return norm_inf(x - self.prox(x - Tx, 1.0))

@@ -1,0 +1,35 @@
+"""A method as the one loop runs it."""
+
+from collections.abc import Callable, Iterator
+from math import nan
+from typing import NamedTuple
+
+import numpy as np
+
+from mvi_cvx._solve.oracle import Oracle
+from mvi_cvx._solve.stopping import Candidate
+from mvi_cvx._types import Array
+from mvi_cvx.methods import Iterate, Method
+
+
+class Schedule(NamedTuple):
+    name: str
+    candidates: Callable[[Oracle, Array], Iterator[Candidate]]
+    max_iter: int = 100_000
+    #: Iterations without progress that count as a stall.
+    patience: int = 5_000
+
+
+def schedule_for(method: Method) -> Schedule:
+    name = method.name or type(method).__name__
+
+    def candidates(oracle: Oracle, start: Array) -> Iterator[Candidate]:
+        for item in method.iterate(oracle, start):
+            x, step = (item.x, item.step) if isinstance(item, Iterate) else (item, nan)
+            if np.shape(x) != start.shape:
+                raise ValueError(
+                    f"The method {name} must yield flat arrays of {start.size} entries."
+                )
+            yield Candidate(np.array(x, dtype=float), name, step, inside=oracle.came_from_prox(x))
+
+    return Schedule(name, candidates)

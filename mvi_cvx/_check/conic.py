@@ -53,9 +53,8 @@ class ConicCertificate(Certificate):
         # A group's length is that of its x, or of its smaller constants if those are shorter.
         extent = self._columns.largest(np.abs(self._z) * scaled.weights)
         constants = self._rows.typical(scaled.abs_b)
-        lengths = np.maximum(
-            np.where(constants > 0, np.minimum(extent, constants), extent), _LEAST_LENGTH
-        )
+        lengths = np.where(constants > 0, np.minimum(extent, constants), extent)
+        lengths = np.maximum(lengths, max(FLOOR * min(extent.max(), 1.0), _LEAST_LENGTH))
         self._floors = FLOOR * lengths
         self.least_sizes = scaled.point(self._floors[by_column])
 

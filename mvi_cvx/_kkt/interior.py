@@ -18,7 +18,7 @@ _LIMIT = 150
 # A run ends after this many steps in which nothing fell to the share below; fewer near its end.
 _PATIENCE, _LAST_PATIENCE, _PROGRESS = 15, 3, 0.7
 # From this relative error only the gap can still fall, and at this gap it too is exhausted.
-_CONVERGED, _LEAST_GAP = 1e-12, 1e-30
+_CONVERGED, _LEAST_GAP = 1e-11, 1e-30
 # A gap this far below the residuals will never let them go.
 _COLLAPSED = 1e-20
 # Once the gap is below the first, residuals below the second share of their terms count as 0.
@@ -29,8 +29,8 @@ _LEAST_SCALE = 1e-3
 _CONES_APART = 1e-4
 # A linear solve may leave this share of the residuals; the predictor's, the second.
 _INEXACT, _ROUGH = 1e-2, 0.3
-# A step goes this share of the way to the boundary.
-_TO_BOUNDARY = 0.99
+# A step goes this share of the way to the boundary: on polyhedra, and on curved cones.
+_TO_BOUNDARY = {False: 0.99, True: 0.975}
 # The gap is aimed at no less than this share of what it is.
 _LEAST_CENTRING = 1e-4
 # After a shorter step than this, a more central direction is tried.
@@ -40,6 +40,16 @@ _TETHER = 10.0
 # Steps are cut by the first factor this many times, and then by the second.
 _GENTLE, _GENTLE_CUTS, _HARSH, _CUTS = 0.8, 6, 0.4, 25
 _LEAST_REGULARISATION = 1e-16
+# Krylov steps do not chase a residual below this share of the point's size.
+_SETTLED = 1e-12
+# A start is moved, up to so often, if its Newton step is this many times its slacks.
+_RESTARTS, _FAR = 3, 10.0
+# Where a factorisation is dear, up to so many more correctors try to lengthen a step by this much.
+_CORRECTORS, _HOPED, _LONG_STEP = 2, 0.3, 0.9
+# The solution is sought within this multiple of the start's size.
+_RADIUS = 10.0
+# A slack of this share of the others' holds strictly.
+_STRICTLY = 1e-9
 
 
 class _Iterate(NamedTuple):
@@ -56,6 +66,12 @@ class _Move(NamedTuple):
     z: Array
     s: Array
     y: Array
+
+
+class _Step(NamedTuple):
+    move: _Move
+    length: float
+    end: _Iterate | None
 
 
 def interior_steps(
@@ -83,7 +99,7 @@ def interior_steps(
             idle = 0 if (sizes < _PROGRESS * best)[2 if converged else 0 :].any() else idle + 1
             best = best if idle else np.minimum(best, sizes)
             stalled = idle > (_LAST_PATIENCE if converged else _PATIENCE)
-            if stalled or (converged and gap < _LEAST_GAP) or gap < _COLLAPSED * error:
+            if stalled or (converged and gap < _LEAST_GAP) or 0 < gap < _COLLAPSED * error:
                 return
     except (np.linalg.LinAlgError, UndefinedError):
         return
@@ -91,22 +107,26 @@ def interior_steps(
 
 class _Run:
     def __init__(self, system: KKTSystem, z: Array, spread: float, stay_inside: bool) -> None:
-        """Starts at a central point."""
-        self._system, self._regularisation = system, REGULARISATION
-        scaled, cones = system.scaled, system.scaled.cones
-        slack, F = scaled.b - scaled.A @ z, system.F(z)
-        outside, inside, _ = cones.split(-slack)
+        self._system, self._stay_inside = system, stay_inside
+        self._regularisation, self._restarts = REGULARISATION, _RESTARTS if system.affine else 0
         slope = max(norm_inf(system.jacobian(z).diagonal()), 1.0) if system.affine else np.inf
-        length = spread * max(1.0, norm_inf(outside), norm_inf(F) / slope)
+        F = norm_inf(system.F(z))
+        self._start(z, max(1.0, F / slope), max(1.0, F), spread)
+
+    def _start(self, z: Array, length: float, slope: float, spread: float = 1.0) -> None:
+        """A central point at z, with slacks of at least `length` and multipliers near `slope`."""
+        scaled, cones = self._system.scaled, self._system.scaled.cones
+        slack = scaled.b - scaled.A @ z
+        outside, inside, _ = cones.split(-slack)
+        self._length = length = spread * max(length, norm_inf(outside))
         s = inside + length * cones.unit
-        if stay_inside:
+        if self._stay_inside:
             rows = cones.inequalities
-            s[rows] = np.where(slack[rows] > 1e-9 * length, slack[rows], s[rows])
-        mu = length * spread * max(1.0, norm_inf(F))
-        y = mu * cones.join(b.linearise(s[b.rows], s[b.rows]).centre for b in cones.batches)
-        self._here = here = self._evaluate(z, s, y)
-        self.scales = system.scales(z, F)
-        self._radius = 10 * max(length, norm_inf(z))
+            s[rows] = np.where(slack[rows] > _STRICTLY * length, slack[rows], s[rows])
+        centre = cones.join(b.linearise(s[b.rows], s[b.rows]).centre for b in cones.batches)
+        self._here = here = self._evaluate(z, s, length * spread * slope * centre)
+        self.scales = self._system.scales(z, here.F)
+        self._radius = _RADIUS * max(length, norm_inf(z))
         self._tether = _TETHER * max(norm_inf(here.dual), 1.0) / here.mu if here.mu else 0.0
 
     def advance(self) -> _Iterate:
@@ -119,32 +139,49 @@ class _Run:
         affine[: cones.sizes.zero] = 0.0
         predictor = newton.direction(affine, 1.0, _ROUGH)
         reach = min(1.0, _max_step(cones, here, predictor))
+        if self._restarts and reach < 1 and norm_inf(predictor.z) > _FAR * self._length:
+            # The solution is far beyond the start, from where every step would be short.
+            self._restarts -= 1
+            free = slice(cones.sizes.zero, None)
+            slope = max(norm_inf(here.y[free]), norm_inf((here.y + predictor.y)[free]))
+            self._start(here.z + predictor.z, norm_inf(predictor.z) / 3, slope)
+            del newton
+            return self.advance()
+        self._restarts = 0
         centring = max((1 - reach) ** 3, _LEAST_CENTRING)
-        correction = cones.join(
-            part.correction(predictor.s[batch.rows], predictor.y[batch.rows])
-            for batch, part in zip(cones.batches, parts, strict=True)
-        )
+        # The gap must wait for a nonlinear residual, or the iterates jam on the boundary.
+        lag = 0.0 if self._system.affine else min(norm_inf(here.dual) / (self._tether * here.mu + 1e-300), 1.0)
+
+        def aim(central: float, move: _Move, weight: float, share: float) -> _Step:
+            """A step to this share of the gap, corrected for the curvature along `move`."""
+            target = affine + central * centre
+            if weight:
+                pairs = zip(cones.batches, parts, strict=True)
+                bend = (part.correction(move.s[b.rows], move.y[b.rows]) for b, part in pairs)
+                target -= weight * cones.join(bend)
+            return self._search(newton.direction(target, share if here.mu else 1.0, _INEXACT))
+
         # Residuals fall in step with the gap; otherwise a set with no interior sends y to infinity.
-        attempts = (
-            (centring, min(1.0, 3 * reach), 1 - centring),
-            (max(centring, 0.5), 0.0, 0.5),
-            (1.0, 0.0, 0.0 if self._system.affine else 0.2),
-        )
-        longest, best = 0.0, None
-        for central, corrected, share in attempts:
-            target = affine + central * centre - corrected * correction
-            step, there = self._search(
-                newton.direction(target, share if here.mu else 1.0, _INEXACT)
-            )
-            if step > longest:
-                longest, best = step, there
-            if longest > _SHORT_STEP:
+        central, share = max(centring, lag**2), 1 - centring
+        step = aim(central, predictor, min(1.0, 3 * reach), share)
+        is_symmetric = not (cones.sizes.exponential or cones.sizes.power)
+        for _ in range(_CORRECTORS if is_symmetric and newton.factor.is_dear else 0):
+            if step.length > _LONG_STEP:
                 break
+            again = aim(central, step.move, min(1.0, step.length + _HOPED), share)
+            if again.length <= step.length:
+                break
+            step = again
+        for central, share in (max(centring, 0.5), 0.5), (1.0, 0.0 if self._system.affine else 0.2):
+            if step.length < _SHORT_STEP:
+                step = max(step, aim(central, predictor, 0.0, share), key=lambda s: s.length)
+        longest, best = step.length, step.end
         if best is None:
             raise np.linalg.LinAlgError("no interior step")
         self._regularisation = newton.factor.regularisation
         # A long step that leaves the residual where it was has been regularised away.
-        if longest > 0.5 and norm_inf(best.primal) > 0.8 * norm_inf(here.primal) > 0:
+        stuck = max(0.8 * norm_inf(here.primal), best.mu / self.scales.dual, _SETTLED * self.scales.primal * (not newton.factor.is_stable))
+        if longest > 0.5 and norm_inf(best.primal) > stuck:
             self._regularisation = max(self._regularisation / 100, _LEAST_REGULARISATION)
         self._here, self.scales = best, self._system.scales(best.z, best.F)
         return best
@@ -159,9 +196,9 @@ class _Run:
             primal *= np.abs(primal) >= _ROUNDING * (scaled.abs_A @ np.abs(z) + scaled.abs_b)
         return _Iterate(z, s, y, F, dual, primal, mu)
 
-    def _search(self, move: _Move) -> tuple[float, _Iterate | None]:
+    def _search(self, move: _Move) -> _Step:
         here, cones = self._here, self._system.scaled.cones
-        step = min(1.0, _TO_BOUNDARY * _max_step(cones, here, move))
+        step = min(1.0, _TO_BOUNDARY[bool(cones.curved)] * _max_step(cones, here, move))
         for cut in range(_CUTS):
             s, y = here.s + step * move.s, here.y + step * move.y
             mu = float(s @ y) / max(cones.degree, 1)
@@ -173,9 +210,9 @@ class _Run:
                 else:
                     allowed = max((1 - step / 100) * norm_inf(here.dual), self._tether * mu)
                     if self._system.affine or norm_inf(there.dual) <= allowed:
-                        return step, there
+                        return _Step(move, step, there)
             step *= _GENTLE if cut < _GENTLE_CUTS else _HARSH
-        return 0.0, None
+        return _Step(move, 0.0, None)
 
 
 class _Directions:
@@ -205,11 +242,12 @@ class _Directions:
         self._tight = linear.start + np.flatnonzero(here.s[linear] * ratio.overall < here.y[linear])
         self._w = here.s[self._tight] / here.y[self._tight]
         self._size = max(norm_inf(here.dual) / ratio.overall, norm_inf(here.primal), here.mu / dual)
+        self._enough = _SETTLED * primal
 
     def direction(self, target: Array, share: float, inexact: float) -> _Move:
         """Has dy + inv(W'W) ds = target, and removes `share` of the residuals."""
         f, e, tight = -share * self._here.dual, -share * self._here.primal, self._tight
-        dz, dy, unmet, _ = self.factor.solve(f, e, target, goal=inexact * self._size)
+        dz, dy, unmet, _ = self.factor.solve(f, e, target, goal=max(inexact * self._size, self._enough))
         # What the solve has not met goes to the primal residual, where a tiny slack can bear it.
         ds = e - unmet - self._scaled.A @ dz
         ds[: self._scaled.cones.sizes.zero] = 0.0

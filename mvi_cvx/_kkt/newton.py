@@ -1,6 +1,8 @@
 """Semismooth Newton steps on the KKT system. On polyhedra this is an active-set method."""
 
 from collections.abc import Iterator
+from contextlib import suppress
+from math import inf, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -20,15 +22,41 @@ ACCURATE = 1e-11
 #: What degeneracy or large multipliers may leave, once nothing better has been found.
 LAST_RESORT = 1e-9
 
+_LIMIT = 60
+# Below this error a point is near the answer; within the second, the last run's split still serves.
+_NEAR, _RESUMABLE = 1e-3, 0.3
+# A step gains if it takes the least error to this share.
+_GAIN = 0.8
+# A point near the answer that is thrown to this error had the wrong active set.
+_THROWN = 1e3
+# An old factorisation is kept while each step on it cuts the error to this share.
+_CONTRACTION = 0.05
+# Up to this size a new factorisation costs no more than two steps on an old one.
+_SMALL = 300
+# A step that multiplies a small error by the first has met dependent rows. They turn rounding
+# into multipliers of rounding / δ, so δ is raised to the second over the error, at most the third.
+_REBOUND, _NOISE, _MOST_REGULARISATION = 30.0, 1e-12, 1e-3
+_LEAST_REGULARISATION = 1e-16
+# Without pivoting, active rows beside a singular H need this much.
+_WITHOUT_PIVOTING = 1e-8
+# A linear solve may leave this share of the residual: where a step is exact, and where it is not.
+_INEXACT = {True: 1e-9, False: 1e-4}
+# A step that multiplies the residual by more than the first is cut by the second, down to the third.
+_OVERSHOOT, _CUT, _SHORTEST = 10.0, 3.0, 1e-2
+
 
 class _Split(NamedTuple):
-    """A trial whose s and y are exactly complementary, with what a step from it needs."""
+    """A point whose s and y are exactly complementary, with what a step from it needs."""
 
-    trial: KKTPoint
+    point: KKTPoint
     u: Array
     blocks: list[BlockFor]
-    balance: Ratio
-    force: float
+    ratio: Ratio
+    dual_scale: float
+
+    @property
+    def error(self) -> float:
+        return self.point.error
 
 
 class Kept(NamedTuple):
@@ -39,7 +67,6 @@ class Kept(NamedTuple):
     active: Mask
     #: Whether it was made close to a solution, which is where the next run starts.
     is_fresh: bool
-    refinements: int
 
 
 class Newton:
@@ -52,118 +79,104 @@ class Newton:
 
     def solve(self, system: KKTSystem, start: PrimalDual, patience: int = 4) -> KKTPoint:
         """The best point of `steps`."""
-        return min(self.steps(system, start, patience), key=lambda trial: trial.error)
+        return min(self.steps(system, start, patience), key=lambda point: point.error)
 
     def steps(self, system: KKTSystem, start: PrimalDual, patience: int = 4) -> Iterator[KKTPoint]:
         """Yield the start and each step, until exact or `patience` steps gained nothing."""
         if self._A is not system.scaled.A:
             self.kept, self._last, self._A = None, None, system.scaled.A
-        exact = _EXACT[bool(system.scaled.cones.curved)]
+        exact, piecewise = _EXACT[bool(system.scaled.cones.curved)], _is_piecewise(system)
         here = best = self._first(system, start)
-        fewest, idle, gain, regularisation = np.inf, 0, 0.0, REGULARISATION
-        for _ in range(60):
-            self._last, least = (here, system.scaled.b), best.trial.error
-            yield here.trial
-            if here.trial.error <= exact or idle >= (1 if least <= ACCURATE else patience):
+        self._regularisation = REGULARISATION
+        if system.scaled.rows.is_sparse:
+            self._regularisation = _WITHOUT_PIVOTING
+        fewest, idle, gain = inf, 0, 0.0
+        for _ in range(_LIMIT):
+            self._last, least = (here, system.scaled.b), best.error
+            yield here.point
+            if here.error <= exact or idle >= (1 if least <= ACCURATE else patience):
                 return
             time_left()
-            if 30 * least < min(here.trial.error, 1e-5) and regularisation < min(
-                1e-13 / least, 1e-3
-            ):
-                # Dependent rows turn rounding into multipliers of rounding / regularisation, which
-                # push degenerate rows over their kinks. Go back, and regularise to match.
-                regularisation = min(1e-12 / least, 1e-3)
-                here, self.kept, idle = best, None, 0
+            wanted = min(_NOISE / least, _MOST_REGULARISATION)
+            if _REBOUND * least < min(here.error, 1e-5) and 10 * self._regularisation < wanted:
+                here, self.kept, idle, self._regularisation = best, None, 0, wanted
             switches = self._switches(system, here)
-            if _is_piecewise(system) and not switches and 0.1 < gain < 1 and least < 1e-3:
+            if piecewise and not switches and 0.1 < gain < 1 and least < _NEAR:
                 # On a fixed active set, only the regularisation can slow the steps down.
-                regularisation = max(regularisation / 100, 1e-16)
+                self._regularisation = max(self._regularisation / 100, _LEAST_REGULARISATION)
             try:
                 reuse = not switches and self._is_current(system, here, gain)
                 # Half a step breaks the cycles that an active set can fall into.
-                step = 0.5 if idle == 2 and switches else 1.0
-                there = self._step(system, here, reuse, regularisation, step)
-                if reuse and there.trial.error > here.trial.error and not _is_piecewise(system):
-                    there = self._step(system, here, False, regularisation)
+                there = self._step(system, here, reuse, 0.5 if idle == 2 and switches else 1.0)
+                if reuse and there.error > here.error and not piecewise:
+                    there = self._step(system, here, False)
             except (np.linalg.LinAlgError, UndefinedError):
                 return
-            gain, here = there.trial.error / here.trial.error, there
-            # A point near the answer that is thrown this far had the wrong active set.
-            if not here.trial.error < (1e3 if least < 1e-3 or patience <= 2 else np.inf):
+            gain, here = there.error / here.error, there
+            if not here.error < (_THROWN if least < _NEAR or patience <= 2 else inf):
                 return
             # Far from the answer the error says little, but the active set visibly settles.
             settling = 0 < switches < fewest and least > ACCURATE
-            idle = 0 if here.trial.error < 0.8 * least or settling else idle + 1
+            idle = 0 if here.error < _GAIN * least or settling else idle + 1
             fewest = switches if settling else fewest
-            best = here if here.trial.error < least else best
+            best = here if here.error < least else best
 
     def _first(self, system: KKTSystem, start: PrimalDual) -> _Split:
-        """Starting where the last run ended, only the force is new."""
+        """Starting where the last run ended, only F is new."""
         if self._last is not None:
             last, b = self._last
-            if last.trial.z is start.z and last.trial.y is start.y and b is system.scaled.b:
-                z, y, s, _, primal, _ = last.trial
-                force = system.F(z)
-                dual = force + system.scaled.At @ y
-                error = system.error(z, y, dual, primal, system.scales(z, force, y))
-                if error < 0.3:
-                    return last._replace(trial=KKTPoint(z, y, s, dual, primal, error))
+            if last.point.z is start.z and last.point.y is start.y and b is system.scaled.b:
+                z, y, s, _, primal, _ = last.point
+                F = system.F(z)
+                dual = F + system.scaled.At @ y
+                error = system.error(z, y, dual, primal, system.scales(z, F, y))
+                if error < _RESUMABLE:
+                    return last._replace(point=KKTPoint(z, y, s, dual, primal, error))
         return _split(system, *start)
 
     def _switches(self, system: KKTSystem, here: _Split) -> float:
         """How many inequalities changed side since the factorisation."""
         if self.kept is None:
-            return np.inf
+            return inf
         u = here.u[system.scaled.cones.inequalities]
         # A row that is at its kink to within rounding may count as either.
-        return int((np.abs(u[(u > 0) != self.kept.active]) > 1e-15 * here.force).sum())
+        return int((np.abs(u[(u > 0) != self.kept.active]) > 1e-15 * here.dual_scale).sum())
 
     def _is_current(self, system: KKTSystem, here: _Split, gain: float) -> bool:
-        if _is_piecewise(system) and self.kept and self.kept.H is system.jacobian(here.trial.z):
-            return gain < 0.1
-        if not gain and self.kept is not None and self.kept.is_fresh:
+        if self.kept is None:
+            return False
+        if _is_piecewise(system) and self.kept.H is system.jacobian(here.point.z):
+            return gain < 2 * _CONTRACTION
+        if not gain and self.kept.is_fresh:
             return True
-        # The larger the system, the more steps an old factorisation may cost before a new one pays.
-        if here.trial.z.size > 300:
-            return gain < 0.03 and here.trial.error < 0.03
-        return gain < 0.03 and here.trial.error * max(gain, here.trial.error) < 1e-11
+        if here.point.z.size > _SMALL:
+            return max(gain, here.error) < _CONTRACTION
+        return gain < _CONTRACTION and here.error * max(gain, here.error) < ACCURATE
 
-    def _step(
-        self, system: KKTSystem, here: _Split, reuse: bool, regularisation: float, step: float = 1.0
-    ) -> _Split:
-        trial, cones = here.trial, system.scaled.cones
+    def _step(self, system: KKTSystem, here: _Split, reuse: bool, step: float = 1.0) -> _Split:
+        point, ratio, piecewise = here.point, here.ratio, _is_piecewise(system)
         if not reuse or self.kept is None:
             self.kept = None  # Free the old one first: it may be large.
-            H = system.jacobian(trial.z)
-            ratio, damping = here.balance, system.damping(H)
-            factor = KKTFactor(
-                system.scaled, H, here.blocks, ratio, ratio.by_row, damping, regularisation
-            )
-            active = here.u[cones.inequalities] > 0
-            refinements = 1 if regularisation <= REGULARISATION else 4
-            self.kept = Kept(factor, H, active, trial.error < 1e-3, refinements)
-        size = _merit(here, here) / here.balance.overall
-        dz, dy, _, _ = self.kept.factor.solve(
-            -trial.dual,
-            -trial.primal,
-            None,
-            self.kept.refinements,
-            size * (1e-9 if _is_piecewise(system) else 1e-4),
-        )
-        if _is_piecewise(system):
-            return _split(system, trial.z + step * dz, trial.y + step * dy)
-        balance = here.balance if trial.error < 1e-2 else None
-        while True:
-            try:
-                there = _split(system, trial.z + step * dz, trial.y + step * dy, balance)
-                if there.trial.error < trial.error < 1e-2 or step < 0.01:
+            H = system.jacobian(point.z)
+            damping, delta = system.damping(H), self._regularisation
+            factor = KKTFactor(system.scaled, H, here.blocks, ratio, ratio.by_row, damping, delta)
+            active = here.u[system.scaled.cones.inequalities] > 0
+            self.kept = Kept(factor, H, active, here.error < _NEAR)
+        factor, size = self.kept.factor, _norm(here, ratio)
+        refinements = 1 if factor.regularisation <= REGULARISATION else 4
+        goal = _INEXACT[piecewise] * size
+        dz, dy, _, _ = factor.solve(-point.dual, -point.primal, None, refinements, goal)
+        self._regularisation = factor.regularisation if not reuse else self._regularisation
+        if piecewise:
+            return _split(system, point.z + step * dz, point.y + step * dy)
+        near = here.error < 10 * _NEAR
+        while step > _SHORTEST:
+            with suppress(UndefinedError):
+                there = _split(system, point.z + step * dz, point.y + step * dy, ratio if near else None)
+                if (near and there.error < here.error) or _norm(there, ratio) < _OVERSHOOT * size:
                     return there
-                if _merit(there, here) < 10 * _merit(here, here):
-                    return there
-            except UndefinedError:
-                if step < 1e-3:
-                    raise
-            step /= 3
+            step /= _CUT
+        return _split(system, point.z + step / _CUT * dz, point.y + step / _CUT * dy)
 
 
 def _is_piecewise(system: KKTSystem) -> bool:
@@ -171,20 +184,20 @@ def _is_piecewise(system: KKTSystem) -> bool:
     return system.affine and not system.scaled.cones.curved
 
 
-def _merit(split: _Split, reference: _Split) -> float:
-    dual, primal = split.trial.dual, split.trial.primal * reference.balance.overall
-    return float(np.sqrt(dual @ dual + primal @ primal))
+def _norm(split: _Split, ratio: Ratio) -> float:
+    """Of both residuals, in the units of z."""
+    dual, primal = split.point.dual / ratio.overall, split.point.primal
+    return sqrt(dual @ dual + primal @ primal)
 
 
-def _split(system: KKTSystem, z: Array, y: Array, balance: Ratio | None = None) -> _Split:
+def _split(system: KKTSystem, z: Array, y: Array, ratio: Ratio | None = None) -> _Split:
     scaled = system.scaled
-    force, slack = system.F(z), scaled.b - scaled.A @ z
-    scales = system.scales(z, force, y)
-    balance = balance or system.ratio(z, y, scales)
-    ratio = balance.by_row
-    u = y - ratio * slack
+    F, slack = system.F(z), scaled.b - scaled.A @ z
+    scales = system.scales(z, F, y)
+    ratio = ratio or system.ratio(z, y, scales)
+    u = y - ratio.by_row * slack
     y, s, blocks = scaled.cones.split(u)
-    s /= ratio
-    dual, primal = force + scaled.At @ y, s - slack
-    trial = KKTPoint(z, y, s, dual, primal, system.error(z, y, dual, primal, scales))
-    return _Split(trial, u, blocks, balance, scales.dual)
+    s /= ratio.by_row
+    dual, primal = F + scaled.At @ y, s - slack
+    point = KKTPoint(z, y, s, dual, primal, system.error(z, y, dual, primal, scales))
+    return _Split(point, u, blocks, ratio, scales.dual)

@@ -33,7 +33,7 @@ def separates(scaled: ScaledProgram, y: Array, b: Array, sureness: float = 1.0) 
     return bool(significant and margin > sureness * _RULED_OUT * leak * involved)
 
 
-def descent_ray(scaled: ScaledProgram, H: Matrix, q: Array, dz: Array, dy: Array) -> Array | None:
+def descent_ray(scaled: ScaledProgram, H: Matrix, q: Array, dz: Array, dy: Array, noise_of_H: float) -> Array | None:
     """A ray d of C with d'(H z + q) < 0 all over C, if the step (dz, dy) is close to one.
 
     That holds if H'd = A'w and q'd + b'w < 0, for some w in the dual cone.
@@ -41,7 +41,7 @@ def descent_ray(scaled: ScaledProgram, H: Matrix, q: Array, dz: Array, dy: Array
     cones, size = scaled.cones, norm_inf(dz)
     if not 0 < size < np.inf:
         return None
-    abs_H = abs(H)
+    abs_H, exact = abs(H), max(_EXACT, noise_of_H)
     for noise in _NOISE:
         d = np.where(np.abs(dz) > noise * size, dz / size, 0.0)
         outside = np.abs(cones.split(scaled.A @ d)[0])
@@ -57,8 +57,8 @@ def descent_ray(scaled: ScaledProgram, H: Matrix, q: Array, dz: Array, dy: Array
                 np.abs(q) @ np.abs(d) + scaled.abs_b @ np.abs(w),
             )
             if (
-                (leak <= _EXACT * (abs_H.T @ np.abs(d) + scaled.abs_At @ np.abs(w))).all()
-                and margin > _REACH * (norm_inf(leak) + norm_inf(outside))
+                (leak <= exact * (abs_H.T @ np.abs(d) + scaled.abs_At @ np.abs(w))).all()
+                and margin > min(_REACH, 1 / exact) * norm_inf(leak) + _REACH * norm_inf(outside)
                 and margin > terms / _REACH
             ):
                 return d

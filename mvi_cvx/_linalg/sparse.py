@@ -20,6 +20,8 @@ from mvi_cvx._types import Array, Indices, Mask, Matrix
 # With more operations than this for each entry of L, SuperLU's supernodes beat QDLDL's scalar
 # loops, although they compute both triangles.
 _HEAVY = 250
+# With this many, a factorisation takes as long as ten solves.
+_DEAR = 70
 # From this many dense rows, BLAS on their Schur complement beats leaving them in the pattern.
 _WIDE_BORDER = 25
 # A border is stored dense, so at least this share of its entries must be there.
@@ -56,7 +58,12 @@ class Pattern:
     @property
     def is_heavy(self) -> bool:
         """Whether a skew part costs nothing more to factorise."""
-        return self._factors.is_heavy
+        return self._factors.work > _HEAVY
+
+    @property
+    def is_dear(self) -> bool:
+        """Whether a factorisation costs many solves."""
+        return isinstance(self._factors, _Bordered) or self._factors.work > _DEAR
 
     def factorise(self, symmetric: Array, skew: Array | None = None) -> Solver:
         """A zero pivot may raise `LinAlgError`, or may show only in the residual of a solve."""
@@ -80,14 +87,15 @@ class _Ordered:
         self._analyses: list[tuple[qdldl.Solver, weakref.ref[Solver]]] = []
         self._order: Indices | None = None
         self._whole: tuple[Matrix, Indices] | None = None
-        self.is_heavy = False
+        #: Operations for each entry of L.
+        self.work = 0.0
 
     def factorise(self, symmetric: Array, skew: Array | None) -> Solver:
         if self._order is None:
             solve = self._by_qdldl(symmetric)
             if skew is None:
                 return solve
-        if skew is None and not self.is_heavy:
+        if skew is None and self.work <= _HEAVY:
             return self._by_qdldl(symmetric)
         return self._by_superlu(symmetric, 0.0 if skew is None else skew)
 
@@ -103,7 +111,7 @@ class _Ordered:
         def solve(right: Array) -> Array:
             return analysis.solve(right)
 
-        if not self.is_heavy:
+        if self.work <= _HEAVY:
             self._analyses.append((analysis, weakref.ref(solve)))
         return solve
 
@@ -117,7 +125,7 @@ class _Ordered:
         if self._order is None:
             L, _, self._order = analysis.factors()
             counts = np.diff(L.indptr).astype(float)
-            self.is_heavy = counts.size > _SMALL_ORDER and counts @ counts > _HEAVY * L.nnz
+            self.work = counts @ counts / max(L.nnz, 1) if counts.size > _SMALL_ORDER else 0.0
         return analysis
 
     def _by_superlu(self, symmetric: Array, skew: Array | float) -> Solver:
@@ -132,7 +140,7 @@ class _Ordered:
             self._whole = whole.astype(float), whole.data
         matrix, sources = self._whole
         matrix.data = np.concatenate([symmetric + skew, symmetric - skew])[sources]
-        lu = _superlu(matrix, "NATURAL", self.is_heavy)
+        lu = _superlu(matrix, "NATURAL", self.work > _HEAVY)
 
         def solve(right: Array) -> Array:
             answer = np.empty(right.size)
@@ -157,8 +165,8 @@ class _Bordered:
         self._below = below, place[columns[below]] * dense.size + spot[rows[below]]
 
     @property
-    def is_heavy(self) -> bool:
-        return self._ordered.is_heavy
+    def work(self) -> float:
+        return self._ordered.work
 
     def factorise(self, symmetric: Array, skew: Array | None) -> Solver:
         core, border, inner = self._core, self._border, self._inner

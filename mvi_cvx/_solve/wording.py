@@ -67,7 +67,7 @@ class Wording:
         return Check(*map(self._worst, errors))
 
     def _worst(self, errors: RowErrors) -> WorstError:
-        if not errors.values.size:
+        if not errors.worst:
             return WorstError(0.0)
         return WorstError(errors.worst, self._place(errors.place(int(errors.values.argmax()))))
 

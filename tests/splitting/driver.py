@@ -10,7 +10,8 @@ from mvi_cvx._operator.differences import row_scales
 from mvi_cvx._prox.build import build_prox
 from mvi_cvx._prox.closed_form.split.build import SplittingBuilder
 from mvi_cvx._solve.auto.splitting import splitting_steps
-from mvi_cvx._solve.oracle import Model, Oracle
+from mvi_cvx._model import Model
+from mvi_cvx._solve.oracle import Oracle
 
 
 class Split:
@@ -18,7 +19,7 @@ class Split:
         self.layout = Layout(x)
         self.builder = SplittingBuilder(self.layout, g, tuple(constraints))
         prox = build_prox(self.layout, g, tuple(constraints))
-        self.model = Model(build_operator(T, self.layout), prox, None)
+        self.model = Model(None, build_operator(T, self.layout), prox, None)
 
     def solve(self, tol=1e-9, limit=3_000, warm=False):
         """The first iterate that passes. `iterations` is then its number."""

@@ -20,13 +20,15 @@ _SPARE_UNKNOWNS = 200
 _SHORT = 15
 # Below this many operations, BLAS is done before a sparse product has begun.
 _QUICK = 3e6
+# From this order a factorisation costs many solves.
+_DEAR = 300
 
 
 class DenseAssembly:
     """[[H + B' diag(w) B, C'], [C, -1 / w]], with B the light terms' rows and C the heavy ones'."""
 
     def __init__(self, rows: Rows, cones: Cones) -> None:
-        self._rows, self._cones = rows, cones
+        self._rows, self._cones, self.is_dear = rows, cones, rows.width > _DEAR
 
     @cached_property
     def _supports(self) -> list[Support]:

@@ -9,6 +9,7 @@ from mvi_cvx._clock import time_left
 from mvi_cvx._kkt.cones import BlockFor
 from mvi_cvx._kkt.linear.epigraphs import Condensed, Epigraphs
 from mvi_cvx._kkt.linear.regularised import Regularised
+from mvi_cvx._kkt.linear.sparse import SparseAssembly
 from mvi_cvx._kkt.linear.terms import Terms
 from mvi_cvx._kkt.scaled import ScaledProgram
 from mvi_cvx._kkt.system import Ratio
@@ -61,6 +62,11 @@ class KKTFactor:
     def is_stable(self) -> bool:
         """Whether the factorisation pivoted, so that plain refinement is all that it needs."""
         return self._inner.is_stable
+
+    @property
+    def is_dear(self) -> bool:
+        """Whether the factorisation costs many solves."""
+        return self._inner.assembly.is_dear
 
     def solve(
         self,
@@ -122,20 +128,25 @@ class KKTFactor:
             if found.columns.size
             else Regularised(scaled.rows, *parts)
         )
+        scaled.rows.is_sparse = isinstance(self._inner.assembly, SparseAssembly)
+        # A factorisation may miss the equations of the rows that it keeps, so those are measured.
+        kept = self._inner.kept[self._inner.kept < scaled.cones.linear]
+        self._tight = kept[G.weights[kept] > 1] if not self._inner.is_stable else kept[:0]
+        self._w = np.maximum(1 / G.weights[self._tight] - delta, 0.0)
 
     def _correction(self, right: Array, target: Array | None = None) -> tuple[Array, Array]:
         """The regularised system's solution, and the true system's left side there."""
         scaled, width = self._scaled, self._diagonal.size
         f, e = right[:width], right[width:]
         if target is None:
-            dz, dy = self._inner.solve(f, e)
+            dz, change = self._inner.solve(f, e)
         else:
-            dz, dy = self._inner.solve(f - scaled.At @ target, e + self._delta * target)
-            dy += target
+            dz, change = self._inner.solve(f - scaled.At @ target, e + self._delta * target)
+        dy = change if target is None else change + target
         # W'W may be infinite, but the regularised equation holds, and differs by δ dy alone.
         primal = e + self._delta * dy
-        if zero := scaled.cones.sizes.zero:
-            primal[:zero] = (scaled.A @ dz)[:zero]
+        if (tight := self._tight).size:
+            primal[tight] = (scaled.A @ dz)[tight] - self._w * change[tight]
         dual = self._H @ dz / self._ratio.overall + scaled.At @ dy
         return np.concatenate([dz, dy]), np.concatenate([dual, primal])
 
@@ -144,6 +155,5 @@ class KKTFactor:
             return False
         width = self._diagonal.size
         error = residual[:width] - self._diagonal * solution[:width]
-        zero = self._scaled.cones.sizes.zero
-        unmet = (residual[width:] + self._delta * solution[width:])[:zero]
+        unmet = (residual[width:] + self._delta * solution[width:])[self._tight]
         return not sqrt(error @ error + unmet @ unmet) <= _UNSTABLE * size

@@ -14,13 +14,18 @@ from mvi_cvx._types import Array, Matrix
 # Up to this width, or from this share of nonzeros, LAPACK is quicker than a sparse factorisation.
 _DENSE_WIDTH = 150
 _DENSE_SHARE = 0.15
+_BORDER_SHARE = 0.3
 
 
 def is_dense(rows: Rows, cones: Cones, H: Matrix) -> bool:
     """Whether the system is best factorised as a dense matrix."""
     if rows.width <= _DENSE_WIDTH:
         return True
-    entries = rows.csr.nnz + nonzeros(H.sparse if isinstance(H, SparsePlusLowRank) else H)
+    entries = nonzeros(H.sparse if isinstance(H, SparsePlusLowRank) else H)
+    counts = np.bincount(rows.csr.indices, minlength=rows.width)
+    # Long rows on a few columns are a border.
+    if np.count_nonzero(counts > counts.max() / 4) > _BORDER_SHARE * rows.width:
+        entries += rows.csr.nnz
     # A semidefinite cone couples all of its columns.
     for batch in cones.curved:
         if not batch.has_diagonal:
@@ -44,21 +49,24 @@ class Regularised:
             rows.assembly = kind(rows, G.cones)
         self.assembly = assembly = rows.assembly
         if isinstance(assembly, DenseAssembly):
-            self._solve, self._kept, self.is_stable = assembly.factorise(
+            self._solve, self.kept, self.is_stable = assembly.factorise(
                 H, scale, diagonal, G, relative
             )
         else:
             self._solve, self.lacks_skew = assembly.factorise(H, scale, diagonal, G)
-            self._kept = assembly.kept
+            self.kept = assembly.kept
         self._folded = G.weights.copy()
-        self._folded[self._kept] = 0.0
+        # Unless the solve is stable, a cone's multipliers follow from dz. Its error then shows in
+        # the first equation, where refinement sees it.
+        self._trusted = self.kept.size if self.is_stable else np.searchsorted(self.kept, G.cones.linear)
+        self._folded[self.kept] = 0.0
 
     def solve(self, f: Array, e: Array) -> tuple[Array, Array]:
         """(dz, dy)."""
         rows, G, e = self._rows, self._G, self._G.project(e)
         top = f + rows.At @ G.combine(self._folded * e)
-        both = self._solve(np.concatenate([top, e[self._kept]]))
+        both = self._solve(np.concatenate([top, e[self.kept]]))
         dz = both[: rows.width]
-        multipliers = self._folded * (G.project(rows.A @ dz) - e)
-        multipliers[self._kept] = both[rows.width :]
+        multipliers = G.weights * (G.project(rows.A @ dz) - e)
+        multipliers[self.kept[: self._trusted]] = both[rows.width :][: self._trusted]
         return dz, G.combine(multipliers)

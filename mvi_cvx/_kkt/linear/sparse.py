@@ -66,6 +66,10 @@ class SparseAssembly:
         #: False once the symmetric part has proved a poor stand-in for the matrix.
         self.skew_is_small = True
 
+    @property
+    def is_dear(self) -> bool:
+        return self._pattern is not None and (self._pattern.is_dear or not self.skew_is_small)
+
     def _lay(self, batch: Batch, first_term: int) -> None:
         support, count = Support(self._rows.csr, batch), len(batch.rows)
         lengths = np.diff(support.starts)

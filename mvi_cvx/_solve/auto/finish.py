@@ -10,7 +10,7 @@ from mvi_cvx._errors import ProxError, RayError, UndefinedError
 from mvi_cvx._kkt.feasibility import empty_set, require_feasible
 from mvi_cvx._kkt.interior import interior_steps
 from mvi_cvx._kkt.newton import ACCURATE, LAST_RESORT, Newton
-from mvi_cvx._kkt.path import with_polish_points
+from mvi_cvx._kkt.path import better, with_polish_points
 from mvi_cvx._kkt.rays import descent_ray, separates
 from mvi_cvx._kkt.scaled import PrimalDual
 from mvi_cvx._kkt.system import KKTPoint
@@ -31,12 +31,16 @@ _DENSE_COLUMNS, _FIRST_DENSE_POLISH = 100, 1e-7
 _BRIEF, _WARM, _THOROUGH = 2, 4, 6
 # A run that gets below the first error shows the solution's sizes; below the second, an answer.
 _ROUGH, _PASSABLE = 1e-3, 1e-8
+# At this relative gap x is within about its root, 1e-7, even at a degenerate solution.
+_CLOSED = 2e-14
+# Newton steps are not tried from a larger error.
+_POLISHABLE = 0.1
 # A run that does not get that far starts again this much wider.
 _WIDER = 300.0
 # The steps of y must rule out this much more than Clarabel's certificate is asked to.
 _SURER = 1e4
-# How far along a ray, in sizes of the iterate, a nonlinear T must be seen to go on pulling.
-_ALONG_RAY = (1e2, 1e5, 1e8, 1e11)
+# How far along a ray, in scaled units, a nonlinear T must be seen to go on pulling.
+_ALONG_RAY = (1e2, 1e5, 1e8)
 
 
 class ConicFinish:
@@ -87,7 +91,7 @@ class ConicFinish:
                 z = snapshot.embed(x, np.zeros(snapshot.width)) / system.scaled.scaling.columns
                 inside = not affine and attempt != 2
                 if inside and not x.any():
-                    z = inner_start(system, z, spread)
+                    z = inner_start(system, z, spread * float(__import__('os').environ.get('IS',.1)))
                 best = yield from self._interior(system, z, spread, inside)
             except (UndefinedError, ProxError):
                 return
@@ -102,6 +106,7 @@ class ConicFinish:
         self, system: MVISystem, z: Array, spread: float, inside: bool
     ) -> Generator[Candidate, None, KKTPoint | None]:
         best = last = None
+        closing = _CLOSED
         rows = system.scaled.rows
         first = _FIRST_DENSE_POLISH if rows.csr.nnz > _DENSE_COLUMNS * rows.width else _FIRST_POLISH
         for point, due in with_polish_points(interior_steps(system, z, spread, inside), first):
@@ -111,12 +116,16 @@ class ConicFinish:
                 if last is not None and _is_stuck(last, point):
                     self._look_for_rays(system, last, point)
                 last = point
-            if best is None or point.error < max(best.error, 1e-13):
-                best = point
-            if due and point.error < 0.1:
-                yield from self._polish(system, point.pair, _THOROUGH if is_last else _BRIEF)
+            best = better(best, point)
+            if due and point.error < _POLISHABLE:
+                brief = _BRIEF - bool(system.scaled.cones.curved)
+                yield from self._polish(system, point.pair, _THOROUGH if is_last else brief)
+            # Where the polish fails, as on most degenerate curved cones, the path itself ends well.
+            gap = system.relative_gap(point) if point.error < _PASSABLE else np.inf
+            if gap < closing:
+                self._solved, self._newton.kept, closing = (system, point.pair), None, gap / 100
+                yield self._candidate(system, point, "interior-point")._replace(settled=True)
         if best is not None and best.error < _PASSABLE:
-            self._solved = system, best.pair
             yield self._candidate(system, best, "interior-point")._replace(settled=True)
         return best
 
@@ -150,7 +159,7 @@ class ConicFinish:
             raise empty_set(np.abs(y))
         H = system.jacobian(z)
         origin = system.F(0 * z) if system.affine else system.F(z) - H @ z
-        ray = descent_ray(scaled, H, origin, z - last.z, point.y - last.y)
+        ray = descent_ray(scaled, H, origin, z - last.z, point.y - last.y, system.jacobian_noise)
         if ray is not None and (system.affine or _goes_on_pulling(system, z, ray)):
             self._require_feasible()
             raise RayError(scaled.point(ray))
@@ -175,7 +184,7 @@ def _goes_on_pulling(system: MVISystem, z: Array, ray: Array) -> bool:
     if not pull < 0 or system.oracle.monotonicity.violation is not None:
         return False
     try:
-        far = (z + distance * max(norm_inf(z), 1.0) * ray for distance in _ALONG_RAY)
+        far = (z + distance * ray for distance in _ALONG_RAY)
         return all(2 * pull < system.F(point) @ ray < pull / 2 for point in far)
     except UndefinedError:
         return False

@@ -8,7 +8,8 @@ import mvi_cvx
 ROOT = Path(mvi_cvx.__file__).parent
 #: A part imports only from itself and from the lines above its own. The longest name decides.
 LAYERS = [
-    "_types _errors _clock _affine __version__",
+    "_types _clock _affine __version__",
+    "_errors",
     "_memory _quiet _low_rank _output",
     "_linalg _cvxpy.walk",
     "_layout _kkt methods",
@@ -17,6 +18,7 @@ LAYERS = [
     "_prox.closed_form.pieces _prox.closed_form.split.slacks",
     "_cvxpy",
     "_declaration _operator _prox _copies",
+    "_model",
     "_public_prox _verify _check",
     "_result",
     "_solve",
@@ -28,7 +30,6 @@ LAYERS = [
     "__init__ __main__",
 ]
 RANKS = {name: rank for rank, line in enumerate(LAYERS) for name in line.split()}
-EXCEPTIONS = {("_check", "_solve.oracle.Model")}
 NUMERICAL = {"_kkt", "_check", "_solve", "methods", "_operator", "_prox"}
 
 
@@ -59,7 +60,6 @@ def part_of(module):
 
 def test_imports_point_one_way():
     pairs = [(m, n.removeprefix("mvi_cvx.")) for m, n in IMPORTS if n.startswith("mvi_cvx.")]
-    pairs = [pair for pair in pairs if (room(pair[0]), pair[1]) not in EXCEPTIONS]
     parts = [(module, name, part_of(module), part_of(name)) for module, name in pairs]
     assert not [(m, n) for m, n, own, other in parts if own != other and RANKS[other] >= RANKS[own]]
 

@@ -77,6 +77,10 @@ class Certificate(ABC):
         """Whether x could be far out on an asymptote of g or C. Asked after `errors`."""
         return False
 
+    def is_on_asymptote(self) -> bool:
+        """Whether the multipliers alone show that it is."""
+        return False
+
     def has_lost_constants(self, terms: OperatorTerms) -> bool:
         """Whether x is so far out on a ray that C's constants no longer count."""
         return False

@@ -62,7 +62,9 @@ class Checker:
             return verdict
         if certificate.has_lost_constants(terms):
             return verdict._replace(error=np.inf)
-        if certificate.may_have_run_off(terms) and self._on_asymptote(x, terms, self.groups):
+        if certificate.may_have_run_off(terms) and (
+            certificate.is_on_asymptote() or self._on_asymptote(x, terms, self.groups)
+        ):
             self.saw_asymptote = True
             return verdict._replace(error=np.inf)
         return self._as_written(verdict) if self._model.declared.parts else verdict

@@ -19,7 +19,7 @@ from mvi_cvx._check.scales import (
 from mvi_cvx._kkt.scaled import PrimalDual, ScaledProgram
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._prox.conic import ConicProx
-from mvi_cvx._types import Array, Indices, Multiplier
+from mvi_cvx._types import Array, Indices, Mask, Multiplier
 
 # No group's length is taken as less, so that a solution at 0 is asked for no more than rounding.
 _LEAST_LENGTH = 1e-5
@@ -79,7 +79,7 @@ class ConicCertificate(Certificate):
         pinned = np.zeros(sizes.size, dtype=bool)
         pinned[bounded[slack[bounds] <= _ACTIVE * row_terms[bounds]]] = True
         found = stationarity(residual, dual, sizes, self._columns, pinned, np.maximum(sizes, 1.0))
-        self._dual, self._sizes, self._own = dual, sizes, found.own
+        self._dual, self._residual, self._own = dual, residual, found.own
 
         # A multiplier is negligible if it is so in every column that it acts on.
         least = 1 / cones.largest(scaled.rows.largest_products(1 / found.scale))
@@ -117,22 +117,44 @@ class ConicCertificate(Certificate):
 
     def may_have_run_off(self, terms: OperatorTerms) -> bool:
         """On an asymptote nothing acts on some entry, or the cones' constants do no work."""
-        scaled, y, columns = self._scaled, np.abs(self._y), self._columns
+        scaled, y = self._scaled, np.abs(self._y)
         curved = self._matters & (np.arange(y.size) >= scaled.cones.linear)
         if not curved.any():
             return False
-        acting = self._own + self._dual.reactions
-        idle = acting <= _VANISHED * columns.largest(acting)[columns.labels]
         if (
-            idle
-            & (scaled.abs_At @ curved > 0)
-            & (np.abs(self._z) > FLOOR)
-            & (scaled.snapshot.copies > 0)
+            self._idle() & (scaled.abs_At @ (1.0 * curved) > 0) & (scaled.snapshot.copies > 0)
         ).any():
             return True
         possible = scaled.abs_b * scaled.cones.largest(y)
         done, possible = (self._rows.largest(curved * w) for w in (scaled.abs_b * y, possible))
         return bool((done < _VANISHED * possible).any())
+
+    def is_on_asymptote(self) -> bool:
+        """Whether entries that nothing holds form a ray of C through an active curved cone.
+
+        At a solution that cone's slack would lie along the ray. If it does not, the multiplier
+        only tends to one that is complementary, as x runs off.
+        """
+        scaled, cones = self._scaled, self._scaled.cones
+        unheld = (self._own == 0) | (np.abs(self._residual) > FLOOR * self._own)
+        ray = np.where(self._idle() & unheld, self._z, 0.0)
+        along = -(scaled.A @ ray)
+        if not ray.any() or norm_inf(cones.split(-along)[0]) > _VANISHED * norm_inf(along):
+            return False
+        entered = self._matters & (cones.largest(np.abs(along)) > 0)
+        entered[: cones.linear] = False
+        for batch in cones.curved:
+            entered[batch.rows] &= batch.has_diagonal  # A semidefinite cone has wider faces.
+        across = self._slack - along * cones.total(along * self._slack) / cones.total(along**2)
+        return bool(
+            (np.abs(across) > FLOOR * cones.largest(scaled.abs_b) + _VANISHED)[entered].any()
+        )
+
+    def _idle(self) -> Mask:
+        """The unknowns that are well away from 0, and on which next to nothing acts."""
+        acting, columns = self._own + self._dual.reactions, self._columns
+        vanished = acting <= _VANISHED * columns.largest(acting)[columns.labels]
+        return vanished & (np.abs(self._z) > FLOOR)
 
     def has_lost_constants(self, terms: OperatorTerms) -> bool:
         """Whether x is so far out that b no longer counts, although T does not hold it there."""

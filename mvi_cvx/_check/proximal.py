@@ -124,6 +124,9 @@ class ProxCertificate(Certificate):
         flat[self._entries] = False
         return bool(flat.any()) or self._conic.may_have_run_off(terms.on(self._entries))
 
+    def is_on_asymptote(self) -> bool:
+        return self._conic is not None and self._conic.is_on_asymptote()
+
     def has_lost_constants(self, terms: OperatorTerms) -> bool:
         return self._conic is not None and self._conic.has_lost_constants(terms.on(self._entries))
 

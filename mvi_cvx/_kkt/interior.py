@@ -150,7 +150,11 @@ class _Run:
         self._restarts = 0
         centring = max((1 - reach) ** 3, _LEAST_CENTRING)
         # The gap must wait for a nonlinear residual, or the iterates jam on the boundary.
-        lag = 0.0 if self._system.affine else min(norm_inf(here.dual) / (self._tether * here.mu + 1e-300), 1.0)
+        lag = (
+            0.0
+            if self._system.affine
+            else min(norm_inf(here.dual) / (self._tether * here.mu + 1e-300), 1.0)
+        )
 
         def aim(central: float, move: _Move, weight: float, share: float) -> _Step:
             """A step to this share of the gap, corrected for the curvature along `move`."""
@@ -180,7 +184,11 @@ class _Run:
             raise np.linalg.LinAlgError("no interior step")
         self._regularisation = newton.factor.regularisation
         # A long step that leaves the residual where it was has been regularised away.
-        stuck = max(0.8 * norm_inf(here.primal), best.mu / self.scales.dual, _SETTLED * self.scales.primal * (not newton.factor.is_stable))
+        stuck = max(
+            0.8 * norm_inf(here.primal),
+            best.mu / self.scales.dual,
+            _SETTLED * self.scales.primal * (not newton.factor.is_stable),
+        )
         if longest > 0.5 and norm_inf(best.primal) > stuck:
             self._regularisation = max(self._regularisation / 100, _LEAST_REGULARISATION)
         self._here, self.scales = best, self._system.scales(best.z, best.F)
@@ -247,7 +255,9 @@ class _Directions:
     def direction(self, target: Array, share: float, inexact: float) -> _Move:
         """Has dy + inv(W'W) ds = target, and removes `share` of the residuals."""
         f, e, tight = -share * self._here.dual, -share * self._here.primal, self._tight
-        dz, dy, unmet, _ = self.factor.solve(f, e, target, goal=max(inexact * self._size, self._enough))
+        dz, dy, unmet, _ = self.factor.solve(
+            f, e, target, goal=max(inexact * self._size, self._enough)
+        )
         # What the solve has not met goes to the primal residual, where a tiny slack can bear it.
         ds = e - unmet - self._scaled.A @ dz
         ds[: self._scaled.cones.sizes.zero] = 0.0

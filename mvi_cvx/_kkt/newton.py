@@ -22,7 +22,7 @@ ACCURATE = 1e-11
 #: What degeneracy or large multipliers may leave, once nothing better has been found.
 LAST_RESORT = 1e-9
 
-_LIMIT = 60
+_LIMIT, _BRIEF = 60, 2
 # Below this error a point is near the answer; within the second, the last run's split still serves.
 _NEAR, _RESUMABLE = 1e-3, 0.3
 # A step gains if it takes the least error to this share.
@@ -41,7 +41,7 @@ _LEAST_REGULARISATION = 1e-16
 _WITHOUT_PIVOTING = 1e-8
 # A linear solve may leave this share of the residual: where a step is exact, and where it is not.
 _INEXACT = {True: 1e-9, False: 1e-4}
-# A step that multiplies the residual by more than the first is cut by the second, down to the third.
+# A step that multiplies the residual by the first is cut by the second, down to the third.
 _OVERSHOOT, _CUT, _SHORTEST = 10.0, 3.0, 1e-2
 
 
@@ -90,6 +90,8 @@ class Newton:
         self._regularisation = REGULARISATION
         if system.scaled.rows.is_sparse:
             self._regularisation = _WITHOUT_PIVOTING
+        # With little patience, a step that needs cutting is as good as a failure.
+        self._is_brief = patience <= _BRIEF
         fewest, idle, gain = inf, 0, 0.0
         for _ in range(_LIMIT):
             self._last, least = (here, system.scaled.b), best.error
@@ -113,7 +115,7 @@ class Newton:
             except (np.linalg.LinAlgError, UndefinedError):
                 return
             gain, here = there.error / here.error, there
-            if not here.error < (_THROWN if least < _NEAR or patience <= 2 else inf):
+            if not here.error < (_THROWN if least < _NEAR or self._is_brief else inf):
                 return
             # Far from the answer the error says little, but the active set visibly settles.
             settling = 0 < switches < fewest and least > ACCURATE
@@ -167,12 +169,14 @@ class Newton:
         goal = _INEXACT[piecewise] * size
         dz, dy, _, _ = factor.solve(-point.dual, -point.primal, None, refinements, goal)
         self._regularisation = factor.regularisation if not reuse else self._regularisation
-        if piecewise:
+        if piecewise or (self._is_brief and system.affine):
             return _split(system, point.z + step * dz, point.y + step * dy)
         near = here.error < 10 * _NEAR
         while step > _SHORTEST:
             with suppress(UndefinedError):
-                there = _split(system, point.z + step * dz, point.y + step * dy, ratio if near else None)
+                there = _split(
+                    system, point.z + step * dz, point.y + step * dy, ratio if near else None
+                )
                 if (near and there.error < here.error) or _norm(there, ratio) < _OVERSHOOT * size:
                     return there
             step /= _CUT

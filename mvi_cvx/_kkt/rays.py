@@ -33,7 +33,9 @@ def separates(scaled: ScaledProgram, y: Array, b: Array, sureness: float = 1.0) 
     return bool(significant and margin > sureness * _RULED_OUT * leak * involved)
 
 
-def descent_ray(scaled: ScaledProgram, H: Matrix, q: Array, dz: Array, dy: Array, noise_of_H: float) -> Array | None:
+def descent_ray(
+    scaled: ScaledProgram, H: Matrix, q: Array, dz: Array, dy: Array, noise_of_H: float
+) -> Array | None:
     """A ray d of C with d'(H z + q) < 0 all over C, if the step (dz, dy) is close to one.
 
     That holds if H'd = A'w and q'd + b'w < 0, for some w in the dual cone.

@@ -4,27 +4,36 @@ The logarithms of the scales are a least-squares fit that brings every entry of 
 Unlike equilibration by norms, this gives the same scaled program whatever units the data had.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
-from scipy.sparse.linalg import cg
 
 from mvi_cvx._kkt.cones import Cones
 from mvi_cvx._kkt.symmetries import Symmetries
-from mvi_cvx._linalg import triplets
+from mvi_cvx._linalg import norm_inf, triplets
 from mvi_cvx._low_rank import SparsePlusLowRank
 from mvi_cvx._types import Array, Indices, Matrix
 
+# Of a matrix with more entries than the first, about the second are read in each row and column.
 _SAMPLED_ABOVE = 5_000
 _ENTRIES_PER_LINE = 8
 # An entry this many e-folds from the fit is a far bound or a negligible term.
-_OUTLIER = 4.0
+_OUTLIER, _REWEIGHTINGS = 4.0, 4
+# Beside an entry of A, the weights of b on a linear row and of q, of a row of H, and of a size.
+_CONSTANT, _CURVATURE, _SIZE = 0.2, 0.5, 30.0
+# Log-scales stay below this, so that their squares are finite.
+_WIDEST = 150.0
+# A design with fewer entries is solved exactly. The ridge settles the scales that nothing fixes.
+_SMALL, _RIDGE = 50_000, 1e-9
+# Otherwise the fit ends when no scale alone would move by this many e-folds.
+_CLOSE, _ITERATIONS = 0.05, 150
 
 
 class Scaling(NamedTuple):
-    """z = columns * scaled z, and scaled forces = cost * columns * F.
+    """z = columns * scaled z, and the scaled F is cost * columns * F.
 
     The matrices in `rows`, applied in order, take s to the scaled s.
     """
@@ -50,15 +59,16 @@ def fit_scaling(
     i, j, values = _sample(A)
     equations.add(values, 1.0, j, width + i)
     i = np.flatnonzero(b)
-    equations.add(b[i], np.where(i < cones.linear, 0.2, 1.0), width + i)
+    equations.add(b[i], np.where(i < cones.linear, _CONSTANT, 1.0), width + i)
     i, j, values = _sample(H)
-    equations.add(values, 0.5 / np.bincount(i)[i], i, j, cost)
+    equations.add(values, _CURVATURE / np.bincount(i)[i], i, j, cost)
     j = np.flatnonzero(q)
-    equations.add(q[j], 0.2, j, cost)
+    equations.add(q[j], _CONSTANT, j, cost)
     if sizes is not None:
         j = np.flatnonzero(sizes)
-        equations.add(1 / sizes[j], 30.0, j, trusted=True)
-    logs = np.clip(equations.solve(symmetries.freedoms(width)), -150, 150)
+        equations.add(1 / sizes[j], _SIZE, j, trusted=True)
+    kinds = np.repeat(np.eye(4, 3), [width, height, 1, 1], axis=0)
+    logs = np.clip(equations.solve(symmetries.freedoms(width), kinds), -_WIDEST, _WIDEST)
     columns, rows = np.exp(logs[:width]), np.exp(logs[width:cost])
     # The fit balances typical entries; pivoting and tolerances need the largest to be 1.
     largest = np.zeros(height)
@@ -108,30 +118,61 @@ class _Equations:
         self._terms.append(indices)
         self._rows.append(rows)
 
-    def solve(self, freedoms: Matrix) -> Array:
-        """The unknowns, as `freedoms` times free parameters, with outliers played down."""
+    def solve(self, freedoms: Matrix, kinds: Array) -> Array:
+        """The unknowns, as `freedoms` times free parameters, with outliers played down.
+
+        The columns of `kinds` are the parameters' moves under a change of all units at once.
+        """
         terms, (target, weight, doubt) = np.vstack(self._terms), np.hstack(self._rows)
         design = sp.csr_array(
             (np.ones(terms.size), terms.ravel(), np.arange(0, terms.size + 1, 3)),
             shape=(target.size, self._unknowns + 1),
         )
         design = design @ freedoms
-        if design.shape[0] * design.shape[1] < 50_000:
-            design = design.toarray()
-        fitted, trust = np.zeros(design.shape[1]), weight
-        for _ in range(4):
-            fitted = _least_squares(design, trust, target, fitted)
+        if design.shape[0] * design.shape[1] < _SMALL:
+            fit = partial(_least_squares, design := design.toarray(), target)
+            fitted = np.zeros(design.shape[1])
+        else:
+            # Conjugate gradients are slow to move everything together, so that is done first.
+            fitted = kinds @ _least_squares(design @ kinds, target, weight)
+            fit = _ConjugateGradients(design, target, fitted)
+        trust = weight
+        for count in range(_REWEIGHTINGS):
+            before, fitted = fitted, fit(trust)
             misfit = doubt * np.abs(design @ fitted - target) / _OUTLIER
-            if misfit.max(initial=0.0) < 1.5:
+            if misfit.max(initial=0.0) < 1.5 or (count and norm_inf(fitted - before) < 1):
                 break
             trust = weight / (1 + misfit**2)
         return freedoms @ fitted
 
 
-def _least_squares(design: Matrix, weight: Array, target: Array, guess: Array) -> Array:
+def _least_squares(design: Array, target: Array, weight: Array) -> Array:
     weighted = design.T * weight
-    normal, right = weighted @ design, weighted @ target
-    if not sp.issparse(normal):
-        return lapack.dposv(normal + 1e-9 * np.eye(guess.size), right)[1]
-    jacobi = sp.diags_array(1 / np.maximum(normal.diagonal(), 1e-9))
-    return cg(normal, right, guess, rtol=1e-5, atol=0.05, maxiter=150, M=jacobi)[0]
+    return lapack.dposv(weighted @ design + _RIDGE * np.eye(len(weighted)), weighted @ target)[1]
+
+
+class _ConjugateGradients:
+    """The same on a sparse design, roughly, and each time from the last answer."""
+
+    def __init__(self, design: Matrix, target: Array, guess: Array) -> None:
+        self._design, self._target, self._fitted = design, target, guess
+        self._transposed = design.T.tocsr()
+        self._squares = self._transposed.copy()
+        self._squares.data **= 2
+
+    def __call__(self, weight: Array) -> Array:
+        design, transposed, fitted = self._design, self._transposed, self._fitted
+        jacobi = 1 / np.maximum(self._squares @ weight, _RIDGE)
+        residual = transposed @ (weight * (self._target - design @ fitted))
+        direction, last = np.zeros(fitted.size), 1.0
+        for _ in range(_ITERATIONS):
+            step = jacobi * residual
+            if norm_inf(step) < _CLOSE:
+                break
+            size = step @ residual
+            direction, last = step + size / last * direction, size
+            image = transposed @ (weight * (design @ direction))
+            length = size / (direction @ image)
+            fitted, residual = fitted + length * direction, residual - length * image
+        self._fitted = fitted
+        return fitted

@@ -5,12 +5,12 @@ from itertools import islice
 import numpy as np
 
 from mvi_cvx._layout import Layout
+from mvi_cvx._model import Model
 from mvi_cvx._operator import build_operator
 from mvi_cvx._operator.differences import row_scales
 from mvi_cvx._prox.build import build_prox
 from mvi_cvx._prox.closed_form.split.build import SplittingBuilder
 from mvi_cvx._solve.auto.splitting import splitting_steps
-from mvi_cvx._model import Model
 from mvi_cvx._solve.oracle import Oracle
 
 

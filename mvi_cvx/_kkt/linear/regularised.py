@@ -58,7 +58,9 @@ class Regularised:
         self._folded = G.weights.copy()
         # Unless the solve is stable, a cone's multipliers follow from dz. Its error then shows in
         # the first equation, where refinement sees it.
-        self._trusted = self.kept.size if self.is_stable else np.searchsorted(self.kept, G.cones.linear)
+        self._trusted = (
+            self.kept.size if self.is_stable else np.searchsorted(self.kept, G.cones.linear)
+        )
         self._folded[self.kept] = 0.0
 
     def solve(self, f: Array, e: Array) -> tuple[Array, Array]:

@@ -35,6 +35,8 @@ _ROUGH, _PASSABLE = 1e-3, 1e-8
 _CLOSED = 2e-14
 # Newton steps are not tried from a larger error.
 _POLISHABLE = 0.1
+# A nonlinear T is first read this far inside the bounds. Totals of such margins are about 1.
+_INSIDE = 0.1
 # A run that does not get that far starts again this much wider.
 _WIDER = 300.0
 # The steps of y must rule out this much more than Clarabel's certificate is asked to.
@@ -91,7 +93,7 @@ class ConicFinish:
                 z = snapshot.embed(x, np.zeros(snapshot.width)) / system.scaled.scaling.columns
                 inside = not affine and attempt != 2
                 if inside and not x.any():
-                    z = inner_start(system, z, spread * float(__import__('os').environ.get('IS',.1)))
+                    z = inner_start(system, z, spread * _INSIDE)
                 best = yield from self._interior(system, z, spread, inside)
             except (UndefinedError, ProxError):
                 return

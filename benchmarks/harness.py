@@ -2,6 +2,7 @@
 
 import importlib.util
 import json
+import os
 import subprocess
 import sys
 import time
@@ -27,14 +28,16 @@ def installed(module):
 
 
 def isolated(function, *arguments):
-    """(peak memory in bytes, JSON result) of a module-level function run in a new process."""
+    """(peak memory in bytes, JSON result) of a module-level function in a new, one-thread process."""
     module = sys.modules[function.__module__].__spec__.name
     program = (
         f"import json; from {module} import {function.__name__} as run;"
         "from benchmarks.harness import peak_memory;"
         f"value = run(*{arguments!r}); print(json.dumps([peak_memory(), value]))"
     )
-    run = subprocess.run([sys.executable, "-c", program], check=True, stdout=subprocess.PIPE)
+    one_thread = os.environ | dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+    command = [sys.executable, "-c", program]
+    run = subprocess.run(command, check=True, stdout=subprocess.PIPE, env=one_thread)
     return json.loads(run.stdout.splitlines()[-1])
 
 

@@ -50,11 +50,13 @@ class ConicCertificate(Certificate):
         by_column, by_row = snapshot.components
         count = int(max(by_column.max(), by_row.max(initial=0))) + 1
         self._columns, self._rows = Groups(by_column, count), Groups(by_row, count)
-        # A group's length is that of its x, or of its smaller constants if those are shorter.
-        extent = self._columns.largest(np.abs(self._z) * scaled.weights)
-        constants = self._rows.typical(scaled.abs_b)
+        # A group's length is that of x, or of its smaller active constants if those are shorter.
+        self._active = self._slack <= _ACTIVE * scaled.abs_b
+        self._active[scaled.cones.linear :] = True
+        extent = min(norm_inf(self._z * scaled.weights), 1.0)
+        constants = self._rows.typical(scaled.abs_b * self._active)
         lengths = np.where(constants > 0, np.minimum(extent, constants), extent)
-        lengths = np.maximum(lengths, max(FLOOR * min(extent.max(), 1.0), _LEAST_LENGTH))
+        lengths = np.maximum(lengths, _LEAST_LENGTH)
         self._floors = FLOOR * lengths
         self.least_sizes = scaled.point(self._floors[by_column])
 
@@ -73,7 +75,7 @@ class ConicCertificate(Certificate):
             ),
         )
 
-        dual = self._dual_terms(terms, sizes, np.abs(slack) <= _ACTIVE * row_terms)
+        dual = self._dual_terms(terms, sizes)
         residual = self._dual_residual(terms.value)
         bounds, bounded, _, _ = scaled.snapshot.bounds
         pinned = np.zeros(sizes.size, dtype=bool)
@@ -183,15 +185,14 @@ class ConicCertificate(Certificate):
         scaled = self._scaled
         return self._lifted(Tx) + scaled.P @ self._z + scaled.c + scaled.At @ self._y
 
-    def _dual_terms(self, terms: OperatorTerms, sizes: Array, active: Array) -> DualTerms:
+    def _dual_terms(self, terms: OperatorTerms, sizes: Array) -> DualTerms:
         scaled = self._scaled
         fixed = self._lifted(np.abs(terms.value)) + np.abs(scaled.c)
         moving = self._lifted(terms.moving) + scaled.abs_P @ sizes
         # With no terms at all, only y = 0 is sure to balance.
         self._y = self._y * (self._columns.largest(fixed + moving) > 0)[self._rows.labels]
         # Active constraints may carry x from the origin, and the terms that this raises are data.
-        active[scaled.cones.linear :] = True
-        carried = norm_inf(scaled.abs_b[active]) / norm_inf(sizes * scaled.weights)
+        carried = norm_inf(scaled.abs_b[self._active]) / norm_inf(sizes * scaled.weights)
         if not (terms.inner.any() or scaled.c.any()):
             carried = 1.0  # Nothing pulls, so x cannot run off.
         data = fixed + self._lifted(np.abs(terms.inner)) + min(carried, 1.0) * moving

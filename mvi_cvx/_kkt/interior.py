@@ -217,7 +217,9 @@ class _Run:
                     pass
                 else:
                     allowed = max((1 - step / 100) * norm_inf(here.dual), self._tether * mu)
-                    if self._system.affine or norm_inf(there.dual) <= allowed:
+                    if self._system.affine:  # Then only a failed linear solve raises the residual.
+                        allowed = max(10 * allowed, _LATE * self.scales.dual)
+                    if norm_inf(there.dual) <= allowed:
                         return _Step(move, step, there)
             step *= _GENTLE if cut < _GENTLE_CUTS else _HARSH
         return _Step(move, 0.0, None)

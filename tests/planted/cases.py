@@ -110,24 +110,24 @@ class Planted:
         M = self.force * inverse[:, None] * self.M * inverse
         return mvi.Affine(M, (factor * self.natural_T(origin)).ravel())
 
-    def fault(self, x):
+    def fault(self, x, allowed=1e-6):
         """What is wrong with a point returned as solved, or None."""
         z = x / self.unit
         distance = np.abs(z - self.structure.point).max()
-        if distance <= 1e-6:
+        if distance <= allowed:
             return None
         if self.variant.matrix in ("strong", "stiff"):
             return f"{distance:.1e} from the only solution"
         u = cp.Variable(z.shape, **self.structure.attributes)
         violations = [np.max(c.violation()) for c in self.constraints]
         violation = max([np.abs(u.project(z) - z).max(), *violations])
-        if not violation <= 1e-6:
+        if not violation <= allowed:
             return f"outside C by {violation:.1e}"
         # A solution minimises <T z, u> + g(u) over C, and so over the part of C near it.
         change = cp.sum(cp.multiply(self.natural_T(z), u - z)) + self.structure.g(u) - self.g.value
         near = [*self.structure.constraints(u), cp.abs(u - z) <= 1]
         gap = -cp.Problem(cp.Minimize(change), near).solve(solver=cp.CLARABEL)
-        return None if gap <= 1e-5 else f"a gap of {gap:.1e}"
+        return None if gap <= 10 * allowed else f"a gap of {gap:.1e}"
 
 
 class Unsolvable:

@@ -111,14 +111,17 @@ class KKTFactor:
         time_left()
         scaled, ratio, delta = self._scaled, self._ratio, self.regularisation
         self.__dict__.pop("_inner", None)  # Free the old one first: it may be large.
-        share = 1.0 if ratio.rows is None else ratio.rows
+        share, columns = 1.0 if ratio.rows is None else ratio.rows, ratio.columns
+        if scaled.rows.is_sparse:
+            # Without pivoting, the product of the two regularisations must stay above rounding.
+            share, columns = np.minimum(share, 1.0) if np.ndim(share) else 1.0, 1.0
         unit = self._unit / ratio.overall
         G, self._delta = (
             Terms(scaled.cones, self._blocks, delta * unit / share, unit),
             delta / share,
         )
         own = np.abs(self._H.diagonal()) / ratio.overall
-        self._diagonal = delta * np.where(own > 1e-20, np.minimum(own, 1.0), ratio.columns)
+        self._diagonal = delta * np.where(own > 1e-20, np.minimum(own, 1.0), columns)
         self._diagonal += self._damping / ratio.overall
         lighter = 1.0 if ratio.rows is None else G.by_term(np.minimum(ratio.rows, 1.0))
         parts = self._H, ratio.overall, self._diagonal, G, G.weights / lighter

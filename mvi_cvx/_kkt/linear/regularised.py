@@ -7,14 +7,17 @@ from mvi_cvx._kkt.linear.dense import DenseAssembly
 from mvi_cvx._kkt.linear.sparse import SparseAssembly
 from mvi_cvx._kkt.linear.terms import Terms
 from mvi_cvx._kkt.rows import Rows
-from mvi_cvx._linalg import nonzeros
+from mvi_cvx._linalg import nonzeros, norm_inf
 from mvi_cvx._low_rank import SparsePlusLowRank
 from mvi_cvx._types import Array, Matrix
 
 # Up to this width, or from this share of nonzeros, LAPACK is quicker than a sparse factorisation.
 _DENSE_WIDTH = 150
 _DENSE_SHARE = 0.15
+# Dense columns are a border up to this share of all.
 _BORDER_SHARE = 0.3
+# The kept terms' equations are refined up to so often, until they hold to this share of dz.
+_REFINEMENTS, _ROUNDING = 2, 1e-13
 
 
 def is_dense(rows: Rows, cones: Cones, H: Matrix) -> bool:
@@ -56,19 +59,23 @@ class Regularised:
             self._solve, self.lacks_skew = assembly.factorise(H, scale, diagonal, G)
             self.kept = assembly.kept
         self._folded = G.weights.copy()
-        # Unless the solve is stable, a cone's multipliers follow from dz. Its error then shows in
-        # the first equation, where refinement sees it.
-        self._trusted = (
-            self.kept.size if self.is_stable else np.searchsorted(self.kept, G.cones.linear)
-        )
         self._folded[self.kept] = 0.0
+        self._has_kept_cones = not self.is_stable and (self.kept >= G.cones.linear).any()
 
     def solve(self, f: Array, e: Array) -> tuple[Array, Array]:
         """(dz, dy)."""
-        rows, G, e = self._rows, self._G, self._G.project(e)
+        rows, G, kept, e = self._rows, self._G, self.kept, self._G.project(e)
         top = f + rows.At @ G.combine(self._folded * e)
-        both = self._solve(np.concatenate([top, e[self.kept]]))
-        dz = both[: rows.width]
-        multipliers = G.weights * (G.project(rows.A @ dz) - e)
-        multipliers[self.kept[: self._trusted]] = both[rows.width :][: self._trusted]
-        return dz, G.combine(multipliers)
+        both = self._solve(np.concatenate([top, e[kept]]))
+        excess = G.project(rows.A @ both[: rows.width]) - e
+        # The caller measures its residual on linear rows, but cannot on a cone's directions.
+        for _ in range(_REFINEMENTS if self._has_kept_cones else 0):
+            weights = G.weights[kept]
+            missed = np.where(np.abs(weights) > 1, both[rows.width :] / weights - excess[kept], 0.0)
+            if not norm_inf(missed) > _ROUNDING * norm_inf(both[: rows.width]):
+                break
+            both += self._solve(np.concatenate([0 * top, missed]))
+            excess = G.project(rows.A @ both[: rows.width]) - e
+        multipliers = self._folded * excess
+        multipliers[kept] = both[rows.width :]
+        return both[: rows.width], G.combine(multipliers)

@@ -1,9 +1,11 @@
 """Semismooth Newton steps on x = prox(x - Λ T x), for a prox that acts entry by entry."""
 
 from collections.abc import Iterator
+from math import inf, sqrt
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from mvi_cvx._errors import UndefinedError
 from mvi_cvx._linalg import norm_inf
@@ -15,8 +17,25 @@ from mvi_cvx._solve.stopping import Candidate
 from mvi_cvx._types import Array, Matrix
 
 STAGE = "newton"
-_LIMIT = 200
-_PATIENCE = 6
+_LIMIT, _PATIENCE = 200, 6
+# The steps are done at the first relative error, or at the second once the merit stops halving.
+_EXACT, _ACCURATE = 1e-13, 1e-9
+# A step makes progress if it takes the merit to this share of its least.
+_PROGRESS = 0.95
+# A merit that has grown by this factor shows a singular Jacobian.
+_SINGULAR = 1e8
+# A nonlinear step must improve on the worst of this many before it, and is cut until it does.
+_WINDOW, _CUTS = 3, 0.4 ** np.arange(12)
+# Every so many steps Λ is fitted again, if some slope has changed by this many e-folds.
+_REFIT, _DRIFT = 5, 5.0
+# With this multiple of Λ, the prox stops an entry at the first kink that it has crossed.
+_STICKY = 1e4
+# From this size, a factorisation is worth as many sweeps as the size's root over the second.
+_SWEPT, _SWEEP_COST = 2_000, 3
+# The most of its last move that a sweep carries on.
+_MOMENTUM = 0.97
+# Up to this size |J| |x| is formed for a dense J.
+_SMALL = 50
 
 
 class _Point(NamedTuple):
@@ -49,7 +68,7 @@ class SeparableNewton:
         v = x - steps * Tx
         gap = oracle.prox(v, steps) - x
         residual = norm_inf(gap / np.minimum(steps, 1.0))
-        if residual < 1e-8 and (np.abs(gap) <= 1e-9 * np.abs(x)).all():
+        if residual < 10 * _ACCURATE and (np.abs(gap) <= _ACCURATE * np.abs(x)).all():
             slope = oracle.model.prox.derivative(v, steps)
             if slope is not None:
                 move = self._solver.solve(J, slope, steps, gap)
@@ -57,7 +76,7 @@ class SeparableNewton:
                 yield Candidate(image, STAGE, residual=residual, inside=True, settled=True)
 
     def _iterate(self, oracle: Oracle, x: Array, warm: bool) -> Iterator[Candidate]:
-        affine, prox = oracle.model.operator.affine, oracle.model.prox
+        affine = oracle.model.operator.affine
         Tx = oracle.T(x)
         if warm:
             yield from self._finish_prediction(oracle, x, Tx)
@@ -67,48 +86,101 @@ class SeparableNewton:
         steps = self._steps
         here = _point(oracle, x, Tx, steps)
         best, idle, recent = here.merit, 0, [here.merit]
-        free, fewest = None, np.inf
+        slope, fewest, sweeps = None, inf, _Sweeps(oracle, J, steps)
         for count in range(1, _LIMIT):
-            slope = prox.derivative(here.v, steps)
-            if slope is None:
-                return
-            switches = 0 if free is None else int((free != (slope > 0)).sum())
-            free = slope > 0
+            before, (slope, gap) = (
+                slope,
+                _linearised(oracle, here, steps, slope if affine else None),
+            )
+            switches = 0 if before is None else np.count_nonzero((before > 0) != (slope > 0))
+            if switches > sweeps.length and (swept := sweeps(here)) is not None:
+                here, (slope, gap) = swept, _linearised(oracle, swept, steps, None)
             self._J = None if is_matrix_free(J) else J
             if here.merit:
-                move = self._solver.solve(J, slope, steps, here.image - here.x)
-                here = _search(oracle, here, move, steps, np.inf if affine else max(recent[-3:]))
+                move = self._solver.solve(J, slope, steps, gap)
+                here = _search(oracle, here, move, steps, inf if affine else max(recent[-_WINDOW:]))
             gap = np.abs(here.x - here.image)
             # Rounding in a row of T is relative to its terms, which Λ puts in units of x.
             lengths = np.abs(here.x) + np.abs(here.v) + _spread(J, here.x, steps)
             error = norm_inf(gap / np.maximum(lengths, 1e-300))
-            gained = here.merit < 0.5 * best
+            gained = here.merit < best / 2
             # The merit can rise for many steps while the active set visibly settles.
             settling = 0 < switches < fewest
-            idle = 0 if here.merit < 0.95 * best or settling else idle + 1
+            idle = 0 if here.merit < _PROGRESS * best or settling else idle + 1
             best, fewest = min(best, here.merit), switches if settling else fewest
             recent.append(here.merit)
-            collapsed = here.merit < 1e-13 * recent[0] and len(recent) % 4 == 0
-            settled = error < 1e-13 or (error < 1e-9 and not gained) or collapsed
+            # A solution at 0 has no relative error, so it is offered now and then on the way.
+            collapsed = here.merit < _EXACT * recent[0] and len(recent) % 4 == 0
+            settled = error < _EXACT or (error < _ACCURATE and not gained) or collapsed
             residual = norm_inf(gap / np.minimum(steps, 1.0))
             yield Candidate(here.image, STAGE, residual=residual, inside=True, settled=settled)
-            singular = here.merit > 1e8 * recent[0]
-            if idle >= _PATIENCE or (settled and idle) or singular:
+            if idle >= _PATIENCE or (settled and idle) or here.merit > _SINGULAR * recent[0]:
                 return
-            if not affine:
-                J = jacobian_at(oracle, here.x, here.Tx)
-                # Slopes that have changed by orders would hide some entries from the merit.
-                if (
-                    count % 5 == 0
-                    and norm_inf(np.log((fresh := natural_steps(J, here.x, here.Tx)) / steps)) > 5
-                ):
-                    steps = self._steps = fresh
-                    here = _point(oracle, here.x, here.Tx, steps)
-                    best, recent = here.merit, [here.merit]
+            if affine:
+                continue
+            J = jacobian_at(oracle, here.x, here.Tx)
+            # Slopes that have changed by orders would hide some entries from the merit.
+            fresh = natural_steps(J, here.x, here.Tx) if count % _REFIT == 0 else steps
+            if norm_inf(np.log(fresh / steps)) > _DRIFT:
+                steps = self._steps = fresh
+                here = _point(oracle, here.x, here.Tx, steps)
+                best, recent = here.merit, [here.merit]
+
+
+class _Sweeps:
+    """Forward-backward steps with momentum, between the Newton steps of a large sparse model.
+
+    A Newton step moves a free boundary by one layer of a mesh, and so does a far cheaper sweep.
+    """
+
+    def __init__(self, oracle: Oracle, J: Matrix, steps: Array) -> None:
+        self._oracle, self._J, self._steps = oracle, J, steps
+        is_worthwhile = oracle.model.operator.affine and sp.issparse(J) and steps.size >= _SWEPT
+        self.length = int(sqrt(steps.size) / _SWEEP_COST) if is_worthwhile else steps.size
+
+    def __call__(self, here: _Point) -> _Point | None:
+        """None, now and from now on, if the steps do not contract: J is too far from symmetric."""
+        oracle, root = self._oracle, np.sqrt(self._steps)
+        steps = root / (abs(self._J) @ root + 1e-300)
+        steps = np.minimum(steps, self._steps)
+        x = ahead = here.image
+        for count in range(self.length):
+            x, last = oracle.prox(ahead - steps * oracle.T(ahead), steps), x
+            ahead = x + min(count / (count + 3), _MOMENTUM) * (x - last)
+        there = _point(oracle, x, oracle.T(x), self._steps)
+        if there.merit < here.merit:
+            return there
+        self.length = steps.size
+        return None
+
+
+def _linearised(
+    oracle: Oracle, here: _Point, steps: Array, last: Array | None
+) -> tuple[Array, Array]:
+    """The prox's slope, and the gap that a step is to close.
+
+    An entry that the `last` step took for free stops at the first kink that it has crossed. If it
+    could jump over a narrow one, as in friction, the steps would cycle.
+    """
+    prox, gap = oracle.model.prox, here.image - here.x
+    slope = prox.derivative(here.v, steps)
+    if slope is None:
+        raise UndefinedError("The prox has no derivative.")
+    if (
+        last is not None
+        and (
+            moving := (last == 1) & (slope == 1) & (np.abs(gap) > _ACCURATE * np.abs(here.x))
+        ).any()
+    ):
+        long = _STICKY * steps
+        v = here.x - long * here.Tx
+        stopped = moving & (prox.derivative(v, long) == 0)
+        slope, gap = slope * ~stopped, np.where(stopped, oracle.prox(v, long) - here.x, gap)
+    return slope, gap
 
 
 def _spread(J: Matrix, x: Array, steps: Array) -> Array | float:
-    if is_matrix_free(J) or (isinstance(J, np.ndarray) and x.size > 50):
+    if is_matrix_free(J) or (isinstance(J, np.ndarray) and x.size > _SMALL):
         return np.sqrt(steps) * norm_inf(x / np.sqrt(steps))
     return steps * (abs(J) @ np.abs(x))
 
@@ -122,13 +194,13 @@ def _point(oracle: Oracle, x: Array, Tx: Array, steps: Array) -> _Point:
 def _search(oracle: Oracle, here: _Point, move: Array, steps: Array, ceiling: float) -> _Point:
     """The longest of a few steps at which T is defined and the merit is below the ceiling."""
     there = None
-    for length in 0.4 ** np.arange(12):
+    for length in _CUTS:
         x = here.x + length * move
         try:
             try:
                 Tx = oracle.T(x)
             except UndefinedError:
-                x = oracle.prox(x, 1e-12 * steps)
+                x = oracle.prox(x, _EXACT * steps)
                 Tx = oracle.T(x)
         except UndefinedError:
             continue

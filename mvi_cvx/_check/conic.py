@@ -80,15 +80,16 @@ class ConicCertificate(Certificate):
         bounds, bounded, _, _ = scaled.snapshot.bounds
         pinned = np.zeros(sizes.size, dtype=bool)
         pinned[bounded[slack[bounds] <= _ACTIVE * row_terms[bounds]]] = True
-        found = stationarity(residual, dual, sizes, self._columns, pinned, np.maximum(sizes, 1.0))
+        # However the program is scaled, no floor may do more work than the data really do.
+        work = self._columns.largest(np.abs(self._z) * (dual.fixed + dual.moving))
+        found = stationarity(residual, dual, sizes, self._columns, pinned, work)
         self._dual, self._residual, self._own = dual, residual, found.own
 
         # A multiplier is negligible if it is so in every column that it acts on.
         least = 1 / cones.largest(scaled.rows.largest_products(1 / found.scale))
         multipliers = cones.largest(np.abs(self._y))
-        self._matters = multipliers > np.minimum(least, 1e300)
-        work = np.bincount(self._columns.labels, sizes * found.scale, self._columns.count)
-        self._work, work = work.sum(), work[self._rows.labels]
+        self._matters = multipliers > FLOOR * np.minimum(least, 1e300)
+        self._work = work = float(np.maximum(np.abs(self._z), _VANISHED * sizes) @ found.scale)
         gaps = np.abs(cones.total(slack * self._y))
         gaps[: cones.sizes.zero] = 0.0
         complementarity = relative(
@@ -149,14 +150,19 @@ class ConicCertificate(Certificate):
             entered[batch.rows] &= batch.has_diagonal  # A semidefinite cone has wider faces.
         across = self._slack - along * cones.total(along * self._slack) / cones.total(along**2)
         return bool(
-            (np.abs(across) > FLOOR * cones.largest(scaled.abs_b) + _VANISHED)[entered].any()
+            (np.abs(across) > FLOOR * cones.largest(scaled.abs_b) + 1e-12 * np.abs(along))[
+                entered
+            ].any()
         )
 
     def _idle(self) -> Mask:
         """The unknowns that are well away from 0, and on which next to nothing acts."""
-        acting, columns = self._own + self._dual.reactions, self._columns
+        scaled, columns = self._scaled, self._columns
+        # Within a rotated cone the multipliers cancel by design.
+        linear = self._y * (np.arange(self._y.size) < scaled.cones.linear)
+        acting = self._own + scaled.abs_At @ np.abs(linear) + np.abs(scaled.At @ (self._y - linear))
         vanished = acting <= _VANISHED * columns.largest(acting)[columns.labels]
-        return vanished & (np.abs(self._z) > FLOOR)
+        return vanished & (np.abs(self._z) > self._floors[columns.labels])
 
     def has_lost_constants(self, terms: OperatorTerms) -> bool:
         """Whether x is so far out that b no longer counts, although T does not hold it there."""

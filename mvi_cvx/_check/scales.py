@@ -15,6 +15,8 @@ _TYPICAL_QUANTILE = 0.1
 _ALLOWANCE = 10.0
 # A sum may be off by this share of its terms, and is not known to better than the second share.
 _FORGIVEN, _UNKNOWN = 4e-15, 1e-16
+# Where the data do no work, a row is still not asked to be more exact than the default tol of this.
+_LEAST = 1e-7
 #: Rounding is forgiven in terms of up to this multiple of the data. Beyond, it counts as error.
 CREDIBLE = 1e4
 
@@ -80,19 +82,22 @@ def stationarity(
     sizes: Array,
     groups: Groups,
     pinned: Mask,
-    far: Array | float = 1.0,
+    work: Array | None = None,
 ) -> Stationarity:
     """Each row's relative error.
 
     `sizes` are those of the unknowns. A bound takes up the terms of a `pinned` one, and passes none
-    on. An unknown that is `far` times the usual size has that much less benefit of its group.
+    on. What a row has from its group, times its size, stays within the group's `work`.
     """
     fixed, data, moving, reactions = terms
     # In a row without data, the terms may do as much work as the data do anywhere.
     reference = np.maximum(data, norm_inf(data * sizes) / np.maximum(sizes, 1e-300))
     own = fixed + np.minimum(moving, _ALLOWANCE * reference)
     typical = groups.typical(own, ~pinned)[groups.labels]
-    scale = own + (np.minimum(reactions, _ALLOWANCE * typical) + FLOOR * typical) / far
+    shared = np.minimum(reactions, _ALLOWANCE * typical) + FLOOR * typical
+    if work is not None:
+        shared = np.minimum(shared, np.maximum(work[groups.labels] / sizes, _LEAST * typical))
+    scale = own + shared
     limit = CREDIBLE * np.maximum(norm_inf(data), own)
     net = net_of_rounding(np.abs(residual), fixed + moving + reactions, limit)
     return Stationarity(relative(net, scale), scale, own)

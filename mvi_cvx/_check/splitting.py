@@ -18,6 +18,8 @@ class SplitPoint(Protocol):
     @property
     def x(self) -> Array: ...
     @property
+    def x_terms(self) -> Array: ...
+    @property
     def z(self) -> Array: ...
     @property
     def subgradient(self) -> Array: ...
@@ -44,7 +46,7 @@ class SplitCertificate(Certificate):
         self._point, self._ids, self.x = point, constraint_ids, point.x.copy()
         self._whole = Groups(np.zeros(point.z.size, dtype=np.intp))
         self._least = FLOOR * float(np.median(np.abs(self.x)))
-        self.least_sizes = np.full(self.x.size, self._least)
+        self.least_sizes = np.maximum(FLOOR * point.x_terms, self._least)
 
     def errors(self, terms: OperatorTerms) -> Errors:
         point = self._point

@@ -153,7 +153,7 @@ class _Run:
         lag = (
             0.0
             if self._system.affine
-            else min(norm_inf(here.dual) / (self._tether * here.mu + 1e-300), 1.0)
+            else min(self._lagging(here) / (self._tether * here.mu + 1e-300), 1.0)
         )
 
         def aim(central: float, move: _Move, weight: float, share: float) -> _Step:
@@ -204,6 +204,16 @@ class _Run:
             primal *= np.abs(primal) >= _ROUNDING * (scaled.abs_A @ np.abs(z) + scaled.abs_b)
         return _Iterate(z, s, y, F, dual, primal, mu)
 
+    def _lagging(self, at: _Iterate) -> float:
+        """The dual residual beyond what the bounds' multipliers could take up."""
+        rows, dual = self._system.scaled.rows, np.abs(at.dual)
+        if self._system.affine:
+            return norm_inf(dual)
+        on_bounds = np.abs(rows.lone_values * at.y[rows.lone])
+        return float(
+            (dual - np.bincount(rows.lone_columns, on_bounds, dual.size) / 2).max(initial=0)
+        )
+
     def _search(self, move: _Move) -> _Step:
         here, cones = self._here, self._system.scaled.cones
         step = min(1.0, _TO_BOUNDARY[bool(cones.curved)] * _max_step(cones, here, move))
@@ -216,10 +226,10 @@ class _Run:
                 except UndefinedError:
                     pass
                 else:
-                    allowed = max((1 - step / 100) * norm_inf(here.dual), self._tether * mu)
+                    allowed = max((1 - step / 100) * self._lagging(here), self._tether * mu)
                     if self._system.affine:  # Then only a failed linear solve raises the residual.
                         allowed = max(10 * allowed, _LATE * self.scales.dual)
-                    if norm_inf(there.dual) <= allowed:
+                    if self._lagging(there) <= allowed:
                         return _Step(move, step, there)
             step *= _GENTLE if cut < _GENTLE_CUTS else _HARSH
         return _Step(move, 0.0, None)

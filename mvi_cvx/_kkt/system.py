@@ -86,12 +86,6 @@ class KKTSystem(ABC):
         length = max((np.abs(z) * self.scaled.weights).max(), self.least_primal)
         return Scales(forces, max(shared.max(), self.least_dual), length)
 
-    def relative_gap(self, point: KKTPoint) -> float:
-        """The mean of s'y over the cones, beside the sizes of F's terms and of z."""
-        scales = self.scales(point.z, point.dual - self.scaled.At @ point.y)
-        degree = max(self.scaled.cones.degree, 1)
-        return float(point.s @ point.y) / (degree * scales.dual * scales.primal)
-
     def floors(self, scales: Scales) -> Array:
         """The least force that each column's residual is compared with."""
         return self.scaled.floors * scales.dual

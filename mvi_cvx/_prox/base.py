@@ -18,6 +18,8 @@ class FlatProx(ABC):
     reason: str
     #: A label from 0 up for each coordinate. Coordinates that g or C couple share a label.
     groups: Indices
+    #: Whether a closed form takes an eigenvalue or singular value decomposition.
+    decomposes = False
 
     @abstractmethod
     def __call__(self, v: Array, step: Step) -> Array:

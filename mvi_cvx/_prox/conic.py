@@ -21,7 +21,7 @@ from mvi_cvx._kkt.scaled import PrimalDual, ScaledProgram
 from mvi_cvx._kkt.system import KKTPoint
 from mvi_cvx._layout import Layout
 from mvi_cvx._prox.base import FlatProx
-from mvi_cvx._prox.piece import Piece, build_piece, piece_cost
+from mvi_cvx._prox.affine_piece import AffinePiece, build_piece, piece_cost
 from mvi_cvx._prox.subproblem import SMALLEST, ProxSystem, solve_cold
 from mvi_cvx._types import Array, Indices, Step
 
@@ -38,7 +38,7 @@ class _Track:
 
     system: ProxSystem
     last: PrimalDual
-    pieces: list[Piece] = field(default_factory=list)
+    pieces: list[AffinePiece] = field(default_factory=list)
     calls_on_factor: int = 0
 
 

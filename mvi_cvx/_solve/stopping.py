@@ -17,6 +17,8 @@ _LOOSEST = 1e-3
 # A first-order answer whose residual is above tol must have an error of this share of tol.
 _WELL_WITHIN = 1e-3
 _ROUNDING = 2e-15
+# Whatever tol is, a second-order stage goes on to this error if it can: the last digits are cheap.
+_AMPLE = 1e-9
 # Whatever the residual says, the check runs at this iteration, and then at growing intervals.
 _FIRST_CHECK, _SPACING = 8, 1.3
 # After this many iterations, an error that stays above this share of the last has stagnated.
@@ -37,6 +39,8 @@ class Candidate(NamedTuple):
     inside: bool = False
     #: A second-order method says when it has done all it can (True), and when not (False).
     settled: bool | None = None
+    #: Whether it could go on from a settled point, should that not pass with room to spare.
+    can_improve: bool = False
     #: The point with its multipliers. Without it they come from the method's last prox call.
     certificate: Callable[[], Certificate] | None = None
     last_call: tuple[Array, Step] | None = None
@@ -82,7 +86,7 @@ class StoppingTest:
         before, verdict = self.answer, self.examine(candidate)
         error = inf if verdict is None else verdict.error
         self._checked_residual, self._checked_error = residual, error
-        if self.answer is None or not self.has_answer:
+        if self.answer is None or not self.has_answer or (candidate.can_improve and error > _AMPLE):
             return False
         if candidate.settled or self.answer.residual <= self._tol or error <= _ROUNDING:
             return True

@@ -21,7 +21,7 @@ from mvi_cvx._solve.oracle import Model, Oracle
 def run(steps, x, T, limit, goal=1e-8, constraints=()):
     """The candidates up to the first with a natural residual below `goal`; None if none has."""
     layout = Layout(x)
-    model = Model(build_operator(T, layout), build_prox(layout, None, constraints), None)
+    model = Model(None, build_operator(T, layout), build_prox(layout, None, constraints), None)
     model.refresh()
     oracle, seen = Oracle(model), []
     for candidate in islice(steps(oracle, np.zeros(layout.size)), limit):

@@ -10,9 +10,9 @@ from mvi_cvx._errors import ProxError, RayError, UndefinedError
 from mvi_cvx._kkt.feasibility import empty_set, require_feasible
 from mvi_cvx._kkt.interior import interior_steps
 from mvi_cvx._kkt.newton import ACCURATE, LAST_RESORT, Newton
-from mvi_cvx._kkt.path import better, with_polish_points
+from mvi_cvx._kkt.path import better, with_polish_points, with_smaller_multipliers
 from mvi_cvx._kkt.rays import descent_ray, separates
-from mvi_cvx._kkt.scaled import PrimalDual
+from mvi_cvx._kkt.scaled import PrimalDual, ScaledProgram
 from mvi_cvx._kkt.system import KKTPoint
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._prox.conic import ConicProx
@@ -31,8 +31,8 @@ _DENSE_COLUMNS, _FIRST_DENSE_POLISH = 100, 1e-7
 _BRIEF, _WARM, _THOROUGH = 2, 4, 6
 # A run that gets below the first error shows the solution's sizes; below the second, an answer.
 _ROUGH, _PASSABLE = 1e-3, 1e-8
-# At this relative gap x is within about its root, 1e-7, even at a degenerate solution.
-_CLOSED = 2e-14
+# A step that halves the gap and moves x by this share leaves it about as far from the solution.
+_CLOSED = 1e-7
 # Newton steps are not tried from a larger error.
 _POLISHABLE = 0.1
 # A nonlinear T is first read this far inside the bounds. Totals of such margins are about 1.
@@ -66,7 +66,7 @@ class ConicFinish:
             if previous.affine:
                 x = scaled.point(pair.z)
                 J = jacobian_at(oracle, x, x)
-            yield from self._polish(MVISystem(scaled, oracle, J, previous), pair, _WARM)
+            yield from self._newton_steps(MVISystem(scaled, oracle, J, previous), pair, _WARM)
         except UndefinedError:
             return
 
@@ -75,7 +75,9 @@ class ConicFinish:
         try:
             scaled, pair = self._conic.solution(x - step * oracle.T(x), step)
             system = equilibrium_at(oracle, scaled.snapshot, x)
-            yield from self._polish(system, system.scaled.scale(scaled.unscale(pair)), _THOROUGH)
+            yield from self._newton_steps(
+                system, system.scaled.scale(scaled.unscale(pair)), _THOROUGH
+            )
         except (UndefinedError, ProxError):
             return
 
@@ -108,30 +110,34 @@ class ConicFinish:
         self, system: MVISystem, z: Array, spread: float, inside: bool
     ) -> Generator[Candidate, None, KKTPoint | None]:
         best = last = None
-        closing = _CLOSED
-        rows = system.scaled.rows
+        scaled, rows = system.scaled, system.scaled.rows
         first = _FIRST_DENSE_POLISH if rows.csr.nnz > _DENSE_COLUMNS * rows.width else _FIRST_POLISH
         for point, due in with_polish_points(interior_steps(system, z, spread, inside), first):
-            is_last = point is best
-            if not is_last:
-                yield self._candidate(system, point, "interior-point")
-                if last is not None and _is_stuck(last, point):
-                    self._look_for_rays(system, last, point)
-                last = point
-            best = better(best, point)
-            if due and point.error < _POLISHABLE:
-                brief = _BRIEF - bool(system.scaled.cones.curved)
-                yield from self._polish(system, point.pair, _THOROUGH if is_last else brief)
+            if point is best:
+                yield from self._polish(system, point, _THOROUGH)
+                break
+            yield self._candidate(system, point, "interior-point")
+            if last is not None and _is_stuck(last, point):
+                self._look_for_rays(system, last, point)
+            if due:
+                yield from self._polish(system, point, _BRIEF - bool(scaled.cones.curved))
             # Where the polish fails, as on most degenerate curved cones, the path itself ends well.
-            gap = system.relative_gap(point) if point.error < _PASSABLE else np.inf
-            if gap < closing:
-                self._solved, self._newton.kept, closing = (system, point.pair), None, gap / 100
-                yield self._candidate(system, point, "interior-point")._replace(settled=True)
+            if last is not None and point.error < ACCURATE and _has_closed(scaled, last, point):
+                yield self._offer(system, point, "interior-point")._replace(can_improve=True)
+            best, last = better(best, point), point
         if best is not None and best.error < _PASSABLE:
-            yield self._candidate(system, best, "interior-point")._replace(settled=True)
+            yield self._offer(system, best, "interior-point")
         return best
 
-    def _polish(self, system: MVISystem, start: PrimalDual, patience: int) -> Iterator[Candidate]:
+    def _polish(self, system: MVISystem, point: KKTPoint, patience: int) -> Iterator[Candidate]:
+        if point.error < _POLISHABLE:
+            if (smaller := with_smaller_multipliers(system, point)) is not None:
+                yield from self._newton_steps(system, smaller, patience)
+            yield from self._newton_steps(system, point.pair, patience)
+
+    def _newton_steps(
+        self, system: MVISystem, start: PrimalDual, patience: int
+    ) -> Iterator[Candidate]:
         best = None
         for count, point in enumerate(self._newton.steps(system, start, patience)):
             if best is None or point.error < best.error:
@@ -139,9 +145,19 @@ class ConicFinish:
             if count and point.error > ACCURATE / 30:
                 yield self._candidate(system, point, "newton")
         if best is not None and best.error < LAST_RESORT:
-            self._solved = system, best.pair
             self._conic.suggest(system.scaled, best)
-            yield self._candidate(system, best, "newton")._replace(inside=True, settled=True)
+            yield self._offer(system, best, "newton")
+        self._newton.kept = None  # The solve goes on, and may need the memory.
+
+    def _offer(self, system: MVISystem, point: KKTPoint, stage: str) -> Candidate:
+        """A point for the check."""
+        scaled = system.scaled
+        terms = scaled.abs_A @ np.maximum(np.abs(point.z), 1.0) + scaled.abs_b
+        # C may be empty by less than tol, and then the residual stays above rounding.
+        if (np.abs(point.primal) > ACCURATE * scaled.cones.largest(terms)).any():
+            self._require_feasible()
+        self._solved = system, point.pair
+        return self._candidate(system, point, stage)._replace(inside=True, settled=True)
 
     def _candidate(self, system: MVISystem, point: KKTPoint, stage: str) -> Candidate:
         """With the KKT residual, in the user's units, standing in for the residual."""
@@ -171,6 +187,14 @@ class ConicFinish:
         if self._feasible is not snapshot:
             require_feasible(snapshot)
         self._feasible = snapshot
+
+
+def _has_closed(scaled: ScaledProgram, last: KKTPoint, point: KKTPoint) -> bool:
+    moved = norm_inf((point.z - last.z) * scaled.weights)
+    return bool(
+        2 * point.s @ point.y < last.s @ last.y
+        and moved < _CLOSED * norm_inf(point.z * scaled.weights)
+    )
 
 
 def _is_stuck(last: KKTPoint, point: KKTPoint) -> bool:

@@ -8,6 +8,7 @@ from math import inf, log
 from mvi_cvx._check.splitting import SplitCertificate
 from mvi_cvx._prox.closed_form.split.splitting import Splitting
 from mvi_cvx._solve.auto import splitting
+from mvi_cvx._solve.auto.accelerated import accelerated_steps
 from mvi_cvx._solve.oracle import Oracle
 from mvi_cvx._solve.stopping import Candidate
 from mvi_cvx._types import Array
@@ -21,8 +22,13 @@ _OVERRUN = 3
 
 
 class Loop:
-    def __init__(self, steps: Iterator[Candidate], x: Array) -> None:
-        self._steps = steps
+    def __init__(
+        self, oracle: Oracle, x: Array, parts: Splitting | None, warm: bool = False
+    ) -> None:
+        self.splitting = parts
+        self._steps = (
+            accelerated_steps(oracle, x) if parts is None else _split(oracle, parts, x, warm)
+        )
         #: The best iterate of the last stretch.
         self.best = Candidate(x, "")
         self._residuals: list[float] = []
@@ -46,7 +52,7 @@ class Loop:
             yield from self.run(max(_STRETCH, done // 4))
 
 
-def split_candidates(oracle: Oracle, parts: Splitting, x: Array, warm: bool) -> Iterator[Candidate]:
+def _split(oracle: Oracle, parts: Splitting, x: Array, warm: bool) -> Iterator[Candidate]:
     ids = [constraint.id for constraint in oracle.model.declared.constraints]
     for point in splitting.splitting_steps(oracle, parts, x, warm):
         yield Candidate(

@@ -12,7 +12,7 @@ _LARGEST = 20_000
 _SLACK = 1e-14
 
 
-class Piece:
+class AffinePiece:
     """The prox as an affine map, valid while its multipliers and slacks keep their signs."""
 
     def __init__(self, origin: Array, value: Array, slope: Array) -> None:
@@ -37,7 +37,7 @@ def piece_cost(system: ProxSystem) -> float:
     return size / 3
 
 
-def build_piece(system: ProxSystem, trial: KKTPoint, v: Array) -> Piece | None:
+def build_piece(system: ProxSystem, trial: KKTPoint, v: Array) -> AffinePiece | None:
     """The piece around a solved v, if the kept factorisation gives its slope exactly."""
     kept, scaled = system.newton.kept, system.scaled
     if kept is None or not kept.factor.is_stable:
@@ -56,4 +56,4 @@ def build_piece(system: ProxSystem, trial: KKTPoint, v: Array) -> Piece | None:
     terms = (scaled.abs_A @ np.abs(trial.z) + scaled.abs_b)[rows]
     signed = np.where(active, trial.y[rows] + _SLACK * scales.dual, trial.s[rows] + _SLACK * terms)
     value = np.concatenate([scaled.answer(trial.pair), signed, [0.0]])
-    return Piece(v.copy(), value, np.column_stack(columns))
+    return AffinePiece(v.copy(), value, np.column_stack(columns))

@@ -28,7 +28,7 @@ def installed(module):
 
 
 def isolated(function, *arguments):
-    """(peak memory in bytes, JSON result) of a module-level function in a new, one-thread process."""
+    """(peak memory in bytes, JSON result) of a module-level function, in a one-thread process."""
     module = sys.modules[function.__module__].__spec__.name
     program = (
         f"import json; from {module} import {function.__name__} as run;"

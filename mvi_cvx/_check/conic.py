@@ -53,7 +53,8 @@ class ConicCertificate(Certificate):
         # A group's length is that of x, or of its smaller active constants if those are shorter.
         self._active = self._slack <= _ACTIVE * scaled.abs_b
         self._active[scaled.cones.linear :] = True
-        extent = min(norm_inf(self._z * scaled.weights), 1.0)
+        sizes = np.abs(self._z[snapshot.copies > 0])
+        extent = max(min(norm_inf(sizes), 1.0), float(np.median(sizes)) if sizes.size else 0.0)
         constants = self._rows.typical(scaled.abs_b * self._active)
         lengths = np.where(constants > 0, np.minimum(extent, constants), extent)
         lengths = np.maximum(lengths, _LEAST_LENGTH)

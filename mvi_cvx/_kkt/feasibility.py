@@ -18,12 +18,14 @@ from mvi_cvx._kkt.snapshot import Snapshot
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._types import Array, Indices, Mask
 
-# A gap below Clarabel's tolerance is looked at again, magnified, up to this many times.
-_LOOKS = 3
+# A gap too small for Clarabel to certify is looked at once more, magnified.
+_LOOKS = 2
 # An inequality with a larger scaled slack is far off. It would only cost Clarabel its digits.
 _FAR = 1e6
-# A violation below this share of its terms is rounding.
-_ROUNDING = 1e-13
+# A violation below this share of its terms may be Clarabel's own error.
+_VISIBLE = 1e-9
+# Magnified, a certificate must rule out this much more.
+_SURER = 1e3
 # A part with less than this share of a certificate's weight is first assumed to be a bystander.
 _NEGLIGIBLE = 1e-6
 # Feasibility problems spent on making a conflict smaller.
@@ -48,21 +50,27 @@ def separation(snapshot: Snapshot) -> Array | None:
         return None
     H, q = sp.csr_array((snapshot.width,) * 2), np.zeros(snapshot.width)
     scaled = ScaledProgram(snapshot, fit_scaling(program.A, program.b, cones, H, q))
-    b = scaled.b.copy()
-    for _ in range(_LOOKS):
+    # Asking for the nearest point keeps Clarabel from the middle of a huge set, and its rounding.
+    b, H = scaled.b.copy(), sp.eye_array(snapshot.width, format="csr")
+    terms = scaled.abs_b
+    for look in range(_LOOKS):
         near = np.ones(b.size, dtype=bool)
         near[cones.inequalities] = b[cones.inequalities] < _FAR
         answer = solve_program(ConeProgram(H, q, scaled.rows.csr, b, cones.sizes).with_rows(near))
         if answer.infeasible:
             y = np.zeros(b.size)
             y[near] = answer.y
-            y = cones.split(y)[0]
-            return np.abs(y) if separates(scaled, y, b) else None
-        slack = b - scaled.A @ answer.z
-        violation = norm_inf(cones.split(-slack)[0])
-        if not violation > _ROUNDING * norm_inf(scaled.abs_A @ np.abs(answer.z)):
+            for tidied in y * (np.abs(y) > _NEGLIGIBLE * norm_inf(y)), y:
+                y = cones.split(tidied)[0]
+                if separates(scaled, y, b, terms, _SURER if look else 1.0):
+                    return np.abs(y)
             return None
-        b = slack / max(violation, norm_inf(slack[cones.linear :]) / _FAR)
+        slack, terms = b - scaled.A @ answer.z, terms + scaled.abs_A @ np.abs(answer.z)
+        violation = np.abs(cones.split(-slack)[0])
+        if not (violation > _VISIBLE * np.maximum(cones.largest(terms), 1.0)).any():
+            return None
+        unit = max(norm_inf(violation), norm_inf(slack[cones.linear :]) / _FAR)
+        b, terms = slack / unit, terms / unit
     return None
 
 

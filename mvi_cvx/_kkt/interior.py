@@ -28,7 +28,7 @@ _LEAST_SCALE = 1e-3
 # From this relative gap, each curved cone has shown its own sizes.
 _CONES_APART = 1e-4
 # A linear solve may leave this share of the residuals; the predictor's, the second.
-_INEXACT, _ROUGH = 1e-2, 0.3
+_INEXACT, _ROUGH, _SPREAD = 1e-2, 0.3, 20.0
 # A step goes this share of the way to the boundary: on polyhedra, and on curved cones.
 _TO_BOUNDARY = {False: 0.99, True: 0.975}
 # The gap is aimed at no less than this share of what it is.
@@ -263,12 +263,14 @@ class _Directions:
         self._w = here.s[self._tight] / here.y[self._tight]
         self._size = max(norm_inf(here.dual) / ratio.overall, norm_inf(here.primal), here.mu / dual)
         self._enough = _SETTLED * primal
+        # The goal is for a 2-norm, over which a large system's residual spreads.
+        self._spread = max(1.0, np.sqrt(here.z.size + here.y.size) / _SPREAD)
 
     def direction(self, target: Array, share: float, inexact: float) -> _Move:
         """Has dy + inv(W'W) ds = target, and removes `share` of the residuals."""
         f, e, tight = -share * self._here.dual, -share * self._here.primal, self._tight
         dz, dy, unmet, _ = self.factor.solve(
-            f, e, target, goal=max(inexact * self._size, self._enough)
+            f, e, target, goal=self._spread * max(inexact * self._size, self._enough)
         )
         # What the solve has not met goes to the primal residual, where a tiny slack can bear it.
         ds = e - unmet - self._scaled.A @ dz

@@ -118,7 +118,7 @@ class Newton:
             if not here.error < (_THROWN if least < _NEAR or self._is_brief else inf):
                 return
             # Far from the answer the error says little, but the active set visibly settles.
-            settling = 0 < switches < fewest and least > ACCURATE
+            settling = 0 < switches < fewest * (_GAIN if self._is_brief else 1) and least > ACCURATE
             idle = 0 if here.error < _GAIN * least or settling else idle + 1
             fewest = switches if settling else fewest
             best = here if here.error < least else best

@@ -11,7 +11,7 @@ from mvi_cvx._linalg import norm_inf
 from mvi_cvx._types import Array, Matrix
 
 # A certificate's margin must be this share of its terms, to be more than rounding.
-_SIGNIFICANT = 1e-13
+_SIGNIFICANT = 1e-12
 # A separation must rule out every z up to this multiple of the constants that it involves.
 _RULED_OUT = 1e3
 # Below this share of the largest, an entry is taken to play no part.
@@ -24,13 +24,14 @@ _REACH = 1e8
 _NOISE = (1e-12, 1e-8, 1e-4)
 
 
-def separates(scaled: ScaledProgram, y: Array, b: Array, sureness: float = 1.0) -> bool:
-    """Whether y in the dual cone has A'y = 0 and b'y < 0. `b` may be the program's, shifted."""
+def separates(scaled: ScaledProgram, y: Array, b: Array, terms: Array, sureness: float) -> bool:
+    """Whether y in the dual cone has A'y = 0 and b'y < 0, where b is a sum of such `terms`."""
     # Any feasible z would need |z| >= margin / leak.
     margin, leak = -(b @ y), np.abs(scaled.At @ y).sum()
     involved = max(1.0, norm_inf(b[np.abs(y) > _NO_PART * norm_inf(y)]))
-    significant = -(scaled.b @ y) > _SIGNIFICANT * (scaled.abs_b @ np.abs(y))
-    return bool(significant and margin > sureness * _RULED_OUT * leak * involved)
+    return bool(
+        margin > _SIGNIFICANT * (terms @ np.abs(y)) + sureness * _RULED_OUT * leak * involved
+    )
 
 
 def descent_ray(

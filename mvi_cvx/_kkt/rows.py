@@ -11,6 +11,8 @@ from mvi_cvx._types import Array, Indices, Matrix
 
 # Below this many entries, SciPy's sparse overhead outweighs the arithmetic.
 _SMALL = 20_000
+# From this share of nonzeros, long rows are multiplied as a dense block.
+_FULL = 0.3
 
 
 def compact(matrix: Matrix) -> Matrix:
@@ -49,7 +51,8 @@ class Rows:
         self.lone_columns, self.lone_values = (v[A.indptr[self.lone]] for v in (A.indices, A.data))
 
         self.A = compact(A)
-        if sp.issparse(self.A) and A.nnz > max(_SMALL, 0.3 * self._long_rows.size * self.width):
+        in_long_rows = A.nnz - self.lone.size
+        if in_long_rows > max(_SMALL, _FULL * self._long_rows.size * self.width):
             short = sp.diags_array(1.0 * (self.counts == 1)) @ A
             self.A = _MostlyDense(self._long, self._long_rows, short.tocsr())
         self.At = self.A.T

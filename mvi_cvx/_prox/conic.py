@@ -20,8 +20,8 @@ from mvi_cvx._kkt.newton import ACCURATE, LAST_RESORT
 from mvi_cvx._kkt.scaled import PrimalDual, ScaledProgram
 from mvi_cvx._kkt.system import KKTPoint
 from mvi_cvx._layout import Layout
-from mvi_cvx._prox.base import FlatProx
 from mvi_cvx._prox.affine_piece import AffinePiece, build_piece, piece_cost
+from mvi_cvx._prox.base import FlatProx
 from mvi_cvx._prox.subproblem import SMALLEST, ProxSystem, solve_cold
 from mvi_cvx._types import Array, Indices, Step
 

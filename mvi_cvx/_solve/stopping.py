@@ -18,7 +18,7 @@ _LOOSEST = 1e-3
 _WELL_WITHIN = 1e-3
 _ROUNDING = 2e-15
 # Whatever tol is, a second-order stage goes on to this error if it can: the last digits are cheap.
-_AMPLE = 1e-9
+_AMPLE = 1e-8
 # Whatever the residual says, the check runs at this iteration, and then at growing intervals.
 _FIRST_CHECK, _SPACING = 8, 1.3
 # After this many iterations, an error that stays above this share of the last has stagnated.

@@ -91,7 +91,7 @@ def lost_load(rng):
     right = np.clip(load - (np.cumsum(cap) - cap)[:, None], 0, cap[:, None])
     price = np.append(cost, penalty)[np.searchsorted(np.cumsum(cap), load)]
     X, shed = cp.Variable((plants, hours), nonneg=True), cp.Variable(hours, nonneg=True)
-    limits = [cp.sum(X, axis=0) + shed == load, X <= cap[:, None]]
+    limits = [cp.sum(X, axis=0) + shed == load, cap[:, None] >= X]
     limits += [cp.abs(cp.diff(X, axis=1)) <= 1.5 * cap[:, None]] * (rng.random() < 0.7)
     T = [np.tile(cost[:, None], hours), np.full(hours, penalty)]
 

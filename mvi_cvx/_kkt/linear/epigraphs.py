@@ -66,7 +66,7 @@ class Condensed(Regularised):
         weights, relative = G.weights.copy(), relative.copy()
         weights[first] = relative[first] = 1 / (b**2 * w_first + a**2 * w_second)
         weights[second] = 0.0
-        reduced = found.reduced(H), scale, diagonal[found.others], G.with_weights(weights)
+        reduced = H, scale, diagonal[found.others], G.with_weights(weights)
         super().__init__(found.rows, *reduced, relative)
 
     def solve(self, f: Array, e: Array) -> tuple[Array, Array]:

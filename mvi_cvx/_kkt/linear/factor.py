@@ -8,7 +8,7 @@ import numpy as np
 from mvi_cvx._clock import time_left
 from mvi_cvx._kkt.cones import BlockFor
 from mvi_cvx._kkt.linear.epigraphs import Condensed, Epigraphs
-from mvi_cvx._kkt.linear.regularised import Regularised
+from mvi_cvx._kkt.linear.regularised import Regularised, assembly_for
 from mvi_cvx._kkt.linear.sparse import SparseAssembly
 from mvi_cvx._kkt.linear.terms import Terms
 from mvi_cvx._kkt.scaled import ScaledProgram
@@ -22,6 +22,8 @@ REGULARISATION = 1e-10
 _UNSTABLE = 1e-3
 # δ then grows by this factor, up to this size.
 _GROWTH, _LARGEST = 100.0, 1e-5
+# A column with a smaller diagonal is regularised by the size of its terms instead.
+_NO_CURVATURE = 1e-20
 # Krylov steps for one solve, and the fewer that the symmetric part alone may take.
 _KRYLOV_STEPS, _STEPS_WITHOUT_SKEW = 20, 6
 
@@ -109,33 +111,44 @@ class KKTFactor:
 
     def _factorise(self) -> None:
         time_left()
-        scaled, ratio, delta = self._scaled, self._ratio, self.regularisation
         self.__dict__.pop("_inner", None)  # Free the old one first: it may be large.
-        share, columns = 1.0 if ratio.rows is None else ratio.rows, ratio.columns
+        try:
+            self._inner = self._regularised()
+        except np.linalg.LinAlgError:
+            if not self._scaled.rows.is_sparse or self.regularisation >= _LARGEST:
+                raise
+            self.regularisation *= _GROWTH
+            self._factorise()
+
+    def _regularised(self) -> Regularised:
+        scaled, ratio, delta = self._scaled, self._ratio, self.regularisation
+        found, cones = scaled.rows.epigraphs, scaled.cones
+        rows, H = (
+            (found.rows, found.reduced(self._H)) if found.columns.size else (scaled.rows, self._H)
+        )
+        scaled.rows.is_sparse = isinstance(assembly_for(rows, cones, H), SparseAssembly)
+        share, columns = np.ones(1) if ratio.rows is None else ratio.rows, ratio.columns
         if scaled.rows.is_sparse:
             # Without pivoting, the product of the two regularisations must stay above rounding.
-            share, columns = np.minimum(share, 1.0) if np.ndim(share) else 1.0, 1.0
-        unit = self._unit / ratio.overall
-        G, self._delta = (
-            Terms(scaled.cones, self._blocks, delta * unit / share, unit),
-            delta / share,
+            share, columns = np.minimum(share, 1.0), 1.0
+        unit, self._delta = (
+            self._unit / ratio.overall,
+            delta if ratio.rows is None else delta / share,
         )
+        G = Terms(cones, self._blocks, self._delta * unit, unit)
         own = np.abs(self._H.diagonal()) / ratio.overall
-        self._diagonal = delta * np.where(own > 1e-20, np.minimum(own, 1.0), columns)
+        self._diagonal = delta * np.where(own > _NO_CURVATURE, np.minimum(own, 1.0), columns)
         self._diagonal += self._damping / ratio.overall
-        lighter = 1.0 if ratio.rows is None else G.by_term(np.minimum(ratio.rows, 1.0))
-        parts = self._H, ratio.overall, self._diagonal, G, G.weights / lighter
-        found = scaled.rows.epigraphs
-        self._inner: Regularised = (
-            Condensed(found, delta, *parts)
-            if found.columns.size
-            else Regularised(scaled.rows, *parts)
+        relative = (
+            G.weights if ratio.rows is None else G.weights / G.by_term(np.minimum(share, 1.0))
         )
-        scaled.rows.is_sparse = isinstance(self._inner.assembly, SparseAssembly)
+        parts = H, ratio.overall, self._diagonal, G, relative
+        inner = Condensed(found, delta, *parts) if found.columns.size else Regularised(rows, *parts)
         # A factorisation may miss the equations of the rows that it keeps, so those are measured.
-        kept = self._inner.kept[self._inner.kept < scaled.cones.linear]
-        self._tight = kept[G.weights[kept] > 1] if not self._inner.is_stable else kept[:0]
+        kept = inner.kept[: 0 if inner.is_stable else np.searchsorted(inner.kept, cones.linear)]
+        self._tight = kept[G.weights[kept] > 1]
         self._w = np.maximum(1 / G.weights[self._tight] - delta, 0.0)
+        return inner
 
     def _correction(self, right: Array, target: Array | None = None) -> tuple[Array, Array]:
         """The regularised system's solution, and the true system's left side there."""

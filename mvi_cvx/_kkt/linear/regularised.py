@@ -20,7 +20,15 @@ _BORDER_SHARE = 0.3
 _REFINEMENTS, _ROUNDING = 2, 1e-13
 
 
-def is_dense(rows: Rows, cones: Cones, H: Matrix) -> bool:
+def assembly_for(rows: Rows, cones: Cones, H: Matrix) -> DenseAssembly | SparseAssembly:
+    if rows.assembly is None:
+        rows.assembly = (DenseAssembly if _is_dense(rows, cones, H) else SparseAssembly)(
+            rows, cones
+        )
+    return rows.assembly
+
+
+def _is_dense(rows: Rows, cones: Cones, H: Matrix) -> bool:
     """Whether the system is best factorised as a dense matrix."""
     if rows.width <= _DENSE_WIDTH:
         return True
@@ -47,10 +55,7 @@ class Regularised:
         self._rows, self._G = rows, G
         #: Whether a solve is accurate to rounding, and whether a skew part was left out.
         self.is_stable = self.lacks_skew = False
-        if rows.assembly is None:
-            kind = DenseAssembly if is_dense(rows, G.cones, H) else SparseAssembly
-            rows.assembly = kind(rows, G.cones)
-        self.assembly = assembly = rows.assembly
+        self.assembly = assembly = assembly_for(rows, G.cones, H)
         if isinstance(assembly, DenseAssembly):
             self._solve, self.kept, self.is_stable = assembly.factorise(
                 H, scale, diagonal, G, relative

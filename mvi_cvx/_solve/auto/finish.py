@@ -37,6 +37,8 @@ _CLOSED = 1e-7
 _POLISHABLE = 0.1
 # A nonlinear T is first read this far inside the bounds. Totals of such margins are about 1.
 _INSIDE = 0.1
+# The share of its terms that a solved row may be off by, beyond its scaled data's share.
+_ROUNDING = 1e-13
 # A run that does not get that far starts again this much wider.
 _WIDER = 300.0
 # The steps of y must rule out this much more than Clarabel's certificate is asked to.
@@ -152,9 +154,9 @@ class ConicFinish:
     def _offer(self, system: MVISystem, point: KKTPoint, stage: str) -> Candidate:
         """A point for the check."""
         scaled = system.scaled
-        terms = scaled.abs_A @ np.maximum(np.abs(point.z), 1.0) + scaled.abs_b
+        terms = scaled.abs_A @ np.abs(point.z) + scaled.abs_b
         # C may be empty by less than tol, and then the residual stays above rounding.
-        if (np.abs(point.primal) > ACCURATE * scaled.cones.largest(terms)).any():
+        if (np.abs(point.primal) > LAST_RESORT + _ROUNDING * scaled.cones.largest(terms)).any():
             self._require_feasible()
         self._solved = system, point.pair
         return self._candidate(system, point, stage)._replace(inside=True, settled=True)
@@ -173,7 +175,7 @@ class ConicFinish:
         """Raises if the last step proves that there is no solution."""
         scaled, z = system.scaled, point.z
         y = scaled.cones.split(point.y - last.y)[0]
-        if separates(scaled, y, scaled.b, _SURER):
+        if separates(scaled, y, scaled.b, scaled.abs_b, _SURER):
             raise empty_set(np.abs(y))
         H = system.jacobian(z)
         origin = system.F(0 * z) if system.affine else system.F(z) - H @ z

@@ -34,6 +34,8 @@ _STICKY = 1e4
 _SWEPT, _SWEEP_COST = 2_000, 3
 # The most of its last move that a sweep carries on.
 _MOMENTUM = 0.97
+# Sweeps that multiply the merit by this are diverging.
+_SETBACK = 3.0
 # Up to this size |J| |x| is formed for a dense J.
 _SMALL = 50
 
@@ -93,7 +95,8 @@ class SeparableNewton:
                 _linearised(oracle, here, steps, slope if affine else None),
             )
             switches = 0 if before is None else np.count_nonzero((before > 0) != (slope > 0))
-            if switches > sweeps.length and (swept := sweeps(here)) is not None:
+            crawling = switches > sweeps.length or switches > fewest / 3
+            if crawling and sweeps.length and (swept := sweeps(here)) is not None:
                 here, (slope, gap) = swept, _linearised(oracle, swept, steps, None)
             self._J = None if is_matrix_free(J) else J
             if here.merit:
@@ -136,7 +139,7 @@ class _Sweeps:
     def __init__(self, oracle: Oracle, J: Matrix, steps: Array) -> None:
         self._oracle, self._J, self._steps = oracle, J, steps
         is_worthwhile = oracle.model.operator.affine and sp.issparse(J) and steps.size >= _SWEPT
-        self.length = int(sqrt(steps.size) / _SWEEP_COST) if is_worthwhile else steps.size
+        self.length = int(sqrt(steps.size) / _SWEEP_COST) if is_worthwhile else 0
 
     def __call__(self, here: _Point) -> _Point | None:
         """None, now and from now on, if the steps do not contract: J is too far from symmetric."""
@@ -148,9 +151,9 @@ class _Sweeps:
             x, last = oracle.prox(ahead - steps * oracle.T(ahead), steps), x
             ahead = x + min(count / (count + 3), _MOMENTUM) * (x - last)
         there = _point(oracle, x, oracle.T(x), self._steps)
-        if there.merit < here.merit:
+        if there.merit < _SETBACK * here.merit:
             return there
-        self.length = steps.size
+        self.length = 0
         return None
 
 

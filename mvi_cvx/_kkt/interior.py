@@ -9,7 +9,7 @@ from mvi_cvx._clock import time_left
 from mvi_cvx._errors import UndefinedError
 from mvi_cvx._kkt.cones import Cones
 from mvi_cvx._kkt.cones.base import Linearisation
-from mvi_cvx._kkt.linear import REGULARISATION, KKTFactor
+from mvi_cvx._kkt.linear import KKTFactor
 from mvi_cvx._kkt.system import KKTPoint, KKTSystem, Ratio, Scales
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._types import Array
@@ -108,7 +108,8 @@ def interior_steps(
 class _Run:
     def __init__(self, system: KKTSystem, z: Array, spread: float, stay_inside: bool) -> None:
         self._system, self._stay_inside = system, stay_inside
-        self._regularisation, self._restarts = REGULARISATION, _RESTARTS if system.affine else 0
+        self._regularisation: float | None = None
+        self._restarts = _RESTARTS if system.affine else 0
         slope = max(norm_inf(system.jacobian(z).diagonal()), 1.0) if system.affine else np.inf
         F = norm_inf(system.F(z))
         self._start(z, max(1.0, F / slope), max(1.0, F), spread)
@@ -182,15 +183,12 @@ class _Run:
         longest, best = step.length, step.end
         if best is None:
             raise np.linalg.LinAlgError("no interior step")
-        self._regularisation = newton.factor.regularisation
+        delta = newton.factor.regularisation
         # A long step that leaves the residual where it was has been regularised away.
-        stuck = max(
-            0.8 * norm_inf(here.primal),
-            best.mu / self.scales.dual,
-            _SETTLED * self.scales.primal * (not newton.factor.is_stable),
-        )
+        stuck = max(0.8 * norm_inf(here.primal), best.mu / self.scales.dual, 10 * newton.ignored)
         if longest > 0.5 and norm_inf(best.primal) > stuck:
-            self._regularisation = max(self._regularisation / 100, _LEAST_REGULARISATION)
+            delta = max(delta / 100, _LEAST_REGULARISATION)
+        self._regularisation = delta
         self._here, self.scales = best, self._system.scales(best.z, best.F)
         return best
 
@@ -245,7 +243,7 @@ class _Directions:
         scales: Scales,
         parts: list[Linearisation],
         radius: float,
-        regularisation: float,
+        regularisation: float | None,
     ) -> None:
         self._scaled = scaled = system.scaled
         self._here = here
@@ -265,6 +263,8 @@ class _Directions:
         self._enough = _SETTLED * primal
         # The goal is for a 2-norm, over which a large system's residual spreads.
         self._spread = max(1.0, np.sqrt(here.z.size + here.y.size) / _SPREAD)
+        #: The residual that a solve may leave, however small the right side.
+        self.ignored = 0.0 if self.factor.is_stable else self._spread * self._enough
 
     def direction(self, target: Array, share: float, inexact: float) -> _Move:
         """Has dy + inv(W'W) ds = target, and removes `share` of the residuals."""

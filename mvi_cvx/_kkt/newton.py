@@ -37,8 +37,6 @@ _SMALL = 300
 # into multipliers of rounding / δ, so δ is raised to the second over the error, at most the third.
 _REBOUND, _NOISE, _MOST_REGULARISATION = 30.0, 1e-12, 1e-3
 _LEAST_REGULARISATION = 1e-16
-# Without pivoting, active rows beside a singular H need this much.
-_WITHOUT_PIVOTING = 1e-8
 # A linear solve may leave this share of the residual: where a step is exact, and where it is not.
 _INEXACT = {True: 1e-9, False: 1e-4}
 # A step that multiplies the residual by the first is cut by the second, down to the third.
@@ -87,9 +85,7 @@ class Newton:
             self.kept, self._last, self._A = None, None, system.scaled.A
         exact, piecewise = _EXACT[bool(system.scaled.cones.curved)], _is_piecewise(system)
         here = best = self._first(system, start)
-        self._regularisation = REGULARISATION
-        if system.scaled.rows.is_sparse:
-            self._regularisation = _WITHOUT_PIVOTING
+        self._regularisation: float | None = None
         # With little patience, a step that needs cutting is as good as a failure.
         self._is_brief = patience <= _BRIEF
         fewest, idle, gain = inf, 0, 0.0
@@ -99,13 +95,14 @@ class Newton:
             if here.error <= exact or idle >= (1 if least <= ACCURATE else patience):
                 return
             time_left()
+            delta = self._regularisation or REGULARISATION
             wanted = min(_NOISE / least, _MOST_REGULARISATION)
-            if _REBOUND * least < min(here.error, 1e-5) and 10 * self._regularisation < wanted:
+            if _REBOUND * least < min(here.error, 1e-5) and 10 * delta < wanted:
                 here, self.kept, idle, self._regularisation = best, None, 0, wanted
             switches = self._switches(system, here)
             if piecewise and not switches and 0.1 < gain < 1 and least < _NEAR:
                 # On a fixed active set, only the regularisation can slow the steps down.
-                self._regularisation = max(self._regularisation / 100, _LEAST_REGULARISATION)
+                self._regularisation = max(delta / 100, _LEAST_REGULARISATION)
             try:
                 reuse = not switches and self._is_current(system, here, gain)
                 # Half a step breaks the cycles that an active set can fall into.

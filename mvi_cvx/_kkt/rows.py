@@ -59,7 +59,6 @@ class Rows:
         #: What the linear systems have worked out about these rows, and keep between steps.
         self.assembly: Any = None
         self.epigraphs: Any = None
-        self.is_sparse = False
 
     def largest_products(self, by_column: Array) -> Array:
         """For each row, the largest magnitude of an entry times `by_column`."""

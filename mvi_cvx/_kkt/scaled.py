@@ -17,6 +17,10 @@ from mvi_cvx._types import Array, Matrix
 FLOOR = 1e-3
 # From this share of nonzeros, BLAS multiplies a matrix faster than its sparse form does.
 _DENSE_SHARE = 0.2
+# Within this share of the largest entry, one is on its bound.
+_ON_BOUND = 1e-12
+# Below this share of the largest, an entry of a rough solution may be noise.
+_NOISE = 1e-4
 
 
 class PrimalDual(NamedTuple):
@@ -85,14 +89,14 @@ class ScaledProgram:
         z = pair.z * self.scaling.columns
         rows, columns, values, _ = self.snapshot.bounds
         distance = np.abs(z[columns] - values) / self.scaling.columns[columns]
-        active = (pair.y[rows] > 0) & (distance <= 1e-10 * np.abs(pair.z).max())
+        active = (pair.y[rows] > 0) & (distance <= _ON_BOUND * np.abs(pair.z).max())
         z[columns[active]] = values[active]
         return self.snapshot.clip(self.snapshot.point(z))
 
     def sizes(self, z: Array) -> Array:
         """The sizes of a rough z in the user's units; 0 for entries that may be noise."""
         sizes = np.abs(z)
-        return np.where(sizes > 1e-4 * sizes.max(), sizes * self.scaling.columns, 0.0)
+        return np.where(sizes > _NOISE * sizes.max(), sizes * self.scaling.columns, 0.0)
 
     def scale(self, pair: PrimalDual) -> PrimalDual:
         y = _apply((M.T for M in reversed(self.scaling.inverse_rows)), pair.y)

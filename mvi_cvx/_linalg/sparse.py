@@ -28,6 +28,8 @@ _WIDE_BORDER = 25
 _BORDER_DENSITY = 0.15
 # Below this order the first factorisation is too quick to be worth a look at its fill.
 _SMALL_ORDER = 1_000
+# The share of its terms that rounding may leave in a pivot.
+_GUARD = 2e-15
 
 
 class Pattern:
@@ -86,6 +88,8 @@ class _Ordered:
         #: Each QDLDL analysis holds one factor at a time, so it is lent to one solver at a time.
         self._analyses: list[tuple[qdldl.Solver, weakref.ref[Solver]]] = []
         self._order: Indices | None = None
+        self._diagonal = starts[1:] - 1
+        self._crossing: tuple[Indices, Indices, Indices] | None = None
         self._whole: tuple[Matrix, Indices] | None = None
         #: Operations for each entry of L.
         self.work = 0.0
@@ -95,9 +99,32 @@ class _Ordered:
             solve = self._by_qdldl(symmetric)
             if skew is None:
                 return solve
+        symmetric = self._guarded(symmetric)
         if skew is None and self.work <= _HEAVY:
             return self._by_qdldl(symmetric)
         return self._by_superlu(symmetric, 0.0 if skew is None else skew)
+
+    def _guarded(self, values: Array) -> Array:
+        """Each pivot raised above the rounding that earlier pivots of the other sign leave in it.
+
+        A dependent row's pivot is all rounding. Solvers that see their pivots replace it then.
+        """
+        pivots, size = values[self._diagonal], self._diagonal.size
+        if self._crossing is None:
+            assert self._order is not None
+            place, signs = np.argsort(self._order), pivots > 0
+            slots = np.flatnonzero(signs[self._rows] != signs[self._columns])
+            ends = self._rows[slots], self._columns[slots]
+            is_first = place[ends[0]] < place[ends[1]]
+            self._crossing = slots, np.where(is_first, *ends), np.where(is_first, *ends[::-1])
+        slots, earlier, later = self._crossing
+        if not slots.size:
+            return values
+        squares, grown, values = values[slots] ** 2, np.zeros(size), values.copy()
+        for _ in range(2):  # The earlier pivots have grown as well.
+            grown = np.bincount(later, squares / (np.abs(pivots) + grown)[earlier], size)
+        values[self._diagonal] += np.copysign(_GUARD * grown, pivots)
+        return values
 
     def _by_qdldl(self, values: Array) -> Solver:
         self._upper.data = values

@@ -18,6 +18,8 @@ from mvi_cvx._types import Array, Matrix
 
 #: δ, relative to the scaled data. It makes the matrix quasi-definite where z or y is not unique.
 REGULARISATION = 1e-10
+# Without pivoting, the product of two such pivots must stay above rounding.
+_WITHOUT_PIVOTING = 1e-8
 # A solve that misses its own, regularised, equations by this share has met a bad pivot.
 _UNSTABLE = 1e-3
 # δ then grows by this factor, up to this size.
@@ -52,12 +54,22 @@ class KKTFactor:
         ratio: Ratio,
         unit: Array | float,
         damping: Array | float = 0.0,
-        regularisation: float = REGULARISATION,
+        regularisation: float | None = None,
     ) -> None:
         self._scaled, self._H, self._blocks, self._ratio = scaled, H, blocks, ratio
-        self._unit, self._damping, self.regularisation = unit, damping, regularisation
+        self._unit, self._damping = unit, damping
         if scaled.rows.epigraphs is None:
             scaled.rows.epigraphs = Epigraphs(scaled)
+        found = scaled.rows.epigraphs
+        self._rows, self._reduced = (
+            (found.rows, found.reduced(H)) if found.columns.size else (scaled.rows, H)
+        )
+        self._is_sparse = isinstance(
+            assembly_for(self._rows, scaled.cones, self._reduced), SparseAssembly
+        )
+        self.regularisation: float = regularisation or (
+            _WITHOUT_PIVOTING if self._is_sparse else REGULARISATION
+        )
         self._factorise()
 
     @property
@@ -115,7 +127,7 @@ class KKTFactor:
         try:
             self._inner = self._regularised()
         except np.linalg.LinAlgError:
-            if not self._scaled.rows.is_sparse or self.regularisation >= _LARGEST:
+            if not self._is_sparse or self.regularisation >= _LARGEST:
                 raise
             self.regularisation *= _GROWTH
             self._factorise()
@@ -123,13 +135,9 @@ class KKTFactor:
     def _regularised(self) -> Regularised:
         scaled, ratio, delta = self._scaled, self._ratio, self.regularisation
         found, cones = scaled.rows.epigraphs, scaled.cones
-        rows, H = (
-            (found.rows, found.reduced(self._H)) if found.columns.size else (scaled.rows, self._H)
-        )
-        scaled.rows.is_sparse = isinstance(assembly_for(rows, cones, H), SparseAssembly)
+        rows, H = self._rows, self._reduced
         share, columns = np.ones(1) if ratio.rows is None else ratio.rows, ratio.columns
-        if scaled.rows.is_sparse:
-            # Without pivoting, the product of the two regularisations must stay above rounding.
+        if self._is_sparse:
             share, columns = np.minimum(share, 1.0), 1.0
         unit, self._delta = (
             self._unit / ratio.overall,

@@ -39,6 +39,8 @@ _POLISHABLE = 0.1
 _INSIDE = 0.1
 # The share of its terms that a solved row may be off by, beyond its scaled data's share.
 _ROUNDING = 1e-13
+# Polishes on the way. A run that has needed more is degenerate, and is better off going on.
+_TRIES = 2
 # A run that does not get that far starts again this much wider.
 _WIDER = 300.0
 # The steps of y must rule out this much more than Clarabel's certificate is asked to.
@@ -112,6 +114,7 @@ class ConicFinish:
         self, system: MVISystem, z: Array, spread: float, inside: bool
     ) -> Generator[Candidate, None, KKTPoint | None]:
         best = last = None
+        tries = iter(range(_TRIES))
         scaled, rows = system.scaled, system.scaled.rows
         first = _FIRST_DENSE_POLISH if rows.csr.nnz > _DENSE_COLUMNS * rows.width else _FIRST_POLISH
         for point, due in with_polish_points(interior_steps(system, z, spread, inside), first):
@@ -121,10 +124,14 @@ class ConicFinish:
             yield self._candidate(system, point, "interior-point")
             if last is not None and _is_stuck(last, point):
                 self._look_for_rays(system, last, point)
-            if due:
+            if due and next(tries, None) is not None:
                 yield from self._polish(system, point, _BRIEF - bool(scaled.cones.curved))
             # Where the polish fails, as on most degenerate curved cones, the path itself ends well.
-            if last is not None and point.error < ACCURATE and _has_closed(scaled, last, point):
+            if (
+                last is not None
+                and point.error < 10 * ACCURATE
+                and _has_closed(scaled, last, point)
+            ):
                 yield self._offer(system, point, "interior-point")._replace(can_improve=True)
             best, last = better(best, point), point
         if best is not None and best.error < _PASSABLE:
@@ -192,11 +199,12 @@ class ConicFinish:
 
 
 def _has_closed(scaled: ScaledProgram, last: KKTPoint, point: KKTPoint) -> bool:
+    """Whether x has stopped moving, or on polyhedra, moves only among the solutions."""
+    gap, size = point.s @ point.y, norm_inf(point.z * scaled.weights)
+    if not scaled.cones.curved and gap < scaled.cones.degree * (_CLOSED * size) ** 2 / 10:
+        return True
     moved = norm_inf((point.z - last.z) * scaled.weights)
-    return bool(
-        2 * point.s @ point.y < last.s @ last.y
-        and moved < _CLOSED * norm_inf(point.z * scaled.weights)
-    )
+    return bool(2 * gap < last.s @ last.y and moved < _CLOSED * size)
 
 
 def _is_stuck(last: KKTPoint, point: KKTPoint) -> bool:

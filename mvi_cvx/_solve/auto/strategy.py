@@ -85,7 +85,7 @@ class Auto:
         if loop.splitting is not None:
             yield from loop.run(_USUAL_SPLITTING)
             cost = model.semidefinite_cost(loop.splitting.flops_per_iteration)
-            yield from loop.run_while_quicker_than(cost)
+            yield from loop.run_while_quicker_than(cost + model.differencing_cost())
         elif model.is_small or model.is_conic:
             # Interior-point steps forget their start, and a given one may select among solutions.
             yield from loop.run(int(given and not model.is_separable))

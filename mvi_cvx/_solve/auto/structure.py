@@ -4,13 +4,14 @@ Costs are rough, in operations at the speed of BLAS or in iterations of the loop
 which stage goes first.
 """
 
+from contextlib import suppress
 from math import sqrt
 
 import numpy as np
 
 from mvi_cvx._errors import UndefinedError
 from mvi_cvx._low_rank import SparsePlusLowRank, is_matrix_free
-from mvi_cvx._solve.auto.jacobians import DIFFERENCE_LIMIT, jacobian_at
+from mvi_cvx._solve.auto.jacobians import DIFFERENCE_LIMIT, cheap_jacobian_at, jacobian_at
 from mvi_cvx._solve.oracle import Oracle
 from mvi_cvx._types import Array
 
@@ -18,6 +19,8 @@ from mvi_cvx._types import Array
 _SMALL = 50
 # Differencing takes a T call for each column, but seldom more than this many.
 _MOST_DIFFERENCES = 1_000
+# From this size, differencing a dense Jacobian for each of a run's steps is dearer than splitting.
+_WIDE = 200
 # Semidefinite blocks that cost more operations than this are split before they are factorised.
 _DEAR = 2e7
 # Factorisations in an interior-point run with its polish.
@@ -40,7 +43,13 @@ class Structure:
         """Whether a prox or a second-order step would cost many steps of the splitting."""
         if not self.is_conic:
             return self._model.prox.decomposes and not self.is_small
-        return self._semidefinite_flops() > _DEAR or not self.has_matrix(self._x)
+        if self._semidefinite_flops() > _DEAR or not self.has_matrix(self._x):
+            return True
+        with suppress(UndefinedError):
+            # A dense Jacobian would be differenced, column by column, at every step.
+            if self.is_black_box and self._x.size > _WIDE:
+                return cheap_jacobian_at(self._oracle, self._x, self._oracle.T(self._x)) is None
+        return False
 
     def has_matrix(self, x: Array) -> bool:
         """Whether the entries of T's Jacobian are to be had."""
@@ -60,6 +69,10 @@ class Structure:
         if isinstance(J, np.ndarray):
             return _SMALL_RUN + len(J) / 4
         return _SMALL_RUN + (J.rank if isinstance(J, SparsePlusLowRank) else 0) + sqrt(J.shape[0])
+
+    def differencing_cost(self) -> float:
+        """The T calls of an interior-point run, if it has to difference every column."""
+        return _FACTORISATIONS * self._x.size / 2 if self.is_black_box else 0.0
 
     def semidefinite_cost(self, flops_per_iteration: float) -> float:
         """What the dense blocks of semidefinite cones add to that. It needs the cones compiled."""

@@ -1,4 +1,4 @@
-"""Diode circuits, declared in Python or read from a SPICE netlist."""
+"""Circuits of diodes, switches and transistors, declared in Python or read from a SPICE netlist."""
 
 from mvi_cvx.circuits._circuit import Circuit
 from mvi_cvx.circuits._errors import CircuitError, NetlistWarning

@@ -25,8 +25,9 @@ _UNSEEN = 0.25
 # The bend is of lower order than the estimate, and need only catch its gross failures.
 _BEND_SLACK = 10.0
 # Between the reported points only a step's end matters, whose error is far below the estimate. A
-# junction's charge, which no slow oscillation builds on, may use that by this factor.
-_CHARGE_SLACK = 100.0
+# junction's charge may use that by the first factor, or by the second in reverse, where it can ring
+# for many cycles and its errors add up.
+_CHARGE_SLACK, _RINGING_SLACK = 100.0, 10.0
 # Where transistors may latch, a potential's defect must stay below this part of the largest.
 _LATCHING = 0.01
 
@@ -43,6 +44,7 @@ class Accuracy:
         self._latches = network.amplifies and bool(network.laws)
         self._charges = bool(network.is_charge.any())
         self._charge_weights = np.where(network.is_charge, 1 / _CHARGE_SLACK, 1.0)
+        self._ringing_weights = np.where(network.is_charge, 1 / _RINGING_SLACK, 1.0)
         knees = network.laws.knees
         self._knees = (
             knees if knees is not None and len(knees.input) and len(network.stores) else None
@@ -68,8 +70,8 @@ class Accuracy:
             network.amperes, _LEAST_SIEMENS * self.volts, states[~capacitor].max(initial=0)
         )
         amperes = self._peaks[nodes:][network.tail != network.head].max(initial=amperes)
-        largest = np.where(capacitor, self.volts, amperes)
-        self._least_state, self._noise = self._small * largest, _NOISE * largest
+        states = np.where(capacitor, self.volts, amperes)
+        self._least_state, self._noise = self._small * states, _NOISE * states
         flows = np.where(capacitor, amperes, self.volts)
         self._least_rate = _SMALL * flows / network.value[network.stores]
         self._most_peak = np.where(network.is_charge, self.volts, np.inf)
@@ -101,7 +103,7 @@ class Accuracy:
         allowed, drift = self._tol * (size + self._least_state), states[0] - state
         ratios = np.abs(drift) / allowed
         if self._charges and not shown:
-            ratios *= self._charge_weights
+            ratios *= np.where(state > 0, self._charge_weights, self._ringing_weights)
         if shown:
             # The states can be right while the flows are not, as in a clamped capacitor.
             defect, scale = np.abs(drift), EMBEDDED * h
@@ -125,6 +127,18 @@ class Accuracy:
             error = max(error, self._junction_error(h, step, allowed, settles))
         return error, settles
 
+    def errors(self, h: float, start: Array, x: Array) -> Array:
+        """`error` for steps on end from the point `start`, all shown, without smooth laws."""
+        network, scale = self._network, EMBEDDED * h
+        self._rescale()
+        gaps = x[:, 0] - np.vstack([start, x[:-1, -1]])
+        drift = np.abs(network.states(gaps))
+        defect = np.maximum(drift, scale * np.abs(network.rates(gaps)))
+        rates = np.maximum(self._rate_peaks, np.abs(network.rates(x[:, -1]))) + self._least_rate
+        size = np.maximum(self._state_peaks, np.abs(network.states(x[:, -1]))) + self._least_state
+        flows = defect / (_DEFECT * self._tol * scale * rates + self._noise)
+        return np.maximum(drift / (self._tol * size), flows).max(axis=1, initial=0.0)
+
     def _remembered(self, step: Step, drift: Array, allowed: Array) -> float:
         """What two such steps would leave of the errors in the junctions' charges.
 
@@ -135,7 +149,7 @@ class Accuracy:
         network = self._network
         for _ in range(2):
             drift = network.states(step.carry(drift * network.is_charge))
-        return (np.abs(drift) / allowed)[network.is_charge].max() / _CHARGE_SLACK
+        return (np.abs(drift) / allowed)[network.is_charge].max() / _RINGING_SLACK
 
     def _junction_error(self, h: float, step: Step, allowed: Array, settles: bool) -> float:
         """What the estimate can miss where a junction starts or stops conducting."""

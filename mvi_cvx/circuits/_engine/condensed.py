@@ -156,6 +156,18 @@ class CondensedSteps:
 
         return Step(z.dot(condensed.x), u, lambda: np.abs(z).dot(condensed.uncertainty), carry)
 
+    def solve_many(self, h: float, setting: Setting, state: Array, drive: Array) -> Array:
+        """The unknowns of steps on end, if there are no smooth laws. `drive` has a row for each."""
+        stages, stores = self._stages(h, setting), self._stores
+        x, to_z = stages.condensed.x, stages.to_z.T
+        forced = drive.reshape(len(drive), -1) @ to_z[stores:-1] + to_z[-1]
+        to_state = self._euler.network.states(x)
+        carry, states = to_z[:stores, -len(x) :] @ to_state, [state]
+        for push in forced[:-1, -len(x) :] @ to_state:
+            states.append(states[-1].dot(carry) + push)
+        z = forced + np.array(states) @ to_z[:stores]
+        return (z.reshape(-1, len(x)) @ x).reshape(len(drive), _STAGES, -1)
+
     def solve_rows(
         self, h: float, setting: Setting, states: Array, drive: Array, u: Array
     ) -> tuple[Array, Mask]:

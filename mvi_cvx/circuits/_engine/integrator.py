@@ -5,7 +5,6 @@ there. What no step can resolve, such as a charge that moves at once, is crossed
 """
 
 import math
-from collections import Counter
 from functools import partial
 from typing import NamedTuple
 
@@ -15,6 +14,8 @@ from mvi_cvx._types import Array
 from mvi_cvx.circuits import _limits
 from mvi_cvx.circuits._engine.accuracy import Accuracy
 from mvi_cvx.circuits._engine.events import Event, first_event
+from mvi_cvx.circuits._engine.gliding import Glider
+from mvi_cvx.circuits._engine.jumps import PAST_A_JUMP, Jumps
 from mvi_cvx.circuits._engine.modes import Setting
 from mvi_cvx.circuits._engine.pacing import UNSOLVED, Pace
 from mvi_cvx.circuits._engine.pivoting import Equations, Point
@@ -23,7 +24,6 @@ from mvi_cvx.circuits._engine.schemes import RADAU, cubic_at
 from mvi_cvx.circuits._engine.search import Search
 from mvi_cvx.circuits._engine.sources import Sources
 from mvi_cvx.circuits._engine.steps import Step, Steps
-from mvi_cvx.circuits._errors import CircuitError, listing
 
 # The length of a step to an event is rounded to so many bits, so that it recurs.
 _EVENT_BITS = 13
@@ -31,15 +31,6 @@ _EVENT_BITS = 13
 _LANDING = 2.0**-10
 # How often the valves may change at one instant, and go round at ever shorter steps, before a jump.
 _PIVOTS, _CYCLES = 16, 3
-# Events that keep cutting steps to this part of their length, and below the longest jump, lead to a
-# jump too, once one mode has come up so many times among them.
-_STALL, _STALLS = 0.05, 3
-# Jumps on end double, to get past a tie that rounding hides, up to this many shortest steps.
-_LONGEST_JUMP = 2.0**20
-# A step this many times as long as a jump is tried after it, and shows that the trouble is over.
-_PAST_A_JUMP = 2.0**12
-# So many jumps on end mean that the run would never finish.
-_MOST_JUMPS = 200
 
 
 class _Trial(NamedTuple):
@@ -61,6 +52,8 @@ class Integrator:
     _state: Array
     _x: Array
     _u: Array
+    #: The laws' inputs by stage in the last step that was taken, and its length.
+    _taken: tuple[Array, float]
 
     def __init__(
         self,
@@ -74,10 +67,10 @@ class Integrator:
         self._euler, self._steps, self._recorder, self._tol = euler, steps, recorder, tol
         self._shortest, self._pace = step_range[0], Pace(step_range[1])
         self._accuracy = Accuracy(self._network, tol)
+        self._glider = Glider(self._network, steps, self._accuracy, step_range[1])
         # Lengths that differ only by the clock's rounding are made equal.
         self._tick = 2.0 ** math.floor(math.log2(self._shortest / 1024))
-        self._count = self._jumps = 0
-        self._stalls: Counter[bytes] = Counter()
+        self._jumps, self._count = Jumps(self._network, self._shortest), 0
         self.time = 0.0
 
     def begin(self, point: Point) -> None:
@@ -93,12 +86,33 @@ class Integrator:
         for stretch in range(len(corners) - 1):
             corner = self._sources.enter(stretch)
             while corner - self.time > self._shortest / 2:
-                if _STALLS in self._stalls.values() or not self._step(corner):
+                if self._jumps.stalled() or not self._step(corner):
                     self._jump(corner)
-                self._count += 1
+                self._count += 1 + self._glide(corner)
                 _limits.require(self._count, _limits.STEPS, "time steps")
             self.time, self._past, self._smooth = corner, None, False
-            self._stalls.clear()
+            self._glider.interrupt()
+
+    def _glide(self, corner: float) -> int:
+        """Take many steps at once, if the last ones suggest that; count them."""
+        if not self._smooth:
+            self._glider.interrupt()
+            return 0
+        self._glider.note(self._taken[1])
+        point, count = Point(self._x, self._setting, self._u), 0
+        while glide := self._glider.glide(self.time, corner, point):
+            (h, x), began = glide, self.time
+            states = [self._state, *self._network.states(x[:, -1])]
+            shown = self._recorder.reports_by(began + h * len(x))
+            for k, stages in enumerate(x):
+                start, self.time = self.time, began + h * (k + 1)
+                self._recorder.add_step(
+                    start, h, self.time, states[k], stages, point.setting, False
+                )
+            point, count = point._replace(x=x[-1, -1]), count + len(x)
+            self._move_to(point, shown)
+            _limits.require(self._count + count, _limits.STEPS, "time steps")
+        return count
 
     def _step(self, corner: float) -> bool:
         """Take a step, as long as its error and the next event allow. False if none will do."""
@@ -143,13 +157,7 @@ class Integrator:
                 mantissa, exponent = math.frexp(at * trial.length)
                 aim = math.ldexp(math.floor(mantissa * 2**_EVENT_BITS + 2), exponent - _EVENT_BITS)
             else:
-                stall = min(
-                    _STALL * h, _STALL * (corner - self.time), _LONGEST_JUMP * self._shortest
-                )
-                if trial.event and at * trial.length < stall:
-                    self._stalls[setting.key] += 1
-                else:
-                    self._stalls.clear()
+                self._jumps.note_step(setting.key, at * trial.length, min(h, corner - self.time))
                 self._pace.accept(end, trial.length, error)
                 self._accept(trial, shown, settles)
                 return True
@@ -205,28 +213,19 @@ class Integrator:
         self._recorder.add_step(began, span, end, self._state, step.x, setting, settles)
         self._move_to(point, shown)
         self.time, self._smooth = end, not (event or settles)
-        self._taken = step.u, span
+        self._taken = step.u, trial.length
         self._past = (step.u, began, span) if self._smooth else None
-        if self._jumps and end - began >= _PAST_A_JUMP * self._jump_length() / 4:
-            self._jumps = 0
 
     def _move_to(self, point: Point, shown: bool) -> None:
         self._x, self._setting, self._u = point
         self._state = self._network.states(point.x)
         self._accuracy.note(point.x, self._state, shown)
 
-    def _jump_length(self) -> float:
-        return self._shortest * min(2.0**self._jumps, _LONGEST_JUMP)
-
     def _jump(self, corner: float) -> None:
         """Cross what no step can resolve by backward Euler, which never overshoots."""
-        if self._jumps > _MOST_JUMPS:
-            raise self._too_fast()
-        h = min(self._jump_length(), corner - self.time)
+        h = min(self._jumps.next_length(), corner - self.time)
         self.time += h
-        self._jumps += 1
-        self._stalls.clear()
-        self._pace.restart(_PAST_A_JUMP * h)
+        self._pace.restart(PAST_A_JUMP * h)
         equations = Equations(h, self._state, self._network.drive(np.array(self.time)), False)
         point = self._euler.solve(equations, Point(self._x, self._setting, self._u))
         self._move_to(point, False)
@@ -236,13 +235,3 @@ class Integrator:
         changes[: self._modes.valve_count] = False
         if changes.any():
             self._setting = self._modes.pivot(self._setting, point.x, changes)
-
-    def _too_fast(self) -> CircuitError:
-        network = self._network
-        sharp = [s.name for s in network.owners(network.switches) if not s.hysteresis]
-        advice = f" If {listing(sharp)} chatters, give it some hysteresis." * bool(sharp)
-        return CircuitError(
-            f"the circuit changes faster than the shortest step, {self._shortest:.3g} s, can "
-            f"follow. Simulate a shorter time, or remove the smallest L and C.{advice}",
-            sharp,
-        )

@@ -108,6 +108,8 @@ class Setting:
         self.structure = modes.structure(self.closed)
         blocking, pinned = self._valves == BLOCKING, self._valves == PINNED
         self._pinned = np.flatnonzero(pinned)
+        self._least_current = np.full(len(mode), NEGLIGIBLE)
+        self._least_current[self._pinned] += SOURCE_ROUNDING * network.amperes
         #: Which guards are voltages.
         self.in_volts = np.r_[blocking, np.ones(len(self.closed), bool)]
         # A guard is the unknown `plus`, less the unknown `minus`, less `level`.
@@ -145,7 +147,7 @@ class Setting:
         return ~np.isin(self._network.sources, self.structure.redundant)
 
     def guards(self, x: Array) -> Array:
-        values = np.subtract(x.take(self._plus, -1), x.take(self._minus, -1)) - self._level
+        values = x.take(self._plus, -1) - x.take(self._minus, -1) - self._level
         if len(self._pinned):
             values[..., self._pinned] = np.abs(values[..., self._pinned])
         return values
@@ -155,8 +157,7 @@ class Setting:
         volts = self._volts(x)
         error = uncertainty.take(self._plus, -1) + uncertainty.take(self._minus, -1)
         voltage = np.minimum(error, _LARGEST_VOLTAGE_ERROR * volts) + SOURCE_ROUNDING * volts
-        error[..., self._pinned] += SOURCE_ROUNDING * self._network.amperes
-        return np.where(self.in_volts, voltage, error + NEGLIGIBLE)
+        return np.where(self.in_volts, voltage, error + self._least_current)
 
     def consistent(self, x: Array, uncertainty: Array, drive: Array) -> Mask:
         """For each point, whether the laws that `Structure` set aside hold all the same."""

@@ -146,10 +146,13 @@ class Accuracy:
         other store has its own error judged, and with it their effect on the circuit. This does not
         hold for transistors, whose charges may be all that a latch remembers.
         """
-        network = self._network
+        network, left = self._network, drift
         for _ in range(2):
-            drift = network.states(step.carry(drift * network.is_charge))
-        return (np.abs(drift) / allowed)[network.is_charge].max() / _RINGING_SLACK
+            left = network.states(step.carry(left * network.is_charge))
+        # What hardly decays may be ringing.
+        decays = _RINGING_SLACK * np.abs(left) < np.abs(drift)
+        slack = np.where(decays, _CHARGE_SLACK, _RINGING_SLACK)
+        return largest(network.is_charge * np.abs(left) / (slack * allowed))
 
     def _junction_error(self, h: float, step: Step, allowed: Array, settles: bool) -> float:
         """What the estimate can miss where a junction starts or stops conducting."""

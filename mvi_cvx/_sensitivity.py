@@ -65,9 +65,7 @@ def differentiate(
         for central in (False, True):
             try:
                 if central:
-                    prox, trial = solve_cold(
-                        model.conic.model.snapshot, step.v, step.step, True
-                    )
+                    prox, trial = solve_cold(model.conic.model.snapshot, step.v, step.step, True)
                     scaled, pair = prox.scaled, trial.pair
                 else:
                     scaled, pair = model.conic.solution(step.v, step.step)

@@ -2,11 +2,13 @@
 
 import time
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import cvxpy as cp
 import numpy as np
+from numpy.typing import ArrayLike
 
+from mvi_cvx._affine import Affine
 from mvi_cvx._check.checker import Verdict
 from mvi_cvx._cvxpy.values import store_dual, store_value
 from mvi_cvx._declaration import Declaration
@@ -27,9 +29,18 @@ from mvi_cvx._solve.run import Run
 from mvi_cvx._solve.schedule import schedule_for
 from mvi_cvx._solve.wording import Wording
 from mvi_cvx._sweep.problem import SweepableProblem
-from mvi_cvx._types import Array, Point, PointLike
-from mvi_cvx.methods._base import refuse_g
+from mvi_cvx._types import Array, MatrixLike, Multiplier, Point, PointLike
+from mvi_cvx.methods._base import MethodLike, refuse_g
 from mvi_cvx.methods._registry import resolve
+
+#: T as users may give it. A function takes one array for each variable.
+OperatorLike: TypeAlias = (
+    cp.Expression
+    | ArrayLike
+    | Sequence[cp.Expression | ArrayLike]
+    | Affine
+    | Callable[..., PointLike]
+)
 
 
 class Problem(SweepableProblem):
@@ -42,17 +53,24 @@ class Problem(SweepableProblem):
     constraints: the CVXPY constraints that, with x's attributes, make up C.
     jacobian: for a function T, a function that returns its dense or sparse Jacobian.
     prox: `prox(v, step)` for g and C together, used in place of the built-in one.
+
+    >>> import cvxpy as cp, mvi_cvx as mvi, numpy as np
+    >>> x, M = cp.Variable(2, nonneg=True), np.array([[2, 1], [-1, 2]])
+    >>> budget = cp.sum(x) <= 2
+    >>> result = mvi.Problem(x, M @ x - 6, g=cp.norm1(x), constraints=[budget]).solve()
+    >>> print(result.status, x.value.round(6), f"{budget.dual_value:.4f}")
+    solved [0.5 1.5] 2.5000
     """
 
     def __init__(
         self,
         x: cp.Variable | Sequence[cp.Variable],
-        T: Any,
+        T: OperatorLike,
         g: cp.Expression | float | None = None,
-        constraints: Iterable[cp.Constraint] = (),
+        constraints: Iterable[cp.Constraint | bool] = (),
         *,
-        jacobian: Callable[..., Any] | None = None,
-        prox: Callable[[Any, float], Any] | None = None,
+        jacobian: Callable[..., MatrixLike] | None = None,
+        prox: Callable[..., PointLike] | None = None,
     ) -> None:
         began = time.perf_counter()
         self._declared = Declaration(x, g, constraints)
@@ -67,23 +85,27 @@ class Problem(SweepableProblem):
 
     @property
     def x(self) -> cp.Variable | tuple[cp.Variable, ...]:
+        """The variable, or a tuple of them if a list was given."""
         return self._layout.variables[0] if self._layout.single else self._layout.variables
 
     @property
-    def T(self) -> Any:
+    def T(self) -> OperatorLike:
+        """The operator, as it was given."""
         return self._T
 
     @property
     def g(self) -> cp.Expression | None:
+        """The convex term; None if there is none."""
         return self._declared.g
 
     @property
     def constraints(self) -> tuple[cp.Constraint, ...]:
+        """The constraints, each once, in the order of `Result.multipliers`."""
         return self._declared.constraints
 
     def solve(
         self,
-        method: Any = "auto",
+        method: MethodLike = "auto",
         *,
         x0: PointLike | None = None,
         tol: float = 1e-8,
@@ -97,7 +119,12 @@ class Problem(SweepableProblem):
         method: "auto", another method's name, or a configured method such as `RIPCM(...)`.
         x0: the start. Without it "auto" starts from the last solution, if there is one.
         tol: the relative error that the answer is checked to.
+        max_iter: the most iterations; by default 50,000 for "auto" and 100,000 for the others.
+        time_limit: in seconds.
         callback: called with a `Progress` after each iteration; returning True stops the solve.
+        verbose: whether to print the path of the prox and a table of progress.
+
+        A solve that fails warns with a `ConvergenceWarning`, and its result says why.
         """
         result = self._solve(method, x0, Options(tol, max_iter, time_limit, callback), verbose)
         if not result.solved:
@@ -114,7 +141,7 @@ class Problem(SweepableProblem):
                 return np.inf
 
     def sensitivity(self, parameter: cp.Parameter) -> Point:
-        """dx/dp at the solution for the parameters' current values, solving first if need be.
+        """The solution's derivative in `parameter`, at the current values. It solves if need be.
 
         The shape is `x.shape + parameter.shape`; a list of variables gives a tuple. Raises
         `SensitivityError` where the solution is not unique or has a kink.
@@ -160,7 +187,9 @@ class Problem(SweepableProblem):
         self._models[1].refresh()
         return self._models
 
-    def _solve(self, method: Any, x0: PointLike | None, options: Options, verbose: bool) -> Result:
+    def _solve(
+        self, method: MethodLike, x0: PointLike | None, options: Options, verbose: bool
+    ) -> Result:
         began = time.perf_counter()
         chosen = None if isinstance(method, str) and method == "auto" else resolve(method)
         if chosen and not chosen._takes_g and not (self.g is None or self.g.is_constant()):
@@ -214,15 +243,17 @@ class Problem(SweepableProblem):
             log.finish(result)
         return result
 
-    def _keep(self, verdict: Verdict) -> tuple[Any, ...]:
+    def _keep(self, verdict: Verdict) -> tuple[Multiplier, ...]:
         """Store a solution, and return its multipliers."""
         with np.errstate(all="ignore"):
             duals = verdict.certificate.multipliers() if self.constraints else {}
         self._last_solution = verdict.x
         self._store(verdict.x, verdict.auxiliary, duals)
-        return tuple(duals.get(constraint.id) for constraint in self.constraints)
+        return tuple(duals[constraint.id] for constraint in self.constraints)
 
-    def _store(self, x: Array | None, auxiliary: dict[int, Array], duals: dict[int, Any]) -> None:
+    def _store(
+        self, x: Array | None, auxiliary: dict[int, Array], duals: dict[int, Multiplier]
+    ) -> None:
         variables = self._layout.variables
         values = [None] * len(variables) if x is None else self._layout.split(x)
         for variable, value in zip(variables, values, strict=True):

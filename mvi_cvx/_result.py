@@ -2,18 +2,34 @@
 
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
 from mvi_cvx._check.report import UNCHECKED, Check
 from mvi_cvx._output.plotting import axes
-from mvi_cvx._types import Point
+from mvi_cvx._output.table import html_table
+from mvi_cvx._types import Axes, Multiplier, Point
 
 
 class Status(StrEnum):
-    """How a solve ended. Only `SOLVED` vouches for the point."""
+    """How a solve ended. It compares equal to its string, and only "solved" vouches for the point.
+
+    solved: the point and its multipliers passed the check.
+    infeasible: C is empty. The message names constraints that conflict.
+    diverged: there is a ray of descent, or the iterates ran off. The message names the variables.
+    stalled: the iterates made no progress for a long time, or the method ended.
+    iteration_limit, time_limit: that limit was reached.
+    stopped: by the callback, or by Ctrl-C.
+    numerical_error: T was undefined wherever it was tried, or a prox had no accurate answer.
+
+    >>> import cvxpy as cp, mvi_cvx as mvi
+    >>> x = cp.Variable()
+    >>> status = mvi.Problem(x, x - 1).solve().status
+    >>> status is mvi.Status.SOLVED, status == "solved"
+    (True, True)
+    """
 
     SOLVED = "solved"
     INFEASIBLE = "infeasible"
@@ -26,7 +42,14 @@ class Status(StrEnum):
 
 
 class Record(NamedTuple):
-    """One iteration in `Result.history`."""
+    """One iteration in `Result.history`.
+
+    iteration: its number, from 1.
+    residual: that of its point, or its stage's estimate of that.
+    step: the method's step; NaN for a stage that has none.
+    stage: the method, or the stage of "auto".
+    time, operator_calls, prox_calls: seconds, and calls of T and of the prox, so far.
+    """
 
     iteration: int
     residual: float
@@ -38,7 +61,7 @@ class Record(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """What a callback receives after each iteration."""
+    """What a callback receives after each iteration: the point x, and the fields of a `Record`."""
 
     iteration: int
     x: Point
@@ -50,7 +73,26 @@ class Progress(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
-    """The point that a solve reached, how good it is, and what it cost."""
+    """The point that a solve reached, how good it is, and what it cost.
+
+    x: an array, or a tuple of them for a list of variables. Unless solved, the best point seen.
+    status, message: how the solve ended, and why.
+    residual: the max norm of x - prox(x - T x) at step 1, or with a conic prox an estimate of it.
+    check: the errors in feasibility, stationarity and complementarity, and where each is worst.
+    multipliers: those that passed the check, in the order of the constraints; empty unless solved.
+    iterations, history: their count, and a `Record` for each.
+    operator_calls, prox_calls: the method's calls of T and of the prox; the check's do not count.
+    setup_time, solve_time: in seconds.
+    method, path: the method's name, and the stages that ran. Names of stages may change.
+    prox_kind: "closed_form", "conic" or "user".
+
+    >>> import cvxpy as cp, mvi_cvx as mvi
+    >>> x = cp.Variable(2)
+    >>> limit = cp.sum(x) <= 1
+    >>> result = mvi.Problem(x, x - [3, 2], constraints=[limit]).solve()
+    >>> print(result.solved, result.x.round(6) + 0, f"{result.dual(limit):.4f}")
+    True [1. 0.] 2.0000
+    """
 
     x: Point
     status: Status
@@ -65,8 +107,7 @@ class Result:
     method: str = ""
     path: tuple[str, ...] = ()
     prox_kind: str = ""
-    #: In the order of the problem's constraints; empty unless solved.
-    multipliers: tuple[Any, ...] = ()
+    multipliers: tuple[Multiplier, ...] = ()
     check: Check = UNCHECKED
     #: Indices of the constraints that conflict, if the status is "infeasible".
     _conflict: tuple[int, ...] = ()
@@ -74,16 +115,17 @@ class Result:
 
     @property
     def solved(self) -> bool:
+        """Whether the status is "solved"."""
         return self.status is Status.SOLVED
 
-    def dual(self, constraint: cp.Constraint) -> Any:
+    def dual(self, constraint: cp.Constraint) -> Multiplier | None:
         """The multiplier that `constraint` had in this solve; None unless solved."""
         if constraint.id not in self._constraint_ids:
             raise KeyError(f"{constraint} is not a constraint of this problem.")
         return self.multipliers[self._constraint_ids.index(constraint.id)] if self.solved else None
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the residual by iteration, a colour for each stage, and return the axes."""
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the residual by iteration on `ax`, a colour for each stage, and return the axes."""
         ax = axes(ax)
         iterations = np.array([record.iteration for record in self.history])
         residuals = np.array([record.residual for record in self.history])
@@ -100,15 +142,22 @@ class Result:
         return ax
 
     def __repr__(self) -> str:
+        indent = "\n" + " " * 14
+        lines = (f"  {name:<12}" + text.replace("\n", indent) for name, text in self._summary())
+        return "\n".join([f"{type(self).__name__}: {self.status}", *lines])
+
+    def _repr_html_(self) -> str:
+        return html_table(["status", self.status], self._summary()) + self.check._repr_html_()
+
+    def _summary(self) -> list[tuple[str, str]]:
         with np.printoptions(precision=6, threshold=12, edgeitems=3, suppress=False):
-            point = str(self.x).replace("\n", "\n" + " " * 14)
-        return (
-            f"{type(self).__name__}: {self.status}\n"
-            f"  message     {self.message}\n"
-            f"  x           {point}\n"
-            f"  residual    {self.residual:.2e}\n"
-            f"  path        {' > '.join(self.path) or self.method}; {self.prox_kind} prox\n"
-            f"  work        {self.iterations} iterations, {self.operator_calls} T calls, "
-            f"{self.prox_calls} prox calls\n"
-            f"  time        {self.setup_time:.3g} s set-up, {self.solve_time:.3g} s solve"
-        )
+            point = str(self.x)
+        calls = f"{self.operator_calls} T calls, {self.prox_calls} prox calls"
+        return [
+            ("message", self.message),
+            ("x", point),
+            ("residual", f"{self.residual:.2e}"),
+            ("path", f"{' > '.join(self.path) or self.method}; {self.prox_kind} prox"),
+            ("work", f"{self.iterations} iterations, {calls}"),
+            ("time", f"{self.setup_time:.3g} s set-up, {self.solve_time:.3g} s solve"),
+        ]

@@ -15,11 +15,6 @@ import pytest
 
 import mvi_cvx as mvi
 
-# Names that do not pass yet.
-UNFINISHED = {
-    *("Problem", "Record", "Result", "Status", "GameResult", "Outcome"),
-}
-
 
 def is_ours(thing):
     return (getattr(thing, "__module__", None) or "").startswith("mvi_cvx")
@@ -88,12 +83,7 @@ EXAMPLES = [test for m in MODULES for test in doctest.DocTestFinder().find(m) if
 
 
 def each_of(things):
-    unfinished = pytest.mark.xfail(strict=False)
-    cases = [
-        pytest.param(thing, id=thing.__name__, marks=[unfinished] * (thing.__name__ in UNFINISHED))
-        for thing in things
-    ]
-    return pytest.mark.parametrize("thing", cases)
+    return pytest.mark.parametrize("thing", things, ids=lambda thing: thing.__name__)
 
 
 def own_text(thing):

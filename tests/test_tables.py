@@ -3,6 +3,7 @@
 from xml.etree import ElementTree
 
 import cvxpy as cp
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -43,3 +44,13 @@ def test_a_sweep_shows_its_first_and_last_rows_and_its_first_columns():
     expected = [*map(str, range(1, 11)), "…", *map(str, range(16, 26))]
     assert [row[header.index("<x>[0]")] for row in rows] == expected
     assert "0 scenarios" in sweep[:0]._repr_html_()
+
+
+def test_a_result_shows_with_its_check_and_the_users_names_escaped():
+    x = cp.Variable(2, name="<x>")
+    with pytest.warns(mvi.ConvergenceWarning):
+        result = mvi.Problem(x, x**3 - 5).solve("ripcm", max_iter=1)
+    summary, check = ElementTree.XML(f"<div>{result._repr_html_()}</div>")
+    rows = {row[0].text: row[-1].text for row in [*summary.iter("tr"), *check.iter("tr")]}
+    assert rows["status"] == "iteration_limit" and rows["message"] == result.message
+    assert rows["stationarity"].startswith("<x>[")

@@ -56,6 +56,7 @@ class ConicCertificate(Certificate):
         sizes = np.abs(self._z[snapshot.copies > 0])
         extent = max(min(norm_inf(sizes), 1.0), float(np.median(sizes)) if sizes.size else 0.0)
         constants = self._rows.typical(scaled.abs_b * self._active)
+        constants = np.where(constants > 0, constants, self._rows.largest(scaled.abs_b))
         lengths = np.where(constants > 0, np.minimum(extent, constants), extent)
         lengths = np.maximum(lengths, _LEAST_LENGTH)
         self._floors = FLOOR * lengths
@@ -63,6 +64,7 @@ class ConicCertificate(Certificate):
 
     def errors(self, terms: OperatorTerms) -> Errors:
         scaled, cones, slack = self._scaled, self._scaled.cones, self._slack
+        terms = self._lower_floors(terms)
         sizes = np.maximum(np.abs(self._z), self._floors[self._columns.labels])
         products = scaled.abs_A @ sizes
         row_terms = cones.largest(products + scaled.abs_b)
@@ -90,14 +92,14 @@ class ConicCertificate(Certificate):
         least = 1 / cones.largest(scaled.rows.largest_products(1 / found.scale))
         multipliers = cones.largest(np.abs(self._y))
         self._matters = multipliers > FLOOR * np.minimum(least, 1e300)
-        self._work = work = float(np.maximum(np.abs(self._z), _VANISHED * sizes) @ found.scale)
+        self._work = float(np.maximum(np.abs(self._z), _VANISHED * sizes) @ found.scale)
         gaps = np.abs(cones.total(slack * self._y))
         gaps[: cones.sizes.zero] = 0.0
         complementarity = relative(
             net_of_rounding(
-                gaps, (gaps > 0) * cones.total(row_terms * np.abs(self._y)), CREDIBLE * work
+                gaps, (gaps > 0) * cones.total(row_terms * np.abs(self._y)), CREDIBLE * self._work
             ),
-            np.minimum(row_terms * np.maximum(multipliers, least), work),
+            np.minimum(row_terms * np.maximum(multipliers, least), self._work),
         )
         return Errors(
             RowErrors(feasibility, self._place_of_row),
@@ -184,6 +186,17 @@ class ConicCertificate(Certificate):
     def disagreement(self, tol: float) -> str | None:
         z, y = self._scaled.unscale(PrimalDual(self._z, self._y))
         return self._conic.model.disagreement(z, y, tol, self._work / self._scaled.scaling.cost)
+
+    def _lower_floors(self, terms: OperatorTerms) -> OperatorTerms:
+        """A floor comes from all of x. In a group with data, it may not outweigh T's own terms."""
+        scaled, largest = self._scaled, self._columns.largest
+        data = largest(self._lifted(np.abs(terms.inner)) + np.abs(scaled.c))
+        own = data + largest(self._lifted(np.abs(terms.value) + terms.moving - terms.borrowed))
+        shares = np.where(data > 0, np.minimum(own / largest(self._lifted(terms.borrowed)), 1), 1)
+        self._floors = self._floors * shares
+        kept = scaled.snapshot.point(shares[self._columns.labels])
+        self.least_sizes = self.least_sizes * kept
+        return terms._replace(moving=terms.moving - (1 - kept) * terms.borrowed)
 
     def _lifted(self, values: Array) -> Array:
         return self._scaled.dual_scale * self._scaled.snapshot.lift(values)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,10 +19,12 @@ _FAINT = 1e-14
 _DIFFERENCED = 1e7
 # A smooth T has secants that agree to this share, at two lengths.
 _SMOOTH = 0.2
-# Entries whose way in is searched, each by a bisection.
-_SEARCHED = 20
+# Entries whose way in is searched, each by a bisection that ends at this ratio.
+_SEARCHED, _SHARP = 20, 1.001
 # Where T is undefined at 0, it is read at no more than this share of x instead.
 _FAR_IN = 1e-8
+# It has a limit there if it grows by less than the last factor between these two distances.
+_NEAR_ORIGIN, _NEARER, _LEVEL = 1e-50, 1e-100, 3.0
 
 
 class OperatorTerms(NamedTuple):
@@ -30,6 +33,8 @@ class OperatorTerms(NamedTuple):
     moving: Array
     #: T at the origin or, where it has none there, on the way to it.
     inner: Array
+    #: The part of `moving` that comes from entries counted as larger than they are.
+    borrowed: Array
 
     def on(self, entries: Indices) -> "OperatorTerms":
         return OperatorTerms(*(part[entries] for part in self))
@@ -48,24 +53,31 @@ class OperatorMeter:
         self, x: Array, Tx: Array, least_sizes: Array, by_matrix: bool = True
     ) -> OperatorTerms:
         model, sizes = self._model, np.abs(x)
+        shortfall = np.maximum(least_sizes - sizes, 0.0)
         if self._is_matrix and by_matrix:
             if self._magnitudes is None:
                 self._magnitudes = abs(model.operator.jacobian(x))
-            moving = self._magnitudes @ np.maximum(sizes, least_sizes)
+            moving = self._magnitudes @ sizes
+            borrowed = self._magnitudes @ shortfall if shortfall.any() else shortfall
         elif model.operator.affine:
-            moving = row_scales(model.T, x, Tx, np.maximum(sizes, least_sizes))
+            moving, borrowed = (row_scales(model.T, x, Tx, part) for part in (sizes, shortfall))
         else:
             moving = row_scales(model.T, x, Tx, sizes)
             if x.any():
                 restored = _with_faded_entries(model.T, x, Tx, moving, self._far_in(x))
                 Tx, moving = restored, np.where(restored == Tx, moving, 0.0)
-            if (small := sizes < least_sizes).any():
-                moving += _straight_part(model.T, x, Tx, small * least_sizes)
-        return OperatorTerms(Tx, moving, self._inner(x, (0.5, 0.9)))
+            borrowed = _straight_part(model.T, x, Tx, shortfall) if shortfall.any() else shortfall
+        return OperatorTerms(Tx, moving + borrowed, self._inner(x, (0.5, 0.9)), borrowed)
 
     def _far_in(self, x: Array) -> Array:
+        """T at the origin, or its limit there. Beside a pole, T well on the way."""
         share = min(_FAR_IN, 1 / norm_inf(x))
-        return self._inner(x, (share, share**0.5, share**0.25, 0.5))
+        inner = self._inner(x, (share, share**0.5, share**0.25, 0.5))
+        if self._at_origin is None:
+            with suppress(UndefinedError):
+                near, nearer = (self._model.T(r / norm_inf(x) * x) for r in (_NEAR_ORIGIN, _NEARER))
+                return np.where(np.abs(nearer) < _LEVEL * np.abs(near), nearer, inner)
+        return inner
 
     def _inner(self, x: Array, shares: tuple[float, ...]) -> Array:
         if self._at_origin is None and self._model.has_origin:
@@ -104,6 +116,10 @@ def _with_faded_entries(
     if not vanished.any():
         return Tx
     Tx = Tx.copy()
+
+    def is_faint(entry: int, share: float) -> bool:
+        return bool(abs(T(share * x)[entry]) < faint[entry])
+
     with suppress(UndefinedError):
         # Rounding is not smooth. Where T still is, its terms can judge it.
         far, near = ((T((1 - share) * x) - Tx) / share for share in (1e-4, 1e-7))
@@ -111,8 +127,8 @@ def _with_faded_entries(
         for _ in range(_SEARCHED):
             if not vanished.any():
                 break
-            entry = np.flatnonzero(vanished)[0]
-            low, high = edge(lambda share, j=entry: abs(T(share * x)[j]) < faint[j], 1.001)  # type: ignore[misc]
+            entry = int(vanished.argmax())
+            low, high = edge(partial(is_faint, entry), _SHARP)
             before, after = T(0.99 * low * x), T(high * x)
             ends = vanished & (np.abs(before) >= faint) & (np.abs(after) < faint)
             faded = ends & (np.abs(before) < 10 * faint)

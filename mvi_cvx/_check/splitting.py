@@ -51,7 +51,7 @@ class SplitCertificate(Certificate):
     def errors(self, terms: OperatorTerms) -> Errors:
         point = self._point
         value, moving, inner = (
-            np.append(part, np.zeros(point.z.size - part.size)) for part in terms
+            np.append(part, np.zeros(point.z.size - part.size)) for part in terms[:3]
         )
         sizes, reactions = np.maximum(np.abs(point.z), self._least), point.subgradient_terms
         fixed = np.abs(value)

@@ -39,11 +39,12 @@ _SHORT_STEP = 0.1
 _TETHER = 10.0
 # Steps are cut by the first factor this many times, and then by the second.
 _GENTLE, _GENTLE_CUTS, _HARSH, _CUTS = 0.8, 6, 0.4, 25
-_LEAST_REGULARISATION = 1e-16
 # Krylov steps do not chase a residual below this share of the point's size.
 _SETTLED = 1e-12
 # A start is moved, up to so often, if its Newton step is this many times its slacks.
 _RESTARTS, _FAR = 3, 10.0
+# It is widened by this factor once the multipliers have grown by as much.
+_OUTGROWN = 100.0
 # Where a factorisation is dear, up to so many more correctors try to lengthen a step by this much.
 _CORRECTORS, _HOPED, _LONG_STEP = 2, 0.3, 0.9
 # The solution is sought within this multiple of the start's size.
@@ -66,6 +67,8 @@ class _Move(NamedTuple):
     z: Array
     s: Array
     y: Array
+    #: What a full step would leave of the primal residual that it aims to remove.
+    unmet: Array
 
 
 class _Step(NamedTuple):
@@ -110,6 +113,7 @@ class _Run:
         self._system, self._stay_inside = system, stay_inside
         self._regularisation: float | None = None
         self._restarts = _RESTARTS if system.affine else 0
+        self._widenings = 1
         slope = max(norm_inf(system.jacobian(z).diagonal()), 1.0) if system.affine else np.inf
         F = norm_inf(system.F(z))
         self._start(z, max(1.0, F / slope), max(1.0, F), spread)
@@ -126,7 +130,7 @@ class _Run:
             s[rows] = np.where(slack[rows] > _STRICTLY * length, slack[rows], s[rows])
         centre = cones.join(b.linearise(s[b.rows], s[b.rows]).centre for b in cones.batches)
         self._here = here = self._evaluate(z, s, length * spread * slope * centre)
-        self.scales = self._system.scales(z, here.F)
+        self.scales, self._slope = self._system.scales(z, here.F), norm_inf(here.y)
         self._radius = _RADIUS * max(length, norm_inf(z))
         self._tether = _TETHER * max(norm_inf(here.dual), 1.0) / here.mu if here.mu else 0.0
 
@@ -139,6 +143,9 @@ class _Run:
         centre, affine = here.mu * cones.join(part.centre for part in parts), -here.y
         affine[: cones.sizes.zero] = 0.0
         predictor = newton.direction(affine, 1.0, _ROUGH)
+        while newton.is_held_back(predictor) and newton.factor.regularise_less():
+            predictor = newton.direction(affine, 1.0, _ROUGH)
+        self._regularisation = newton.factor.regularisation
         reach = min(1.0, _max_step(cones, here, predictor))
         if self._restarts and reach < 1 and norm_inf(predictor.z) > _FAR * self._length:
             # The solution is far beyond the start, from where every step would be short.
@@ -149,6 +156,12 @@ class _Run:
             del newton
             return self.advance()
         self._restarts = 0
+        if self._widenings and reach < _SHORT_STEP and norm_inf(here.y) > _OUTGROWN * self._slope:
+            # The multipliers have outgrown the start, and the gap is too small to let them go on.
+            self._widenings -= 1
+            self._start(here.z, self._length, _OUTGROWN * norm_inf(here.y))
+            del newton
+            return self.advance()
         centring = max((1 - reach) ** 3, _LEAST_CENTRING)
         # The gap must wait for a nonlinear residual, or the iterates jam on the boundary.
         lag = (
@@ -180,15 +193,9 @@ class _Run:
         for central, share in (max(centring, 0.5), 0.5), (1.0, 0.0 if self._system.affine else 0.2):
             if step.length < _SHORT_STEP:
                 step = max(step, aim(central, predictor, 0.0, share), key=lambda s: s.length)
-        longest, best = step.length, step.end
-        if best is None:
+        if (best := step.end) is None:
             raise np.linalg.LinAlgError("no interior step")
-        delta = newton.factor.regularisation
-        # A long step that leaves the residual where it was has been regularised away.
-        stuck = max(0.8 * norm_inf(here.primal), best.mu / self.scales.dual, 10 * newton.ignored)
-        if longest > 0.5 and norm_inf(best.primal) > stuck:
-            delta = max(delta / 100, _LEAST_REGULARISATION)
-        self._regularisation = delta
+        self._regularisation = newton.factor.regularisation
         self._here, self.scales = best, self._system.scales(best.z, best.F)
         return best
 
@@ -264,7 +271,12 @@ class _Directions:
         # The goal is for a 2-norm, over which a large system's residual spreads.
         self._spread = max(1.0, np.sqrt(here.z.size + here.y.size) / _SPREAD)
         #: The residual that a solve may leave, however small the right side.
-        self.ignored = 0.0 if self.factor.is_stable else self._spread * self._enough
+        self._ignored = self._spread * self._enough
+
+    def is_held_back(self, move: _Move) -> bool:
+        """Whether the regularisation has kept a full step from removing the primal residual."""
+        wanted = max(norm_inf(self._here.primal), 10 * self._ignored)
+        return norm_inf(move.unmet) > wanted / 2
 
     def direction(self, target: Array, share: float, inexact: float) -> _Move:
         """Has dy + inv(W'W) ds = target, and removes `share` of the residuals."""
@@ -277,7 +289,7 @@ class _Directions:
         ds[: self._scaled.cones.sizes.zero] = 0.0
         # Taken from dy, a tiny slack keeps its relative accuracy.
         ds[tight] = self._w * (target[tight] - dy[tight])
-        return _Move(dz, ds, dy)
+        return _Move(dz, ds, dy, unmet)
 
 
 def _max_step(cones: Cones, here: _Iterate, move: _Move) -> float:

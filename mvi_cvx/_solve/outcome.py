@@ -78,7 +78,8 @@ class Conclusion:
         if status is not Status.SOLVED and (is_cheap or status is Status.ITERATION_LIMIT):
             with suppress(*_CUT_SHORT):
                 verdict = test.examine(best._replace(settled=None), status is Status.STALLED)
-        if test.answer is not None and test.has_answer and status is not Status.STOPPED:
+        # Within a loose tol, a point on a ray of descent may have passed.
+        if test.answer and test.has_answer and status not in (Status.STOPPED, Status.DIVERGED):
             verdict, residual, _ = test.answer
             message = f"Checked to a relative error of {verdict.error:.1e}."
             check = self._wording.check(verdict.errors)

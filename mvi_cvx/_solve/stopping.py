@@ -18,7 +18,9 @@ _LOOSEST = 1e-3
 _WELL_WITHIN = 1e-3
 _ROUNDING = 2e-15
 # Whatever tol is, a second-order stage goes on to this error if it can: the last digits are cheap.
-_AMPLE = 1e-8
+_AMPLE = 1e-9
+# One that ends above this has not converged, and may have run off.
+_CONVERGED = 1e-6
 # Whatever the residual says, the check runs at this iteration, and then at growing intervals.
 _FIRST_CHECK, _SPACING = 8, 1.3
 # After this many iterations, an error that stays above this share of the last has stagnated.
@@ -100,7 +102,7 @@ class StoppingTest:
             return False
         verdict, residual, settled = self.answer
         well_within = verdict.error <= max(_WELL_WITHIN * self.passing, _ROUNDING)
-        return settled or residual <= self._tol or well_within
+        return (settled and verdict.error <= _CONVERGED) or residual <= self._tol or well_within
 
     def _is_promising(self, residual: float) -> bool:
         """Whether the error, if it has fallen as the residual has, now passes."""

@@ -24,6 +24,8 @@ _WITHOUT_PIVOTING = 1e-8
 _UNSTABLE = 1e-3
 # δ then grows by this factor, up to this size.
 _GROWTH, _LARGEST = 100.0, 1e-5
+# It shrinks by that factor too, down to this size, where it hides rows that are nearly dependent.
+_SMALLEST = 1e-15
 # A column with a smaller diagonal is regularised by the size of its terms instead.
 _NO_CURVATURE = 1e-20
 # Krylov steps for one solve, and the fewer that the symmetric part alone may take.
@@ -57,7 +59,7 @@ class KKTFactor:
         regularisation: float | None = None,
     ) -> None:
         self._scaled, self._H, self._blocks, self._ratio = scaled, H, blocks, ratio
-        self._unit, self._damping = unit, damping
+        self._unit, self._damping, self._least = unit, damping, _SMALLEST
         if scaled.rows.epigraphs is None:
             scaled.rows.epigraphs = Epigraphs(scaled)
         found = scaled.rows.epigraphs
@@ -81,6 +83,14 @@ class KKTFactor:
     def is_dear(self) -> bool:
         """Whether the factorisation costs many solves."""
         return self._inner.assembly.is_dear
+
+    def regularise_less(self) -> bool:
+        """Factorise again with a smaller δ, unless it is as small as has proved safe."""
+        if self.regularisation <= self._least:
+            return False
+        self.regularisation /= _GROWTH
+        self._factorise()
+        return True
 
     def solve(
         self,
@@ -108,7 +118,7 @@ class KKTFactor:
                     solution, residual = solution + change, residual - image
                 break
             if self._needs_more_regularisation(solution, residual, size):
-                self.regularisation *= _GROWTH
+                self._least = self.regularisation = _GROWTH * self.regularisation
             else:
                 limit = _STEPS_WITHOUT_SKEW if self._inner.lacks_skew else _KRYLOV_STEPS
                 solution, residual = minimal_residual(
@@ -129,7 +139,7 @@ class KKTFactor:
         except np.linalg.LinAlgError:
             if not self._is_sparse or self.regularisation >= _LARGEST:
                 raise
-            self.regularisation *= _GROWTH
+            self._least = self.regularisation = _GROWTH * self.regularisation
             self._factorise()
 
     def _regularised(self) -> Regularised:

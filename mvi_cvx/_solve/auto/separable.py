@@ -116,7 +116,9 @@ class SeparableNewton:
             collapsed = here.merit < _EXACT * recent[0] and len(recent) % 4 == 0
             settled = error < _EXACT or (error < _ACCURATE and not gained) or collapsed
             residual = norm_inf(gap / np.minimum(steps, 1.0))
-            yield Candidate(here.image, STAGE, residual=residual, inside=True, settled=settled)
+            yield Candidate(
+                here.image, STAGE, residual=residual, inside=True, settled=settled, can_improve=True
+            )
             if idle >= _PATIENCE or (settled and idle) or here.merit > _SINGULAR * recent[0]:
                 return
             if affine:

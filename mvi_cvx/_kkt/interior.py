@@ -111,7 +111,8 @@ def interior_steps(
 class _Run:
     def __init__(self, system: KKTSystem, z: Array, spread: float, stay_inside: bool) -> None:
         self._system, self._stay_inside = system, stay_inside
-        self._regularisation: float | None = None
+        #: δ for the next factorisation, and the least that is safe.
+        self._regularisation: tuple[float | None, float] = None, 0.0
         self._restarts = _RESTARTS if system.affine else 0
         self._widenings = 1
         slope = max(norm_inf(system.jacobian(z).diagonal()), 1.0) if system.affine else np.inf
@@ -145,7 +146,6 @@ class _Run:
         predictor = newton.direction(affine, 1.0, _ROUGH)
         while newton.is_held_back(predictor) and newton.factor.regularise_less():
             predictor = newton.direction(affine, 1.0, _ROUGH)
-        self._regularisation = newton.factor.regularisation
         reach = min(1.0, _max_step(cones, here, predictor))
         if self._restarts and reach < 1 and norm_inf(predictor.z) > _FAR * self._length:
             # The solution is far beyond the start, from where every step would be short.
@@ -195,7 +195,7 @@ class _Run:
                 step = max(step, aim(central, predictor, 0.0, share), key=lambda s: s.length)
         if (best := step.end) is None:
             raise np.linalg.LinAlgError("no interior step")
-        self._regularisation = newton.factor.regularisation
+        self._regularisation = newton.factor.next_regularisation, newton.factor.least
         self._here, self.scales = best, self._system.scales(best.z, best.F)
         return best
 
@@ -250,7 +250,7 @@ class _Directions:
         scales: Scales,
         parts: list[Linearisation],
         radius: float,
-        regularisation: float | None,
+        regularisation: tuple[float | None, float],
     ) -> None:
         self._scaled = scaled = system.scaled
         self._here = here
@@ -262,7 +262,7 @@ class _Directions:
         # The barrier would push z out along any ray of solutions; this holds it near its start.
         damping = system.damping(H) + here.mu / radius**2
         blocks = [part.block for part in parts]
-        self.factor = KKTFactor(scaled, H, blocks, ratio, 1.0, damping, regularisation)
+        self.factor = KKTFactor(scaled, H, blocks, ratio, 1.0, damping, *regularisation)
         linear = scaled.cones.inequalities
         self._tight = linear.start + np.flatnonzero(here.s[linear] * ratio.overall < here.y[linear])
         self._w = here.s[self._tight] / here.y[self._tight]
@@ -274,9 +274,10 @@ class _Directions:
         self._ignored = self._spread * self._enough
 
     def is_held_back(self, move: _Move) -> bool:
-        """Whether the regularisation has kept a full step from removing the primal residual."""
-        wanted = max(norm_inf(self._here.primal), 10 * self._ignored)
-        return norm_inf(move.unmet) > wanted / 2
+        """Whether the regularisation leaves a primal residual that the gap would outrun."""
+        here, unmet = self._here, norm_inf(move.unmet)
+        is_left = 2 * unmet > max(norm_inf(here.primal), self._ignored / _SHORT_STEP)
+        return is_left and unmet * norm_inf(here.y) > _SHORT_STEP * here.mu
 
     def direction(self, target: Array, share: float, inexact: float) -> _Move:
         """Has dy + inv(W'W) ds = target, and removes `share` of the residuals."""

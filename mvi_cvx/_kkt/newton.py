@@ -158,7 +158,8 @@ class Newton:
             self.kept = None  # Free the old one first: it may be large.
             H = system.jacobian(point.z)
             damping, delta = system.damping(H), self._regularisation
-            factor = KKTFactor(system.scaled, H, here.blocks, ratio, ratio.by_row, damping, delta)
+            parts = system.scaled, H, here.blocks, ratio, ratio.by_row
+            factor = KKTFactor(*parts, damping, delta, is_trial=self._is_brief)
             active = here.u[system.scaled.cones.inequalities] > 0
             self.kept = Kept(factor, H, active, here.error < _NEAR)
         factor, size = self.kept.factor, _norm(here, ratio)

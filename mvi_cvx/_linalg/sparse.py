@@ -30,6 +30,8 @@ _BORDER_DENSITY = 0.15
 _SMALL_ORDER = 1_000
 # The share of its terms that rounding may leave in a pivot.
 _GUARD = 2e-15
+# Scaling rows and columns in turn can leave mirror images this far apart.
+_UNSYMMETRIC = 1e-14
 
 
 class Pattern:
@@ -51,11 +53,11 @@ class Pattern:
         dense = _dense_lines(size, rows, columns)
         self._factors = _Bordered(rows, columns, dense) if dense.any() else _Ordered(rows, columns)
 
-    def find(self, rows: Indices, columns: Indices) -> Indices | None:
-        """The slots of some entries, or None if the pattern lacks one."""
+    def find(self, rows: Indices, columns: Indices) -> Indices:
+        """The slots of some entries; -1 where the pattern lacks one."""
         keys = self._key(rows, columns)
         slots = np.searchsorted(self._keys, keys)
-        return slots if np.array_equal(self._keys[slots], keys) else None
+        return np.where(self._keys[slots] == keys, slots, -1)
 
     @property
     def is_heavy(self) -> bool:
@@ -122,7 +124,7 @@ class _Ordered:
             return values
         squares, grown, values = values[slots] ** 2, np.zeros(size), values.copy()
         for _ in range(2):  # The earlier pivots have grown as well.
-            grown = np.bincount(later, squares / (np.abs(pivots) + grown)[earlier], size)
+            grown[:] = np.bincount(later, squares / (np.abs(pivots) + grown)[earlier], size)
         values[self._diagonal] += np.copysign(_GUARD * grown, pivots)
         return values
 
@@ -259,15 +261,21 @@ def pivoting_solver(matrix: Matrix) -> Solver:
         raise np.linalg.LinAlgError(str(error)) from error
 
 
+def purely_skew(rows: Indices, columns: Indices, values: Array) -> Mask:
+    """The entries that cancel with their mirror images."""
+    size = int(max(rows.max(), columns.max())) + 1
+    matrix = sp.csr_array((values, (rows, columns)), shape=(size, size))
+    return np.abs(values + matrix[columns, rows]) < _UNSYMMETRIC * np.abs(values)
+
+
 def split_by_symmetry(
     slots: Indices, count: int, offsets: Indices, values: Array
 ) -> tuple[Array, Array | None]:
     """(symmetric, skew) of entries that lie `offsets` to the right of the diagonal."""
     halves = np.where(offsets == 0, values, values / 2)
     symmetric = np.bincount(slots, halves, count).astype(float, copy=False)
-    skew = np.bincount(slots, halves * np.sign(offsets), count)
-    # Scaling rows and columns in turn leaves a symmetric matrix unsymmetric by rounding.
-    return symmetric, skew if (np.abs(skew) > 1e-14 * np.abs(symmetric)).any() else None
+    skew = np.bincount(slots, halves * np.sign(offsets), count).astype(float, copy=False)
+    return symmetric, skew if (np.abs(skew) > _UNSYMMETRIC * np.abs(symmetric)).any() else None
 
 
 def _superlu(matrix: Matrix, ordering: str, is_heavy: bool) -> Solver:

@@ -9,8 +9,9 @@ from mvi_cvx._clock import time_left
 from mvi_cvx._kkt.cones import BlockFor
 from mvi_cvx._kkt.linear.epigraphs import Condensed, Epigraphs
 from mvi_cvx._kkt.linear.regularised import Regularised, assembly_for
-from mvi_cvx._kkt.linear.sparse import SparseAssembly
+from mvi_cvx._kkt.linear.sparse import Omitted, SparseAssembly
 from mvi_cvx._kkt.linear.terms import Terms
+from mvi_cvx._kkt.rows import Rows
 from mvi_cvx._kkt.scaled import ScaledProgram
 from mvi_cvx._kkt.system import Ratio
 from mvi_cvx._linalg import minimal_residual, norm_inf
@@ -26,10 +27,12 @@ _UNSTABLE = 1e-3
 _GROWTH, _LARGEST = 100.0, 1e-5
 # It shrinks by that factor too, down to this size, where it hides rows that are nearly dependent.
 _SMALLEST = 1e-15
+# It also does so after this many Krylov steps on one factorisation.
+_MANY_STEPS = 6
 # A column with a smaller diagonal is regularised by the size of its terms instead.
 _NO_CURVATURE = 1e-20
-# Krylov steps for one solve, and the fewer that the symmetric part alone may take.
-_KRYLOV_STEPS, _STEPS_WITHOUT_SKEW = 20, 6
+# Krylov steps for one solve. Where the factorisation omits something, about what it saves by that.
+_KRYLOV_STEPS = {Omitted.NOTHING: 20, Omitted.SKEW_VALUES: 6, Omitted.SKEW_ENTRIES: 30}
 
 
 class Direction(NamedTuple):
@@ -45,7 +48,8 @@ class KKTFactor:
     """Solves H dz + A'dy = f and A dz - W'W (dy - target) = e.
 
     `blocks` give W'W / `unit`. `damping` adds to the regularisation of z. Refinement takes both
-    regularisations out again, and leaves the free directions where they were.
+    regularisations out again, and leaves the free directions where they were. δ starts at
+    `regularisation`, and is never lowered below `least`. A trial is not worth a larger pattern.
     """
 
     def __init__(
@@ -57,15 +61,18 @@ class KKTFactor:
         unit: Array | float,
         damping: Array | float = 0.0,
         regularisation: float | None = None,
+        least: float = 0.0,
+        is_trial: bool = False,
     ) -> None:
         self._scaled, self._H, self._blocks, self._ratio = scaled, H, blocks, ratio
-        self._unit, self._damping, self._least = unit, damping, _SMALLEST
+        self._unit, self._damping, self._is_trial = unit, damping, is_trial
+        #: The least δ that has not met a bad pivot, and the Krylov steps that δ alone has cost.
+        self.least, self._steps = max(least, _SMALLEST), 0
         if scaled.rows.epigraphs is None:
             scaled.rows.epigraphs = Epigraphs(scaled)
         found = scaled.rows.epigraphs
-        self._rows, self._reduced = (
-            (found.rows, found.reduced(H)) if found.columns.size else (scaled.rows, H)
-        )
+        self._rows: Rows = found.rows if found.columns.size else scaled.rows
+        self._reduced = found.reduced(H) if found.columns.size else H
         self._is_sparse = isinstance(
             assembly_for(self._rows, scaled.cones, self._reduced), SparseAssembly
         )
@@ -84,9 +91,15 @@ class KKTFactor:
         """Whether the factorisation costs many solves."""
         return self._inner.assembly.is_dear
 
+    @property
+    def next_regularisation(self) -> float:
+        """δ for a similar system: less, if taking it out again has cost many steps."""
+        is_costly = self._steps > _MANY_STEPS and self.regularisation > self.least
+        return self.regularisation / (_GROWTH if is_costly else 1.0)
+
     def regularise_less(self) -> bool:
         """Factorise again with a smaller δ, unless it is as small as has proved safe."""
-        if self.regularisation <= self._least:
+        if self.regularisation <= self.least:
             return False
         self.regularisation /= _GROWTH
         self._factorise()
@@ -109,6 +122,14 @@ class KKTFactor:
         right = np.concatenate([f / scale, e])
         shift = None if target is None else target / scale
         size = sqrt(right @ right) + (0.0 if shift is None else sqrt(shift @ shift))
+        solution, residual = self._refined(right, shift, size, refinements, goal)
+        misfit = norm_inf(residual) / max(norm_inf(right), 1e-300)
+        return Direction(solution[:width], solution[width:] * scale, residual[width:], misfit)
+
+    def _refined(
+        self, right: Array, shift: Array | None, size: float, refinements: int, goal: float | None
+    ) -> tuple[Array, Array]:
+        """The solution and its residual. A factorisation that proves too poor is replaced."""
         while True:
             solution, image = self._correction(right, shift)
             residual = right - image
@@ -116,20 +137,21 @@ class KKTFactor:
                 for _ in range(refinements):
                     change, image = self._correction(residual)
                     solution, residual = solution + change, residual - image
-                break
+                return solution, residual
             if self._needs_more_regularisation(solution, residual, size):
-                self._least = self.regularisation = _GROWTH * self.regularisation
+                self.least = self.regularisation = _GROWTH * self.regularisation
             else:
-                limit = _STEPS_WITHOUT_SKEW if self._inner.lacks_skew else _KRYLOV_STEPS
+                omitted = self._inner.omitted
                 solution, residual = minimal_residual(
-                    self._correction, solution, residual, goal, limit
+                    self._correction if omitted else self._counted_correction,
+                    *(solution, residual, goal, _KRYLOV_STEPS[omitted]),
                 )
-                if not self._inner.lacks_skew or sqrt(residual @ residual) <= goal:
-                    break
-                self._inner.assembly.skew_is_small = False
+                is_final = not omitted or (self._is_trial and omitted is Omitted.SKEW_ENTRIES)
+                if is_final or sqrt(residual @ residual) <= max(goal, _UNSTABLE * size):
+                    return solution, residual
+                assert isinstance(self._inner.assembly, SparseAssembly)
+                self._inner.assembly.take_in_skew()
             self._factorise()
-        misfit = norm_inf(residual) / max(norm_inf(right), 1e-300)
-        return Direction(solution[:width], solution[width:] * scale, residual[width:], misfit)
 
     def _factorise(self) -> None:
         time_left()
@@ -139,7 +161,7 @@ class KKTFactor:
         except np.linalg.LinAlgError:
             if not self._is_sparse or self.regularisation >= _LARGEST:
                 raise
-            self._least = self.regularisation = _GROWTH * self.regularisation
+            self.least = self.regularisation = _GROWTH * self.regularisation
             self._factorise()
 
     def _regularised(self) -> Regularised:
@@ -184,8 +206,12 @@ class KKTFactor:
         dual = self._H @ dz / self._ratio.overall + scaled.At @ dy
         return np.concatenate([dz, dy]), np.concatenate([dual, primal])
 
+    def _counted_correction(self, right: Array) -> tuple[Array, Array]:
+        self._steps += 1
+        return self._correction(right)
+
     def _needs_more_regularisation(self, solution: Array, residual: Array, size: float) -> bool:
-        if self._inner.lacks_skew or self.regularisation >= _LARGEST:
+        if self._inner.omitted or self.regularisation >= _LARGEST:
             return False
         width = self._diagonal.size
         error = residual[:width] - self._diagonal * solution[:width]

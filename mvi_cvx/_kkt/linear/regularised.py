@@ -4,7 +4,7 @@ import numpy as np
 
 from mvi_cvx._kkt.cones import Cones
 from mvi_cvx._kkt.linear.dense import DenseAssembly
-from mvi_cvx._kkt.linear.sparse import SparseAssembly
+from mvi_cvx._kkt.linear.sparse import Omitted, SparseAssembly
 from mvi_cvx._kkt.linear.terms import Terms
 from mvi_cvx._kkt.rows import Rows
 from mvi_cvx._linalg import nonzeros, norm_inf
@@ -53,15 +53,15 @@ class Regularised:
     ) -> None:
         """For H / scale. See `DenseAssembly.factorise` for `relative`."""
         self._rows, self._G = rows, G
-        #: Whether a solve is accurate to rounding, and whether a skew part was left out.
-        self.is_stable = self.lacks_skew = False
+        #: Whether a solve is accurate to rounding, and what of H was left out.
+        self.is_stable, self.omitted = False, Omitted.NOTHING
         self.assembly = assembly = assembly_for(rows, G.cones, H)
         if isinstance(assembly, DenseAssembly):
             self._solve, self.kept, self.is_stable = assembly.factorise(
                 H, scale, diagonal, G, relative
             )
         else:
-            self._solve, self.lacks_skew = assembly.factorise(H, scale, diagonal, G)
+            self._solve, self.omitted = assembly.factorise(H, scale, diagonal, G)
             self.kept = assembly.kept
         self._folded = G.weights.copy()
         self._folded[self.kept] = 0.0

@@ -1,5 +1,6 @@
 """The regularised system as a sparse matrix, whose pattern serves every step."""
 
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from mvi_cvx._kkt.cones import Batch, Cones
 from mvi_cvx._kkt.linear.terms import Support, Terms, ranges
 from mvi_cvx._kkt.rows import Rows
 from mvi_cvx._linalg import Pattern, Solver, as_array, bordered_solver, triplets, weighted_gram
-from mvi_cvx._linalg.sparse import split_by_symmetry
+from mvi_cvx._linalg.sparse import purely_skew, split_by_symmetry
 from mvi_cvx._low_rank import SparsePlusLowRank
 from mvi_cvx._memory import require_bytes
 from mvi_cvx._types import Array, Indices, Matrix
@@ -24,6 +25,16 @@ _PIVOT_GUARD = 1e-15
 _ABSENT = 1e100
 
 
+class Omitted(IntEnum):
+    """What a factorisation leaves of H to the Krylov steps."""
+
+    NOTHING = 0
+    #: The skew part, on a pattern that could hold it. A symmetric matrix is quicker to factorise.
+    SKEW_VALUES = 1
+    #: Also places in the pattern, which may save far more.
+    SKEW_ENTRIES = 2
+
+
 class _Laid(NamedTuple):
     """How a batch's terms enter the matrix. The indices are into its support's pairs."""
 
@@ -33,6 +44,15 @@ class _Laid(NamedTuple):
     right: Indices
     #: The pairs of the cones that are kept.
     long: Indices
+
+
+class _Read(NamedTuple):
+    """H's symmetric and skew parts on the pattern, and whether that holds all of its entries."""
+
+    source: Matrix
+    symmetric: Array
+    skew: Array | None
+    is_whole: bool
 
 
 class SparseAssembly:
@@ -55,20 +75,20 @@ class SparseAssembly:
         self._constants = A.data[entries]
         own = np.repeat(rows.width + np.arange(long.size), rows.counts[long])
         self._places = [(own, A.indices[entries]), (A.indices[left], A.indices[right])]
-        self.kept, self._batches, first_term = long, [], cones.size
+        self._batches: list[_Laid] = []
+        self.kept, first_term = long, cones.size
         for batch in cones.curved:
             self._lay(batch, first_term)
             first_term += batch.rank * len(batch.rows)
         self._size = rows.width + self.kept.size
         self._pattern: Pattern | None = None
         self._H_places: tuple[Indices, Indices] = np.empty(0, np.intp), np.empty(0, np.intp)
-        self._H: tuple[Matrix, Array, Array | None] | None = None
-        #: False once the symmetric part has proved a poor stand-in for the matrix.
-        self.skew_is_small = True
+        self._H: _Read | None = None
+        self._skew_is_small = True
 
     @property
     def is_dear(self) -> bool:
-        return self._pattern is not None and (self._pattern.is_dear or not self.skew_is_small)
+        return self._pattern is not None and (self._pattern.is_dear or not self._skew_is_small)
 
     def _lay(self, batch: Batch, first_term: int) -> None:
         support, count = Support(self._rows.csr, batch), len(batch.rows)
@@ -91,9 +111,11 @@ class SparseAssembly:
         self.kept = np.append(self.kept, np.add.outer(first_term + count * directions, cones))
         self._batches.append(_Laid(support, left, right, long))
 
-    def factorise(self, H: Matrix, scale: float, diagonal: Array, G: Terms) -> tuple[Solver, bool]:
-        """The solver for H / scale, and whether it has left out a skew part."""
-        of_H, skew = self._read(H)
+    def factorise(
+        self, H: Matrix, scale: float, diagonal: Array, G: Terms
+    ) -> tuple[Solver, Omitted]:
+        """The solver for H / scale."""
+        _, of_H, skew, is_whole = self._read(H)
         pattern, width = self._pattern, self._rows.width
         assert pattern is not None
         values = [G.weights[self._folded_rows] * self._products]
@@ -105,32 +127,42 @@ class SparseAssembly:
         pivots, weights = pattern.diagonal, G.weights[self.kept]
         matrix[pivots[:width]] += diagonal + _PIVOT_GUARD * matrix[pivots[:width]]
         matrix[pivots[width : self._size]] = np.where(weights == 0, -_ABSENT, -1 / weights)
-        is_inexact = skew is not None and self.skew_is_small and not pattern.is_heavy
+        is_inexact = skew is not None and self._skew_is_small and not pattern.is_heavy
         solve = pattern.factorise(matrix, None if skew is None or is_inexact else skew / scale)
         if pattern.size > self._size:
             solve = _without_extras(solve, pattern.size)
         if isinstance(H, SparsePlusLowRank) and not _has_sparse_factors(H):
             solve = _with_border(solve, H, scale, self._size)
-        return solve, is_inexact
+        return solve, Omitted(is_inexact) if is_whole else Omitted.SKEW_ENTRIES
 
-    def _read(self, H: Matrix) -> tuple[Array, Array | None]:
-        """H's symmetric and skew parts on the pattern, which grows if it must."""
-        if self._H is not None and self._H[0] is H:
-            return self._H[1:]
+    def take_in_skew(self) -> None:
+        """From now on, since the symmetric part has proved a poor stand-in for the matrix."""
+        self._skew_is_small, self._H = False, None
+
+    def _read(self, H: Matrix) -> _Read:
+        """H on the pattern, which grows if it must."""
+        if self._H is not None and self._H.source is H:
+            return self._H
         rows, columns, values, size = _entries(H, self._size)
         pattern = self._pattern if self._pattern and self._pattern.size == size else None
-        slots = pattern.find(rows, columns) if pattern else None
-        if pattern is None or slots is None:
+        slots, count = pattern.find(rows, columns) if pattern else np.full(rows.size, -1), rows.size
+        wanted = slots < 0
+        if wanted.any() and self._skew_is_small:
+            # Entries that are purely skew can cause much fill, and may not be needed.
+            wanted[wanted] = ~purely_skew(rows[wanted], columns[wanted], values[wanted])
+        if pattern is None or wanted.any():
             known = self._H_places if pattern else (rows[:0], columns[:0])
-            self._H_places = np.append(rows, known[0]), np.append(columns, known[1])
+            self._H_places = np.append(rows[wanted], known[0]), np.append(columns[wanted], known[1])
             ends = map(np.concatenate, zip(*self._places, self._H_places, strict=True))
             pattern = self._pattern = Pattern(size, *ends)
             fixed, varying = self._constants.size, sum(place[0].size for place in self._places)
             self._fixed = np.bincount(pattern.given[:fixed], self._constants, pattern.slots)
-            self._slots = pattern.given[fixed:varying]
-            slots = pattern.given[varying : varying + rows.size]
-        self._H = H, *split_by_symmetry(slots, pattern.slots, columns - rows, values)
-        return self._H[1:]
+            self._slots, slots = pattern.given[fixed:varying], pattern.find(rows, columns)
+        if not (placed := slots >= 0).all():
+            rows, columns, values, slots = (part[placed] for part in (rows, columns, values, slots))
+        parts = split_by_symmetry(slots, pattern.slots, columns - rows, values)
+        self._H = _Read(H, *parts, is_whole=slots.size == count)
+        return self._H
 
 
 def _triangles(starts: Indices, groups: Indices) -> tuple[Indices, Indices, Indices]:

@@ -15,6 +15,9 @@ from mvi_cvx._types import Array, Matrix
 
 # Unknowns are seldom defined through more equations than this, one after another.
 _DEFINITIONS = 3
+# Newton steps come down a steep T slowly. So a start's margin shrinks through these shares of its
+# length, until T is within the last factor of its size at the bounds.
+_MARGINS, _STEEPER = 0.4 ** np.arange(6), 30.0
 
 
 class MVISystem(KKTSystem):
@@ -87,12 +90,24 @@ def equilibrium_at(
 
 
 def inner_start(system: MVISystem, z: Array, length: float) -> Array:
+    """z moved inside its bounds by `length`, or by less if T is far steeper there than at z."""
+    ceiling = _STEEPER * max(norm_inf(system.F(z)), length)
+    for margin in length * _MARGINS:
+        inside = _moved_inside(system.scaled, z, margin)
+        try:
+            if norm_inf(system.F(inside)) <= ceiling:
+                break
+        except UndefinedError:
+            return z
+    return inside
+
+
+def _moved_inside(scaled: ScaledProgram, z: Array, length: float) -> Array:
     """z moved strictly inside its bounds, with each unknown that an equation defines following it.
 
     Interior-point steps keep what holds at their start. So a total of nonnegative parts stays
     nonnegative, and a T that is monotone or defined only there is never read elsewhere.
     """
-    scaled, z0 = system.scaled, z
     rows, columns, values, signs = scaled.snapshot.bounds
     values = values / scaled.scaling.columns[columns]
     lower, upper = np.full(z.size, -np.inf), np.full(z.size, np.inf)
@@ -108,8 +123,4 @@ def inner_start(system: MVISystem, z: Array, length: float) -> Array:
             break
         z[column[defining]] += (b - A @ z)[row[defining]] / entry[defining]
         free[column[defining]] = False
-    try:
-        system.F(z)
-    except UndefinedError:
-        return z0
     return z

@@ -79,7 +79,7 @@ class GraphSystem:
         )
         rows, columns, values = triplets(sp.block_array([[corner, A.T], [A, sp.diags_array(-s)]]))
         pattern = self._pattern
-        if pattern is None or (slots := pattern.find(rows, columns)) is None:
+        if pattern is None or ((slots := pattern.find(rows, columns)) < 0).any():
             self._pattern = pattern = Pattern(h.size + s.size, rows, columns)
             slots = pattern.given
         solve = pattern.factorise(*split_by_symmetry(slots, pattern.slots, columns - rows, values))

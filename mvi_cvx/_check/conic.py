@@ -4,6 +4,7 @@ It is read in the scaled program, where typical data are 1 whatever the user's u
 """
 
 import numpy as np
+import scipy.sparse as sp
 
 from mvi_cvx._check.certificate import Certificate, Errors, Place, RowErrors
 from mvi_cvx._check.operator_terms import OperatorTerms
@@ -16,6 +17,7 @@ from mvi_cvx._check.scales import (
     relative,
     stationarity,
 )
+from mvi_cvx._kkt.cones.second_order import SecondOrder
 from mvi_cvx._kkt.scaled import PrimalDual, ScaledProgram
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._prox.conic import ConicProx
@@ -127,9 +129,12 @@ class ConicCertificate(Certificate):
         curved = self._matters & (np.arange(y.size) >= scaled.cones.linear)
         if not curved.any():
             return False
-        if (
-            self._idle() & (scaled.abs_At @ (1.0 * curved) > 0) & (scaled.snapshot.copies > 0)
-        ).any():
+        idle, open_ended = self._idle(), curved.copy()
+        moving = scaled.abs_A @ (1.0 * idle) > 0
+        for batch in scaled.cones.curved:
+            if isinstance(batch, SecondOrder):  # Its first row bounds all the others.
+                open_ended[batch.rows] &= moving[batch.rows[:, :1]]
+        if (idle & (scaled.abs_At @ (1.0 * open_ended) > 0) & (scaled.snapshot.copies > 0)).any():
             return True
         possible = scaled.abs_b * scaled.cones.largest(y)
         done, possible = (self._rows.largest(curved * w) for w in (scaled.abs_b * y, possible))
@@ -162,8 +167,9 @@ class ConicCertificate(Certificate):
         """The unknowns that are well away from 0, and on which next to nothing acts."""
         scaled, columns = self._scaled, self._columns
         # Within a rotated cone the multipliers cancel by design.
-        linear = self._y * (np.arange(self._y.size) < scaled.cones.linear)
-        acting = self._own + scaled.abs_At @ np.abs(linear) + np.abs(scaled.At @ (self._y - linear))
+        places = scaled.cones.leader, np.arange(self._y.size)
+        by_cone = sp.csr_array((self._y, places), shape=(self._y.size,) * 2) @ scaled.rows.csr
+        acting = self._own + abs(by_cone).sum(axis=0)
         vanished = acting <= _VANISHED * columns.largest(acting)[columns.labels]
         return vanished & (np.abs(self._z) > self._floors[columns.labels])
 

@@ -21,6 +21,8 @@ _DIFFERENCED = 1e7
 _SMOOTH = 0.2
 # Entries whose way in is searched, each by a bisection that ends at this ratio.
 _SEARCHED, _SHARP = 20, 1.001
+# At this share of the edge, clear of rounding, a fading entry is still within this factor of faint.
+_BEFORE_EDGE, _GRADUAL = 0.9, 1e3
 # Where T is undefined at 0, it is read at no more than this share of x instead.
 _FAR_IN = 1e-8
 # It has a limit there if it grows by less than the last factor between these two distances.
@@ -129,9 +131,9 @@ def _with_faded_entries(
                 break
             entry = int(vanished.argmax())
             low, high = edge(partial(is_faint, entry), _SHARP)
-            before, after = T(0.99 * low * x), T(high * x)
+            before, after = T(_BEFORE_EDGE * low * x), T(high * x)
             ends = vanished & (np.abs(before) >= faint) & (np.abs(after) < faint)
-            faded = ends & (np.abs(before) < 10 * faint)
+            faded = ends & (np.abs(before) < _GRADUAL * faint)
             Tx[faded] = np.copysign(faint, before)[faded]
             vanished &= ~ends
             vanished[entry] = False

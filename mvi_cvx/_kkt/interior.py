@@ -113,7 +113,9 @@ class _Run:
         self._system, self._stay_inside = system, stay_inside
         #: δ for the next factorisation, and the least that is safe.
         self._regularisation: tuple[float | None, float] = None, 0.0
-        self._restarts = _RESTARTS if system.affine else 0
+        sizes = system.scaled.cones.sizes
+        self._is_symmetric = not (sizes.exponential or sizes.power)
+        self._restarts = _RESTARTS if system.affine and self._is_symmetric else 0
         self._widenings = 1
         slope = max(norm_inf(system.jacobian(z).diagonal()), 1.0) if system.affine else np.inf
         F = norm_inf(system.F(z))
@@ -182,8 +184,7 @@ class _Run:
         # Residuals fall in step with the gap; otherwise a set with no interior sends y to infinity.
         central, share = max(centring, lag**2), 1 - centring
         step = aim(central, predictor, min(1.0, 3 * reach), share)
-        is_symmetric = not (cones.sizes.exponential or cones.sizes.power)
-        for _ in range(_CORRECTORS if is_symmetric and newton.factor.is_dear else 0):
+        for _ in range(_CORRECTORS if self._is_symmetric and newton.factor.is_dear else 0):
             if step.length > _LONG_STEP:
                 break
             again = aim(central, step.move, min(1.0, step.length + _HOPED), share)

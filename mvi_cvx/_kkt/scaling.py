@@ -4,6 +4,7 @@ The logarithms of the scales are a least-squares fit that brings every entry of 
 Unlike equilibration by norms, this gives the same scaled program whatever units the data had.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -20,6 +21,9 @@ from mvi_cvx._types import Array, Indices, Matrix
 # Of a matrix with more entries than the first, about the second are read in each row and column.
 _SAMPLED_ABOVE = 5_000
 _ENTRIES_PER_LINE = 8
+# An entry below this share of the largest in its row and in its column is a tail, as a Gaussian
+# kernel has. Tails can outnumber the rest, so the fit could not tell them for outliers.
+_TAIL = 1e-6
 # An entry this many e-folds from the fit is a far bound or a negligible term.
 _OUTLIER, _REWEIGHTINGS = 4.0, 4
 # Beside an entry of A, the weights of b on a linear row and of q, of a row of H, and of a size.
@@ -81,22 +85,26 @@ def fit_scaling(
 
 
 def _sample(matrix: Matrix) -> tuple[Indices, Indices, Array]:
-    """The nonzeros. Of a large dense matrix, a few from each row and column will do."""
+    """The entries that matter. Of a large dense matrix, a few from each row and column will do."""
     rng = np.random.default_rng(0)
     if isinstance(matrix, SparsePlusLowRank):
         matrix = matrix.sparse + sp.diags_array(matrix.diagonal() - matrix.sparse.diagonal())
     if not sp.issparse(matrix) and matrix.size > 10 * _SAMPLED_ABOVE and matrix.all():
-        i = np.repeat(np.arange(len(matrix)), _ENTRIES_PER_LINE)
+        sizes, i = np.abs(matrix), np.repeat(np.arange(len(matrix)), _ENTRIES_PER_LINE)
         j = rng.permutation(i)
-        values = matrix[i, j]
-    else:
-        i, j, values = triplets(matrix)
-        if values.size > _SAMPLED_ABOVE:
-            shorter = np.minimum(np.bincount(i)[i], np.bincount(j)[j])
-            chosen = np.flatnonzero(rng.random(values.size) * shorter < _ENTRIES_PER_LINE)
-            i, j, values = i[chosen], j[chosen], values[chosen]
-    keep = np.isfinite(values) & (values != 0)
-    return i[keep], j[keep], values[keep]
+        values = sizes[i, j]
+        if (values >= _TAIL * sizes.max(axis=1)[i]).all():
+            return i, j, values
+    i, j, values = triplets(matrix)
+    values = np.where(np.isfinite(values), np.abs(values), 0.0)
+    by_row, by_column = np.zeros(matrix.shape[0]), np.zeros(matrix.shape[1])
+    np.maximum.at(by_row, i, values)
+    np.maximum.at(by_column, j, values)
+    chosen = np.flatnonzero(values > _TAIL * np.minimum(by_row[i], by_column[j]))
+    if chosen.size > _SAMPLED_ABOVE:
+        shorter = np.minimum(*(np.bincount(line)[line] for line in (i[chosen], j[chosen])))
+        chosen = chosen[rng.random(chosen.size) * shorter < _ENTRIES_PER_LINE]
+    return i[chosen], j[chosen], values[chosen]
 
 
 class _Equations:
@@ -130,7 +138,7 @@ class _Equations:
         )
         design = design @ freedoms
         if design.shape[0] * design.shape[1] < _SMALL:
-            fit = partial(_least_squares, design := design.toarray(), target)
+            fit: Callable[[Array], Array] = partial(_least_squares, design := design.toarray(), target)
             fitted = np.zeros(design.shape[1])
         else:
             # Conjugate gradients are slow to move everything together, so that is done first.

@@ -1,6 +1,7 @@
 """The conic prox beside `cvxpy.Problem.solve`, over a converging sequence of points."""
 
 from functools import partial
+from statistics import median
 from types import SimpleNamespace
 
 import cvxpy as cp
@@ -13,6 +14,7 @@ from benchmarks.peers import cvxpy_prox
 
 CALLS = 200
 REPEATS = 3
+MAKERS = partial(mvi.Prox, closed_form=False), cvxpy_prox
 
 
 def example_set(rng):
@@ -84,11 +86,10 @@ def speed(model, sequence, target):
     rng = np.random.default_rng(0)
     x, g, constraints = model(rng)
     points = sequence(rng, x, g, constraints)
-    makers = (partial(mvi.Prox, closed_form=False), cvxpy_prox)
     seconds, answers = [np.inf] * 2, [None] * 2
     # The two alternate, and each keeps its best, so that a busy moment favours neither.
     for _ in range(REPEATS):
-        for side, make in enumerate(makers):
+        for side, make in enumerate(MAKERS):
             prox = make(x, g, constraints)
             prox(*points[0])  # Both compile here.
             spent, values = timed(lambda prox=prox: [prox(*point) for point in points[1:]])
@@ -100,6 +101,24 @@ def speed(model, sequence, target):
         f"ours {1e3 * seconds[0]:.3f} ms, CVXPY {1e3 * seconds[1]:.2f} ms, "
         f"apart by {np.abs(answers[0] - answers[1]).max():.0e}",
     )
+
+
+def cold(model):
+    """A first call, from the declaration on."""
+
+    def first_call(make, seed):
+        rng = np.random.default_rng(seed)
+        x, g, constraints = model(rng)
+        v = rng.standard_normal(x.shape)
+        return timed(lambda: make(x, g, constraints)(v, 1.0))[0]
+
+    ours, theirs = (
+        median(min(first_call(make, seed) for _ in range(REPEATS)) for seed in range(5))
+        for make in MAKERS
+    )
+    name = f"prox, {model.__name__.replace('_', ' ')}, cold"
+    detail = f"ours {1e3 * ours:.1f} ms, CVXPY {1e3 * theirs:.1f} ms"
+    report(name, f"{theirs / ours:.2f}x", ">= 0.67x", detail)
 
 
 def total_variation(size):
@@ -124,6 +143,7 @@ def speeds():
     for model, target in TARGETS.items():
         for sequence in (visited, scattered):
             speed(model, sequence, target)
+        cold(model)
 
 
 def main():

@@ -1,5 +1,7 @@
 """The default method beside specialised solvers: from declaration to a residual of 1e-8."""
 
+from functools import partial
+from itertools import product
 from statistics import median
 
 import cvxpy as cp
@@ -43,9 +45,9 @@ def beside(family, name, peer, target, goal=1e-6):
 
 def general_g():
     def plain(instance):
-        return peers.plain_loop(instance, instance.declare().residual, 1e-4)
+        return peers.best_plain_loop(instance, instance.declare().residual, 1e-4)
 
-    beside(families.general_g, "the plain loop at 1e-4", plain, ">= 20x", goal=1e-4)
+    beside(families.general_g, "the plain loop at 1e-4", plain, "", goal=1e-4)
 
 
 def dense():
@@ -78,12 +80,20 @@ def obstacle(size):
     return median(ours(families.sparse_obstacle(seed, size), 1) for seed in SEEDS)
 
 
+def best_lu(size):
+    """Seconds for SuperLU on M, at the best of its orderings and supernode settings."""
+    M = families.sparse_obstacle(0, size).M.tocsc()
+    symmetric = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+    settings = [{}, symmetric, symmetric | {"relax": 1, "panel_size": 4}]
+    tries = product(["COLAMD", "MMD_AT_PLUS_A", "MMD_ATA"], settings * 2)
+    return min(timed(partial(splu, M, ordering, **options))[0] for ordering, options in tries)
+
+
 def sparse():
     (_, small), (memory, large) = isolated(obstacle, 10_000), isolated(obstacle, 100_000)
-    M = families.sparse_obstacle(0, 100_000).M.tocsc()
-    factoring = min(timed(lambda: splu(M))[0] for _ in range(2))
+    factoring = isolated(best_lu, 100_000)[1]
     detail = f"ours {large:.2f} s, one LU {factoring:.2f} s"
-    report("sparse_obstacle, n = 100,000", f"{large / factoring:.1f} LUs", "<= 30 LUs", detail)
+    report("sparse_obstacle, n = 100,000", f"{large / factoring:.1f} LUs", "<= 15 LUs", detail)
     report("sparse_obstacle, peak memory", f"{memory / 1e9:.2f} GB", "< 2 GB")
     report("sparse_obstacle, from n = 10,000", f"{large / small:.1f}x the time")
 

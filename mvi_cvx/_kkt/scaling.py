@@ -138,7 +138,9 @@ class _Equations:
         )
         design = design @ freedoms
         if design.shape[0] * design.shape[1] < _SMALL:
-            fit: Callable[[Array], Array] = partial(_least_squares, design := design.toarray(), target)
+            fit: Callable[[Array], Array] = partial(
+                _least_squares, design := design.toarray(), target
+            )
             fitted = np.zeros(design.shape[1])
         else:
             # Conjugate gradients are slow to move everything together, so that is done first.

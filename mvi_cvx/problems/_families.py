@@ -82,10 +82,14 @@ def dense_game(seed: int = 0, n: int = 500) -> Instance:
 
 
 def sparse_obstacle(seed: int = 0, n: int = 10_000) -> Instance:
-    """Convection and diffusion above an obstacle, on the square grid nearest to n points."""
+    """Convection and diffusion above an obstacle, on the square grid nearest to n points.
+
+    The load is smooth, so the contact regions are wide and their edges have far to move.
+    """
     m = round(np.sqrt(n))
     line = sp.diags_array([-1.3, 2.3, -1.0], offsets=[-1, 0, 1], shape=(m, m))
-    q = np.random.default_rng(seed).standard_normal(m * m)
+    phases = np.random.default_rng(seed).uniform(0, 2 * np.pi, (2, 1))
+    q = np.outer(*np.sin(np.linspace(0, 3 * np.pi, m) + phases)).ravel()
     return Instance(sp.kronsum(line, line, format="csr"), q, lower=0.0, upper=np.inf, l1=0.01)
 
 

@@ -21,8 +21,9 @@ from mvi_cvx._kkt.cones.base import (
 from mvi_cvx._types import Array, Mask
 
 _COMPLEX_STEP = 1e-30
-# How far y may be from the central path's y for its s, in the barrier's norm.
-_NEIGHBOURHOOD = 1.2
+# How far y may be from the central path's y for its s, in the barrier's norm. Beyond 1, the
+# radius of the Dikin ellipsoid, even a centring step can fail to bring it back.
+_NEIGHBOURHOOD = 0.9
 # No cone's gap may fall below this share of the mean.
 _LEAST_GAP = 1e-3
 # Halvings that locate the longest step, to 3% of it.

@@ -44,6 +44,14 @@ class Listed(NamedTuple):
     multiplier: cp.Variable | None
 
 
+class Coupling(NamedTuple):
+    """A constraint, or a state's bound, whose multiplier is among the unknowns."""
+
+    constraint: cp.Constraint
+    rows: Rows
+    multiplier: cp.Variable
+
+
 class Conditions:
     def __init__(self, declared: GameDeclaration) -> None:
         self.declared, self.unknowns = declared, Unknowns()
@@ -61,6 +69,7 @@ class Conditions:
         #: The choices, states and prices come first, and end here.
         self.declared_width = unknowns.width
         self.listed: list[Listed] = []
+        self.couplings: list[Coupling] = []
         #: The constraints of C, by id.
         self._kept: dict[int, cp.Constraint] = {}
         self.equations = self._stacked(declared.equations, "The state equation")
@@ -186,7 +195,7 @@ class Conditions:
         if not self.unknowns.inputs(constraint, name) & ~loss.own and constraint.is_dcp():
             self._keep(constraint, loss.index, position)
         elif not any(each is constraint for each in loss.player.constraints[:position]):
-            multiplier = self._dualise(constraint, loss, [loss], position)
+            multiplier = self._dualise(constraint, loss, [loss])
             self.listed.append(Listed(constraint, loss.index, position, multiplier))
 
     def _add_shared(self) -> None:
@@ -199,29 +208,27 @@ class Conditions:
                 self._keep(constraint, None, position)
             elif not any(each is constraint for each in shared[:position]):
                 bound = [loss for loss in self.losses if inputs & loss.moving]
-                multiplier = self._dualise(constraint, None, bound, position)
+                multiplier = self._dualise(constraint, None, bound)
                 self.listed.append(Listed(constraint, None, position, multiplier))
         for state in self.declared.states:
             movers = [loss for loss in self.losses if loss.moving & self.states]
             for side, bound in bounds_of(state):
-                self._dualise(state <= bound if side > 0 else state >= bound, None, movers, None)
+                self._dualise(state <= bound if side > 0 else state >= bound, None, movers)
 
     def _dualise(
         self,
         constraint: cp.Constraint,
         holder: Loss | None,
         bound: list[Loss],
-        position: int | None,
     ) -> cp.Variable:
         """A multiplier that the `bound` players all face."""
-        where = f"constraints[{position}] of {holder.label}" if holder else f"shared[{position}]"
-        where = describe(constraint) if position is None else where
         rows = self._rows_of(constraint)
         try:
-            multiplier, term = self.unknowns.dualise(rows, f"the multiplier of {where}")
+            multiplier, term = self.unknowns.dualise(rows, "multiplier")
         except ModelError as error:
             name = self.name_of(holder.index if holder else None, constraint)
             raise ModelError(f"The {name}: {error}") from None
+        self.couplings.append(Coupling(constraint, rows, multiplier))
         for loss in bound:
             loss.rows.append(rows)
             loss.multiplier_terms.append(term)
@@ -247,7 +254,7 @@ class Conditions:
         if not graph.mask(term.node for term in loss.lagrangian) & loss.moving & self.states:
             loss.moving = loss.own
         elif self.equations is not None:
-            loss.costate = cp.Variable(self.equations.size, name=f"the costate of {loss.label}")
+            loss.costate = cp.Variable(self.equations.size, name="costate")
             unknowns.add(loss.costate)
             loss.multiplier_terms.append(unknowns.weighted(loss.costate, self.equations))
         lagrangian = total([term.node for term in loss.lagrangian])

@@ -1,18 +1,30 @@
 """Whether a point that meets the first-order conditions is an equilibrium."""
 
+from functools import cached_property
+
+import cvxpy as cp
 import numpy as np
 
+from mvi_cvx._cvxpy.expression import CompiledGraph
+from mvi_cvx._cvxpy.payoffs.rows import Rows, rows_of
 from mvi_cvx._errors import ModelError
 from mvi_cvx._games.conditions import Conditions
+from mvi_cvx._games.names import GameNames
+from mvi_cvx._games.replies.reply import equation_mask
 from mvi_cvx._games.replies.responses import RUNAWAY, Responses
 from mvi_cvx._games.settle import Objection, Verdict
 from mvi_cvx._games.states import States
+from mvi_cvx._linalg import norm_inf
 from mvi_cvx._types import Array
 
 # The sizes of the random points at one of which the state equations must be regular.
 _SIZES = (1.0, 0.1, 10.0, 1e-3, 1e3)
-# A market clears to within this many times tol, relative to its terms.
+# A market clears, and a constraint holds, to within this many times tol of its terms.
 _CLEARING = 100.0
+# An entry near zero is known only to within tol of this share of the largest choice.
+_LEAST_SIZE = 1e-2
+# No tol asks a sum to be more exact than this share of its terms.
+_ROUNDING = 1e-15
 # How many times larger than those of the objective the multipliers' terms may be.
 _MOST_CANCELLED = 1e6
 
@@ -50,17 +62,51 @@ class Judge:
             return Objection(f"the objective of {label} has no value.")
         if self._states is not None and not self._states.are_fixed(z):
             return Objection("the equations do not fix the states there.")
-        if objection := self._uncleared(z, tol) or self._cancelling(z):
+        if objection := self._unmet(z, tol) or self._uncleared(z, tol) or self._cancelling(z):
             return objection
         unproved = responses.unproved(z)
         for loss, choice, gain in responses.gains(z, unproved, tol):
-            shown = np.array2string(choice.squeeze(), precision=6, threshold=8)
+            shown = np.array2string(
+                choice.squeeze(), threshold=8, formatter={"all": "{:.6g}".format}
+            )
             reason = f"{loss.label} can gain {gain:.6g} by choosing {shown}."
             moved = responses.deviated(z, loss, choice)
             if not np.abs(moved).max() < RUNAWAY * max(np.abs(z).max(), 1.0):
                 return Objection(reason)
             return Objection(reason, responses.replied(moved)[: conditions.declared_width])
         return Verdict(len(unproved), len(conditions.losses))
+
+    def _unmet(self, z: Array, tol: float) -> Objection | None:
+        """The couplings and state equations as written, where no multiplier can excuse them."""
+        conditions = self._conditions
+        if not self._required:
+            return None
+        self._excesses.refresh()
+        point, rows = z[: conditions.declared_width], [rows for _, rows in self._required]
+        # Where every choice is zero, the other unknowns tell the scale of the rounding.
+        largest = max(norm_inf(z[: conditions.state_entries.start]), min(norm_inf(z), 1.0))
+        with np.errstate(invalid="ignore"):
+            slopes = abs(self._excesses.jacobian(point, allow_operator=True))
+            terms = slopes @ np.maximum(np.abs(point), _LEAST_SIZE * largest)
+        excess = self._excesses.value(point)
+        missed = np.where(equation_mask(rows), np.abs(excess), excess)
+        unmet = np.flatnonzero(missed > _CLEARING * max(tol, _ROUNDING) * terms)
+        if not unmet.size:
+            return None
+        at = np.searchsorted(np.cumsum([each.excess.size for each in rows]), unmet[0], "right")
+        name = GameNames(conditions).constraint(self._required[at][0])
+        return Objection(f"{name} is off by {missed[unmet[0]]:.6g}.", is_stationary=False)
+
+    @cached_property
+    def _required(self) -> list[tuple[cp.Constraint, Rows]]:
+        found = [(each.constraint, each.rows) for each in self._conditions.couplings]
+        equations = self._conditions.declared.equations
+        return found + [(each, rows) for each in equations if (rows := rows_of(each))]
+
+    @cached_property
+    def _excesses(self) -> CompiledGraph:
+        lower, width = self._conditions.unknowns.lower, self._conditions.declared_width
+        return CompiledGraph([lower(rows.excess) for _, rows in self._required], width)
 
     def _cancelling(self, z: Array) -> Objection | None:
         """Huge multipliers that cancel would excuse any error in a player's conditions."""

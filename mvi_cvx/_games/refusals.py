@@ -1,5 +1,7 @@
 """Declarations that plainly are not convex for a player, refused with the part at fault."""
 
+import cvxpy as cp
+
 from mvi_cvx._cvxpy.expression import graph
 from mvi_cvx._cvxpy.payoffs.rows import rows_of
 from mvi_cvx._cvxpy.payoffs.terms import sign_hint
@@ -37,6 +39,11 @@ def _check_kink(conditions: Conditions, loss: Loss, term: Term) -> None:
 
 def _check_constraint(conditions: Conditions, listed: Listed) -> None:
     constraint, holder = listed.constraint, listed.holder
+    if isinstance(constraint, cp.FiniteSet):
+        raise ModelError(
+            f"The {conditions.name_of(holder, constraint)} is not convex: only continuous choices "
+            "are supported."
+        )
     if listed.multiplier is None:
         if holder is None and not constraint.is_dcp():
             raise ModelError(

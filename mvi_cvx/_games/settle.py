@@ -26,6 +26,11 @@ class Objection(NamedTuple):
 
     reason: str
     start: Array | None = None
+    #: False if only multipliers that had run off let the point pass for stationary.
+    is_stationary: bool = True
+
+    def __str__(self) -> str:
+        return (_NO_EQUILIBRIUM if self.is_stationary else _NO_ROOM).format(self.reason)
 
 
 class Verdict(NamedTuple):
@@ -73,7 +78,7 @@ def settle(
             if isinstance(found, Verdict):
                 return attempts.merged(replace(result, message=f"{result.message} {found}")), found
             reasons.append(found.reason)
-            status, message = Status.STALLED, _NO_EQUILIBRIUM.format(found.reason)
+            status, message = Status.STALLED, str(found)
             again = None
             if not attempts.ending and len(reasons) <= _RESTARTS:
                 again = finder.find_another(attempts, found.start, reasons.count(found.reason))
@@ -126,6 +131,10 @@ def withdraw(problem: Problem) -> None:
 _NO_EQUILIBRIUM = (
     "The point is stationary but no equilibrium: {} There may be no equilibrium in pure "
     "strategies; if there is one, give an x0 near it."
+)
+_NO_ROOM = (
+    "The multipliers grew without bound, and {} There may be no equilibrium, as when the others' "
+    "choices leave a player no room; if there is one, give an x0 near it."
 )
 _CUT_SHORT = (
     "The first-order conditions hold at x, but the time limit cut short the search for better "

@@ -12,17 +12,20 @@ from itertools import islice
 import cvxpy as cp
 import numpy as np
 
+from mvi_cvx._check.report import UNCHECKED
 from mvi_cvx._clock import time_left
 from mvi_cvx._cvxpy.payoffs.rows import has_structure
 from mvi_cvx._errors import ModelError, SensitivityError
 from mvi_cvx._games.attempts import Attempts
 from mvi_cvx._games.conditions import Conditions
+from mvi_cvx._games.conflicts import conflict
 from mvi_cvx._games.declaration import GameDeclaration
 from mvi_cvx._games.homotopy.active_set import SOLVED, Iterate, newton_from
 from mvi_cvx._games.homotopy.complementarity import Complementarity
 from mvi_cvx._games.homotopy.path import Path
 from mvi_cvx._games.homotopy.sensitivity import derivative
 from mvi_cvx._games.homotopy.starts import near_given, rescaled, starts
+from mvi_cvx._games.names import GameNames
 from mvi_cvx._games.settle import from_better_reply
 from mvi_cvx._games.stationarity import stationarity_problem
 from mvi_cvx._result import Result, Status
@@ -51,6 +54,7 @@ class StationaryPoints:
             conditions.operator,
             conditions.kinked_terms,
             conditions.constraints,
+            GameNames(conditions),
         )
         #: The last solution of the complementarity problem, and the best point of this search.
         self.last: Array | None = None
@@ -69,12 +73,16 @@ class StationaryPoints:
             self.last = None
         if not attempts.is_auto or not self._conditions.is_generalised:
             result = attempts.solve(self.problem, None if start is None else self._completed(start))
-            if result.solved or not attempts.is_auto or result.status is Status.INFEASIBLE:
+            if result.solved or result.status is Status.INFEASIBLE:
                 return result
+            if not attempts.is_auto:
+                return self._infeasible(attempts) or result
             return self._follow(attempts, islice(self._paths(start), 2 * _FIRST_STARTS)) or result
         paths = self._paths(start)
         if found := self._follow(attempts, islice(paths, 2 * _FIRST_STARTS)):
             return found
+        if infeasible := self._infeasible(attempts):
+            return infeasible
         if self._best is not None:
             start = self._best.z
         x0 = self._completed(np.zeros(0) if start is None else start)
@@ -113,6 +121,17 @@ class StationaryPoints:
         shapes = [layout.shapes[at] + parameter.shape for at in variables]
         return tuple(map(np.reshape, parts, shapes))
 
+    def _infeasible(self, attempts: Attempts) -> Result | None:
+        """A conflict outside C shows in the conditions only as multipliers that run off."""
+        conditions = self._conditions
+        if attempts.ending not in (None, Status.ITERATION_LIMIT) or not conditions.is_generalised:
+            return None
+        if (found := conflict(conditions, attempts.seconds_left)) is None:
+            return None
+        others = np.zeros(conditions.width - conditions.declared_width)
+        x = conditions.layout.split(np.concatenate([*found.x, others], axis=None))
+        return replace(found, x=x, check=UNCHECKED, _conflict=())
+
     def _paths(self, start: Array | None, seed: int = 0) -> Iterator[Iterator[Iterate]]:
         boxed = self.boxed
         if boxed is None:
@@ -126,7 +145,7 @@ class StationaryPoints:
             point = np.where(np.isinf(boxed.high - boxed.low), 0.0, near.z)
             point[: self._conditions.declared_width] = near.z[: self._conditions.declared_width]
             point[: len(start)] = np.where(np.isnan(start), point[: len(start)], start)
-            yield newton_from(boxed, point, boxed.size - np.count_nonzero(~np.isnan(start)))
+            yield newton_from(boxed, point, boxed.size - int((~np.isnan(start)).sum()))
         count = max(_FIRST_STARTS, min(_STARTS, _WORK // boxed.size))
         for begin in islice(starts(boxed, start, seed), count):
             path = Path(boxed, begin)
@@ -196,7 +215,9 @@ def polished(declared: GameDeclaration, start: Array) -> Array | None:
 def _ended(result: Result, ending: Status | None) -> Result:
     if result.solved and ending is not Status.STOPPED:
         return result
-    return replace(result, status=ending or Status.STALLED, message=_MESSAGES[ending])
+    worst = max(vars(result.check).values(), key=np.nan_to_num)
+    where = f" The largest error is at {worst.where}." * bool(worst.where and ending is None)
+    return replace(result, status=ending or Status.STALLED, message=_MESSAGES[ending] + where)
 
 
 _MESSAGES = {

@@ -14,6 +14,7 @@ from mvi_cvx._result import Result
 from mvi_cvx._types import Array
 from mvi_cvx.markets._costs import Costs
 from mvi_cvx.markets._curve import Curve
+from mvi_cvx.markets._names import MarketNames
 from mvi_cvx.markets._network import Network
 from mvi_cvx.markets._numbers import Number, as_node
 
@@ -72,7 +73,11 @@ class Model:
             margins += self.costs.marginal
         self.operator = CompiledGraph([margins, *on_sums], network.layout.size)
         self.problem = stationarity_problem(
-            network.layout.variables, self.operator, self.costs.kinked_terms, network.constraints
+            network.layout.variables,
+            self.operator,
+            self.costs.kinked_terms,
+            network.constraints,
+            MarketNames(network),
         )
         books = [prices, self.costs.totals, transport, taxes, kept]
         self._books = CompiledGraph(books, network.layout.size)

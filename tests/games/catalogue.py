@@ -409,6 +409,51 @@ def price_cap(seed, firms=3):
     return Statement([(1, 0.0, INF)] * firms, loss)
 
 
+def aquifer(seed, years=6):
+    """Pumping costs more as the level falls. One farm must also leave a level at the end."""
+    worth = np.random.default_rng(seed).uniform(8, 12, (3, years))
+
+    def loss(i, m, x, s, p):
+        return m.sum(x[i] ** 2) - worth[i] @ x[i] + 0.1 * (30 - s[:-1]) @ x[i]
+
+    return Statement(
+        [(years, 0, INF)] * 3,
+        loss,
+        lambda i, m, x, s, p: [x[i] - s[:-1] / (8 + i), *[5 - s[-1]] * (i == 1)],
+        shared=lambda m, x, s, p: [5 - s],
+        states=years + 1,
+        state_equations=lambda m, x, s, p: [s[0] - 30, s[1:] - s[:-1] - 3 + sum(x)],
+    )
+
+
+def banked_permits(seed, years=4):
+    """Each firm abates and buys permits, and may save them for later years but not borrow."""
+    rng = np.random.default_rng(seed)
+    shortfall, cost = rng.uniform(1, 8, (3, years)), rng.uniform(0.5, 2, 3)
+    so_far, discount = np.tril(np.ones((years, years))), 0.9 ** np.arange(years)
+    return Statement(
+        [(2 * years, np.repeat([0, -INF], years), INF)] * 3,
+        lambda i, m, x, s, p: cost[i] * discount @ x[i][:years] ** 2 + p @ x[i][years:],
+        lambda i, m, x, s, p: [so_far @ (shortfall[i] - x[i][:years] - x[i][years:])],
+        prices=years,
+        excess_demand=lambda m, x, s, p: [sum(x)[years:]],
+    )
+
+
+def risk_limits(seed, scenarios=20):
+    """Funds that crowd into the same assets, each under a limit on the CVaR of its loss."""
+    returns = np.random.default_rng(seed).normal(0.1, 0.25, (scenarios, 3))
+
+    def losses(i, x):
+        return 0.02 * x[i] @ sum(x) - returns @ x[i]
+
+    return Statement(
+        [(3, 0, 5)] * 3,
+        lambda i, m, x, s, p: m.sum(losses(i, x)) / scenarios,
+        lambda i, m, x, s, p: [m.sum_largest(losses(i, x), 4) / 4 - 0.2 * (1 + i)],
+    )
+
+
 PUBLISHED = {
     "A1": internet,
     "A2": lambda: internet(narrow=True),
@@ -437,4 +482,7 @@ SEEDED = {
     "newsvendors": newsvendors,
     "hinges": hinges,
     "price cap": price_cap,
+    "aquifer": aquifer,
+    "banked permits": banked_permits,
+    "risk limits": risk_limits,
 }

@@ -166,7 +166,7 @@ class Path:
         """The longest step along the path that stays near it, or else one towards it."""
         across, along = self._relative(here, corrector), self._relative(here, tangent)
         # Near a turning point both directions are long, and only their difference is of use.
-        corrector = corrector.plus(-(across @ along) / (along @ along), tangent)
+        corrector = corrector.plus(-float(across @ along / (along @ along)), tangent)
         longest = way * min(_MOST_OF_T, _MOST_SIZES / np.abs(along[: len(here.z)]).max())
         whole = (corrector.plus(longest * length, tangent) for length in _LENGTHS)
         steps = chain(

@@ -52,15 +52,15 @@ def constraint_kind(cls: type) -> str:
 
 def children(part: Any) -> Sequence[Any]:
     """All that a part is made of. A variable's bounds count, for they can hold parameters."""
-    kind = kind_of(type(part))
+    kind = _KINDS.get(type(part)) or kind_of(type(part))
     if kind in _OUTSIDE_ARGS:
         others = (getattr(part, name) for name in _OUTSIDE_ARGS[kind])
         return [*part.args, *(other for other in others if other is not None)]
     if kind == "PartialProblem":
         return [part.args[0].objective.expr, *part.args[0].constraints]
-    if not part.args and isinstance(part, cp.Variable):
-        return [bound for bound in part.bounds or () if isinstance(bound, cp.Expression)]
-    return part.args
+    if part.args or kind == "Constant" or not isinstance(part, cp.Variable):
+        return part.args
+    return [bound for bound in part.bounds or () if isinstance(bound, cp.Expression)]
 
 
 def walk(
@@ -78,8 +78,8 @@ def walk(
     pending = [(None, iter(roots))]
     while pending:
         for part in pending[-1][1]:
-            if id(part) not in seen and id(part) not in known:
-                seen.add(id(part))
+            if (key := id(part)) not in seen and key not in known:
+                seen.add(key)
                 if inner := below(part):
                     pending.append((part, iter(inner)))
                     break

@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mvi_cvx._cvxpy.collector import uncollected
 from mvi_cvx._errors import ModelError, SensitivityError
 from mvi_cvx._games.attempts import Attempts
 from mvi_cvx._games.result import holding, result_fields
@@ -46,6 +47,7 @@ class Market(Sweepable):
     solved [30. 27.] 43.0000
     """
 
+    @uncollected()
     def __init__(
         self,
         firms: Iterable[Firm],

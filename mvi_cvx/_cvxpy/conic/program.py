@@ -6,6 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from mvi_cvx._cvxpy.collector import uncollected
 from mvi_cvx._cvxpy.conic.form import SHARED, Form, G
 from mvi_cvx._cvxpy.conic.lowering import ConicLowering, ObjectiveLowering
 from mvi_cvx._cvxpy.conic.objective import Objective
@@ -29,6 +30,7 @@ class CompiledModel:
         self._variables, self._g, self._constraints = variables, g, constraints
         self._build()
 
+    @uncollected()
     def _build(self) -> None:
         form = Form()
         lower, columns = ConicLowering({}, form), []

@@ -31,10 +31,10 @@ def declare(variable: cp.Variable, form: Form, lower: Lowering) -> tuple[Node, I
         if bound is not None:
             # One row for each column, however many entries and attributes bound it.
             least = np.full(free.size + 1, 0.0 if at_zero else -np.inf)
-            given = sign * np.broadcast_to(dense(bound), variable.shape).ravel()
-            np.maximum.at(least, entries, given)
-            if (kept := np.flatnonzero(least[:-1] != -np.inf)).size:
-                form.nonneg(sign * free[kept] + graph.constant(-least[kept]))
+            np.maximum.at(least, entries.reshape(variable.shape), sign * dense(bound))
+            if (kept := (least[:-1] != -np.inf).nonzero()[0]).size:
+                bounded = free if kept.size == free.size else free[kept]
+                form.nonneg(sign * bounded + graph.constant(-least[kept]))
         elif at_zero:
             form.nonneg(sign * free)
     return node, np.where(entries < 0, -1, entries + start)

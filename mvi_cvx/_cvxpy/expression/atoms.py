@@ -166,7 +166,8 @@ def _dotsort(atom: Any, lower: Any) -> Node:
 
 def _quad_over_lin(atom: Any, lower: Any) -> Node:
     x, y = map(lower, atom.args)
-    return lane_sums(x * x, lanes_of(atom)) / apply("require", y, y)
+    squares = graph.total(x * x) if atom.size == 1 else lane_sums(x * x, lanes_of(atom))
+    return squares / apply("require", y, y)
 
 
 def _length(atom: Any, lower: Any) -> Node:

@@ -82,6 +82,8 @@ def gradient(output: Node, inputs: Sequence[Node]) -> list[Node]:
 
 
 def _collect(shares: list[tuple[Node, Indices | None]], size: int) -> Node:
+    if len(shares) == 1 and shares[0][1] is None:
+        return shares[0][0]
     parts = [share for share, entries in shares if entries is None]
     scattered = [(share, entries) for share, entries in shares if entries is not None]
     if scattered:
@@ -100,6 +102,8 @@ def _pass_back(node: Node, adjoint: Node, active: int) -> list[tuple[Node, Node,
             return []
         rows, columns = np.divmod(np.arange(node.size * first.size), first.size)
         return [(first, node.data.slope(node) * adjoint[rows], columns)]
+    if node.op == "add":
+        return [(arg, adjoint, None) for arg in node.args if arg.inputs & active]
     passed: list[tuple[Node, Node, Indices | None]] = []
     for position, start, arg in node.args_on(active):
         end = start + arg.size

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from operator import attrgetter
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -88,6 +89,9 @@ class Node:
         return apply("add", self, other)
 
     def __mul__(self, other: Operand) -> "Node":
+        # Most signs and many partial derivatives are 1.
+        if type(other) is float and other == 1.0:
+            return self
         return apply("multiply", self, other)
 
     __radd__ = __add__
@@ -147,6 +151,8 @@ def apply(op: str, *operands: Operand) -> Node:
     first, last = args[0], args[-1]
     size = last.size if first.size == 1 else first.size
     if first.number is not None and last.number is not None:
+        if op == "multiply":  # Which raises no warning, as NumPy's would.
+            return spread(first.number * last.number, size)
         with np.errstate(all="ignore"):
             return spread(constant(ELEMENTWISE[op](*(arg.number for arg in args))), size)
     neutral = 0.0 if op == "add" else 1.0
@@ -214,17 +220,16 @@ def ordered(outputs: Iterable[Node], inputs: int | None = None) -> list[Node]:
     found = [node for node in dict.fromkeys(outputs) if inputs is None or node.inputs & inputs]
     seen = set(found)
     for node in found:
-        for arg in node.args if inputs is None else _depending(node, inputs):
-            if arg not in seen:
+        args = node.args if inputs is None or len(node.args) < _WIDE else _depending(node, inputs)
+        for arg in args:
+            if arg not in seen and (inputs is None or arg.inputs & inputs):
                 seen.add(arg)
                 found.append(arg)
-    found.sort(key=lambda node: node.depth)
+    found.sort(key=attrgetter("depth"))
     return found
 
 
 def _depending(node: Node, inputs: int) -> list[Node]:
-    if len(node.args) < _WIDE:
-        return [arg for arg in node.args if arg.inputs & inputs]
     return [arg for _, _, arg in node.args_on(inputs)]
 
 

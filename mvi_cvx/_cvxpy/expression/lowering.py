@@ -87,7 +87,7 @@ class Lowering:
                 bits = 0
                 for child in children(part):
                     bits |= held[id(child)][1]
-                if not part.args:
+                if not part.args and type(part) is not cp.Constant:
                     bits |= isinstance(part, cp.Variable) * _VARIABLE
                     bits |= isinstance(part, cp.Parameter) * _PARAMETER
                 held[id(part)] = part, 0 if 0 in part.shape else bits

@@ -42,6 +42,8 @@ def _product(left: Any, right: Any, lower: Any) -> Node:
         rows = left.size // right.shape[0]
         flipped = graph.product(Product(Source(right), True, rows), lower(left)[positions(left).T])
         return flipped[np.arange(flipped.size).reshape(-1, rows).T]
+    if left.ndim == right.ndim == 1:
+        return graph.total(lower(left) * lower(right))
     return _entrywise_product(lower(left), positions(left), lower(right), positions(right))
 
 

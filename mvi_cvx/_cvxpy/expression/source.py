@@ -22,7 +22,8 @@ class Source:
 
     def __init__(self, expression: cp.Expression) -> None:
         self.expression = expression
-        self.parameters: list[cp.Parameter] = parameters_of([expression])
+        is_plain = type(expression) is cp.Constant
+        self.parameters: list[cp.Parameter] = [] if is_plain else parameters_of([expression])
         self.value: Matrix = None
         if not self.parameters:
             self.read()

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from mvi_cvx._cvxpy.collector import uncollected
 from mvi_cvx._cvxpy.expression import graph
 from mvi_cvx._cvxpy.expression.graph import Node
 from mvi_cvx._cvxpy.expression.source import Source
@@ -86,6 +87,7 @@ class Stage:
 class Tape:
     """The outputs, end to end, as a function of a flat vector of `width` entries."""
 
+    @uncollected()
     def __init__(self, outputs: Sequence[Node], width: int) -> None:
         self.width = width
         nodes = graph.ordered(outputs)
@@ -168,7 +170,7 @@ def _formula(node: Node, slots: dict[Node, Indices]) -> Hashable:
         data = id(data.expression)
     elif node.op == "product":
         data = data.source.fingerprint, data.transposed, data.columns
-    operands = _joined([slots[arg] for arg in node.args]).tobytes()
+    operands = b"".join([slots[arg].tobytes() for arg in node.args])
     return node.op, node.size, bool(node.inputs), data, operands
 
 
@@ -177,7 +179,7 @@ def _groups(nodes: list[Node]) -> list[list[Node]]:
     levels: dict[Node, int] = {}
     groups: dict[tuple[int, str, bool, int], list[Node]] = defaultdict(list)
     for index, node in enumerate(nodes):
-        level = max([levels[arg] for arg in node.args], default=0)
+        level = max(map(levels.__getitem__, node.args)) if node.args else 0
         if node.op == "take":
             level |= 1  # Computing takes the even levels; picking fits between them.
         elif node.args:

@@ -80,6 +80,12 @@ class Splitter:
             if kind(atom) in _PRODUCTS
         )
 
+    def is_product_in(self, term: cp.Expression, inputs: int) -> bool:
+        """Whether it is a product of two factors that both move with `inputs`."""
+        return kind(term) in ("multiply", "MulExpression") and all(
+            self.inputs(factor) & inputs for factor in term.args
+        )
+
     def nonnegative_arguments(self, terms: Sequence[Part], inputs: int) -> list[cp.Expression]:
         """What moves with `inputs`, and must not be negative if the terms are to have a value."""
 

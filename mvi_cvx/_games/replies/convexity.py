@@ -35,12 +35,14 @@ class Convexity:
         self._conditions = conditions
         #: Those whose convexity may depend on what the others do.
         self._doubtful: list[Loss] = []
+        #: Those for whom no proof can be had at any point.
+        self._searched: list[Loss] = []
         self._quadratic: list[Loss] = []
         parts, are_whole = [], True
         for loss in conditions.losses:
             found = self._quadratic_terms(loss)
             if found is None:
-                self._doubtful.append(loss)
+                (self._searched if self._is_beyond_rules(loss) else self._doubtful).append(loss)
             elif found.nodes:
                 self._quadratic.append(loss)
                 parts.append(found.nodes)
@@ -67,7 +69,7 @@ class Convexity:
             self._conditions.limits.refresh()
             low = self._conditions.limits.box()[0]
             found += [each for each in self._doubtful if not self._is_convex(each, z, values, low)]
-        return sorted(found, key=lambda loss: loss.index)
+        return sorted([*found, *self._searched], key=lambda loss: loss.index)
 
     def _quadratic_terms(self, loss: Loss) -> "_Quadratic | None":
         """None unless all the other terms are convex as they are written."""
@@ -83,6 +85,17 @@ class Convexity:
                     return None
                 is_whole = False
         return _Quadratic(nodes, is_whole)
+
+    def _is_beyond_rules(self, loss: Loss) -> bool:
+        """As with a curved price times a quantity, whatever numbers stand for the rivals."""
+        splitter = self._conditions.unknowns.splitter
+        return any(
+            term.smoothed is term.written
+            and splitter.is_product_in(term.written, loss.moving)
+            and not splitter.has_parameter(term.written)  # It could be an exponent of 1.
+            and graph.degree(term.node, loss.moving) > 2
+            for term in loss.terms
+        )
 
     def _is_convex(self, loss: Loss, z: Array, values: Values, low: Array) -> bool:
         """With the rivals' choices, the multipliers and the subgradients as numbers."""

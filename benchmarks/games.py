@@ -1,6 +1,7 @@
 """Games and markets: beside NashOpt and a Problem written by hand, and growth with their size."""
 
 import time
+import warnings
 
 import cvxpy as cp
 import numpy as np
@@ -74,7 +75,8 @@ def fleet(count):
     return base, rng.uniform(10, 30, count), rng.uniform(2, 5, count)
 
 
-def vehicles_as_game(count):
+def declared_vehicles(count):
+    """The players and the shared constraints: all CVXPY's work, and none of ours."""
     base, need, top = fleet(count)
     plans = [cp.Variable(24, bounds=[0, rate]) for rate in top]
     total = sum(plans)
@@ -83,7 +85,11 @@ def vehicles_as_game(count):
         mvi.Player(x, cp.Minimize(price @ x + 0.003 * cp.sum_squares(x)), [cp.sum(x) == energy])
         for x, energy in zip(plans, need, strict=True)
     ]
-    result = mvi.Game(players, [total <= 1.5 * count]).solve()
+    return players, [total <= 1.5 * count]
+
+
+def vehicles_as_game(count):
+    result = mvi.Game(*declared_vehicles(count)).solve()
     return result, np.array(result.x)
 
 
@@ -123,6 +129,11 @@ def vehicles(count, repeats):
     return *seconds, np.ptp(answers, axis=0).max()
 
 
+def in_cvxpy(count, repeats):
+    """Each `cp.Minimize` asks every term of the total whether it is complex: quadratic work."""
+    return min(timed(lambda: declared_vehicles(count))[0] for _ in range(repeats))
+
+
 def logit_game():
     """Five firms price four products each, for 200 kinds of buyer with mixed logit demand."""
     rng = np.random.default_rng(0)
@@ -155,6 +166,16 @@ def logit():
     return min((once() for _ in range(3)), key=sum)
 
 
+def logit_cut_short():
+    """The seconds that a time limit half way through the search allows, and those taken."""
+    solve, search = logit()
+    game, limit = logit_game(), solve + search / 2
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mvi.ConvergenceWarning)
+        seconds, result = timed(lambda: game.solve(time_limit=limit))
+    return limit, seconds, str(result.status)
+
+
 def generalised_games():
     _, (game, in_list, in_matrix, difference) = isolated(vehicles, 200, 3)
     detail = f"{game:.2f} s / {in_list:.2f} s; answers differ by {difference:.0e}"
@@ -164,6 +185,13 @@ def generalised_games():
     _, (large, _, in_matrix, _) = isolated(vehicles, 2_000, 1)
     detail = f"{large:.2f} s / {game:.2f} s; 2,000 by hand, in a matrix, {in_matrix:.2f} s"
     report("2,000 / 200 vehicles, as a Game", f"{large / game:.1f}x", "at most 15x", detail)
+    (_, small_part), (_, large_part) = isolated(in_cvxpy, 200, 3), isolated(in_cvxpy, 2_000, 1)
+    ratio = (large - large_part) / (game - small_part)
+    detail = f"CVXPY takes {large_part:.2f} s / {small_part:.2f} s to build the expressions"
+    report("  the same, without CVXPY's part", f"{ratio:.1f}x", "", detail)
+    _, (limit, seconds, status) = isolated(logit_cut_short)
+    detail = f"{seconds:.3f} s / {limit:.3f} s; {status}"
+    report("mixed logit: time taken / time_limit", f"{seconds / limit:.1f}x", "", detail)
     _, (solve, search) = isolated(logit)
     detail = f"{search:.3f} s / {solve:.3f} s"
     report(

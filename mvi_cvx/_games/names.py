@@ -1,6 +1,7 @@
 """What messages call the unknowns and the constraints of a game's first-order conditions."""
 
 from bisect import bisect_right
+from collections.abc import Sequence
 
 import cvxpy as cp
 import numpy as np
@@ -39,7 +40,7 @@ class GameNames:
     def constraint(self, constraint: cp.Constraint) -> str:
         declared, text = self._conditions.declared, describe(constraint)
 
-        def is_in(constraints: tuple[cp.Constraint, ...]) -> bool:
+        def is_in(constraints: Sequence[cp.Constraint]) -> bool:
             return any(each is constraint for each in constraints)
 
         holders = [i for i, player in enumerate(declared.players) if is_in(player.constraints)]

@@ -28,6 +28,7 @@ from mvi_cvx._games.homotopy.starts import near_given, rescaled, starts
 from mvi_cvx._games.names import GameNames
 from mvi_cvx._games.settle import from_better_reply
 from mvi_cvx._games.stationarity import stationarity_problem
+from mvi_cvx._linalg import norm_inf
 from mvi_cvx._result import Result, Status
 from mvi_cvx._solve.options import Options
 from mvi_cvx._types import Array
@@ -40,6 +41,8 @@ _WORK = 20_000
 _CONFIRMING, _UNAIDED = 50, 500
 # The iterations that one player's reply may take to reach full accuracy.
 _POLISHING = 300
+# A point that the Problem moved by less than this share of its size is still the path's end.
+_SAME = 1e-6
 # How often the same objection may send the search to random starts.
 _VISITS = 4
 
@@ -162,7 +165,9 @@ class StationaryPoints:
                     if (z := self._end_of(path, attempts)) is not None:
                         result = attempts.solve(self.problem, layout.split(z + 0.0), _CONFIRMING)
                         if result.solved:
-                            self.last = z
+                            # The check may have moved on, as from outside an atom's domain.
+                            moved = layout.flatten(result.x, "x") - z[: layout.size]
+                            self.last = z if norm_inf(moved) <= _SAME * norm_inf(z) else None
                             return result
         except KeyboardInterrupt:
             attempts.stop()

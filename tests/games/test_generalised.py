@@ -1,6 +1,7 @@
 """Coupled constraints, states, prices and coupled kinks, against closed forms and SciPy."""
 
 import copy
+import gc
 import pickle
 import runpy
 from pathlib import Path
@@ -342,3 +343,43 @@ def test_a_start_is_found_where_a_stock_must_exceed_its_harvest():
     growth = [stock[0] == 0.8, stock[1:] == (stock[:2] - catch) ** 0.5]
     assert Game([fisher], states={stock: growth}).solve().proved
     assert_allclose(catch.value / stock.value[:2], [1 / 1.75, 1 / 1.5])
+
+
+def test_a_crowd_of_vehicles_minimises_its_potential():
+    count, rng = 30, np.random.default_rng(0)
+    base, need = 7 + 2 * np.cos(np.arange(24) * np.pi / 12), rng.uniform(10, 30, count)
+    plans = [cp.Variable(24, bounds=[0, rate]) for rate in rng.uniform(2, 5, count)]
+    total, limits = sum(plans), [cp.sum(x) == energy for x, energy in zip(plans, need, strict=True)]
+    price, feeder = 0.0125 * (base + total / count), total <= 1.5 * count
+    players = [
+        Player(x, cp.Minimize(price @ x + 0.003 * cp.sum_squares(x)), [limit])
+        for x, limit in zip(plans, limits, strict=True)
+    ]
+    result = Game(players, [feeder]).solve()
+    squares = cp.sum_squares(cp.vstack(plans))
+    potential = base @ total + (cp.sum_squares(total) + squares) / (2 * count) + 0.24 * squares
+    cp.Problem(cp.Minimize(potential), [*limits, feeder]).solve(cp.OSQP, eps_abs=1e-9, eps_rel=1e-9)
+    assert result.proved
+    assert_allclose(result.x, [x.value for x in plans], atol=1e-6)
+
+
+@pytest.mark.parametrize("running", [True, False])
+def test_the_cycle_collector_is_left_as_it_was_even_after_an_error(running):
+    (gc.enable if running else gc.disable)()
+    try:
+        with pytest.raises(mvi.ModelError):
+            Game(firms()[2])
+        assert gc.isenabled() == running
+    finally:
+        gc.enable()
+
+
+def test_a_point_outside_the_domain_of_an_own_constraint_is_not_differentiated():
+    """In a constraint of the player's alone, `own**3` keeps `own` at 0, whatever the target."""
+    own, target = cp.Variable(), cp.Parameter(value=-1.0)
+    x, y, p, traders = exchange()
+    held = Player(own, cp.Minimize((own - target) ** 2), [own**3 <= 1])
+    game = Game([*traders, held], prices={p: x + y <= 1})
+    assert game.solve().x[2] == pytest.approx(0, abs=1e-7)
+    with pytest.raises(mvi.SensitivityError):
+        game.sensitivity(target, of=own)

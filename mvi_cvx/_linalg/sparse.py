@@ -26,6 +26,8 @@ _DEAR = 70
 _WIDE_BORDER = 25
 # A border is stored dense, so at least this share of its entries must be there.
 _BORDER_DENSITY = 0.15
+# AMD sets a row aside from this many roots of the order. Rows above the second length delay it.
+_AMD_DENSE, _LONG_ROW = 10, 400
 # Below this order the first factorisation is too quick to be worth a look at its fill.
 _SMALL_ORDER = 1_000
 # The share of its terms that rounding may leave in a pivot.
@@ -86,7 +88,7 @@ class _Ordered:
     def __init__(self, rows: Indices, columns: Indices) -> None:
         self._rows, self._columns, size = rows, columns, int(columns[-1]) + 1
         starts = np.searchsorted(columns, np.arange(size + 1))
-        self._upper = sp.csc_array((np.zeros(rows.size), rows, starts), shape=(size, size))
+        self._upper = _with_spare_columns(rows, starts)
         #: Each QDLDL analysis holds one factor at a time, so it is lent to one solver at a time.
         self._analyses: list[tuple[qdldl.Solver, weakref.ref[Solver]]] = []
         self._order: Indices | None = None
@@ -129,7 +131,8 @@ class _Ordered:
         return values
 
     def _by_qdldl(self, values: Array) -> Solver:
-        self._upper.data = values
+        self._upper.data[: values.size] = values
+        size, spare = self._diagonal.size, np.zeros(self._upper.shape[0] - self._diagonal.size)
         free = next((i for i, (_, user) in enumerate(self._analyses) if user() is None), None)
         if free is None:
             analysis = self._analyse()
@@ -138,7 +141,7 @@ class _Ordered:
             analysis.update(self._upper, upper=True)
 
         def solve(right: Array) -> Array:
-            return analysis.solve(right)
+            return analysis.solve(np.append(right, spare) if spare.size else right)[:size]
 
         if self.work <= _HEAVY:
             self._analyses.append((analysis, weakref.ref(solve)))
@@ -152,7 +155,8 @@ class _Ordered:
         except RuntimeError as error:
             raise np.linalg.LinAlgError("zero pivot") from error
         if self._order is None:
-            L, _, self._order = analysis.factors()
+            L, _, order = analysis.factors()
+            self._order = order[order < self._diagonal.size]
             counts = np.diff(L.indptr).astype(float)
             self.work = counts @ counts / max(L.nnz, 1) if counts.size > _SMALL_ORDER else 0.0
         return analysis
@@ -165,7 +169,7 @@ class _Ordered:
             rows, columns = place[self._rows], place[self._columns]
             sources = np.concatenate([np.arange(rows.size), rows.size + off])
             places = np.concatenate([rows, columns[off]]), np.concatenate([columns, rows[off]])
-            whole = sp.csc_array((sources, places), shape=self._upper.shape)
+            whole = sp.csc_array((sources, places), shape=(order.size,) * 2)
             self._whole = whole.astype(float), whole.data
         matrix, sources = self._whole
         matrix.data = np.concatenate([symmetric + skew, symmetric - skew])[sources]
@@ -226,6 +230,22 @@ class _Bordered:
         return np.ascontiguousarray(whole[:, : self._core.size]), whole[:, self._core.size :]
 
 
+def _with_spare_columns(rows: Indices, starts: Indices) -> Matrix:
+    """The upper triangle, with unknowns that lengthen its few long rows by explicit zeros.
+
+    AMD takes quadratic time on a long row, unless that is long enough for it to set aside.
+    """
+    size = starts.size - 1
+    degrees = np.diff(starts) + np.bincount(rows, minlength=size) - 2
+    long, count = np.flatnonzero(degrees > max(_LONG_ROW, _AMD_DENSE * sqrt(size) / 4)), 0
+    if 0 < long.size <= sqrt(size):
+        count = max(int(_AMD_DENSE * (sqrt(size) + _AMD_DENSE)) - degrees[long].min(), 0)
+    places = np.column_stack([np.tile(long, (count, 1)), size + np.arange(count)])
+    values = np.append(np.zeros(rows.size), places >= size)
+    starts = np.append(starts, rows.size + places.shape[1] * np.arange(1, count + 1))
+    return sp.csc_array((values, np.append(rows, places), starts), shape=(size + count,) * 2)
+
+
 def _dense_lines(size: int, rows: Indices, columns: Indices) -> Mask:
     """The unknowns of the border: none, unless many are coupled with much of the rest."""
     degrees = np.bincount(rows, minlength=size) + np.bincount(columns, minlength=size)
@@ -242,7 +262,7 @@ def sparse_solver(matrix: Matrix) -> Solver:
     size = matrix.shape[0]
     degrees = np.maximum(np.diff(matrix.indptr), np.bincount(matrix.indices, minlength=size))
     # SuperLU's own ordering takes quadratic time on long rows, which AMD sets aside.
-    if degrees.max() < 10 * sqrt(size):
+    if degrees.max() < _AMD_DENSE * sqrt(size):
         require_room(matrix)
         return _superlu(sp.csc_array(matrix), "MMD_AT_PLUS_A", is_heavy=False)
     rows, columns, values = triplets(matrix)

@@ -133,6 +133,8 @@ class KKTFactor:
         while True:
             solution, image = self._correction(right, shift)
             residual = right - image
+            if goal is not None and sqrt(residual @ residual) <= goal:
+                return solution, residual
             if goal is None or self.is_stable:
                 for _ in range(refinements):
                     change, image = self._correction(residual)

@@ -195,10 +195,12 @@ class ConicCertificate(Certificate):
 
     def _lower_floors(self, terms: OperatorTerms) -> OperatorTerms:
         """A floor comes from all of x. In a group with data, it may not outweigh T's own terms."""
-        scaled, largest = self._scaled, self._columns.largest
-        data = largest(self._lifted(np.abs(terms.inner)) + np.abs(scaled.c))
-        own = data + largest(self._lifted(np.abs(terms.value) + terms.moving - terms.borrowed))
-        shares = np.where(data > 0, np.minimum(own / largest(self._lifted(terms.borrowed)), 1), 1)
+        scaled, groups = self._scaled, self._columns
+        data = self._lifted(np.abs(terms.inner)) + np.abs(scaled.c)
+        own = data + self._lifted(np.abs(terms.value) + terms.moving - terms.borrowed)
+        allowed = np.maximum(groups.largest(data), groups.typical(own * (data > 0)))
+        borrowed = groups.largest(self._lifted(terms.borrowed))
+        shares = np.where(allowed > 0, np.minimum(allowed / borrowed, 1.0), 1.0)
         self._floors = self._floors * shares
         kept = scaled.snapshot.point(shares[self._columns.labels])
         self.least_sizes = self.least_sizes * kept

@@ -8,7 +8,12 @@ import scipy.sparse as sp
 
 from mvi_cvx._clock import time_left
 from mvi_cvx._kkt.program import ConeProgram, ConeSizes
+from mvi_cvx._linalg.fill import fits_dense, require_room
+from mvi_cvx._memory import require_bytes
 from mvi_cvx._types import Array
+
+# Clarabel keeps a dense block for each semidefinite cone, and copies it into its factors.
+_BYTES_PER_ENTRY = 60
 
 
 class ClarabelAnswer(NamedTuple):
@@ -24,6 +29,7 @@ def solve_program(program: ConeProgram, tolerance: float = 1e-10) -> ClarabelAns
     Each call builds a new solver. A kept one would also keep its first scaling, and the calls
     that reach Clarabel are those whose data have moved too far for a warm start.
     """
+    _require_room(program)
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.max_threads = 1
@@ -52,6 +58,15 @@ def solve_program(program: ConeProgram, tolerance: float = 1e-10) -> ClarabelAns
         infeasible=status.endswith("PrimalInfeasible"),
         unbounded=status.endswith("DualInfeasible"),
     )
+
+
+def _require_room(program: ConeProgram) -> None:
+    """Where Clarabel runs out of memory, it aborts the whole process."""
+    entries = sum((order * (order + 1) / 2) ** 2 for order in program.sizes.semidefinite)
+    require_bytes(_BYTES_PER_ENTRY * entries, "An interior-point step on these semidefinite cones")
+    if not fits_dense(program.c.size + program.b.size):
+        P, A = sp.csr_array(program.P), sp.csr_array(program.A)
+        require_room(sp.block_array([[P, None], [A, sp.eye_array(program.b.size)]], format="csr"))
 
 
 def _cones(sizes: ConeSizes) -> list[object]:

@@ -91,7 +91,7 @@ class ScaledProgram:
         distance = np.abs(z[columns] - values) / self.scaling.columns[columns]
         active = (pair.y[rows] > 0) & (distance <= _ON_BOUND * np.abs(pair.z).max())
         z[columns[active]] = values[active]
-        return self.snapshot.clip(self.snapshot.point(z))
+        return self.snapshot.clip(self.snapshot.point(z)) + 0.0  # The sum turns -0 into 0.
 
     def sizes(self, z: Array) -> Array:
         """The sizes of a rough z in the user's units; 0 for entries that may be noise."""

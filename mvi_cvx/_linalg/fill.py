@@ -4,23 +4,29 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from mvi_cvx._clock import time_left
 from mvi_cvx._memory import available_bytes, require_bytes
 from mvi_cvx._types import Matrix
 
 # Both triangles with their indices, and as much again while SuperLU grows its arrays.
 _BYTES_PER_ENTRY = 40
+# Up to this order nobody need ask the system for its free memory.
+_ALWAYS_FITS = 2_000
 # The rounds of elimination end when one removes less than this share of what is left.
 _LEAST_PROGRESS = 0.02
 # Nested dissection's fill, in squares of the top separator, on a grid in the plane.
 _SQUARES_OF_SEPARATOR = 40
 
 
+def fits_dense(size: int) -> bool:
+    """Whether factors of this order would fit even if they filled completely."""
+    return size <= _ALWAYS_FITS or _BYTES_PER_ENTRY * size**2 / 2 <= available_bytes()
+
+
 def require_room(matrix: Matrix) -> None:
     """Raises `TooLargeError` if the factors of a matrix with this pattern would not fit."""
-    size = matrix.shape[0]
-    room = available_bytes() / _BYTES_PER_ENTRY if size > 2_000 else np.inf
-    if size**2 / 2 > room:
-        entries = _estimated_fill(matrix, room)
+    if not fits_dense(size := matrix.shape[0]):
+        entries = _estimated_fill(matrix, available_bytes() / _BYTES_PER_ENTRY)
         require_bytes(_BYTES_PER_ENTRY * entries, f"A sparse factorisation of order {size:,}")
 
 
@@ -38,6 +44,7 @@ def _estimated_fill(matrix: Matrix, enough: float) -> float:
     fill, rng = float(graph.shape[0] * (~sparse).sum()), np.random.default_rng(0)
     graph, largest = graph if sparse.all() else graph[sparse][:, sparse], 4 * graph.nnz
     while fill + (rest := _banded_fill(graph)) > enough and graph.nnz < largest:
+        time_left()
         degrees = np.diff(graph.indptr)
         rank = degrees + rng.random(degrees.size)
         chosen = rank == np.minimum.reduceat(rank[graph.indices], graph.indptr[:-1])

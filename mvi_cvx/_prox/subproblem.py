@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from mvi_cvx._errors import ProxError
+from mvi_cvx._errors import ProxError, TooLargeError
 from mvi_cvx._kkt.clarabel_solver import solve_program
 from mvi_cvx._kkt.feasibility import require_feasible
 from mvi_cvx._kkt.interior import interior_steps
@@ -192,7 +192,10 @@ def _rough_answers(system: ProxSystem, clarabel_first: bool) -> Iterator[PrimalD
 
 
 def _from_clarabel(system: ProxSystem) -> Iterator[PrimalDual]:
-    answer = solve_program(system.program())
+    try:
+        answer = solve_program(system.program())
+    except TooLargeError:
+        return  # Our own steps may need less.
     if answer.infeasible:
         require_feasible(system.scaled.snapshot)
     if not (answer.infeasible or answer.unbounded) and np.isfinite(answer.z @ answer.z):

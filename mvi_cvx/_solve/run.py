@@ -130,8 +130,9 @@ class Run:
         return Status.ITERATION_LIMIT, f"Stopped at {limit} iterations. Raise max_iter."
 
     def _grown(self) -> tuple[Status, str]:
+        ray = self._last if self._last is self._best.x else self._last - self._best.x
         return Status.DIVERGED, (
-            f"The iterates grew without bound, at {self._wording.running_off(self._last)}. The "
+            f"The iterates grew without bound, at {self._wording.running_off(ray)}. The "
             f"problem may have no solution: {self._wording.no_solution}."
         )
 

@@ -155,3 +155,18 @@ def test_every_row_of_a_switching_circuit_obeys_every_law(seed):
         elif name[0] == "t":
             close(100 * i, u, 1e-8)
     close(balance[1:], 0, 1e-9)
+
+
+def test_a_diode_that_cuts_off_an_inductor_leaves_no_false_spike_in_the_steps():
+    circuit = Circuit()
+    circuit.voltage_source("V", "in", 0, Sine(20, 1e3))
+    circuit.inductor("L", "in", "a", 5e-3)
+    circuit.shockley_diode("D", "a", "out")
+    circuit.resistor("leak", "a", 0, 1e7)
+    circuit.voltage_source("battery", "out", 0, 1)
+    traces = circuit.transient(3e-4, 1e-2)
+    steps = dict(zip(traces, traces._steps.T, strict=True))
+    # Once the diode is off, the anode follows the source.
+    off = steps["v(a)"] < 0
+    assert off.any()
+    assert (steps["v(a)"][off] > steps["v(in)"][off] - 0.1).all()

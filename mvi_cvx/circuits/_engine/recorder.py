@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvi_cvx._types import Array, Indices
+from mvi_cvx._types import Array, Indices, Mask
 from mvi_cvx.circuits._engine import memory
 from mvi_cvx.circuits._engine.modes import Setting
 from mvi_cvx.circuits._engine.pivoting import Equations, Point
@@ -164,13 +164,27 @@ class Recorder:
         fractions = np.minimum(RADAU.nodes, ((end - began) / length)[:, None])
         times = np.minimum(began[:, None] + length[:, None] * fractions, end[:, None])
         points = np.where((fractions < RADAU.nodes)[..., None], cubic_at(fractions) @ x, x)
-        kept = np.arange(RADAU.stages) >= first_true[:, None]
+        doubtful = self._past_a_cutoff(x)
+        kept = (np.arange(RADAU.stages) >= first_true[:, None]) & ~doubtful
         kept &= (times >= self._table[0, 0]) & (times < self._table[-1, 0])
         # The first stage repeats the end of the step before, unless something has switched.
         before = [self._last_setting, *(span.setting for span in spans)]
-        kept[:, 0] &= [a is not b for a, b in pairwise(before)]
+        kept[:, 0] &= np.r_[False, doubtful[:-1, -1]] | [a is not b for a, b in pairwise(before)]
         self._last_setting = before[-1]
         return self._network.table(times[kept][:, None], points[kept])
+
+    def _past_a_cutoff(self, x: Array) -> Mask:
+        """The stages at which a junction has stopped conducting within their step.
+
+        An inductor's voltage is there the slope of a polynomial through a kink, which overshoots.
+        """
+        network = self._network
+        if network.laws.knees is None or network.is_capacitor.all():
+            return np.zeros(x.shape[:2], bool)
+        u = network.inputs(x)
+        # With a stored charge, it conducts backwards until its voltage is zero.
+        on = np.concatenate([network.laws.knees.conducting(u), u > 0], axis=2)
+        return (np.logical_or.accumulate(on, axis=1) & ~on).any(axis=2)
 
     def _solved(self, h: float, setting: Setting, times: Array, x: Array, states: Array) -> Array:
         network = self._network

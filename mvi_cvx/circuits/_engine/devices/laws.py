@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from mvi_cvx._types import Array, Indices
+from mvi_cvx._types import Array, Indices, Mask
 from mvi_cvx.circuits._engine.devices.graph import Port
 from mvi_cvx.circuits._engine.linear import LinearMap
 
@@ -39,6 +39,9 @@ class Knees(NamedTuple):
     sign: Array
     voltage: Array
     width: Array
+
+    def conducting(self, u: Array) -> Mask:
+        return u.take(self.input, -1) * self.sign > self.voltage
 
     def steps_to_turn(self, before: Array, now: Array) -> float:
         """After how many more such moves a falling current reaches zero, or a rising voltage its

@@ -28,6 +28,9 @@ _BEND_SLACK = 10.0
 # junction's charge may use that by the first factor, or by the second in reverse, where it can ring
 # for many cycles and its errors add up.
 _CHARGE_SLACK, _RINGING_SLACK = 100.0, 10.0
+# The first holds at reported points too while a diode keeps this part of its charge, as its voltage
+# is then that charge's logarithm.
+_STORED = 0.5
 # Where transistors may latch, a potential's defect must stay below this part of the largest.
 _LATCHING = 0.01
 
@@ -73,7 +76,9 @@ class Accuracy:
         states = np.where(capacitor, self.volts, amperes)
         self._least_state, self._noise = self._small * states, _NOISE * states
         flows = np.where(capacitor, amperes, self.volts)
-        self._least_rate = _SMALL * flows / network.value[network.stores]
+        # What charges a diode shows only as a part of its whole current.
+        flows = _SMALL * flows + self._peaks[network.beside]
+        self._least_rate = flows / network.value[network.stores]
         self._most_peak = np.where(network.is_charge, self.volts, np.inf)
         self._stale = False
 
@@ -104,6 +109,8 @@ class Accuracy:
         ratios = np.abs(drift) / allowed
         if self._charges and not shown:
             ratios *= np.where(state > 0, self._charge_weights, self._ringing_weights)
+        elif self._charges and not network.has_transistors:
+            ratios *= np.where(states.min(axis=0) > _STORED * size, self._charge_weights, 1.0)
         if shown:
             # The states can be right while the flows are not, as in a clamped capacitor.
             defect, scale = np.abs(drift), EMBEDDED * h
@@ -114,17 +121,21 @@ class Accuracy:
                 ratios, defect / (_DEFECT * self._tol * scale * rates + self._noise)
             )
         worst, settles = largest(ratios), False
-        if worst > 1 and self._stale:
-            # The scales only grow, so they can wait until they matter.
-            self._rescale()
-            return self.error(h, state, start, step, shown)
         if worst > 1 and self._charges and not (shown or network.has_transistors):
             worst = ratios[~network.is_charge].max(initial=0.0)
             if worst <= 1:
                 worst, settles = max(worst, self._remembered(step, drift, allowed)), True
+        if worst > 1 and self._stale:
+            # The scales only grow, so they can wait until they matter.
+            self._rescale()
+            return self.error(h, state, start, step, shown)
         error = max(worst, error)
         if error <= 1 and self._knees is not None:
             error = max(error, self._junction_error(h, step, allowed, settles))
+        if error > 1 and not shown and start is not None and self._cuts_off(step):
+            states[0] = state
+            if (lasting := self._after_cutoff(h, step, states, drift, allowed)) <= 1:
+                return lasting, True
         return error, settles
 
     def errors(self, h: float, start: Array, x: Array) -> Array:
@@ -154,14 +165,42 @@ class Accuracy:
         slack = np.where(decays, _CHARGE_SLACK, _RINGING_SLACK)
         return largest(network.is_charge * np.abs(left) / (slack * allowed))
 
+    def _cuts_off(self, step: Step) -> bool:
+        """Whether junctions stop conducting within the step, and none starts."""
+        if self._knees is None or self._network.amplifies or self._network.is_capacitor.all():
+            return False
+        on = self._knees.conducting(TO_SAMPLES.dot(step.u))
+        return bool((on[0] > on[-1]).any() and (on <= on[0]).all())
+
+    def _after_cutoff(
+        self, h: float, step: Step, states: Array, drift: Array, allowed: Array
+    ) -> float:
+        """The error that outlasts a step in which a junction cuts off an inductor's current.
+
+        That current ends at zero, whatever its error on the way. But if it would ring, a long step
+        damps that too, so no capacitor may take part: their voltages must be parabolas.
+        """
+        network = self._network
+        own = np.maximum(np.abs(DEFECT.dot(states)), np.abs(drift))
+        worst = largest(network.is_capacitor * own / allowed)
+        for error in (drift, EMBEDDED * h * network.rates(_BEND.dot(step.x)) / _BEND_SLACK):
+            if worst <= 1:
+                left = network.states(step.carry(error))
+                worst = max(worst, largest(np.abs(left) / allowed))
+        return worst
+
     def _junction_error(self, h: float, step: Step, allowed: Array, settles: bool) -> float:
         """What the estimate can miss where a junction starts or stops conducting."""
         assert self._knees is not None
         index, sign, knee, width = self._knees
         voltages = step.u.take(index, 1) * sign
+        samples = TO_SAMPLES.dot(voltages)
+        clamped = np.maximum(samples, knee)
+        if largest(np.abs(clamped - clamped[-1]) / width) < _UNSEEN / 2:
+            return 0.0
         seen = voltages.max(axis=0)
         # Between the stages it may conduct unseen, unless that peak is only the cubic's own error.
-        missed = TO_SAMPLES.dot(voltages).max(axis=0) - np.maximum(seen, knee)
+        missed = samples.max(axis=0) - np.maximum(seen, knee)
         missed -= np.abs(DEFECT.dot(voltages))
         error = largest(missed / (self._tol * self.volts + _UNSEEN * width))
         if np.count_nonzero((seen > knee) & (seen - voltages.min(axis=0) > _SHARP * width)):

@@ -4,7 +4,8 @@ The linear part is solved once for each mode. That leaves equations in the state
 laws' inputs alone, on which Newton's method costs little more than the laws themselves.
 """
 
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -20,7 +21,7 @@ from mvi_cvx.circuits._engine.schemes import RADAU
 from mvi_cvx.circuits._engine.steps import (
     LAW_FLOOR,
     NEWTON_STEPS,
-    Guess,
+    Start,
     Step,
     reference_length,
 )
@@ -33,6 +34,8 @@ _CONDENSED_ROUNDING = 32.0
 _CACHED_NUMBERS = 4_000_000
 # Inputs that agree to this many volts, a tenth of a thermal voltage, are at one phase of a cycle.
 _SAME_PHASE = 2.5e-3
+# Steps of one length and mode are told apart at so many phases of a cycle.
+_PHASES = 4
 _STAGES = RADAU.stages
 _ONE, _NO_INPUTS = np.ones(1), np.empty((_STAGES, 0))
 
@@ -80,8 +83,8 @@ class _Stages:
     balance: Array
     #: The columns of `response`, one for each slope.
     by_slope: Array
-    #: The laws' tangents when this step was last taken.
-    last: Tangent | None = None
+    #: The laws' tangents when this step was last taken, by phase, the latest last.
+    last: dict[Hashable, Tangent] = field(default_factory=dict)
 
 
 class CondensedSteps:
@@ -119,14 +122,13 @@ class CondensedSteps:
         )
 
     def solve(
-        self, h: float, setting: Setting, state: Array, drive: Array, u: Array, guess: Guess
+        self, h: float, setting: Setting, state: Array, drive: Array, start: Start
     ) -> Step | None:
         stages, laws = self._stages(h, setting), self._laws
         given = np.concatenate([state, drive.ravel(), _ONE])
         z = stages.to_z.dot(given)
         if laws:
-            tangent = self._first_tangent(stages.last, u, guess)
-            free, stages.last = stages.to_u.dot(given), None
+            tangent, free = self._first_tangent(stages.last, start), stages.to_u.dot(given)
             for _ in range(NEWTON_STEPS):
                 slopes = stages.by_slope * tangent.slopes.ravel()
                 slopes = slopes if laws.diagonal else slopes.dot(self._select_stages)
@@ -138,9 +140,12 @@ class CondensedSteps:
                 if holds or singular:
                     break
             if singular or not holds:
+                stages.last.clear()
                 return None
             z += stages.remainders_to_z.dot(self._remainder(previous, move).ravel())
-            u, stages.last = tangent.u, tangent
+            u, stages.last[start.phase] = tangent.u, tangent
+            if len(stages.last) > _PHASES:
+                del stages.last[next(iter(stages.last))]
         else:
             u = _NO_INPUTS
         z = z.reshape(_STAGES, -1)
@@ -190,9 +195,11 @@ class CondensedSteps:
         right[open_rows] = False
         return x, right
 
-    def _first_tangent(self, last: Tangent | None, u: Array, guess: Guess) -> Tangent:
+    def _first_tangent(self, taken: dict[Hashable, Tangent], start: Start) -> Tangent:
         """A periodic circuit's best guess is the same step of the cycle before. After a switch
         that is far from `u`, which is safe only if there is no other solution to fall into."""
+        u, guess, phase = start
+        last = taken.pop(phase, None) or next(reversed(taken.values()), None)
         if last and (
             largest(np.abs(last.u[0] - u)) < _SAME_PHASE
             or not (guess or self._euler.network.amplifies)

@@ -5,6 +5,7 @@ there. What no step can resolve, such as a charge that moves at once, is crossed
 """
 
 import math
+from collections.abc import Hashable
 from functools import partial
 from typing import NamedTuple
 
@@ -23,7 +24,7 @@ from mvi_cvx.circuits._engine.recorder import Recorder
 from mvi_cvx.circuits._engine.schemes import RADAU, cubic_at
 from mvi_cvx.circuits._engine.search import Search
 from mvi_cvx.circuits._engine.sources import Sources
-from mvi_cvx.circuits._engine.steps import Step, Steps
+from mvi_cvx.circuits._engine.steps import Start, Step, Steps
 
 # The length of a step to an event is rounded to so many bits, so that it recurs.
 _EVENT_BITS = 13
@@ -116,16 +117,17 @@ class Integrator:
 
     def _step(self, corner: float) -> bool:
         """Take a step, as long as its error and the next event allow. False if none will do."""
-        setting, aim, cycles, valves = self._setting, math.inf, 0, self._modes.valve_count
+        setting, cycles, valves = self._setting, 0, self._modes.valve_count
         tried, switched = {setting}, {setting.closed.tobytes()}
-        self._pace.begin((setting.key, round((corner - self.time) / self._shortest)))
+        phase = setting.key, round((corner - self.time) / self._shortest)
+        aim = self._pace.begin(self.time, phase)
         while (
             cycles < _CYCLES
             and (h := self._pace.length(self.time, self._until_kink)) >= self._shortest
         ):
             end = self.time + min(h, aim)
             end = corner if end > corner - self._shortest else end
-            trial = self._try(end, setting)
+            trial = self._try(end, setting, phase)
             at, changes = trial.event if trial and trial.event else (1.0, None)
             if trial and not at and changes is not None and changes[:valves].any():
                 changes[valves:] = False
@@ -159,18 +161,24 @@ class Integrator:
             else:
                 self._jumps.note_step(setting.key, at * trial.length, min(h, corner - self.time))
                 self._pace.accept(end, trial.length, error)
+                if aim < math.inf and trial.event and setting is self._setting:
+                    self._pace.hit(aim)
+                if settles and trial.start is not None:
+                    self._pace.resume()
                 self._accept(trial, shown, settles)
                 return True
         return False
 
-    def _try(self, end: float, setting: Setting) -> _Trial | None:
+    def _try(self, end: float, setting: Setting, phase: Hashable) -> _Trial | None:
         length = self._tick * round((end - self.time) / self._tick)
         times = self.time + (end - self.time) * RADAU.nodes
         if not self._sources.are_smooth(drive := self._sources.at(times)):
             return None
         guess = partial(self._extrapolated, times, *self._past) if self._past else None
         try:
-            step = self._steps.solve(length, setting, self._state, drive, self._u, guess)
+            step = self._steps.solve(
+                length, setting, self._state, drive, Start(self._u, guess, phase)
+            )
         except np.linalg.LinAlgError:
             return None
         if step is None or (

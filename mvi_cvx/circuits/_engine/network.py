@@ -60,6 +60,10 @@ class Network:
         self.is_capacitor = kind[self.stores] == Kind.CAPACITOR
         #: Which stores are the charges of junctions.
         self.is_charge = self.is_capacitor & np.isin(self.stores, list(graph.states))
+        #: For each store, the unknown that is reported only in a sum with its flow, or else 0.
+        self.beside = np.zeros(len(self.stores), np.intp)
+        for charge, junction in graph.beside.items():
+            self.beside[self.stores.searchsorted(charge)] = self.node_count + junction
         self.has_transistors = any(isinstance(e, parts.GummelPoonTransistor) for e in elements)
         states, flows = [], []
         for k, is_capacitor in zip(self.stores.tolist(), self.is_capacitor, strict=True):

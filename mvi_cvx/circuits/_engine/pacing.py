@@ -3,12 +3,13 @@
 A smooth solution has an error of order 4 in the step's length. Across a kink, as where a junction
 starts or stops conducting, the order is lower, and the steps before the kink show no sign of it.
 So the end of a rejected step is remembered, and the time up to it is bisected, unless the junctions
-foretell the kink. A converter meets the same transient after a switch in every cycle, so what
-rejections there have taught is kept for the cycles to come.
+foretell the kink. A converter meets the same transients and kinks in every cycle, so what
+rejections have taught is kept for the cycles to come.
 """
 
 import math
 from collections.abc import Callable, Hashable
+from typing import NamedTuple
 
 # The usual safety factor, and bounds on the change of a step's length.
 _SAFETY, _MOST_GROWTH, _MOST_SHRINKING = 0.9, 32.0, 0.1
@@ -30,6 +31,16 @@ _LESSON_USES, _MOST_LESSONS = 16, 10_000
 UNSOLVED = 100.0
 
 
+class _Lesson(NamedTuple):
+    """Where the rejections of a step left things."""
+
+    uses: int
+    length: float
+    #: The time up to the barrier, if they set one, and how long a step across its kink may be.
+    ahead: float
+    crossing: float
+
+
 class Pace:
     def __init__(self, longest: float) -> None:
         self._longest = self._h = longest
@@ -40,17 +51,23 @@ class Pace:
         #: The longest step that was cut back since the solution was last calm.
         self._before_trouble = 0.0
         self._last_error = math.inf
-        #: By phase: the uses left, and the length that rejections after a switch there led to.
-        self._lessons: dict[Hashable, tuple[int, float]] = {}
+        self._lessons: dict[Hashable, _Lesson] = {}
+        self._aims: dict[Hashable, float] = {}
 
-    def begin(self, phase: Hashable) -> None:
-        """Before a step. Its `phase` is equal to that of the same step in another cycle."""
+    def begin(self, time: float, phase: Hashable) -> float:
+        """Before a step. Its `phase` is equal to that of the same step in another cycle.
+
+        Returns the length at which that one met an event, if it had to aim for it.
+        """
         self._phase = phase
         if lesson := self._lessons.pop(phase, None):
             self._before_trouble = max(self._before_trouble, self._h)
-            uses, self._h = lesson
+            uses, self._h, ahead, crossing = lesson
+            if ahead:
+                self._barrier, self._crossing, self._foreseen = time + ahead, crossing, False
             if uses > 1:
-                self._lessons[phase] = uses - 1, self._h
+                self._lessons[phase] = _Lesson(uses - 1, self._h, ahead, crossing)
+        return self._aims.pop(phase, math.inf)
 
     def length(self, time: float, until_kink: Callable[[], float]) -> float:
         left = self._barrier - time
@@ -76,6 +93,17 @@ class Pace:
             self._h, self._before_trouble = max(self._h, self._before_trouble), 0.0
         self._last_error = math.inf
 
+    def hit(self, aim: float) -> None:
+        """After a step that was cut to this length to end at an event."""
+        if len(self._aims) >= _MOST_LESSONS:
+            self._aims.clear()
+        self._aims[self._phase] = aim
+
+    def resume(self) -> None:
+        """After a step that has left a kink behind, with all that it set off."""
+        self._h, self._before_trouble = max(self._h, self._before_trouble), 0.0
+        self._barrier, self._foreseen = 0.0, False
+
     def reject(self, time: float, length: float, error: float, smooth: bool) -> None:
         """`smooth` is false just after a switch or a corner, where a fast transient may start."""
         factor, error = _growth(error), error if error < math.inf else UNSOLVED
@@ -88,10 +116,9 @@ class Pace:
             # An error that a shorter step did not lessen is a jump, so get there quickly.
             factor *= _MOST_SHRINKING
         self._h, self._last_error = _rounded(length * min(factor, _SAFETY)), error
-        if not smooth:
-            if len(self._lessons) >= _MOST_LESSONS:
-                self._lessons.clear()
-            self._lessons[self._phase] = _LESSON_USES, self._h
+        if len(self._lessons) >= _MOST_LESSONS:
+            self._lessons.clear()
+        self._lessons[self._phase] = _Lesson(_LESSON_USES, self._h, smooth * length, self._crossing)
 
     def restart(self, h: float) -> None:
         """Forget what was learnt before a jump. Whether the next cycle needs one must be seen."""

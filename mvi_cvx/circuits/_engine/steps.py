@@ -1,7 +1,7 @@
 """Solving the equations of one Radau step in one mode, with all its stages in a sparse matrix."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import lru_cache
 from typing import NamedTuple, Protocol
 
@@ -21,8 +21,15 @@ LAW_FLOOR = 1e-13
 _ROWS_PER_FACTORING, _CHORD_STEPS = 32, 4
 
 
-#: Gives the laws' inputs at the stages, or is None if the past says nothing about them.
-Guess = Callable[[], Array] | None
+class Start(NamedTuple):
+    """What Newton's method can start from."""
+
+    #: The laws' inputs before the step.
+    u: Array
+    #: Gives those at the stages, or is None if the past says nothing about them.
+    guess: Callable[[], Array] | None
+    #: Equal to that of the same step in another cycle.
+    phase: Hashable
 
 
 class Step(NamedTuple):
@@ -43,10 +50,9 @@ def reference_length(h: float) -> float:
 
 class Steps(Protocol):
     def solve(
-        self, h: float, setting: Setting, state: Array, drive: Array, u: Array, guess: Guess
+        self, h: float, setting: Setting, state: Array, drive: Array, start: Start
     ) -> Step | None:
-        """None if Newton's method does not converge. `u` has the laws' inputs before the step,
-        and `guess` gives those at its stages."""
+        """None if Newton's method does not converge."""
 
     def solve_rows(
         self, h: float, setting: Setting, states: Array, drive: Array, u: Array
@@ -63,9 +69,9 @@ class SparseSteps:
         self._system = lru_cache(6)(lambda h, mode: System(self._tableau, h, mode, np.empty(0)))
 
     def solve(
-        self, h: float, setting: Setting, state: Array, drive: Array, u: Array, guess: Guess
+        self, h: float, setting: Setting, state: Array, drive: Array, start: Start
     ) -> Step | None:
-        tableau, laws = self._tableau, self._network.laws
+        tableau, laws, (u, guess, _) = self._tableau, self._network.laws, start
         tangent = laws.tangent(np.tile(u, (RADAU.stages, 1)) if guess is None else guess())
         for _ in range(NEWTON_STEPS):
             system = (

@@ -28,6 +28,7 @@ def add_diode(graph: Graph, diode: ShockleyDiode, a: int, b: int, options: Optio
     outputs = currents.copy()
     if model["capacitance"]:
         capacitor, charge = graph.charge(inner, b, model["capacitance"])
+        graph.beside[capacitor] = currents[0]
         currents.append(capacitor)
         outputs.append(charge)
     graph.port(Diodes, model, [(inner, b)], outputs)
@@ -119,8 +120,8 @@ class Diodes(junctions.Junctions):
         if self._injects:
             share = np.where(current.real > 0, p.forward_injection, -p.reverse_injection)
             current /= 1 + np.sqrt(share * current)
-        current += p.gmin * u
         if self.outputs == 1:
-            return current
+            return current + p.gmin * u
+        # GMIN stores no charge: its zeptofarads would ring with any inductor, at terahertz.
         charge = p.depletion * junctions.depletion_charge(u, p) + p.transit_time * current
-        return np.concatenate([current, charge / p.capacitance], -1)
+        return np.concatenate([current + p.gmin * u, charge / p.capacitance], -1)

@@ -64,6 +64,8 @@ class Graph:
         self.terms: dict[int, Terms] = {}
         self.states: dict[int, Terms] = {}
         self.flows: dict[int, Terms] = {}
+        #: For a junction's charge, the branch that conducts beside it.
+        self.beside: dict[int, int] = {}
         #: The reported currents, by name.
         self.currents: dict[str, Terms] = {}
         #: Devices whose laws are evaluated together, by the class of the law and their shape.

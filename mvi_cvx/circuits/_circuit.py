@@ -10,6 +10,7 @@ from mvi_cvx.circuits import _elements as parts
 from mvi_cvx.circuits._engine import static, transient
 from mvi_cvx.circuits._engine.network import Network
 from mvi_cvx.circuits._engine.topology import connected_network
+from mvi_cvx.circuits._engine.transient import DEFAULT_TOL
 from mvi_cvx.circuits._errors import celsius, nonnegative, positive, real
 from mvi_cvx.circuits._multi_terminal import MultiTerminalElements
 from mvi_cvx.circuits._traces import Traces
@@ -100,7 +101,7 @@ class Circuit(MultiTerminalElements):
         initial: Voltages | None = None,
         guess: Voltages | None = None,
         uic: bool = False,
-        tol: float = 1e-5,
+        tol: float = DEFAULT_TOL,
         progress: bool = False,
     ) -> Traces:
         """Simulate from time zero, and report every `step` from `start` to `stop`.

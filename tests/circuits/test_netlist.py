@@ -1,12 +1,13 @@
 """What netlists mean."""
 
+import gc
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from mvi_cvx.circuits import NetlistWarning, parse_netlist, read_netlist
+from mvi_cvx.circuits import CircuitError, NetlistWarning, parse_netlist, read_netlist
 
 pytestmark = pytest.mark.filterwarnings("error::mvi_cvx.circuits.NetlistWarning")
 EXAMPLES = Path(__file__).parents[2] / "examples" / "netlists"
@@ -212,3 +213,14 @@ def test_the_first_line_is_the_title_whatever_it_says():
 )
 def test_the_example_netlists_reach_their_design_values(name, peak):
     assert read_netlist(EXAMPLES / f"{name}.cir").run()["v(out)"].max() == pytest.approx(peak, 0.02)
+
+
+@pytest.mark.parametrize("running", [True, False])
+def test_a_refused_netlist_leaves_the_garbage_collector_as_it_was(running):
+    (gc.enable if running else gc.disable)()
+    try:
+        with pytest.raises(CircuitError, match="no ground"):
+            parse_netlist("title\nV1 a b 1\nR1 a b 1")
+        assert gc.isenabled() == running
+    finally:
+        gc.enable()

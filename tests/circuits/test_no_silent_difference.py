@@ -215,3 +215,12 @@ def test_rows_that_miss_the_waveform(model, peak):
     (row,) = (line.split() for line in repr(traces).splitlines() if line.startswith("v(a)"))
     assert float(row[-1]) == pytest.approx(peak, 5e-3)
     assert traces.plot("v(a)").lines[0].get_ydata().max() == pytest.approx(peak, 5e-3)
+
+
+def test_a_tight_reltol_makes_a_transient_more_accurate():
+    def error(reltol):
+        tank = "L1 a 0 1m|C1 a 0 1u IC=1|.tran 10u 1m uic"
+        traces = read(f"{tank}|.options reltol={reltol}").run()
+        return np.abs(traces["v(a)"] - np.cos(traces["time"] / 1e-9**0.5)).max()
+
+    assert error(1e-8) < 1e-7 < error(1e-3) == error(0.1)

@@ -8,12 +8,14 @@ neither, since what it leaves open depends on more than the graph.
 """
 
 from collections.abc import Iterable, Sequence
+from contextlib import nullcontext
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mvi_cvx._types import Array, Indices, Mask
-from mvi_cvx.circuits._elements import GROUND, Element, Options
+from mvi_cvx.circuits import _collector
+from mvi_cvx.circuits._elements import GROUND, Device, Element, Options
 from mvi_cvx.circuits._engine.devices.graph import Kind
 from mvi_cvx.circuits._engine.network import Network
 from mvi_cvx.circuits._errors import CircuitError, listing
@@ -60,7 +62,10 @@ def connected_network(elements: Sequence[Element], options: Options | None = Non
         raise CircuitError("the circuit has no elements.")
     if not any(GROUND in element.terminals for element in elements):
         raise CircuitError("the circuit has no ground: name one of its nodes 0 or gnd.")
-    network = Network(elements, options or Options())
+    # Reading a user's law through CVXPY does make garbage.
+    own_laws = any(isinstance(element, Device) for element in elements)
+    with nullcontext() if own_laws else _collector.paused():
+        network = Network(elements, options or Options())
     forest = Forest(network)
     forest.add(np.flatnonzero(network.kind != Kind.CURRENT))
     labels = forest.labels()

@@ -27,6 +27,7 @@ from mvi_cvx.circuits._waveforms import Function
 _RESOLUTION = 1e-12
 # As in SPICE, so that a quiet start does not lead to a step over everything.
 _FEWEST_STEPS = 50
+DEFAULT_TOL = 1e-5
 # Below the first, rounding spoils the estimate of the error; above the second, its own error does.
 _TOLERANCES = (1e-10, 1e-2)
 # A circuit without memory is solved at so many points in its longest step, and at most so many.

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
-from mvi_cvx.circuits import _limits
+from mvi_cvx.circuits import _collector, _limits
 from mvi_cvx.circuits._circuit import Circuit
 from mvi_cvx.circuits._elements import GROUND, Source
 from mvi_cvx.circuits._errors import CircuitError, listing
@@ -48,6 +48,7 @@ class Netlist:
     _guess: dict[str, float] | None = None
     _included: tuple[Path, ...] = ()
 
+    @_collector.paused()
     def __init__(
         self, text: str, name: str, _folders: Folders | None = None, _path: Path | None = None
     ) -> None:
@@ -78,6 +79,7 @@ class Netlist:
         initial, self._guess = expansion.initial_voltages(), expansion.guessed_voltages()
         if "tran" in analyses:
             analyses["tran"].arguments["initial"] = initial
+            analyses["tran"].arguments.update(options.accuracy())
         self._analyses = {kind: (card, arguments) for kind, (card, arguments) in analyses.items()}
         warn_of_doubts(deck, analyses)
         for difference in sorted(parameters.tally.differences):

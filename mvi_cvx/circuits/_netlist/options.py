@@ -5,11 +5,14 @@ import re
 from dataclasses import dataclass
 from itertools import pairwise
 
+from mvi_cvx.circuits._engine.transient import DEFAULT_TOL
 from mvi_cvx.circuits._errors import CircuitError, celsius, nonnegative, positive
 from mvi_cvx.circuits._netlist.cards import Card
 from mvi_cvx.circuits._netlist.values import Parameters, number
 
 OPTION_CARDS = (".opt", ".option", ".options", ".temp")
+# People write tiny values of RELTOL freely, and each decade nearly doubles the steps.
+_TIGHTEST = 1e-8
 # How SPICE iterates, steps and prints, and defaults of devices that are refused anyway.
 _HARMLESS = re.compile(
     "absdv|abstol|accurate|acct|advconv|autopartial|badmos3|baudrate|brief|bypass|chgtol"
@@ -18,7 +21,7 @@ _HARMLESS = re.compile(
     "|limpts|limtim|list|lvlcod|lvltim|maxevtiter|maxopalter|maxord|maxstep|maxwarns|meas\\w*"
     "|method|minbreak|no(?:acct|bias|de|dedamping|echo|init|mod|opac|opalter|opiter|page|refvalue)"
     "|nomarch|numdgt|oldlimit|opts|pivrel|pivtol|plot(?:abstol|reltol|vntol|winsize)|post|probe"
-    "|reldv|reltol|savecurrents\\w*|seed|seedinfo|solver|sparse|srcsteps|stepgmin|topologycheck"
+    "|reldv|savecurrents\\w*|seed|seedinfo|solver|sparse|srcsteps|stepgmin|topologycheck"
     "|trtol|trytocompact|vntol|warn|width|xmu"
 )
 
@@ -33,9 +36,14 @@ class Options:
     rshunt: float = math.inf
     cshunt: float = 0.0
     rseries: float = 0.0
+    reltol: float = 1e-3
+
+    def accuracy(self) -> dict[str, float]:
+        """The arguments of a transient. RELTOL may tighten its tolerance, but never loosen it."""
+        return {"tol": max(self.reltol, _TIGHTEST)} if self.reltol < DEFAULT_TOL else {}
 
 
-_CHECKS = {"temp": celsius, "tnom": celsius, "rshunt": positive}
+_CHECKS = {"temp": celsius, "tnom": celsius, "rshunt": positive, "reltol": positive}
 _CHECKS |= dict.fromkeys(("gmin", "cshunt", "rseries"), nonnegative)
 #: The names with which `set` changes a simulation.
 CHANGING_OPTIONS = {*_CHECKS, "autostop", "diogradingcoeffmax", "epsmin", "gshunt", "ramptime"}

@@ -122,7 +122,7 @@ class Accuracy:
             )
         worst, settles = largest(ratios), False
         if worst > 1 and self._charges and not (shown or network.has_transistors):
-            worst = ratios[~network.is_charge].max(initial=0.0)
+            worst = largest(np.where(network.is_charge, 0.0, ratios))
             if worst <= 1:
                 worst, settles = max(worst, self._remembered(step, drift, allowed)), True
         if worst > 1 and self._stale:
@@ -157,9 +157,8 @@ class Accuracy:
         other store has its own error judged, and with it their effect on the circuit. This does not
         hold for transistors, whose charges may be all that a latch remembers.
         """
-        network, left = self._network, drift
-        for _ in range(2):
-            left = network.states(step.carry(left * network.is_charge))
+        network, carry = self._network, step.carrier()
+        left = carry(carry(drift * network.is_charge) * network.is_charge)
         # What hardly decays may be ringing.
         decays = _RINGING_SLACK * np.abs(left) < np.abs(drift)
         slack = np.where(decays, _CHARGE_SLACK, _RINGING_SLACK)
@@ -182,12 +181,11 @@ class Accuracy:
         """
         network = self._network
         own = np.maximum(np.abs(DEFECT.dot(states)), np.abs(drift))
-        worst = largest(network.is_capacitor * own / allowed)
-        for error in (drift, EMBEDDED * h * network.rates(_BEND.dot(step.x)) / _BEND_SLACK):
-            if worst <= 1:
-                left = network.states(step.carry(error))
-                worst = max(worst, largest(np.abs(left) / allowed))
-        return worst
+        if (worst := largest(network.is_capacitor * own / allowed)) > 1:
+            return worst
+        carry, bend = step.carrier(), EMBEDDED * h * network.rates(_BEND.dot(step.x))
+        left = np.maximum(np.abs(carry(drift)), np.abs(carry(bend)) / _BEND_SLACK)
+        return max(worst, largest(left / allowed))
 
     def _junction_error(self, h: float, step: Step, allowed: Array, settles: bool) -> float:
         """What the estimate can miss where a junction starts or stops conducting."""

@@ -21,6 +21,7 @@ from mvi_cvx.circuits._engine.schemes import RADAU
 from mvi_cvx.circuits._engine.steps import (
     LAW_FLOOR,
     NEWTON_STEPS,
+    Carry,
     Start,
     Step,
     reference_length,
@@ -63,6 +64,7 @@ class _Condensed:
         self._solution = self._system.solve(forcing)
         self.x = self._solution.x[:, 0]
         self.rates, self.inputs = network.rates(self.x), network.inputs(self.x)
+        self.states = network.states(self.x)
 
     @cached_property
     def uncertainty(self) -> Array:
@@ -151,22 +153,23 @@ class CondensedSteps:
         z = z.reshape(_STAGES, -1)
         condensed = stages.condensed
 
-        def carry(change: Array) -> Array:
-            moved = stages.to_z[:, : len(change)].dot(change)
+        def carrier() -> Carry:
+            stores, end = self._stores, slice(-z.shape[1], None)
+            moved = stages.to_z[end, :stores].T
             if laws:
-                du = lapack.dgetrs(lu, pivots, stages.to_u[:, : len(change)].dot(change))[0]
-                added = laws.change(previous.slopes - laws.reference, du.reshape(u.shape))
-                moved += stages.remainders_to_z.dot(added.ravel())
-            return moved.reshape(_STAGES, -1)[-1].dot(condensed.x)
+                du = lapack.dgetrs(lu, pivots, stages.to_u[:, :stores])[0].T
+                added = laws.change(previous.slopes - laws.reference, du.reshape(-1, *u.shape))
+                moved = moved + added.reshape(stores, -1).dot(stages.remainders_to_z[end].T)
+            return moved.dot(condensed.states).T.dot
 
-        return Step(z.dot(condensed.x), u, lambda: np.abs(z).dot(condensed.uncertainty), carry)
+        return Step(z.dot(condensed.x), u, lambda: np.abs(z).dot(condensed.uncertainty), carrier)
 
     def solve_many(self, h: float, setting: Setting, state: Array, drive: Array) -> Array:
         """The unknowns of steps on end, if there are no smooth laws. `drive` has a row for each."""
         stages, stores = self._stages(h, setting), self._stores
         x, to_z = stages.condensed.x, stages.to_z.T
         forced = drive.reshape(len(drive), -1) @ to_z[stores:-1] + to_z[-1]
-        to_state = self._euler.network.states(x)
+        to_state = stages.condensed.states
         carry, states = to_z[:stores, -len(x) :] @ to_state, [state]
         for push in forced[:-1, -len(x) :] @ to_state:
             states.append(states[-1].dot(carry) + push)

@@ -21,6 +21,10 @@ LAW_FLOOR = 1e-13
 _ROWS_PER_FACTORING, _CHORD_STEPS = 32, 4
 
 
+#: From a small change of the state at a step's start to that at its end.
+Carry = Callable[[Array], Array]
+
+
 class Start(NamedTuple):
     """What Newton's method can start from."""
 
@@ -39,8 +43,7 @@ class Step(NamedTuple):
     u: Array
     #: Gives how far rounding may have moved each unknown.
     uncertainty: Callable[[], Array]
-    #: Gives how the unknowns at the end move with a small change of the state at the start.
-    carry: Callable[[Array], Array]
+    carrier: Callable[[], Carry]
 
 
 def reference_length(h: float) -> float:
@@ -91,9 +94,9 @@ class SparseSteps:
         def carry(change: Array) -> Array:
             forcing = np.zeros((1, *tableau.shape))
             forcing[..., self._network.node_count + self._network.stores] = change
-            return system.solve(forcing).x[0, -1]
+            return self._network.states(system.solve(forcing).x[0, -1])
 
-        return Step(solution.x[0], u, lambda: system.uncertainty(solution)[0], carry)
+        return Step(solution.x[0], u, lambda: system.uncertainty(solution)[0], lambda: carry)
 
     def solve_rows(
         self, h: float, setting: Setting, states: Array, drive: Array, u: Array

@@ -14,6 +14,7 @@ from mvi_cvx.circuits._engine.devices.laws import (
     Parameters,
     Tangent,
 )
+from mvi_cvx.circuits._engine.linear import largest
 from mvi_cvx.circuits._errors import ABSOLUTE_ZERO
 
 # k/q, from the CODATA 2014 constants, as in ngspice.
@@ -158,6 +159,7 @@ class Junctions(Family):
             (index, sign + 0 * index, *side[1:]) for sign, side in zip(signs, sides, strict=False)
         ]
         self.knees = Knees(*map(np.concatenate, zip(*knees, strict=True)))
+        self._harmless = float(_SMALL_MOVE * self.knees.width.min())
         rise = math.log(_CRITICAL_CONDUCTANCE / KNEE_CONDUCTANCE)
         self._sides = [
             Parameters(float, onset=onset, critical=knee + rise * width, thermal=width)
@@ -165,6 +167,8 @@ class Junctions(Family):
         ]
 
     def limit(self, proposed: Array, previous: Tangent) -> Array:
+        if largest(np.abs(proposed - previous.u)) <= self._harmless:
+            return proposed
         safe = _limited(proposed, previous.u, self._sides[0].shaped(proposed.shape[:-1]))
         if len(self._sides) == 1:
             return safe

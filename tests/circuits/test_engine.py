@@ -170,3 +170,16 @@ def test_a_diode_that_cuts_off_an_inductor_leaves_no_false_spike_in_the_steps():
     off = steps["v(a)"] < 0
     assert off.any()
     assert (steps["v(a)"][off] > steps["v(in)"][off] - 0.1).all()
+
+
+def test_the_steps_do_not_swing_past_a_fast_transient():
+    circuit = Circuit()
+    circuit.voltage_source("V", "in", 0, Sine(30, 50))
+    circuit.diode("D", "in", "k")
+    circuit.resistor("leak", "k", 0, 1e6)
+    circuit.inductor("L", "k", "out", 0.024, series_resistance=0.5)
+    circuit.capacitor("C", "out", 0, 2.5e-4)
+    traces = circuit.transient(2.7e-3, 0.02)
+    peaks = dict(zip(traces, traces._steps.max(axis=0), strict=True))
+    # Once the diode is off, its cathode rises to the capacitor's voltage, and no further.
+    assert peaks["v(k)"] == pytest.approx(peaks["v(out)"], rel=5e-3)

@@ -16,7 +16,7 @@ from mvi_cvx._types import Array, Indices, Mask
 from mvi_cvx.circuits._engine import memory
 from mvi_cvx.circuits._engine.modes import Setting
 from mvi_cvx.circuits._engine.pivoting import Equations, Point
-from mvi_cvx.circuits._engine.schemes import RADAU, cubic_at
+from mvi_cvx.circuits._engine.schemes import DEFECT, RADAU, cubic_at
 from mvi_cvx.circuits._engine.search import Search
 from mvi_cvx.circuits._engine.steps import Steps, reference_length
 
@@ -24,6 +24,8 @@ from mvi_cvx.circuits._engine.steps import Steps, reference_length
 _SAME_TIME = 2e-15
 # The record of the steps is thinned once it has more values than this, 32 MB, and more points.
 _MOST_VALUES, _FEWEST_POINTS = 4_000_000, 400
+# Potentials that are off a parabola by this part of the largest would show as wiggles in a plot.
+_ROUGH = 5e-3
 
 
 class _Span(NamedTuple):
@@ -165,13 +167,20 @@ class Recorder:
         times = np.minimum(began[:, None] + length[:, None] * fractions, end[:, None])
         points = np.where((fractions < RADAU.nodes)[..., None], cubic_at(fractions) @ x, x)
         doubtful = self._past_a_cutoff(x)
+        doubtful[:, 1:-1] |= self._rough(x)[:, None]
         kept = (np.arange(RADAU.stages) >= first_true[:, None]) & ~doubtful
         kept &= (times >= self._table[0, 0]) & (times < self._table[-1, 0])
-        # The first stage repeats the end of the step before, unless something has switched.
+        # The first stage repeats the end of the step before, unless that was left out or a mode ended.
         before = [self._last_setting, *(span.setting for span in spans)]
         kept[:, 0] &= np.r_[False, doubtful[:-1, -1]] | [a is not b for a, b in pairwise(before)]
         self._last_setting = before[-1]
         return self._network.table(times[kept][:, None], points[kept])
+
+    def _rough(self, x: Array) -> Mask:
+        """The steps with a fast transient too small to shorten them. Their stages swing past it."""
+        potentials = x[..., : self._network.node_count]
+        defect = np.abs(DEFECT @ potentials).max(axis=1)
+        return defect > _ROUGH * np.abs(potentials).max(axis=(1, 2), initial=self._network.volts)
 
     def _past_a_cutoff(self, x: Array) -> Mask:
         """The stages at which a junction has stopped conducting within their step.

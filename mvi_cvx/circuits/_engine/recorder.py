@@ -170,7 +170,7 @@ class Recorder:
         doubtful[:, 1:-1] |= self._rough(x)[:, None]
         kept = (np.arange(RADAU.stages) >= first_true[:, None]) & ~doubtful
         kept &= (times >= self._table[0, 0]) & (times < self._table[-1, 0])
-        # The first stage repeats the end of the step before, unless that was left out or a mode ended.
+        # The first stage is needed only after a switching, or for an end that was left out.
         before = [self._last_setting, *(span.setting for span in spans)]
         kept[:, 0] &= np.r_[False, doubtful[:-1, -1]] | [a is not b for a, b in pairwise(before)]
         self._last_setting = before[-1]

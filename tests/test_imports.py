@@ -8,7 +8,7 @@ import mvi_cvx
 ROOT = Path(mvi_cvx.__file__).parent
 #: A part imports only from itself and from the lines above its own. The longest name decides.
 LAYERS = [
-    "_types _clock _affine __version__",
+    "_types _clock _collector _affine __version__",
     "_errors",
     "_memory _quiet _low_rank _output",
     "_linalg _cvxpy.walk",

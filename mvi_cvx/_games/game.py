@@ -9,7 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from mvi_cvx._cvxpy.collector import uncollected
+from mvi_cvx._collector import uncollected
 from mvi_cvx._cvxpy.parameters import parameters_of, stored_value
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._cvxpy.values import store_dual, store_value

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mvi_cvx._cvxpy.collector import uncollected
+from mvi_cvx._collector import uncollected
 from mvi_cvx._errors import ModelError, SensitivityError
 from mvi_cvx._games.attempts import Attempts
 from mvi_cvx._games.result import holding, result_fields

@@ -13,8 +13,8 @@ from contextlib import nullcontext
 import numpy as np
 from numpy.typing import NDArray
 
+from mvi_cvx._collector import uncollected
 from mvi_cvx._types import Array, Indices, Mask
-from mvi_cvx.circuits import _collector
 from mvi_cvx.circuits._elements import GROUND, Device, Element, Options
 from mvi_cvx.circuits._engine.devices.graph import Kind
 from mvi_cvx.circuits._engine.network import Network
@@ -64,7 +64,7 @@ def connected_network(elements: Sequence[Element], options: Options | None = Non
         raise CircuitError("the circuit has no ground: name one of its nodes 0 or gnd.")
     # Reading a user's law through CVXPY does make garbage.
     own_laws = any(isinstance(element, Device) for element in elements)
-    with nullcontext() if own_laws else _collector.paused():
+    with nullcontext() if own_laws else uncollected():
         network = Network(elements, options or Options())
     forest = Forest(network)
     forest.add(np.flatnonzero(network.kind != Kind.CURRENT))

@@ -4,7 +4,8 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
-from mvi_cvx.circuits import _collector, _limits
+from mvi_cvx._collector import uncollected
+from mvi_cvx.circuits import _limits
 from mvi_cvx.circuits._circuit import Circuit
 from mvi_cvx.circuits._elements import GROUND, Source
 from mvi_cvx.circuits._errors import CircuitError, listing
@@ -48,7 +49,7 @@ class Netlist:
     _guess: dict[str, float] | None = None
     _included: tuple[Path, ...] = ()
 
-    @_collector.paused()
+    @uncollected()
     def __init__(
         self, text: str, name: str, _folders: Folders | None = None, _path: Path | None = None
     ) -> None:

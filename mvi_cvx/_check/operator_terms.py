@@ -13,6 +13,10 @@ from mvi_cvx._model import Model
 from mvi_cvx._operator.differences import change, probes, row_scales
 from mvi_cvx._types import Array, Indices, Matrix
 
+# Within this share of a point, T's terms are those of that point.
+_NEARBY = 1e-6
+# An entry has not faded if its slope is within this factor of its secant towards the origin.
+_STEADY = 100.0
 # Below this share of its value further in, an entry of T is rounding.
 _FAINT = 1e-14
 # Differences turn that rounding into slopes of up to this multiple of it.
@@ -50,12 +54,22 @@ class OperatorMeter:
         self._is_matrix = model.operator.affine and not model.operator.may_be_matrix_free
         self._magnitudes: Matrix = None
         self._at_origin: Array | None = None
+        self._last: tuple[Array, Array, OperatorTerms] | None = None
 
     def terms(
         self, x: Array, Tx: Array, least_sizes: Array, by_matrix: bool = True
     ) -> OperatorTerms:
-        model, sizes = self._model, np.abs(x)
-        shortfall = np.maximum(least_sizes - sizes, 0.0)
+        if self._last is not None:
+            last_x, last_sizes, last = self._last
+            if last_sizes is least_sizes and (np.abs(x - last_x) <= _NEARBY * np.abs(x)).all():
+                return last._replace(value=Tx)
+        terms = self._measure(x, Tx, least_sizes, by_matrix)
+        self._last = (x, least_sizes, terms) if terms.value is Tx else None
+        return terms
+
+    def _measure(self, x: Array, Tx: Array, least_sizes: Array, by_matrix: bool) -> OperatorTerms:
+        model, sizes, inner = self._model, np.abs(x), self._inner(x, (0.5, 0.9))
+        shortfall = borrowed = np.maximum(least_sizes - sizes, 0.0)
         if self._is_matrix and by_matrix:
             if self._magnitudes is None:
                 self._magnitudes = abs(model.operator.jacobian(x))
@@ -64,12 +78,14 @@ class OperatorMeter:
         elif model.operator.affine:
             moving, borrowed = (row_scales(model.T, x, Tx, part) for part in (sizes, shortfall))
         else:
-            moving = row_scales(model.T, x, Tx, sizes)
-            if x.any():
+            moving, secant = row_scales(model.T, x, Tx, sizes, tries=2), np.abs(inner - Tx)
+            is_steady = (secant < _STEADY * moving) & (moving < _STEADY * secant)
+            if x.any() and not is_steady.all():
                 restored = _with_faded_entries(model.T, x, Tx, moving, self._far_in(x))
                 Tx, moving = restored, np.where(restored == Tx, moving, 0.0)
-            borrowed = _straight_part(model.T, x, Tx, shortfall) if shortfall.any() else shortfall
-        return OperatorTerms(Tx, moving + borrowed, self._inner(x, (0.5, 0.9)), borrowed)
+            if shortfall.any():
+                borrowed = _straight_part(model.T, x, Tx, shortfall)
+        return OperatorTerms(Tx, moving + borrowed, inner, borrowed)
 
     def _far_in(self, x: Array) -> Array:
         """T at the origin, or its limit there. Beside a pole, T well on the way."""

@@ -51,7 +51,7 @@ class ProxCertificate(Certificate):
         self._model, self._groups, self.least_sizes = model, groups, least
         prox, sizes = model.prox, np.maximum(np.abs(start), least)
         #: Entries at 0, with no group to lend them a size, take one from the others.
-        self.lengths = np.where(sizes > 0, sizes, _typical(sizes))
+        self.lengths = sizes if sizes.all() else np.where(sizes > 0, sizes, _typical(sizes))
         self._slopes: Array | float = 0.0
         slopes = np.abs(terms.value) + terms.moving
         typical = groups.typical(slopes, start != 0)[groups.labels]
@@ -151,5 +151,4 @@ def flat_entries(x: Array, terms: OperatorTerms, groups: Groups) -> Array:
 
 
 def _typical(sizes: Array) -> float:
-    positive = sizes[sizes > 0] if not sizes.all() else sizes[:1]
-    return float(np.median(positive)) if positive.size else 1.0
+    return float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0

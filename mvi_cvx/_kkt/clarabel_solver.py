@@ -6,7 +6,7 @@ import clarabel
 import numpy as np
 import scipy.sparse as sp
 
-from mvi_cvx._clock import time_left
+from mvi_cvx._clock import OutOfTime, time_left
 from mvi_cvx._kkt.program import ConeProgram, ConeSizes
 from mvi_cvx._linalg.fill import fits_dense, require_room
 from mvi_cvx._memory import require_bytes
@@ -14,6 +14,8 @@ from mvi_cvx._types import Array
 
 # Clarabel keeps a dense block for each semidefinite cone, and copies it into its factors.
 _BYTES_PER_ENTRY = 60
+# Operations a second that it does not exceed on one thread.
+_FASTEST = 3e10
 
 
 class ClarabelAnswer(NamedTuple):
@@ -61,9 +63,11 @@ def solve_program(program: ConeProgram, tolerance: float = 1e-10) -> ClarabelAns
 
 
 def _require_room(program: ConeProgram) -> None:
-    """Where Clarabel runs out of memory, it aborts the whole process."""
-    entries = sum((order * (order + 1) / 2) ** 2 for order in program.sizes.semidefinite)
-    require_bytes(_BYTES_PER_ENTRY * entries, "An interior-point step on these semidefinite cones")
+    """Out of memory, Clarabel aborts the process. It reads its clock only after a few steps."""
+    blocks = np.array([order * (order + 1) / 2 for order in program.sizes.semidefinite])
+    require_bytes(_BYTES_PER_ENTRY * blocks @ blocks, "A step on these semidefinite cones")
+    if (blocks**3).sum() / 3 > _FASTEST * time_left():
+        raise OutOfTime
     if not fits_dense(program.c.size + program.b.size):
         P, A = sp.csr_array(program.P), sp.csr_array(program.A)
         require_room(sp.block_array([[P, None], [A, sp.eye_array(program.b.size)]], format="csr"))

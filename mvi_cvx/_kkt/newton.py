@@ -75,9 +75,15 @@ class Newton:
         self._A: object = None
         self._last: tuple[_Split, Array] | None = None
 
-    def solve(self, system: KKTSystem, start: PrimalDual, patience: int = 4) -> KKTPoint:
-        """The best point of `steps`."""
-        return min(self.steps(system, start, patience), key=lambda point: point.error)
+    def solve(self, system: KKTSystem, start: PrimalDual, enough: float = 0.0) -> KKTPoint:
+        """The best point of `steps`, or the first after the start whose error is small `enough`."""
+        points = self.steps(system, start)
+        best = next(points)
+        for point in points:
+            best = point if point.error < best.error else best
+            if point.error <= enough:
+                break
+        return best
 
     def steps(self, system: KKTSystem, start: PrimalDual, patience: int = 4) -> Iterator[KKTPoint]:
         """Yield the start and each step, until exact or `patience` steps gained nothing."""

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
+from mvi_cvx._clock import time_left
 from mvi_cvx._kkt.cones import Cones
 from mvi_cvx._kkt.symmetries import Symmetries
 from mvi_cvx._linalg import norm_inf, triplets
@@ -176,6 +177,7 @@ class _ConjugateGradients:
         residual = transposed @ (weight * (self._target - design @ fitted))
         direction, last = np.zeros(fitted.size), 1.0
         for _ in range(_ITERATIONS):
+            time_left()
             step = jacobi * residual
             if norm_inf(step) < _CLOSE:
                 break

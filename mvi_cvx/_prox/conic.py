@@ -176,7 +176,7 @@ class ConicProx(FlatProx):
         system = track.system
         system.aim(v)
         kept = system.newton.kept
-        trial = system.newton.solve(system, track.last, patience=4)
+        trial = system.newton.solve(system, track.last, enough=ACCURATE)
         if trial.error > self._attainable or not system.suits(trial.z, self._smallest):
             return None
         track.calls_on_factor = track.calls_on_factor + 1 if system.newton.kept is kept else 1

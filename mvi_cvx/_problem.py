@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mvi_cvx._affine import Affine
-from mvi_cvx._check.checker import Verdict
+from mvi_cvx._check.checker import CheckedPoint
 from mvi_cvx._cvxpy.values import store_dual, store_value
 from mvi_cvx._declaration import Declaration
 from mvi_cvx._errors import ModelError, UndefinedError
@@ -21,7 +21,7 @@ from mvi_cvx._prox.conic import ConicProx
 from mvi_cvx._prox.user import UserProx
 from mvi_cvx._quiet import warn_unsolved
 from mvi_cvx._result import Progress, Result
-from mvi_cvx._sensitivity import differentiate
+from mvi_cvx._sensitivity import TOL, differentiate
 from mvi_cvx._solve.auto import Auto
 from mvi_cvx._solve.log import Log
 from mvi_cvx._solve.options import Options
@@ -218,7 +218,7 @@ class Problem(SweepableProblem):
         )
         run = Run((model, declared), schedule, options, self._wording, log)
         outcome = run(start)
-        multipliers = () if outcome.verdict is None else self._keep(outcome.verdict)
+        multipliers = () if outcome.checked is None else self._keep(outcome.checked)
         result = Result(
             x=self._layout.unflatten(outcome.x),
             status=outcome.status,
@@ -243,12 +243,12 @@ class Problem(SweepableProblem):
             log.finish(result)
         return result
 
-    def _keep(self, verdict: Verdict) -> tuple[Multiplier, ...]:
+    def _keep(self, checked: CheckedPoint) -> tuple[Multiplier, ...]:
         """Store a solution, and return its multipliers."""
         with np.errstate(all="ignore"):
-            duals = verdict.certificate.multipliers() if self.constraints else {}
-        self._last_solution = verdict.x
-        self._store(verdict.x, verdict.auxiliary, duals)
+            duals = checked.certificate.multipliers() if self.constraints else {}
+        self._last_solution = checked.x
+        self._store(checked.x, checked.auxiliary, duals)
         return tuple(duals[constraint.id] for constraint in self.constraints)
 
     def _store(
@@ -265,7 +265,7 @@ class Problem(SweepableProblem):
 
     def _current_solution(self) -> Array | str:
         """The solution at the parameters' current values, or why there is none."""
-        result = self._solve("auto", None, Options(1e-8, None, None, None), verbose=False)
+        result = self._solve("auto", None, Options(TOL, None, None, None), verbose=False)
         if result.solved and self._last_solution is not None:
             return self._last_solution
         return f"{result.status}: {result.message}"

@@ -118,7 +118,7 @@ class Result:
         """Whether the status is "solved"."""
         return self.status is Status.SOLVED
 
-    def dual(self, constraint: cp.Constraint) -> Multiplier | None:
+    def dual(self, constraint: cp.Constraint) -> Multiplier | tuple[Multiplier, ...] | None:
         """The multiplier that `constraint` had in this solve; None unless solved."""
         if constraint.id not in self._constraint_ids:
             raise KeyError(f"{constraint} is not a constraint of this problem.")

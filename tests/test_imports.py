@@ -1,6 +1,7 @@
 """Imports point the way that data flows, and one package reads CVXPY's internals."""
 
 import ast
+from collections import Counter
 from pathlib import Path
 
 import mvi_cvx
@@ -71,3 +72,15 @@ def test_the_numerical_core_does_not_know_cvxpy():
 def test_one_package_reads_the_internals_of_cvxpy():
     inside = [(m, name) for m, name in IMPORTS if room(name) == "cvxpy" and name.count(".") > 1]
     assert inside and not [(module, name) for module, name in inside if room(module) != "_cvxpy"]
+
+
+def test_no_two_core_classes_share_a_name():
+    core = {*NUMERICAL, "_cvxpy", "_linalg", "_sensitivity", "_sweep", "_games", "_verify"}
+    names = Counter(
+        node.name.lstrip("_")
+        for folder in core
+        for path in (ROOT / folder).rglob("*.py")
+        for node in ast.parse(path.read_text(encoding="utf-8")).body
+        if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, count in names.items() if count > 1] == []

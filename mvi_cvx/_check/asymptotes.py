@@ -14,7 +14,7 @@ import numpy as np
 
 from mvi_cvx._check.operator_terms import OperatorTerms, edge
 from mvi_cvx._check.proximal import ProxCertificate, flat_entries
-from mvi_cvx._check.scales import Groups
+from mvi_cvx._check.scales import Partition
 from mvi_cvx._errors import ProxError, UndefinedError
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._prox.base import FlatProx
@@ -26,16 +26,22 @@ _VISIBLE, _NOISE = 1e-5, 1e-11
 _WEAK = 1e-6
 # A step this much shorter than the check's all but projects.
 _PROJECTING = 1e-9
+# Errors of a prox step are not resolved below this, and an edge is sought well above it.
+_LEAST_TOL, _CLEAR = 1e-8, 10.0
+# The edge is located to the first ratio. The error is then read at the next two multiples of it,
+_LOCATED, _NEAR, _FAR = 1.03, 1.15, 1.5
+# and is fading if it falls by this factor between them.
+_FADING = 1.05
 
 
 class AsymptoteTest:
     def __init__(
         self, prox: FlatProx, step_from: Callable[[Array], ProxCertificate], tol: float
     ) -> None:
-        self._prox, self._step_from, self._tol = prox, step_from, max(tol, 1e-8)
+        self._prox, self._step_from, self._tol = prox, step_from, max(tol, _LEAST_TOL)
         self._found = False
 
-    def __call__(self, x: Array, terms: OperatorTerms, groups: Groups) -> bool:
+    def __call__(self, x: Array, terms: OperatorTerms, groups: Partition) -> bool:
         flat, slopes = flat_entries(x, terms, groups), np.abs(terms.value) + terms.moving
         weak = flat & (slopes <= _WEAK * groups.largest(slopes)[groups.labels])
         for entries in [flat] if (weak == flat).all() or not weak.any() else [weak, flat]:
@@ -44,7 +50,7 @@ class AsymptoteTest:
                     return True
         return False
 
-    def _is_asymptote(self, x: Array, ray: Array, groups: Groups) -> bool:
+    def _is_asymptote(self, x: Array, ray: Array, groups: Partition) -> bool:
         # Beyond a true solution there are others only if it is on a ray of them.
         here = self._step_from(x)
         beyond = self._prox(here.v + ray, here.step)
@@ -68,8 +74,8 @@ class AsymptoteTest:
                     return norm_inf(self._step_from(point).moves[entries])
             return np.inf
 
-        low, high = edge(lambda share: error(share) < max(_VISIBLE, 10 * self._tol), 1.03)
+        low, high = edge(lambda share: error(share) < max(_VISIBLE, _CLEAR * self._tol), _LOCATED)
         if low:
-            near, far = error(1.15 * high), error(1.5 * high)
-            self._found = _NOISE < near < np.inf and near > max(1.05 * far, norm_inf(here.moves))
+            near, far = error(_NEAR * high), error(_FAR * high)
+            self._found = _NOISE < near < np.inf and near > max(_FADING * far, norm_inf(here.moves))
         return self._found

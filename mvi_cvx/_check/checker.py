@@ -10,7 +10,7 @@ from mvi_cvx._check.certificate import NO_ROWS, Certificate, Errors, Place, RowE
 from mvi_cvx._check.conic import ConicCertificate
 from mvi_cvx._check.operator_terms import OperatorMeter
 from mvi_cvx._check.proximal import ProxCertificate, least_sizes
-from mvi_cvx._check.scales import Groups
+from mvi_cvx._check.scales import Partition
 from mvi_cvx._errors import ModelError, UndefinedError
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._model import Model
@@ -19,13 +19,15 @@ from mvi_cvx._types import Array, Step
 
 # T of an entry this close to zero may be all rounding, with nothing in x to measure that by.
 _ROUNDING_LENGTH = 1e-15
+# However small tol is, it is not magnified beyond that length over this.
+_LEAST_TOL = 1e-9
 # The model as written is held to tol, but to no less than this: it adds up many compiled rows.
 _LEAST_WRITTEN = 1e-10
 # After this many certificates that pass, but not as written, the compiled model is at fault.
 _DISAGREEMENTS = 4
 
 
-class Verdict(NamedTuple):
+class CheckedPoint(NamedTuple):
     x: Array
     Tx: Array
     errors: Errors
@@ -39,7 +41,7 @@ class Checker:
     def __init__(self, model: Model, tol: float, start: Array) -> None:
         self._model, self._tol, self._meter = model, tol, OperatorMeter(model)
         self._on_asymptote = AsymptoteTest(model.prox, self.step_from, tol)
-        self._groups: Groups | None = None
+        self._groups: Partition | None = None
         self._disagreements = 0
         #: The size of the first iterates. It only suggests points to check, never passes one.
         self.reach = norm_inf(start)
@@ -47,31 +49,31 @@ class Checker:
         self.saw_asymptote = False
 
     @property
-    def groups(self) -> Groups:
+    def groups(self) -> Partition:
         if self._groups is None:
-            self._groups = Groups(self._model.prox.groups)
+            self._groups = Partition(self._model.prox.groups)
         return self._groups
 
-    def judge(self, certificate: Certificate, Tx: Array | None = None) -> Verdict:
+    def judge(self, certificate: Certificate, Tx: Array | None = None) -> CheckedPoint:
         x = certificate.x
         Tx = self._model.T(x) if Tx is None else Tx
         terms = self._meter.terms(x, Tx, certificate.least_sizes, certificate.has_jacobian)
         errors = certificate.errors(terms)
-        verdict = Verdict(x, Tx, errors, errors.worst, certificate, {})
-        if verdict.error > self._tol:
-            return verdict
+        checked = CheckedPoint(x, Tx, errors, errors.worst, certificate, {})
+        if checked.error > self._tol:
+            return checked
         if certificate.has_lost_constants(terms):
-            return verdict._replace(error=np.inf)
+            return checked._replace(error=np.inf)
         if certificate.may_have_run_off(terms) and (
             certificate.is_on_asymptote() or self._on_asymptote(x, terms, self.groups)
         ):
             self.saw_asymptote = True
-            return verdict._replace(error=np.inf)
-        return self._as_written(verdict) if self._model.declared.parts else verdict
+            return checked._replace(error=np.inf)
+        return self._as_written(checked) if self._model.declared.parts else checked
 
     def judge_iterate(
         self, x: Array, Tx: Array, last_call: tuple[Array, Step] | None, at_rounding: bool
-    ) -> Verdict:
+    ) -> CheckedPoint:
         """For a method that brings no multipliers but those of its last prox call.
 
         `at_rounding` says that the method can do no better.
@@ -79,12 +81,12 @@ class Checker:
         prox = self._model.prox
         if isinstance(prox, ConicProx) and last_call is not None:
             return self.judge(ConicCertificate(prox, *prox.solution(*last_call)))
-        verdict = self._judge_step(x, Tx, last_call)
-        if verdict.error <= self._tol or self.saw_asymptote:
-            return verdict
+        checked = self._judge_step(x, Tx, last_call)
+        if checked.error <= self._tol or self.saw_asymptote:
+            return checked
         # An entry that converges to 0 has no relative accuracy until it is exactly 0.
         negligible = (x != 0) & (np.abs(x) <= self._tol * max(self.reach, norm_inf(x)))
-        failing = negligible & ~(verdict.errors.stationarity.values[-x.size :] <= self._tol)
+        failing = negligible & ~(checked.errors.stationarity.values[-x.size :] <= self._tol)
         for zeros in [negligible] if (failing == negligible).all() else [failing, negligible]:
             if zeros.any():
                 with suppress(UndefinedError):
@@ -92,20 +94,20 @@ class Checker:
                     snapped = self._judge_step(point, self._model.T(point), last_call)
                     if snapped.error <= self._tol:
                         return snapped
-        least = _ROUNDING_LENGTH / max(self._tol, 1e-9)
+        least = _ROUNDING_LENGTH / max(self._tol, _LEAST_TOL)
         if at_rounding and np.abs(x).min() < least:
             return self._judge_step(x, Tx, last_call, least)
-        return verdict
+        return checked
 
     def _judge_step(
         self, x: Array, Tx: Array, last_call: tuple[Array, Step] | None, least: float = 0.0
-    ) -> Verdict:
+    ) -> CheckedPoint:
         step = self.step_from(x, Tx, last_call, least)
         if last_call is not None or norm_inf(step.moves) <= self._tol:
             return self.judge(step, Tx if np.array_equal(step.x, x) else None)
         # The step has shown the error, and T need not be read at its end.
         errors = Errors(NO_ROWS, RowErrors(step.moves, Place), NO_ROWS)
-        return Verdict(x, Tx, errors, errors.worst, step, {})
+        return CheckedPoint(x, Tx, errors, errors.worst, step, {})
 
     def step_from(
         self,
@@ -118,10 +120,10 @@ class Checker:
         terms = self._meter.terms(x, self._model.T(x) if Tx is None else Tx, sizes)
         return ProxCertificate(self._model, self.groups, x, terms, sizes, last_call)
 
-    def _as_written(self, verdict: Verdict) -> Verdict:
-        """The verdict once g and the constraints have been evaluated in the user's own words."""
-        declared, certificate = self._model.declared, verdict.certificate
-        x, tol, sizes = verdict.x, max(self._tol, _LEAST_WRITTEN), certificate.least_sizes
+    def _as_written(self, checked: CheckedPoint) -> CheckedPoint:
+        """The result once g and the constraints have been evaluated in the user's own words."""
+        declared, certificate = self._model.declared, checked.certificate
+        x, tol, sizes = checked.x, max(self._tol, _LEAST_WRITTEN), certificate.least_sizes
         auxiliary = certificate.auxiliary() if declared.auxiliary else {}
         written = declared.as_written.at(x, auxiliary, tol, sizes)
         violations = RowErrors(
@@ -132,14 +134,14 @@ class Checker:
             fault = f"{declared.constraint_name(int(violations.values.argmax()))} does not hold."
         if fault is None and written.outside:
             fault = f"The point is outside the domain of {written.outside}."
-        errors = verdict.errors._replace(feasibility=verdict.errors.feasibility.joined(violations))
+        errors = checked.errors._replace(feasibility=checked.errors.feasibility.joined(violations))
         if fault is not None:
             self._disagreements += 1
             if self._disagreements >= _DISAGREEMENTS and violations.worst > tol**0.5:
                 raise ModelError(f"The compiled model was solved, but not the one written. {fault}")
-            return verdict._replace(errors=errors, error=np.inf)
+            return checked._replace(errors=errors, error=np.inf)
         if not written.finite:
             reach = tol * np.maximum(np.abs(x), sizes)
             x, auxiliary = declared.as_written.into_domain(x, auxiliary, reach)
-        error = max(verdict.error, min(violations.worst, self._tol))
-        return verdict._replace(x=x, errors=errors, error=error, auxiliary=auxiliary)
+        error = max(checked.error, min(violations.worst, self._tol))
+        return checked._replace(x=x, errors=errors, error=error, auxiliary=auxiliary)

@@ -12,14 +12,14 @@ from mvi_cvx._check.scales import (
     CREDIBLE,
     FLOOR,
     DualTerms,
-    Groups,
+    Partition,
     net_of_rounding,
     relative,
     stationarity,
 )
 from mvi_cvx._kkt.cones.second_order import SecondOrder
 from mvi_cvx._kkt.scaled import PrimalDual, ScaledProgram
-from mvi_cvx._linalg import norm_inf
+from mvi_cvx._linalg import TINY, norm_inf
 from mvi_cvx._prox.conic import ConicProx
 from mvi_cvx._types import Array, Indices, Mask, Multiplier
 
@@ -33,6 +33,8 @@ _ACTIVE = 1e-6
 _VANISHED = 1e-6
 # Beyond this multiple of b, the constants are lost in the default tolerance.
 _FARTHEST = 1e8
+# What rounding can leave across a ray, as a share of the ray.
+_ACROSS = 1e-12
 
 
 class ConicCertificate(Certificate):
@@ -51,7 +53,7 @@ class ConicCertificate(Certificate):
         self._slack = scaled.b - scaled.A @ self._z
         by_column, by_row = snapshot.components
         count = int(max(by_column.max(), by_row.max(initial=0))) + 1
-        self._columns, self._rows = Groups(by_column, count), Groups(by_row, count)
+        self._columns, self._rows = Partition(by_column, count), Partition(by_row, count)
         # A group's length is that of x, or of its smaller active constants if those are shorter.
         self._active = self._slack <= _ACTIVE * scaled.abs_b
         self._active[scaled.cones.linear :] = True
@@ -93,7 +95,7 @@ class ConicCertificate(Certificate):
         # A multiplier is negligible if it is so in every column that it acts on.
         least = 1 / cones.largest(scaled.rows.largest_products(1 / found.scale))
         multipliers = cones.largest(np.abs(self._y))
-        self._matters = multipliers > FLOOR * np.minimum(least, 1e300)
+        self._matters = multipliers > FLOOR * np.minimum(least, 1 / TINY)
         self._work = float(np.maximum(np.abs(self._z), _VANISHED * sizes) @ found.scale)
         gaps = np.abs(cones.total(slack * self._y))
         gaps[: cones.sizes.zero] = 0.0
@@ -157,11 +159,8 @@ class ConicCertificate(Certificate):
         for batch in cones.curved:
             entered[batch.rows] &= batch.has_diagonal  # A semidefinite cone has wider faces.
         across = self._slack - along * cones.total(along * self._slack) / cones.total(along**2)
-        return bool(
-            (np.abs(across) > FLOOR * cones.largest(scaled.abs_b) + 1e-12 * np.abs(along))[
-                entered
-            ].any()
-        )
+        allowed = FLOOR * cones.largest(scaled.abs_b) + _ACROSS * np.abs(along)
+        return bool((np.abs(across) > allowed)[entered].any())
 
     def _idle(self) -> Mask:
         """The unknowns that are well away from 0, and on which next to nothing acts."""

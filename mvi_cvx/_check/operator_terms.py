@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,12 @@ _BEFORE_EDGE, _GRADUAL = 0.9, 1e3
 _FAR_IN = 1e-8
 # It has a limit there if it grows by less than the last factor between these two distances.
 _NEAR_ORIGIN, _NEARER, _LEVEL = 1e-50, 1e-100, 3.0
+# For the size of its data, it is read at the first of these shares of x at which it is defined.
+_INWARD = (0.5, 0.9)
+# Secants are compared over a length and one this much shorter, or over these two shares of x.
+_SHORTER, _SECANTS = 10.0, (1e-4, 1e-7)
+# The search for an edge comes down by this factor at a time, to this share.
+_STRIDE, _DEEPEST = 100.0, 1e-30
 
 
 class OperatorTerms(NamedTuple):
@@ -68,7 +75,7 @@ class OperatorMeter:
         return terms
 
     def _measure(self, x: Array, Tx: Array, least_sizes: Array, by_matrix: bool) -> OperatorTerms:
-        model, sizes, inner = self._model, np.abs(x), self._inner(x, (0.5, 0.9))
+        model, sizes, inner = self._model, np.abs(x), self._inner(x, _INWARD)
         shortfall = borrowed = np.maximum(least_sizes - sizes, 0.0)
         if self._is_matrix and by_matrix:
             if self._magnitudes is None:
@@ -90,7 +97,7 @@ class OperatorMeter:
     def _far_in(self, x: Array) -> Array:
         """T at the origin, or its limit there. Beside a pole, T well on the way."""
         share = min(_FAR_IN, 1 / norm_inf(x))
-        inner = self._inner(x, (share, share**0.5, share**0.25, 0.5))
+        inner = self._inner(x, (share, sqrt(share), sqrt(sqrt(share)), 0.5))
         if self._at_origin is None:
             with suppress(UndefinedError):
                 near, nearer = (self._model.T(r / norm_inf(x) * x) for r in (_NEAR_ORIGIN, _NEARER))
@@ -114,11 +121,12 @@ class OperatorMeter:
 def _straight_part(T: Callable[[Array], Array], x: Array, Tx: Array, lengths: Array) -> Array:
     """|J| lengths, in the rows where T is straight that far. Beside a pole it is not."""
     move = lengths * np.abs(probes(x.size)[0])
-    long, short = change(T, x, Tx, move), change(T, x, Tx, move / 10)
+    long, short = change(T, x, Tx, move), change(T, x, Tx, move / _SHORTER)
     if long is None or short is None:
         return np.zeros(x.size)
     # A slope that grows on the way, as that of x³ does from 0, is taken at its smaller value.
-    return np.where(np.abs(long) > (1 - _SMOOTH) * 10 * np.abs(short), 10 * np.abs(short), 0.0)
+    slope = _SHORTER * np.abs(short)
+    return np.where(np.abs(long) > (1 - _SMOOTH) * slope, slope, 0.0)
 
 
 def _with_faded_entries(
@@ -140,7 +148,7 @@ def _with_faded_entries(
 
     with suppress(UndefinedError):
         # Rounding is not smooth. Where T still is, its terms can judge it.
-        far, near = ((T((1 - share) * x) - Tx) / share for share in (1e-4, 1e-7))
+        far, near = ((T((1 - share) * x) - Tx) / share for share in _SECANTS)
         vanished &= ~(np.abs(far - near) < _SMOOTH * np.abs(far))
         for _ in range(_SEARCHED):
             if not vanished.any():
@@ -159,7 +167,7 @@ def _with_faded_entries(
 def edge(holds: Callable[[float], bool], ratio: float) -> tuple[float, float]:
     """Shares of 1, within `ratio`, between which `holds` turns true; 0 if it holds all the way."""
     low, high = 0.0, 1.0
-    while high > ratio * low and high > 1e-30:
-        middle = np.sqrt(low * high) if low else high / 100
+    while high > ratio * low and high > _DEEPEST:
+        middle = np.sqrt(low * high) if low else high / _STRIDE
         low, high = (low, middle) if holds(middle) else (middle, high)
     return low, high

@@ -9,10 +9,10 @@ import numpy as np
 from mvi_cvx._check.certificate import NO_ROWS, Certificate, Errors, Place, RowErrors
 from mvi_cvx._check.conic import ConicCertificate
 from mvi_cvx._check.operator_terms import OperatorTerms
-from mvi_cvx._check.scales import FLOOR, DualTerms, Groups, stationarity
-from mvi_cvx._linalg import norm_inf
+from mvi_cvx._check.scales import FLOOR, DualTerms, Partition, stationarity
+from mvi_cvx._linalg import EPS, norm_inf
 from mvi_cvx._model import Model
-from mvi_cvx._types import Array, Multiplier, Step
+from mvi_cvx._types import Array, Mask, Multiplier, Step
 
 # Below this share of its group's largest, an entry is a rounded zero and gives no length.
 _ROUNDED = 1e-13
@@ -20,13 +20,11 @@ _ROUNDED = 1e-13
 _LONG_STEP = 1e8
 # Steps stay within this factor of 1, so that their squares are finite.
 _WIDEST = 1e140
-# The rounding in v - u, as a share of the two.
-_EPS = 1e-16
 # Below this share, terms have vanished beside the others of their group.
 _VANISHED = 1e-6
 
 
-def least_sizes(x: Array, groups: Groups) -> Array:
+def least_sizes(x: Array, groups: Partition) -> Array:
     """A share of the typical size in each entry's group."""
     if groups.count == x.size:
         return np.zeros(x.size)
@@ -41,7 +39,7 @@ class ProxCertificate(Certificate):
     def __init__(
         self,
         model: Model,
-        groups: Groups,
+        groups: Partition,
         start: Array,
         terms: OperatorTerms,
         least: Array,
@@ -85,7 +83,7 @@ class ProxCertificate(Certificate):
         data = fixed + np.abs(terms.inner)
         residual = np.abs(terms.value + (self.v - x) / self.step)
         # A step so short that it rounds away must not pass for standing still.
-        residual += _EPS * sizes / self.step
+        residual += EPS * sizes / self.step
         sizes = np.maximum(sizes, self.least_sizes)
         found = stationarity(
             residual, DualTerms(fixed, data, terms.moving), sizes, self._groups, x == 0
@@ -144,7 +142,7 @@ class ProxCertificate(Certificate):
         return np.where(slopes > 0, slopes, lengths / _LONG_STEP)
 
 
-def flat_entries(x: Array, terms: OperatorTerms, groups: Groups) -> Array:
+def flat_entries(x: Array, terms: OperatorTerms, groups: Partition) -> Mask:
     """The nonzero entries in whose rows T hardly depends on x."""
     strength = groups.largest(np.abs(terms.value) + terms.moving)[groups.labels]
     return (terms.moving <= _VANISHED * strength) & (x != 0)

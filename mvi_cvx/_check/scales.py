@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvi_cvx._linalg import norm_inf
+from mvi_cvx._linalg import TINY, norm_inf
 from mvi_cvx._types import Array, Indices, Mask
 
 #: Rows that g or C couple share their errors, so none counts as below this share of a typical one.
@@ -21,7 +21,7 @@ _LEAST = 1e-7
 CREDIBLE = 1e4
 
 
-class Groups:
+class Partition:
     """Labels from 0 up, equal for entries that are coupled."""
 
     def __init__(self, labels: Indices, count: int | None = None) -> None:
@@ -66,7 +66,7 @@ class DualTerms(NamedTuple):
     #: |J| |x| + |P| |z|. They grow as x runs off, and may cancel.
     moving: Array
     #: |A'| |y|. They grow on a set with no interior, and may cancel.
-    reactions: Array | float = 0.0
+    from_multipliers: Array | float = 0.0
 
 
 class Stationarity(NamedTuple):
@@ -80,7 +80,7 @@ def stationarity(
     residual: Array,
     terms: DualTerms,
     sizes: Array,
-    groups: Groups,
+    groups: Partition,
     pinned: Mask,
     work: Array | None = None,
 ) -> Stationarity:
@@ -89,17 +89,17 @@ def stationarity(
     `sizes` are those of the unknowns. A bound takes up the terms of a `pinned` one, and passes none
     on. What a row has from its group, times its size, stays within the group's `work`.
     """
-    fixed, data, moving, reactions = terms
+    fixed, data, moving, from_multipliers = terms
     # In a row without data, the terms may do as much work as the data do anywhere.
-    reference = np.maximum(data, norm_inf(data * sizes) / np.maximum(sizes, 1e-300))
+    reference = np.maximum(data, norm_inf(data * sizes) / np.maximum(sizes, TINY))
     own = fixed + np.minimum(moving, _ALLOWANCE * reference)
     typical = groups.typical(own, ~pinned)[groups.labels]
-    shared = np.minimum(reactions, _ALLOWANCE * typical) + FLOOR * typical
+    shared = np.minimum(from_multipliers, _ALLOWANCE * typical) + FLOOR * typical
     if work is not None:
         shared = np.minimum(shared, np.maximum(work[groups.labels] / sizes, _LEAST * typical))
     scale = own + shared
     limit = CREDIBLE * np.maximum(norm_inf(data), own)
-    net = net_of_rounding(np.abs(residual), fixed + moving + reactions, limit)
+    net = net_of_rounding(np.abs(residual), fixed + moving + from_multipliers, limit)
     return Stationarity(relative(net, scale), scale, own)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from mvi_cvx._check.certificate import NO_ROWS, Certificate, Errors, Place, RowErrors
 from mvi_cvx._check.operator_terms import OperatorTerms
-from mvi_cvx._check.scales import FLOOR, DualTerms, Groups, relative, stationarity
+from mvi_cvx._check.scales import FLOOR, DualTerms, Partition, relative, stationarity
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._types import Array, Indices, Multiplier
 
@@ -44,7 +44,7 @@ class SplitCertificate(Certificate):
 
     def __init__(self, point: SplitPoint, constraint_ids: Sequence[int]) -> None:
         self._point, self._ids, self.x = point, constraint_ids, point.x.copy()
-        self._whole = Groups(np.zeros(point.z.size, dtype=np.intp))
+        self._whole = Partition(np.zeros(point.z.size, dtype=np.intp))
         self._least = FLOOR * float(np.median(np.abs(self.x)))
         self.least_sizes = np.maximum(FLOOR * point.x_terms, self._least)
 
@@ -53,14 +53,14 @@ class SplitCertificate(Certificate):
         value, moving, inner = (
             np.append(part, np.zeros(point.z.size - part.size)) for part in terms[:3]
         )
-        sizes, reactions = np.maximum(np.abs(point.z), self._least), point.subgradient_terms
+        sizes, from_multipliers = np.maximum(np.abs(point.z), self._least), point.subgradient_terms
         fixed = np.abs(value)
         if not (value.any() or moving.any()):
-            fixed = reactions  # With no T, the slopes of g are the only data.
+            fixed = from_multipliers  # With no T, the slopes of g are the only data.
         data = fixed + np.abs(inner) + (0.0 if inner.any() else moving)
-        dual = DualTerms(fixed, data, moving, reactions)
+        dual = DualTerms(fixed, data, moving, from_multipliers)
         found = stationarity(value + point.subgradient, dual, sizes, self._whole, point.z == 0)
-        blocks, rows = Groups(point.row_blocks), point.row_terms
+        blocks, rows = Partition(point.row_blocks), point.row_terms
         scale = blocks.largest(rows)[blocks.labels]
         scale += FLOOR * (np.median(scale) if rows.size else 0.0) + self._least
         return Errors(

@@ -21,7 +21,7 @@ import numpy as np
 from mvi_cvx._cvxpy.expression import CompiledGraph, graph
 from mvi_cvx._cvxpy.expression.derivatives import gradient
 from mvi_cvx._cvxpy.expression.graph import Node
-from mvi_cvx._cvxpy.payoffs.rows import Rows, bounds_of, rows_of
+from mvi_cvx._cvxpy.payoffs.rows import ConstraintRows, bounds_of, rows_of
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._errors import ModelError
 from mvi_cvx._games.declaration import GameDeclaration
@@ -44,11 +44,11 @@ class Listed(NamedTuple):
     multiplier: cp.Variable | None
 
 
-class Coupling(NamedTuple):
+class DualisedConstraint(NamedTuple):
     """A constraint, or a state's bound, whose multiplier is among the unknowns."""
 
     constraint: cp.Constraint
-    rows: Rows
+    rows: ConstraintRows
     multiplier: cp.Variable
 
 
@@ -69,7 +69,7 @@ class Conditions:
         #: The choices, states and prices come first, and end here.
         self.declared_width = unknowns.width
         self.listed: list[Listed] = []
-        self.couplings: list[Coupling] = []
+        self.couplings: list[DualisedConstraint] = []
         #: The constraints of C, by id.
         self._kept: dict[int, cp.Constraint] = {}
         self.equations = self._stacked(declared.equations, "The state equation")
@@ -169,7 +169,7 @@ class Conditions:
             parts.append(cp.vec(self._rows_of(constraint).excess, order="C"))
         return (cp.hstack(parts) if len(parts) > 1 else parts[0]) if parts else None
 
-    def _rows_of(self, constraint: cp.Constraint) -> Rows:
+    def _rows_of(self, constraint: cp.Constraint) -> ConstraintRows:
         rows = rows_of(constraint)
         if rows is None:
             raise ModelError(
@@ -228,7 +228,7 @@ class Conditions:
         except ModelError as error:
             name = self.name_of(holder.index if holder else None, constraint)
             raise ModelError(f"The {name}: {error}") from None
-        self.couplings.append(Coupling(constraint, rows, multiplier))
+        self.couplings.append(DualisedConstraint(constraint, rows, multiplier))
         for loss in bound:
             loss.rows.append(rows)
             loss.multiplier_terms.append(term)

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from mvi_cvx._cvxpy.expression import CompiledGraph
-from mvi_cvx._cvxpy.payoffs.rows import Rows, rows_of
+from mvi_cvx._cvxpy.payoffs.rows import ConstraintRows, rows_of
 from mvi_cvx._errors import ModelError
 from mvi_cvx._games.conditions import Conditions
 from mvi_cvx._games.names import GameNames
@@ -98,7 +98,7 @@ class Judge:
         return Objection(f"{name} is off by {missed[unmet[0]]:.6g}.", is_stationary=False)
 
     @cached_property
-    def _required(self) -> list[tuple[cp.Constraint, Rows]]:
+    def _required(self) -> list[tuple[cp.Constraint, ConstraintRows]]:
         found = [(each.constraint, each.rows) for each in self._conditions.couplings]
         equations = self._conditions.declared.equations
         return found + [(each, rows) for each in equations if (rows := rows_of(each))]

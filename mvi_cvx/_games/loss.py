@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 
 from mvi_cvx._cvxpy.expression import graph
-from mvi_cvx._cvxpy.payoffs.rows import Rows
+from mvi_cvx._cvxpy.payoffs.rows import ConstraintRows
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._errors import ModelError
 from mvi_cvx._games.player import Player, label
@@ -30,7 +30,7 @@ class Loss:
         #: The other terms, which go into T.
         self.terms: list[Term] = []
         #: The constraints that have multipliers among the unknowns, and the terms of those.
-        self.rows: list[Rows] = []
+        self.rows: list[ConstraintRows] = []
         self.multiplier_terms: list[Term] = []
         #: The multipliers of the state equations, if the player moves the states.
         self.costate: cp.Variable | None = None

@@ -46,7 +46,7 @@ class Names(Protocol):
     def constraint(self, constraint: cp.Constraint) -> str: ...
 
 
-class _Wording(Wording):
+class _NamedWording(Wording):
     undefined_start = "Give an x0 at which all are defined."
 
     def __init__(self, declared: Declaration, names: Names) -> None:
@@ -84,7 +84,7 @@ class NamedProblem(Problem):
     ) -> None:
         with _reworded_errors(lambda index: names.constraint(constraints[index])):
             super().__init__(list(variables), T, g, constraints)
-        self._wording = _Wording(self._declared, names)
+        self._wording = _NamedWording(self._declared, names)
 
     def sensitivity(self, parameter: cp.Parameter) -> Point:
         with _reworded_errors(self._wording.constraint):

@@ -20,7 +20,7 @@ from mvi_cvx._games.attempts import Attempts
 from mvi_cvx._games.conditions import Conditions
 from mvi_cvx._games.conflicts import conflict
 from mvi_cvx._games.declaration import GameDeclaration
-from mvi_cvx._games.homotopy.active_set import SOLVED, Iterate, newton_from
+from mvi_cvx._games.homotopy.active_set import SOLVED, ActiveSetPoint, newton_from
 from mvi_cvx._games.homotopy.complementarity import Complementarity
 from mvi_cvx._games.homotopy.path import Path
 from mvi_cvx._games.homotopy.sensitivity import derivative
@@ -61,7 +61,7 @@ class StationaryPoints:
         )
         #: The last solution of the complementarity problem, and the best point of this search.
         self.last: Array | None = None
-        self._best: Iterate | None = None
+        self._best: ActiveSetPoint | None = None
 
     @cached_property
     def boxed(self) -> Complementarity | None:
@@ -135,7 +135,7 @@ class StationaryPoints:
         x = conditions.layout.split(np.concatenate([*found.x, others], axis=None))
         return replace(found, x=x, check=UNCHECKED, _conflict=())
 
-    def _paths(self, start: Array | None, seed: int = 0) -> Iterator[Iterator[Iterate]]:
+    def _paths(self, start: Array | None, seed: int = 0) -> Iterator[Iterator[ActiveSetPoint]]:
         boxed = self.boxed
         if boxed is None:
             return
@@ -156,7 +156,9 @@ class StationaryPoints:
             if again := rescaled(boxed, path.reached):
                 yield iter(Path(boxed, again))
 
-    def _follow(self, attempts: Attempts, paths: Iterator[Iterator[Iterate]]) -> Result | None:
+    def _follow(
+        self, attempts: Attempts, paths: Iterator[Iterator[ActiveSetPoint]]
+    ) -> Result | None:
         """The result for the first point of these paths that passes the check."""
         layout = self._conditions.layout
         try:
@@ -173,7 +175,7 @@ class StationaryPoints:
             attempts.stop()
         return None
 
-    def _end_of(self, path: Iterator[Iterate], attempts: Attempts) -> Array | None:
+    def _end_of(self, path: Iterator[ActiveSetPoint], attempts: Attempts) -> Array | None:
         found, boxed = None, self.boxed
         assert boxed is not None
         for iterate in path:

@@ -11,7 +11,7 @@ from mvi_cvx._cvxpy.expression.derivatives import gradient
 from mvi_cvx._cvxpy.expression.graph import Node
 from mvi_cvx._cvxpy.expression.lowering import Lowering
 from mvi_cvx._cvxpy.payoffs.kinks import Smoother, Tangent
-from mvi_cvx._cvxpy.payoffs.rows import Rows
+from mvi_cvx._cvxpy.payoffs.rows import ConstraintRows
 from mvi_cvx._cvxpy.payoffs.terms import Splitter
 from mvi_cvx._cvxpy.walk import Part, leaves
 from mvi_cvx._errors import ModelError
@@ -84,7 +84,7 @@ class Unknowns:
         smoothed = self.smoother(written) if self.splitter.is_nonsmooth(written) else written
         return Term(sign, written, smoothed, self.lower(smoothed) * float(sign))
 
-    def dualise(self, rows: Rows, name: str) -> tuple[cp.Variable, Term]:
+    def dualise(self, rows: ConstraintRows, name: str) -> tuple[cp.Variable, Term]:
         """A new multiplier, complementary to the rows, and its term in a Lagrangian."""
         multiplier = cp.Variable(rows.excess.shape, nonneg=not rows.is_equation, name=name)
         self.add_to_row(self.add(multiplier), self.term(-1, rows.excess).node)

@@ -22,6 +22,7 @@ ACCURATE = 1e-11
 #: What degeneracy or large multipliers may leave, once nothing better has been found.
 LAST_RESORT = 1e-9
 
+# Steps in a run. One with no more patience than the second is only a trial.
 _LIMIT, _BRIEF = 60, 2
 # Below this error a point is near the answer; within the second, the last run's split still serves.
 _NEAR, _RESUMABLE = 1e-3, 0.3
@@ -36,7 +37,16 @@ _SMALL = 300
 # A step that multiplies a small error by the first has met dependent rows. They turn rounding
 # into multipliers of rounding / δ, so δ is raised to the second over the error, at most the third.
 _REBOUND, _NOISE, _MOST_REGULARISATION = 30.0, 1e-12, 1e-3
-_LEAST_REGULARISATION = 1e-16
+# Larger errors than this are no rebounds, and δ is raised only if by at least the second factor.
+_REBOUND_CEILING, _WORTH_RAISING = 1e-5, 10.0
+# A step that leaves more than this share of the error is slow. δ then falls, down to the last.
+_SLOW, _LOWERING, _LEAST_REGULARISATION = 0.1, 100.0, 1e-16
+# A row within this share of its kink may count as active or not.
+_AT_KINK = 1e-15
+# Below this error, a step is judged in the metric of its start.
+_STEADY = 1e-2
+# Plain refinements take out a δ that has been raised.
+_REFINEMENTS = 4
 # A linear solve may leave this share of the residual: where a step is exact, and where it is not.
 _INEXACT = {True: 1e-9, False: 1e-4}
 # A step that multiplies the residual by the first is cut by the second, down to the third.
@@ -73,6 +83,7 @@ class Newton:
     def __init__(self) -> None:
         self.kept: Kept | None = None
         self._A: object = None
+        self._regularisation: float | None = None
         self._last: tuple[_Split, Array] | None = None
 
     def solve(self, system: KKTSystem, start: PrimalDual, enough: float = 0.0) -> KKTPoint:
@@ -91,7 +102,7 @@ class Newton:
             self.kept, self._last, self._A = None, None, system.scaled.A
         exact, piecewise = _EXACT[bool(system.scaled.cones.curved)], _is_piecewise(system)
         here = best = self._first(system, start)
-        self._regularisation: float | None = None
+        self._regularisation = None
         # With little patience, a step that needs cutting is as good as a failure.
         self._is_brief = patience <= _BRIEF
         fewest, idle, gain = inf, 0, 0.0
@@ -101,14 +112,11 @@ class Newton:
             if here.error <= exact or idle >= (1 if least <= ACCURATE else patience):
                 return
             time_left()
-            delta = self._regularisation or REGULARISATION
-            wanted = min(_NOISE / least, _MOST_REGULARISATION)
-            if _REBOUND * least < min(here.error, 1e-5) and 10 * delta < wanted:
-                here, self.kept, idle, self._regularisation = best, None, 0, wanted
+            if self._raises_regularisation(here.error, least):
+                here, idle = best, 0
             switches = self._switches(system, here)
-            if piecewise and not switches and 0.1 < gain < 1 and least < _NEAR:
-                # On a fixed active set, only the regularisation can slow the steps down.
-                self._regularisation = max(delta / 100, _LEAST_REGULARISATION)
+            if piecewise and not switches and least < _NEAR:
+                self._lower_regularisation(gain)
             try:
                 reuse = not switches and self._is_current(system, here, gain)
                 # Half a step breaks the cycles that an active set can fall into.
@@ -125,6 +133,21 @@ class Newton:
             idle = 0 if here.error < _GAIN * least or settling else idle + 1
             fewest = switches if settling else fewest
             best = here if here.error < least else best
+
+    def _raises_regularisation(self, error: float, least: float) -> bool:
+        """Do so if a small error has rebounded, and say whether the step is to be taken again."""
+        wanted = min(_NOISE / least, _MOST_REGULARISATION)
+        has_rebounded = _REBOUND * least < min(error, _REBOUND_CEILING)
+        if has_rebounded and _WORTH_RAISING * (self._regularisation or REGULARISATION) < wanted:
+            self.kept, self._regularisation = None, wanted
+            return True
+        return False
+
+    def _lower_regularisation(self, gain: float) -> None:
+        """On a fixed active set, only the regularisation can slow the steps down."""
+        if _SLOW < gain < 1:
+            delta = self._regularisation or REGULARISATION
+            self._regularisation = max(delta / _LOWERING, _LEAST_REGULARISATION)
 
     def _first(self, system: KKTSystem, start: PrimalDual) -> _Split:
         """Starting where the last run ended, only F is new."""
@@ -144,8 +167,7 @@ class Newton:
         if self.kept is None:
             return inf
         u = here.u[system.scaled.cones.inequalities]
-        # A row that is at its kink to within rounding may count as either.
-        return int((np.abs(u[(u > 0) != self.kept.active]) > 1e-15 * here.dual_scale).sum())
+        return int((np.abs(u[(u > 0) != self.kept.active]) > _AT_KINK * here.dual_scale).sum())
 
     def _is_current(self, system: KKTSystem, here: _Split, gain: float) -> bool:
         if self.kept is None:
@@ -169,13 +191,13 @@ class Newton:
             active = here.u[system.scaled.cones.inequalities] > 0
             self.kept = Kept(factor, H, active, here.error < _NEAR)
         factor, size = self.kept.factor, _norm(here, ratio)
-        refinements = 1 if factor.regularisation <= REGULARISATION else 4
+        refinements = 1 if factor.regularisation <= REGULARISATION else _REFINEMENTS
         goal = _INEXACT[piecewise] * size
         dz, dy, _, _ = factor.solve(-point.dual, -point.primal, None, refinements, goal)
         self._regularisation = factor.regularisation if not reuse else self._regularisation
         if piecewise or (self._is_brief and system.affine):
             return _split(system, point.z + step * dz, point.y + step * dy)
-        near = here.error < 10 * _NEAR
+        near = here.error < _STEADY
         while step > _SHORTEST:
             with suppress(UndefinedError):
                 there = _split(

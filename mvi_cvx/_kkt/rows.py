@@ -13,6 +13,8 @@ from mvi_cvx._types import Array, Indices, Matrix
 _SMALL = 20_000
 # From this share of nonzeros, long rows are multiplied as a dense block.
 _FULL = 0.3
+# The long rows are kept dense as well if that takes this few cells, or this many for each nonzero.
+_FEW_CELLS, _CELLS_PER_ENTRY = 400_000, 5
 
 
 def compact(matrix: Matrix) -> Matrix:
@@ -83,5 +85,5 @@ class Rows:
     @cached_property
     def _long(self) -> Array | None:
         cells = self._long_rows.size * self.width
-        affordable = cells < max(20 * _SMALL, 5 * self.csr.nnz)
+        affordable = cells < max(_FEW_CELLS, _CELLS_PER_ENTRY * self.csr.nnz)
         return self.csr[self._long_rows].toarray() if affordable else None

@@ -21,6 +21,12 @@ _DENSE_SHARE = 0.2
 _ON_BOUND = 1e-12
 # Below this share of the largest, an entry of a rough solution may be noise.
 _NOISE = 1e-4
+# An auxiliary unknown may sit far out at a bound that never binds, so its size counts this little.
+_AUXILIARY = 1e-5
+# A row with only a constant is judged against at most this multiple of it.
+_CEILING = 1e3
+# The floor of an auxiliary unknown with a cost, where there are curved cones.
+_COSTLY_FLOOR = 1e-9
 
 
 class PrimalDual(NamedTuple):
@@ -33,7 +39,7 @@ class PrimalDual(NamedTuple):
 class ScaledProgram:
     def __init__(self, snapshot: Snapshot, scaling: Scaling) -> None:
         self.scaling, self.cones = scaling, snapshot.cones
-        #: Scaled forces are this times the user's.
+        #: The scaled F is this times the user's.
         self.dual_scale = scaling.cost * scaling.columns
         A = _apply(scaling.rows, snapshot.program.A).tocsr()
         A.data = A.data * scaling.columns[A.indices]
@@ -41,7 +47,7 @@ class ScaledProgram:
         self.A, self.At, self.abs_A = self.rows.A, self.rows.At, abs(self.rows.A)
         self.abs_At = self.abs_A.T
         #: How much each column counts towards the size of a point.
-        self.weights = np.where(snapshot.copies > 0, 1.0, 1e-5)
+        self.weights = np.where(snapshot.copies > 0, 1.0, _AUXILIARY)
         #: The most that one scaled unit of x is in the user's units.
         self.longest_unit = float(scaling.columns[snapshot.copies > 0].max(initial=0.0))
         self.P = self.scaled_matrix(snapshot.program.P)
@@ -54,11 +60,13 @@ class ScaledProgram:
         self.c = self.dual_scale * snapshot.program.c
         self.abs_b = np.abs(self.b)
         #: For each row. A constant in a cone must be met, however large the other entries are.
-        self.ceilings = np.where((self.rows.counts == 0) & (self.b != 0), 1e3 * self.abs_b, np.inf)
+        self.ceilings = np.where(
+            (self.rows.counts == 0) & (self.b != 0), _CEILING * self.abs_b, np.inf
+        )
         #: For each column. The cost on an auxiliary variable is exact, however small, and on a
         #: curved cone x moves by the square root of the cost that an error there leaves.
         costly = (snapshot.copies == 0) & (self.c != 0) & bool(self.cones.curved)
-        self.floors = np.where(costly, 1e-9, FLOOR)
+        self.floors = np.where(costly, _COSTLY_FLOOR, FLOOR)
 
     def moved_to(self, snapshot: Snapshot) -> Self | None:
         """The same scaling for new parameter values, or None if the program's shape changed."""
@@ -74,7 +82,7 @@ class ScaledProgram:
         return moved
 
     def scaled_matrix(self, H: Matrix) -> Matrix:
-        """A Jacobian of forces in z, scaled."""
+        """A Jacobian of F, scaled."""
         H = rescaled(H, self.dual_scale, self.scaling.columns)
         if not sp.issparse(H):
             return H

@@ -35,6 +35,10 @@ _WIDEST = 150.0
 _SMALL, _RIDGE = 50_000, 1e-9
 # Otherwise the fit ends when no scale alone would move by this many e-folds.
 _CLOSE, _ITERATIONS = 0.05, 150
+# The fit is weighted again only if some entry is off by this many times an outlier's distance.
+_FAR_OUT = 1.5
+# From this size a full matrix is sampled without listing its entries.
+_LARGE = 50_000
 
 
 class Scaling(NamedTuple):
@@ -90,7 +94,7 @@ def _sample(matrix: Matrix) -> tuple[Indices, Indices, Array]:
     rng = np.random.default_rng(0)
     if isinstance(matrix, SparsePlusLowRank):
         matrix = matrix.sparse + sp.diags_array(matrix.diagonal() - matrix.sparse.diagonal())
-    if not sp.issparse(matrix) and matrix.size > 10 * _SAMPLED_ABOVE and matrix.all():
+    if not sp.issparse(matrix) and matrix.size > _LARGE and matrix.all():
         sizes, i = np.abs(matrix), np.repeat(np.arange(len(matrix)), _ENTRIES_PER_LINE)
         j = rng.permutation(i)
         values = sizes[i, j]
@@ -151,7 +155,7 @@ class _Equations:
         for count in range(_REWEIGHTINGS):
             before, fitted = fitted, fit(trust)
             misfit = doubt * np.abs(design @ fitted - target) / _OUTLIER
-            if misfit.max(initial=0.0) < 1.5 or (count and norm_inf(fitted - before) < 1):
+            if misfit.max(initial=0.0) < _FAR_OUT or (count and norm_inf(fitted - before) < 1):
                 break
             trust = weight / (1 + misfit**2)
         return freedoms @ fitted

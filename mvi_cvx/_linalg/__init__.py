@@ -4,6 +4,8 @@ A factorisation returns its solver, a function of the right side.
 """
 
 from mvi_cvx._linalg.arrays import (
+    EPS,
+    TINY,
     Solver,
     as_array,
     nonzeros,
@@ -17,6 +19,8 @@ from mvi_cvx._linalg.krylov import minimal_residual
 from mvi_cvx._linalg.sparse import Pattern, pivoting_solver, sparse_solver
 
 __all__ = [
+    "EPS",
+    "TINY",
     "Pattern",
     "Solver",
     "as_array",

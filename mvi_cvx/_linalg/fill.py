@@ -16,6 +16,8 @@ _ALWAYS_FITS = 2_000
 _LEAST_PROGRESS = 0.02
 # Nested dissection's fill, in squares of the top separator, on a grid in the plane.
 _SQUARES_OF_SEPARATOR = 40
+#: AMD sets a row aside if it has more entries than this many roots of the order.
+AMD_DENSE = 10
 
 
 def fits_dense(size: int) -> bool:
@@ -40,7 +42,7 @@ def _estimated_fill(matrix: Matrix, enough: float) -> float:
     graph = sp.csr_array((ones, matrix.indices, matrix.indptr), shape=matrix.shape)
     graph = (graph + graph.T + sp.eye_array(matrix.shape[0], dtype=bool)).tocsr()
     # AMD puts dense rows last, where they cost a full row each.
-    sparse = np.diff(graph.indptr) < 10 * np.sqrt(graph.shape[0])
+    sparse = np.diff(graph.indptr) < AMD_DENSE * np.sqrt(graph.shape[0])
     fill, rng = float(graph.shape[0] * (~sparse).sum()), np.random.default_rng(0)
     graph, largest = graph if sparse.all() else graph[sparse][:, sparse], 4 * graph.nnz
     while fill + (rest := _banded_fill(graph)) > enough and graph.nnz < largest:

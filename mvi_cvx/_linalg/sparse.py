@@ -14,7 +14,7 @@ from scipy.sparse.linalg import splu
 
 from mvi_cvx._linalg.arrays import Solver, triplets
 from mvi_cvx._linalg.dense import bordered_solver
-from mvi_cvx._linalg.fill import require_room
+from mvi_cvx._linalg.fill import AMD_DENSE, require_room
 from mvi_cvx._types import Array, Indices, Mask, Matrix
 
 # With more operations than this for each entry of L, SuperLU's supernodes beat QDLDL's scalar
@@ -26,8 +26,8 @@ _DEAR = 70
 _WIDE_BORDER = 25
 # A border is stored dense, so at least this share of its entries must be there.
 _BORDER_DENSITY = 0.15
-# AMD sets a row aside from this many roots of the order. Rows above the second length delay it.
-_AMD_DENSE, _LONG_ROW = 10, 400
+# A longer row delays the ordering.
+_LONG_ROW = 400
 # Below this order the first factorisation is too quick to be worth a look at its fill.
 _SMALL_ORDER = 1_000
 # The share of its terms that rounding may leave in a pivot.
@@ -237,9 +237,9 @@ def _with_spare_columns(rows: Indices, starts: Indices) -> Matrix:
     """
     size = starts.size - 1
     degrees = np.diff(starts) + np.bincount(rows, minlength=size) - 2
-    long, count = np.flatnonzero(degrees > max(_LONG_ROW, _AMD_DENSE * sqrt(size) / 4)), 0
+    long, count = np.flatnonzero(degrees > max(_LONG_ROW, AMD_DENSE * sqrt(size) / 4)), 0
     if 0 < long.size <= sqrt(size):
-        count = max(int(_AMD_DENSE * (sqrt(size) + _AMD_DENSE)) - degrees[long].min(), 0)
+        count = max(int(AMD_DENSE * (sqrt(size) + AMD_DENSE)) - degrees[long].min(), 0)
     places = np.column_stack([np.tile(long, (count, 1)), size + np.arange(count)])
     values = np.append(np.zeros(rows.size), places >= size)
     starts = np.append(starts, rows.size + places.shape[1] * np.arange(1, count + 1))
@@ -262,7 +262,7 @@ def sparse_solver(matrix: Matrix) -> Solver:
     size = matrix.shape[0]
     degrees = np.maximum(np.diff(matrix.indptr), np.bincount(matrix.indices, minlength=size))
     # SuperLU's own ordering takes quadratic time on long rows, which AMD sets aside.
-    if degrees.max() < _AMD_DENSE * sqrt(size):
+    if degrees.max() < AMD_DENSE * sqrt(size):
         require_room(matrix)
         return _superlu(sp.csc_array(matrix), "MMD_AT_PLUS_A", is_heavy=False)
     rows, columns, values = triplets(matrix)

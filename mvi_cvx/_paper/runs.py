@@ -19,7 +19,7 @@ from mvi_cvx._paper.design import (
     instance,
 )
 from mvi_cvx._problem import Problem
-from mvi_cvx._solve.oracle import Oracle
+from mvi_cvx._solve.oracle import CountingOracle
 from mvi_cvx._types import Array
 from mvi_cvx.methods import Iterate, Method
 
@@ -95,7 +95,7 @@ def trace(problem: Problem, method: Method, x: Array, settings: Settings) -> Tra
     `solve` cannot do this: it stops once the candidate is right, however far xₙ still moves.
     """
     model = problem._refreshed()[0]
-    oracle, found, seconds = Oracle(model), Trace(), 0.0
+    oracle, found, seconds = CountingOracle(model), Trace(), 0.0
     short = accurate = False
     began = time.perf_counter()
     with np.errstate(all="ignore"):

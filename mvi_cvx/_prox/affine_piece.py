@@ -7,9 +7,12 @@ from mvi_cvx._linalg import norm_inf
 from mvi_cvx._prox.subproblem import ProxSystem
 from mvi_cvx._types import Array
 
+# With more entries, a piece's product is no quicker than a Newton step.
 _LARGEST = 20_000
 # Signs may fail by this much, relative to the data: rounding at a degenerate point.
 _SLACK = 1e-14
+# A piece serves down to this share of its origin's squared norm.
+_NEAREST = 1e-4
 
 
 class AffinePiece:
@@ -18,7 +21,7 @@ class AffinePiece:
     def __init__(self, origin: Array, value: Array, slope: Array) -> None:
         self._origin, self._value, self._slope = origin, value, slope
         self._size = origin.size
-        self._least = 1e-4 * float(origin @ origin)
+        self._least = _NEAREST * float(origin @ origin)
 
     def __call__(self, v: Array) -> Array | None:
         # Far below the origin's size, the origin's rounding errors would dominate.
@@ -44,12 +47,16 @@ def build_piece(system: ProxSystem, trial: KKTPoint, v: Array) -> AffinePiece | 
         return None
     factor, active, rows = kept.factor, kept.active, scaled.cones.inequalities
     scales = system.scales(trial.z, trial.dual)
-    if np.any(np.where(active, trial.s[rows] / scales.primal, trial.y[rows] / scales.dual) > 1e-14):
+    if np.any(
+        np.where(active, trial.s[rows] / scales.primal, trial.y[rows] / scales.dual) > _SLACK
+    ):
         return None
     columns = []
     for unit in np.eye(v.size):
-        dz, dy, _, misfit = factor.solve(-system.load(unit), np.zeros(scaled.b.size), refinements=2)
-        if misfit > 1e-14 * max(1.0, norm_inf(dz)):
+        dz, dy, _, misfit = factor.solve(
+            -system.shift(unit), np.zeros(scaled.b.size), refinements=2
+        )
+        if misfit > _SLACK * max(1.0, norm_inf(dz)):
             return None
         signed = np.where(active, dy[rows], -(scaled.A @ dz)[rows])
         columns.append(np.concatenate([scaled.point(dz), signed, [0.0]]))

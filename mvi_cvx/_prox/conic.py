@@ -30,6 +30,10 @@ _KEPT_STEPS = 3
 _KEPT_PIECES = 8
 _SOURCES = {G: "g", ATTRIBUTES: "the variable's bounds", SHARED: "a repeated term"}
 _DOMAINS = {G: "the domain of g", ATTRIBUTES: "the variables' own bounds"}
+# After a piece could not be built, the next try waits this many calls.
+_PIECE_PAUSE = 20
+# A warm call may have this many times the error of the last cold one, or be this much smaller.
+_LEEWAY = 10.0
 
 
 @dataclass
@@ -132,7 +136,7 @@ class ConicProx(FlatProx):
 
     def suggest(self, scaled: ScaledProgram, trial: KKTPoint) -> None:
         """Start the next calls here. An MVI's KKT point also solves its prox, at any step."""
-        self._latest, self._smallest = (scaled, trial.pair), SMALLEST / 100
+        self._latest, self._smallest = (scaled, trial.pair), SMALLEST / _LEEWAY**2
         self._attainable = _attainable(trial.error)
         self._tracks.clear()
 
@@ -153,7 +157,7 @@ class ConicProx(FlatProx):
                 system, trial = solve_cold(self.model.snapshot, v, step)
                 track = _Track(system, trial.pair)
                 self._attainable = _attainable(trial.error)
-                self._smallest = min(SMALLEST, 0.1 * system.extent(trial.z) or SMALLEST)
+                self._smallest = min(SMALLEST, system.extent(trial.z) / _LEEWAY or SMALLEST)
         track.last = trial.pair
         self._tracks[key] = track
         if len(self._tracks) > _KEPT_STEPS:
@@ -184,12 +188,12 @@ class ConicProx(FlatProx):
             piece = build_piece(system, trial, v)
             if piece is not None:
                 track.pieces = [piece, *track.pieces[: _KEPT_PIECES - 1]]
-            track.calls_on_factor = 0 if piece else -20
+            track.calls_on_factor = 0 if piece else -_PIECE_PAUSE
         return trial
 
 
 def _attainable(error: float) -> float:
-    return min(max(ACCURATE, 10 * error), LAST_RESORT)
+    return min(max(ACCURATE, _LEEWAY * error), LAST_RESORT)
 
 
 def _key(step: Step) -> float | bytes:

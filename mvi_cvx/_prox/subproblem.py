@@ -16,13 +16,29 @@ from mvi_cvx._kkt.scaled import PrimalDual, ScaledProgram
 from mvi_cvx._kkt.scaling import fit_scaling
 from mvi_cvx._kkt.snapshot import Snapshot
 from mvi_cvx._kkt.system import AffineSystem, KKTPoint, Scales
-from mvi_cvx._linalg import norm_inf
+from mvi_cvx._linalg import EPS, norm_inf
 from mvi_cvx._low_rank import matrix_sum
 from mvi_cvx._types import Array, Step
 
+# Scalings that a cold solve may try.
 _RESCALINGS = 5
 #: Outside this range of scaled sizes, a scaling is fitted again.
 SMALLEST, _LARGEST = 1e-4, 30.0
+# Where v gives no scale, this share of g's slopes counts as noise.
+_NOISE_OF_G = 1e-6
+# An answer at 0 is measured against these shares of v, and of the move that g alone would cause.
+_SHARE_OF_V, _SHARE_OF_G = 1e-3, 1e-7
+# On a polyhedron another scaling seldom gains the last digits, and none are at stake.
+_ENOUGH = 1e-10
+# A closer scaling is fitted to no less than the first share of the old unit. Its answer must agree
+# with the old one to the second share of x, or of the third share of that unit.
+_CLOSEST, _AGREEMENT, _RESOLVED = 1e-9, 1e-2, 1e-6
+# The central path has ended once x moves by less than this share.
+_STILL = 1e-10
+# Clarabel's sparse factorisation loses to BLAS from this many entries, at this density.
+_MANY_ENTRIES, _DENSE = 20_000, 0.2
+# The error at which an interior-point run is first polished.
+_FIRST_POLISH = 1e-8
 
 
 class ProxSystem(AffineSystem):
@@ -31,33 +47,35 @@ class ProxSystem(AffineSystem):
     def __init__(self, scaled: ScaledProgram, step: Step) -> None:
         self.step = step
         snapshot = scaled.snapshot
-        pull = snapshot.lift(np.ones(snapshot.columns.size) / step)
-        self._pull = pull * scaled.dual_scale * scaled.scaling.columns
-        self._held = np.flatnonzero(pull)
-        diagonal = sp.diags_array(self._pull, format="csr") if sp.issparse(scaled.P) else None
-        H = matrix_sum(scaled.P, np.diag(self._pull) if diagonal is None else diagonal)
+        curvature = snapshot.lift(np.ones(snapshot.columns.size) / step)
+        self._curvature = curvature * scaled.dual_scale * scaled.scaling.columns
+        self._held = np.flatnonzero(curvature)
+        diagonal = sp.diags_array(self._curvature, format="csr") if sp.issparse(scaled.P) else None
+        H = matrix_sum(scaled.P, np.diag(self._curvature) if diagonal is None else diagonal)
         super().__init__(scaled, H, scaled.c)
         self.newton = Newton()
         self._size_of_v = self._norm_of_v = 0.0
-        self._noise_of_g = 1e-6 * norm_inf(snapshot.program.c) * scaled.dual_scale
-        self._per_length = np.where(pull > 0, pull * scaled.dual_scale, np.inf)
+        self._noise_of_g = _NOISE_OF_G * norm_inf(snapshot.program.c) * scaled.dual_scale
+        self._per_length = np.where(curvature > 0, curvature * scaled.dual_scale, np.inf)
 
-    def load(self, v: Array) -> Array:
+    def shift(self, v: Array) -> Array:
         """The part of q that is linear in v."""
         return -self.scaled.dual_scale * self.scaled.snapshot.lift(v / self.step)
 
     def aim(self, v: Array) -> None:
-        load, self._norm_of_v = self.load(v), norm_inf(v)
-        self.q = self.scaled.c + load
+        shift, self._norm_of_v = self.shift(v), norm_inf(v)
+        self.q = self.scaled.c + shift
         if self._held.size:
-            # Where the answer is 0, errors are relative to v, or failing that to the pull of g.
-            pull = self._pull[self._held]
-            self._size_of_v = norm_inf(load[self._held] / pull)
-            least = max(1e-3 * self._size_of_v, 1e-7 * norm_inf(self.q) / pull.max())
-            self.least_primal = min(max(least, 1e-150), 1.0)
+            # Where the answer is 0, errors are relative to v, or failing that to the slope of g.
+            curvature = self._curvature[self._held]
+            self._size_of_v = norm_inf(shift[self._held] / curvature)
+            least = max(
+                _SHARE_OF_V * self._size_of_v, _SHARE_OF_G * norm_inf(self.q) / curvature.max()
+            )
+            self.least_primal = min(max(least, AffineSystem.least_primal), 1.0)
 
     def floors(self, scales: Scales) -> Array:
-        """On x, no more than the force that moves it by the data's size, whatever the scaling."""
+        """On x, no more than the F that moves it by the data's size, whatever the scaling."""
         floors = super().floors(scales)
         size = self._norm_of_v
         return np.minimum(floors, size * self._per_length + self._noise_of_g) if size else floors
@@ -93,10 +111,10 @@ def solve_cold(
     `central` asks for multipliers from the relative interior of their set.
     """
     P, c, A, b, _ = snapshot.program
-    pull = snapshot.lift(np.ones(v.size) / step)
+    curvature = snapshot.lift(np.ones(v.size) / step)
     # Entries of v that are lost in rounding beside the others must not steer the scaling.
-    visible = np.where(np.abs(v) > 1e-16 * norm_inf(v), v, 0.0) if np.ndim(step) == 0 else v
-    H, q = matrix_sum(P, sp.diags_array(pull, format="csr")), c - snapshot.lift(visible / step)
+    visible = np.where(np.abs(v) > EPS * norm_inf(v), v, 0.0) if np.ndim(step) == 0 else v
+    H, q = matrix_sum(P, sp.diags_array(curvature, format="csr")), c - snapshot.lift(visible / step)
 
     def attempt(sizes: Array | None) -> tuple[ProxSystem, KKTPoint | None]:
         system = ProxSystem(
@@ -108,8 +126,7 @@ def solve_cold(
     sizes, fallback, least = None, None, np.inf
     for count in range(_RESCALINGS):
         system, best = attempt(sizes)
-        # On a polyhedron another scaling seldom gains the last digits, and none are at stake.
-        if best is not None and best.error <= (ACCURATE if snapshot.cones.curved else 1e-10):
+        if best is not None and best.error <= (ACCURATE if snapshot.cones.curved else _ENOUGH):
             return (system, best) if system.suits(best.z) else _looked_closer(system, best, attempt)
         if count == 0:
             require_feasible(snapshot)
@@ -139,10 +156,12 @@ def _looked_closer(
     if norm_inf(trial.z[held]) > 1:
         closer, better = attempt(scaled.sizes(trial.z * held))
     else:
-        closer, better = attempt(np.where(held, max(system.size_of_data(x), 1e-9 * unit), 0.0))
+        closer, better = attempt(np.where(held, max(system.size_of_data(x), _CLOSEST * unit), 0.0))
     if better is None or better.error > ACCURATE or not closer.suits(better.z, 0.0):
         return system, trial
-    agree = norm_inf(closer.scaled.point(better.z) - x) < 1e-2 * max(norm_inf(x), 1e-6 * unit)
+    agree = norm_inf(closer.scaled.point(better.z) - x) < _AGREEMENT * max(
+        norm_inf(x), _RESOLVED * unit
+    )
     return (closer, better) if agree else (system, trial)
 
 
@@ -165,12 +184,11 @@ def _interior_limit(system: ProxSystem) -> KKTPoint | None:
         if last is not None and trial.s @ trial.y > 0.5 * (last.s @ last.y):
             continue
         x = scaled.point(trial.z)
-        still = last is not None and norm_inf(
-            x - scaled.point(last.z)
-        ) <= 1e-10 * system.size_of_data(x)
+        moved = np.inf if last is None else norm_inf(x - scaled.point(last.z))
+        still = moved <= _STILL * system.size_of_data(x)
         scales = system.scales(trial.z, trial.dual, trial.y)
         error = max(trial.error, system.error(trial.z, trial.y, trial.dual, trial.primal, scales))
-        closed = trial.s @ trial.y <= 1e-16 * scaled.cones.degree * scales.dual * scales.primal
+        closed = trial.s @ trial.y <= EPS * scaled.cones.degree * scales.dual * scales.primal
         settled = settled + 1 if still and closed and error <= LAST_RESORT else 0
         if settled == 2:
             return trial
@@ -179,8 +197,7 @@ def _interior_limit(system: ProxSystem) -> KKTPoint | None:
 
 
 def _suits_clarabel(scaled: ScaledProgram) -> bool:
-    """Its sparse factorisation loses to BLAS on large dense rows."""
-    return scaled.rows.csr.nnz < max(20_000, 0.2 * scaled.rows.height * scaled.rows.width)
+    return scaled.rows.csr.nnz < max(_MANY_ENTRIES, _DENSE * scaled.rows.height * scaled.rows.width)
 
 
 def _rough_answers(system: ProxSystem, clarabel_first: bool) -> Iterator[PrimalDual]:
@@ -203,6 +220,8 @@ def _from_clarabel(system: ProxSystem) -> Iterator[PrimalDual]:
 
 
 def _from_interior(system: ProxSystem) -> Iterator[PrimalDual]:
-    for trial, due in with_polish_points(interior_steps(system, np.zeros(system.q.size)), 1e-8):
+    for trial, due in with_polish_points(
+        interior_steps(system, np.zeros(system.q.size)), _FIRST_POLISH
+    ):
         if due:
             yield trial.pair

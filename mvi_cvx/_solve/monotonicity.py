@@ -4,6 +4,9 @@ from math import sqrt
 
 from mvi_cvx._types import Array
 
+# A violation must exceed these shares of T's terms and of its change, which rounding could cause.
+_OF_TERMS, _OF_CHANGE = 1e-10, 1e-6
+
 
 class MonotonicityWatch:
     def __init__(self) -> None:
@@ -22,6 +25,6 @@ class MonotonicityWatch:
             return
         run, rise = sqrt(dx.dot(dx)), sqrt(dT.dot(dT))
         self._steepest = max(self._steepest, rise / run) if run else self._steepest
-        noise = 1e-10 * (sqrt(Tx.dot(Tx)) + self._steepest * sqrt(x.dot(x)))
-        if -inner > run * (1e-6 * rise + noise):
+        noise = _OF_TERMS * (sqrt(Tx.dot(Tx)) + self._steepest * sqrt(x.dot(x)))
+        if -inner > run * (_OF_CHANGE * rise + noise):
             self.violation = inner

@@ -15,9 +15,13 @@ from mvi_cvx._types import Array, Step
 
 # A step of this share of |x| / |T x| all but projects.
 _PROJECTING = 1e-8
+# A retreat tries these shares of the way from a point where T is defined.
+_RETREATS = (1.0, 0.5, 0.1, 0.01)
+# T's slope is estimated by so many power iterations, with differences over this share of x.
+_POWER_ITERATIONS, _DIFFERENCE = 4, 1e-6
 
 
-class Oracle:
+class CountingOracle:
     """The `methods.Oracle` of one solve."""
 
     def __init__(self, model: Model) -> None:
@@ -67,7 +71,7 @@ class Oracle:
         """Nearly the projection on C: a prox with a step too short for g to matter."""
         slope, call = norm_inf(self._known[1]) if self._known else 0.0, self.last_call
         # A power of ten, so that the conic path can keep its factorisation.
-        step = 10 ** np.round(np.log10(_PROJECTING * (norm_inf(v) or 1.0) / (slope or 1.0)))
+        step = float(10 ** np.round(np.log10(_PROJECTING * (norm_inf(v) or 1.0) / (slope or 1.0))))
         point, self.last_call = self.prox(v, step), call
         return point
 
@@ -80,7 +84,7 @@ class Oracle:
         point = self.project(x)
         if anchor is None:
             anchor = defined_point(self, point)
-        for share in (1.0, 0.5, 0.1, 0.01):
+        for share in _RETREATS:
             nearer = point if share == 1 else anchor + share * (point - anchor)
             try:
                 return nearer, self.T(nearer)
@@ -93,8 +97,8 @@ class Oracle:
         x, Tx = self.retreat(x)
         length = norm_inf(x) or 1.0
         direction, steepest = probes(x.size)[0], 0.0
-        for _ in range(4):
-            move = direction * (1e-6 * length / norm_inf(direction))
+        for _ in range(_POWER_ITERATIONS):
+            move = direction * (_DIFFERENCE * length / norm_inf(direction))
             direction = slope(self.T, x, Tx, move, np.abs(Tx))
             if not direction.any():
                 break

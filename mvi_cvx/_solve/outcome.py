@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvi_cvx._check.checker import Verdict
+from mvi_cvx._check.checker import CheckedPoint
 from mvi_cvx._check.report import Check
 from mvi_cvx._clock import OutOfTime, time_limit
 from mvi_cvx._errors import EmptySetError, ProxError, TooLargeError, UndefinedError
 from mvi_cvx._model import Model
 from mvi_cvx._result import Status
 from mvi_cvx._solve.options import Options
-from mvi_cvx._solve.oracle import Oracle
+from mvi_cvx._solve.oracle import CountingOracle
 from mvi_cvx._solve.stopping import Candidate, StoppingTest
 from mvi_cvx._solve.wording import Wording
 from mvi_cvx._types import Array
@@ -41,15 +41,20 @@ class Outcome(NamedTuple):
     x: Array
     residual: float
     check: Check = Check()
-    #: The verdict that passed.
-    verdict: Verdict | None = None
+    #: The point that passed.
+    checked: CheckedPoint | None = None
     #: Indices of the constraints that conflict.
     conflict: tuple[int, ...] = ()
 
 
 class Conclusion:
     def __init__(
-        self, test: StoppingTest, oracle: Oracle, declared: Model, wording: Wording, best: Candidate
+        self,
+        test: StoppingTest,
+        oracle: CountingOracle,
+        declared: Model,
+        wording: Wording,
+        best: Candidate,
     ) -> None:
         self._test, self._oracle, self._declared = test, oracle, declared
         self._wording, self._best = wording, best
@@ -72,29 +77,29 @@ class Conclusion:
                 return self._infeasible(error)
 
     def _conclude(self, status: Status, message: str, tol: float, method: str) -> Outcome:
-        test, oracle, best, verdict = self._test, self._oracle, self._best, None
+        test, oracle, best, checked = self._test, self._oracle, self._best, None
         # Without a stage the point is the start, whose check may need a cold conic solve.
         is_cheap = bool(best.stage) or self._declared.prox.kind != "conic"
         if status is not Status.SOLVED and (is_cheap or status is Status.ITERATION_LIMIT):
             with suppress(*_CUT_SHORT):
-                verdict = test.examine(best._replace(settled=None), status is Status.STALLED)
+                checked = test.examine(best._replace(settled=None), status is Status.STALLED)
         # Within a loose tol, a point on a ray of descent may have passed.
         if test.answer and test.has_answer and status not in (Status.STOPPED, Status.DIVERGED):
-            verdict, residual, _ = test.answer
-            message = f"Checked to a relative error of {verdict.error:.1e}."
-            check = self._wording.check(verdict.errors)
-            return Outcome(Status.SOLVED, message, verdict.x, residual, check, verdict)
+            checked, residual, _ = test.answer
+            message = f"Checked to a relative error of {checked.error:.1e}."
+            check = self._wording.check(checked.errors)
+            return Outcome(Status.SOLVED, message, checked.x, residual, check, checked)
         bug = oracle.model.operator.pending_error()
         if bug is not None and status in (Status.NUMERICAL_ERROR, Status.STALLED):
             raise bug
         x, residual = self._best_point(is_cheap or status is not Status.TIME_LIMIT)
-        verdict = verdict or test.closest
-        check = Check() if verdict is None else self._wording.check(verdict.errors)
+        checked = checked or test.closest
+        check = Check() if checked is None else self._wording.check(checked.errors)
         if self._declared is not oracle.model and residual <= tol:
             return Outcome(status, _WRONG_PROX, x, residual, check)
         notes = [message]
-        if verdict is not None and status is not Status.DIVERGED:
-            notes.append(self._wording.largest_errors(verdict.errors, test.passing))
+        if checked is not None and status is not Status.DIVERGED:
+            notes.append(self._wording.largest_errors(checked.errors, test.passing))
         if status is not Status.STOPPED:
             if oracle.model.operator.single_precision:
                 notes.append(_SINGLE_PRECISION)
@@ -116,7 +121,8 @@ class Conclusion:
         return x, residual
 
     def _infeasible(self, error: EmptySetError) -> Outcome:
-        message, conflict, check = f"C is empty. {error}", (), Check()
+        message, check = f"C is empty. {error}", Check()
+        conflict: tuple[int, ...] = ()
         conic, declared = self._declared.conic, self._declared.declared
         with suppress(*_CUT_SHORT):
             if conic is not None and (found := conic.conflict(error)) is not None:

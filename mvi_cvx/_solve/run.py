@@ -8,12 +8,12 @@ import numpy as np
 
 from mvi_cvx._clock import OutOfTime, time_left, time_limit
 from mvi_cvx._errors import EmptySetError, ProxError, RayError, UndefinedError
-from mvi_cvx._linalg import norm_inf
+from mvi_cvx._linalg import EPS, norm_inf
 from mvi_cvx._model import Model
 from mvi_cvx._result import Progress, Record, Status
 from mvi_cvx._solve.log import Log
 from mvi_cvx._solve.options import Options
-from mvi_cvx._solve.oracle import Oracle
+from mvi_cvx._solve.oracle import CountingOracle
 from mvi_cvx._solve.outcome import Conclusion, Outcome
 from mvi_cvx._solve.schedule import Schedule
 from mvi_cvx._solve.start import defined_point, rescaled_start
@@ -25,7 +25,6 @@ from mvi_cvx._types import Array
 _RUNAWAY, _GROWN = 1e14, 1e3
 # A residual or an error has made progress once it has fallen to this share.
 _PROGRESS = 0.99
-_EPS = 1e-16
 
 
 class Run:
@@ -40,7 +39,7 @@ class Run:
         """`models` are the one that the method runs on, and the declared one."""
         self._schedule, self._options, self._wording, self._log = schedule, options, wording, log
         self._began = time.perf_counter()
-        self.oracle, self._declared = Oracle(models[0]), models[1]
+        self.oracle, self._declared = CountingOracle(models[0]), models[1]
         self.history: list[Record] = []
         self._first_size = self._last_size = 0.0
 
@@ -141,7 +140,11 @@ class Run:
             return False
         point = self._declared.declared.layout.unflatten(candidate.x)
         with np.errstate(**errors):
-            stop = self._options.callback(Progress(record.iteration, point, *record[1:5]))
+            stop = self._options.callback(
+                Progress(
+                    record.iteration, point, record.residual, record.step, record.stage, record.time
+                )
+            )
         return isinstance(stop, bool | np.bool_) and bool(stop)
 
     def _has_run_away(self, candidate: Candidate) -> bool:
@@ -158,7 +161,7 @@ class Run:
         if residual is None:
             residual = self._test.running_residual(candidate)
         # Far out, x - T x rounds to x, and the residual to 0.
-        merit = max(residual, _EPS * self._last_size)
+        merit = max(residual, EPS * self._last_size)
         if merit < self._least:
             self._best, self._least = candidate, merit
         record = Record(

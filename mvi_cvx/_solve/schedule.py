@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvi_cvx._solve.oracle import Oracle
+from mvi_cvx._solve.oracle import CountingOracle
 from mvi_cvx._solve.stopping import Candidate
 from mvi_cvx._types import Array
 from mvi_cvx.methods import Iterate, Method
@@ -14,7 +14,7 @@ from mvi_cvx.methods import Iterate, Method
 
 class Schedule(NamedTuple):
     name: str
-    candidates: Callable[[Oracle, Array], Iterator[Candidate]]
+    candidates: Callable[[CountingOracle, Array], Iterator[Candidate]]
     max_iter: int = 100_000
     #: Iterations without progress that count as a stall.
     patience: int = 5_000
@@ -23,7 +23,7 @@ class Schedule(NamedTuple):
 def schedule_for(method: Method) -> Schedule:
     name = method.name or type(method).__name__
 
-    def candidates(oracle: Oracle, start: Array) -> Iterator[Candidate]:
+    def candidates(oracle: CountingOracle, start: Array) -> Iterator[Candidate]:
         for item in method.iterate(oracle, start):
             x, step = (item.x, item.step) if isinstance(item, Iterate) else (item, nan)
             if np.shape(x) != start.shape:

@@ -9,6 +9,11 @@ from mvi_cvx._errors import UndefinedError
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._types import Array
 
+# T's domain is sought at these multiples of the start's size, in so many random directions each.
+_RADII, _DIRECTIONS = 10.0 ** np.array([0, -2, 2, -4, 4, -7, 7]), 6
+# A point found so is moved by up to this many powers of ten.
+_DECADES = 15
+
 
 class _Probe(Protocol):
     def T(self, x: Array) -> Array: ...
@@ -33,7 +38,7 @@ def rescaled_start(oracle: _Probe, point: Array) -> Array:
     """
     try:
         outward = oracle.T(point) @ point < 0
-        for power in range(1, 16):
+        for power in range(1, _DECADES + 1):
             factor = 10.0 ** (power if outward else -power)
             if (oracle.T(factor * point) @ point < 0) != outward:
                 better = oracle.project(factor * point / np.sqrt(10.0 if outward else 0.1))
@@ -49,8 +54,12 @@ def _inner_points(oracle: _Probe, near: Array) -> Iterator[Array]:
     rng = np.random.default_rng(0)
     size = norm_inf(near) or 1.0
     total, count = np.zeros(near.size), 0
-    for radius in size * 10.0 ** np.array([0, -2, 2, -4, 4, -7, 7]):
-        offsets = [np.ones(near.size), -np.ones(near.size), *rng.standard_normal((6, near.size))]
+    for radius in size * _RADII:
+        offsets = [
+            np.ones(near.size),
+            -np.ones(near.size),
+            *rng.standard_normal((_DIRECTIONS, near.size)),
+        ]
         if (order := round(np.sqrt(near.size))) ** 2 == near.size:
             offsets.insert(2, np.eye(order).ravel())  # Inside a semidefinite cone.
         for offset in offsets:

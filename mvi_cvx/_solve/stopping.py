@@ -1,15 +1,15 @@
-"""When to run the check, and when its verdict ends a solve."""
+"""When to run the check, and when it ends a solve."""
 
 from collections.abc import Callable
 from math import inf, nan
 from typing import NamedTuple
 
 from mvi_cvx._check.certificate import Certificate
-from mvi_cvx._check.checker import Checker, Verdict
+from mvi_cvx._check.checker import CheckedPoint, Checker
 from mvi_cvx._errors import ProxError, UndefinedError
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._model import Model
-from mvi_cvx._solve.oracle import Oracle
+from mvi_cvx._solve.oracle import CountingOracle
 from mvi_cvx._types import Array, Step
 
 # A loose tolerance may end a solve early, but must not let a runaway point through.
@@ -49,7 +49,7 @@ class Candidate(NamedTuple):
 
 
 class Answer(NamedTuple):
-    verdict: Verdict
+    checked: CheckedPoint
     residual: float
     settled: bool
 
@@ -62,13 +62,13 @@ class StoppingTest:
     it must be well within tol: it may have stalled on a stiff T, far from the solution.
     """
 
-    def __init__(self, oracle: Oracle, declared: Model, tol: float, start: Array) -> None:
+    def __init__(self, oracle: CountingOracle, declared: Model, tol: float, start: Array) -> None:
         """Points are checked against the `declared` model, whatever prox the method runs on."""
         self._oracle, self._tol, self.passing = oracle, tol, min(tol, _LOOSEST)
         self.checker = Checker(declared, self.passing, start)
         self.answer: Answer | None = None
-        #: The verdict with the least error so far.
-        self.closest: Verdict | None = None
+        #: The point with the least error so far.
+        self.closest: CheckedPoint | None = None
         self._checked_residual = self._checked_error = inf
         self._scheduled = _FIRST_CHECK
 
@@ -85,14 +85,14 @@ class StoppingTest:
             return False
         if scheduled:
             self._scheduled = int(_SPACING * iteration) + 2
-        before, verdict = self.answer, self.examine(candidate)
-        error = inf if verdict is None else verdict.error
+        before, checked = self.answer, self.examine(candidate)
+        error = inf if checked is None else checked.error
         self._checked_residual, self._checked_error = residual, error
         if self.answer is None or not self.has_answer or (candidate.can_improve and error > _AMPLE):
             return False
         if candidate.settled or self.answer.residual <= self._tol or error <= _ROUNDING:
             return True
-        stagnant = before is not None and error > _STAGNANT * before.verdict.error
+        stagnant = before is not None and error > _STAGNANT * before.checked.error
         return stagnant and scheduled and iteration > _WARMED_UP
 
     @property
@@ -100,9 +100,9 @@ class StoppingTest:
         """Whether the best point that passed may be returned, now that no better is coming."""
         if self.answer is None:
             return False
-        verdict, residual, settled = self.answer
-        well_within = verdict.error <= max(_WELL_WITHIN * self.passing, _ROUNDING)
-        return (settled and verdict.error <= _CONVERGED) or residual <= self._tol or well_within
+        checked, residual, settled = self.answer
+        well_within = checked.error <= max(_WELL_WITHIN * self.passing, _ROUNDING)
+        return (settled and checked.error <= _CONVERGED) or residual <= self._tol or well_within
 
     def _is_promising(self, residual: float) -> bool:
         """Whether the error, if it has fallen as the residual has, now passes."""
@@ -115,34 +115,34 @@ class StoppingTest:
         fallen = residual < _STAGNANT * last
         return fallen and self._checked_error * residual <= self.passing * last < inf
 
-    def examine(self, candidate: Candidate, at_rounding: bool = False) -> Verdict | None:
+    def examine(self, candidate: Candidate, at_rounding: bool = False) -> CheckedPoint | None:
         """Check a candidate, and keep it if it is the best that passed."""
         try:
             if candidate.certificate is not None:
-                verdict = self.checker.judge(candidate.certificate())
+                checked = self.checker.judge(candidate.certificate())
             else:
                 at_rounding = at_rounding or bool(candidate.settled)
                 Tx = self._oracle.value(candidate.x)
-                verdict = self.checker.judge_iterate(
+                checked = self.checker.judge_iterate(
                     candidate.x, Tx, candidate.last_call, at_rounding
                 )
         except (UndefinedError, ProxError, OverflowError):
             return None
-        if self.closest is None or verdict.error < self.closest.error:
-            self.closest = verdict
-        if verdict.error > self.passing:
-            return verdict
-        residual = verdict.certificate.residual(verdict.Tx)
+        if self.closest is None or checked.error < self.closest.error:
+            self.closest = checked
+        if checked.error > self.passing:
+            return checked
+        residual = checked.certificate.residual(checked.Tx)
         if residual is None:
-            residual = self._oracle.model.residual(verdict.x, verdict.Tx)
+            residual = self._oracle.model.residual(checked.x, checked.Tx)
         if (
             self.answer is None
             or candidate.settled
             or residual <= self._tol
-            or verdict.error < self.answer.verdict.error
+            or checked.error < self.answer.checked.error
         ):
-            self.answer = Answer(verdict, residual, bool(candidate.settled))
-        return verdict
+            self.answer = Answer(checked, residual, bool(candidate.settled))
+        return checked
 
     def running_residual(self, candidate: Candidate) -> float:
         """The residual, or a bound on it where step 1 would cost the conic prox a cold solve."""

@@ -13,7 +13,7 @@ from mvi_cvx._result import Result
 from mvi_cvx._sweep.chunk import Failure, solve_each
 from mvi_cvx._sweep.dispatch import Dispatch, count_workers
 from mvi_cvx._sweep.scenarios import Scenario, assign
-from mvi_cvx._sweep.worker import Chunk, Job, Reply
+from mvi_cvx._sweep.worker import Chunk, Job, WorkerReply
 from mvi_cvx._types import Array
 
 # Ctrl-C reaches local workers too; they then hand in what they have.
@@ -22,7 +22,7 @@ _GRACE_SECONDS = 1.0
 _AGREEMENT = 1e-9
 
 
-class Run:
+class SweepRun:
     """Fills `results`. A scenario that Ctrl-C came before stays None."""
 
     def __init__(self, job: Job, scenarios: Sequence[Scenario], bar: ProgressBar) -> None:
@@ -40,7 +40,7 @@ class Run:
 
     def on(self, executor: Executor, chunk_size: int | None) -> None:
         dispatch = Dispatch(len(self._scenarios), chunk_size, count_workers(executor))
-        pending: dict[Future[Reply], range] = {}
+        pending: dict[Future[WorkerReply], range] = {}
         interrupted = False
         try:
             while dispatch.waiting or pending:
@@ -65,7 +65,7 @@ class Run:
             self.here(doubtful)
 
     def _submit(
-        self, executor: Executor, dispatch: Dispatch, pending: dict[Future[Reply], range]
+        self, executor: Executor, dispatch: Dispatch, pending: dict[Future[WorkerReply], range]
     ) -> None:
         indices, carries_model = dispatch.take()
         chunk = Chunk(self._job, self._scenarios[indices.start : indices.stop], carries_model)
@@ -87,7 +87,7 @@ class Run:
         for index in indices:
             self._record(index, failure)
 
-    def _collect(self, future: Future[Reply], indices: range, dispatch: Dispatch) -> None:
+    def _collect(self, future: Future[WorkerReply], indices: range, dispatch: Dispatch) -> None:
         try:
             worker, answers = future.result()
         except (Exception, CancelledError) as error:
@@ -103,7 +103,7 @@ class Run:
                 result = self._job.model._adopted(result)
             self._record(index, result)
 
-    def _wind_up(self, pending: dict[Future[Reply], range], dispatch: Dispatch) -> None:
+    def _wind_up(self, pending: dict[Future[WorkerReply], range], dispatch: Dispatch) -> None:
         self._job.cancelled = True
         with suppress(KeyboardInterrupt):
             running = [future for future in pending if not future.cancel()]
@@ -134,7 +134,7 @@ class Run:
         return doubtful
 
 
-def _call(chunk: Chunk) -> Reply:
+def _call(chunk: Chunk) -> WorkerReply:
     return chunk()
 
 

@@ -22,7 +22,7 @@ from mvi_cvx._solve.options import Options
 from mvi_cvx._sweep.chunk import Failure
 from mvi_cvx._sweep.gaps import fill_gaps
 from mvi_cvx._sweep.outcome import Sweep
-from mvi_cvx._sweep.run import Run
+from mvi_cvx._sweep.run import SweepRun
 from mvi_cvx._sweep.scenarios import keeping_values, read_scenarios
 from mvi_cvx._sweep.worker import Job
 from mvi_cvx._types import Array, MatrixLike, Point, PointLike
@@ -97,7 +97,7 @@ class Sweepable(Redeclared):
         parameters, scenarios = read_scenarios(values)
         self._check_sweep(parameters, executor, chunk_size, options)
         with self._left_as_found(parameters), ProgressBar("sweep", progress) as bar:
-            run = Run(Job(self, parameters, options), scenarios, bar)
+            run = SweepRun(Job(self, parameters, options), scenarios, bar)
             if executor is None:
                 run.here(range(len(scenarios)))
             else:

@@ -51,7 +51,7 @@ class Job:
 Answer = tuple[Result | Failure, Array | None]
 
 
-class Reply(NamedTuple):
+class WorkerReply(NamedTuple):
     #: The process that replies.
     worker: tuple[str, int]
     #: None if it lacks the model.
@@ -70,7 +70,7 @@ class Chunk:
         # Dask would answer a repeated chunk from its cache, with the refusal that it got before.
         self._serial = uuid.uuid4().hex
 
-    def __call__(self) -> Reply:
+    def __call__(self) -> WorkerReply:
         return _reply(_solve(self._job, self._scenarios, is_copy=False))
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -87,7 +87,7 @@ class _Sent:
     scenarios: Sequence[Scenario]
     serial: str
 
-    def __call__(self) -> Reply:
+    def __call__(self) -> WorkerReply:
         with _jobs_lock:
             job = _jobs.pop(self.token, None)
             if job is None:
@@ -123,13 +123,13 @@ def _solve(job: Job, scenarios: Sequence[Scenario], is_copy: bool) -> list[Answe
     return answers
 
 
-def _reply(answers: list[Answer] | None) -> Reply:
+def _reply(answers: list[Answer] | None) -> WorkerReply:
     # Forked processes share the token, and processes on two machines may share an id.
-    return Reply((_IMPORT_TOKEN, os.getpid()), answers)
+    return WorkerReply((_IMPORT_TOKEN, os.getpid()), answers)
 
 
-def _load_reply(pickled: bytes) -> Reply:
-    return Reply(*pickle.loads(pickled))
+def _load_reply(pickled: bytes) -> WorkerReply:
+    return WorkerReply(*pickle.loads(pickled))
 
 
 def _dumps(value: object) -> bytes:

@@ -22,7 +22,7 @@ _INNER_MU = 0.7
 _ROUNDING = 4 * np.finfo(float).eps
 
 
-class _Regularised:
+class _ResolventOracle:
     """The oracle of the problem whose g has |u - w|² / (2 length) added."""
 
     def __init__(self, oracle: Oracle, w: Array) -> None:
@@ -42,7 +42,7 @@ class Resolvent:
     """
 
     def __init__(self, oracle: Oracle, x: Array, accuracy: float) -> None:
-        self._inner = _Regularised(oracle, x)
+        self._inner = _ResolventOracle(oracle, x)
         self._search = LineSearch(self._inner, x, None, _INNER_MU)
         self._accuracy = accuracy
         self._last = oracle.retreat(x)

@@ -15,7 +15,7 @@ from mvi_cvx._prox.build import build_prox
 from mvi_cvx._solve.auto import extrapolated
 from mvi_cvx._solve.auto.accelerated import accelerated_steps, ripcm_steps
 from mvi_cvx._solve.auto.jacobians import natural_steps
-from mvi_cvx._solve.oracle import Model, Oracle
+from mvi_cvx._solve.oracle import CountingOracle, Model
 
 
 def run(steps, x, T, limit, goal=1e-8, constraints=()):
@@ -23,7 +23,7 @@ def run(steps, x, T, limit, goal=1e-8, constraints=()):
     layout = Layout(x)
     model = Model(None, build_operator(T, layout), build_prox(layout, None, constraints), None)
     model.refresh()
-    oracle, seen = Oracle(model), []
+    oracle, seen = CountingOracle(model), []
     for candidate in islice(steps(oracle, np.zeros(layout.size)), limit):
         assert oracle.came_from_prox(candidate.x)
         seen.append(candidate)

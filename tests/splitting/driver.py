@@ -11,7 +11,7 @@ from mvi_cvx._operator.differences import row_scales
 from mvi_cvx._prox.build import build_prox
 from mvi_cvx._prox.closed_form.split.build import SplittingBuilder
 from mvi_cvx._solve.auto.splitting import splitting_steps
-from mvi_cvx._solve.oracle import Oracle
+from mvi_cvx._solve.oracle import CountingOracle
 
 
 class Split:
@@ -25,7 +25,7 @@ class Split:
         """The first iterate that passes. `iterations` is then its number."""
         self.model.refresh()
         start = np.zeros(self.layout.size)
-        steps = splitting_steps(Oracle(self.model), self.builder.splitting(), start, warm)
+        steps = splitting_steps(CountingOracle(self.model), self.builder.splitting(), start, warm)
         with np.errstate(all="ignore"):
             for self.iterations, iterate in enumerate(islice(steps, limit), 1):
                 if self.iterations % 3 == 0 and self.error(iterate) <= tol:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mvi_cvx._cvxpy.conic import means
-from mvi_cvx._cvxpy.conic.form import Block
+from mvi_cvx._cvxpy.conic.form import RowBlock
 from mvi_cvx._cvxpy.expression import graph
 from mvi_cvx._cvxpy.expression.lanes import positions
 from mvi_cvx._cvxpy.numeric import dense
@@ -21,7 +21,7 @@ _SUM_TOLERANCE = 1e-6
 class Dual(NamedTuple):
     """One array of a constraint's dual value: some rows' multipliers, times weights."""
 
-    block: Block
+    block: RowBlock
     rows: Indices
     weights: Array | float = 1.0
 
@@ -65,7 +65,7 @@ def _semidefinite(constraint: Any, lower: Any) -> list[Dual]:
     return [Dual(block, rows, np.where(i == j, 1.0, np.sqrt(0.5)))]
 
 
-def _triples(block: Block, constraint: Any) -> list[Dual]:
+def _triples(block: RowBlock, constraint: Any) -> list[Dual]:
     return [Dual(block, 3 * positions(constraint.args[0]) + k) for k in range(3)]
 
 

@@ -21,7 +21,7 @@ Cone: TypeAlias = Literal["zero", "nonneg", "second_order", "semidefinite", "exp
 
 
 @dataclass(eq=False)
-class Block:
+class RowBlock:
     """Consecutive rows that lie in cones of one kind."""
 
     node: Node
@@ -46,10 +46,10 @@ class Square(NamedTuple):
 class Form:
     def __init__(self) -> None:
         self.width = 0
-        self.blocks: dict[Cone, list[Block]] = {cone: [] for cone in get_args(Cone)}
+        self.blocks: dict[Cone, list[RowBlock]] = {cone: [] for cone in get_args(Cone)}
         self.squares: list[Square] = []
         #: Each block that equates two triangles, and the whole matrix.
-        self.symmetries: list[tuple[Block, Node]] = []
+        self.symmetries: list[tuple[RowBlock, Node]] = []
         #: The parameters whose values went into the form itself, so that a change outdates it.
         self.built_in: list[cp.Parameter] = []
         #: What the next blocks are made for.
@@ -72,13 +72,13 @@ class Form:
         self.squares.append(Square(result, base, matrix, self.atom))
         return result
 
-    def zero(self, node: Node) -> Block:
+    def zero(self, node: Node) -> RowBlock:
         return self._add("zero", node)
 
-    def nonneg(self, node: Node) -> Block:
+    def nonneg(self, node: Node) -> RowBlock:
         return self._add("nonneg", node)
 
-    def second_order(self, heads: list[Node], body: Node, lanes: Indices) -> Block:
+    def second_order(self, heads: list[Node], body: Node, lanes: Indices) -> RowBlock:
         """A cone for each row of `lanes`: an entry of each head, then those entries of `body`."""
         count = len(lanes)
         tops = np.arange(len(heads) * count).reshape(-1, count).T
@@ -86,12 +86,12 @@ class Form:
         node = graph.take(parts, np.hstack([tops, lanes + tops.size]))
         return self._add("second_order", node, (node.size // count,) * count)
 
-    def rotated(self, p: Node, q: Operand, body: Node, lanes: Indices | None = None) -> Block:
+    def rotated(self, p: Node, q: Operand, body: Node, lanes: Indices | None = None) -> RowBlock:
         """p q is at least the sum of squares of each lane, or each entry's square; p, q >= 0."""
         lanes = np.arange(body.size)[:, None] if lanes is None else lanes
         return self.second_order([p + q, q - p], 2.0 * body, lanes)
 
-    def semidefinite(self, matrices: Node, order: int) -> Block:
+    def semidefinite(self, matrices: Node, order: int) -> RowBlock:
         """The symmetric part of each matrix, as its lower triangle with √2 off the diagonal."""
         lower, upper = _triangles(matrices, order, 0)
         i, j = np.tril_indices(order)
@@ -104,16 +104,16 @@ class Form:
         if lower.size:
             self.symmetries.append((self.zero(matrices[lower] - matrices[upper]), matrices))
 
-    def exponential(self, x: Operand, y: Operand, z: Operand) -> Block:
+    def exponential(self, x: Operand, y: Operand, z: Operand) -> RowBlock:
         """y exp(x / y) <= z, entry by entry."""
         return self._add("exponential", _interleaved(x, y, z))
 
-    def power(self, x: Operand, y: Operand, z: Operand, exponents: Array | float) -> Block:
+    def power(self, x: Operand, y: Operand, z: Operand, exponents: Array | float) -> RowBlock:
         """x^a y^(1 - a) >= |z| and x, y >= 0, entry by entry."""
         node = _interleaved(x, y, z)
         return self._add("power", node, tuple(np.broadcast_to(exponents, node.size // 3).tolist()))
 
-    def all_blocks(self) -> list[Block]:
+    def all_blocks(self) -> list[RowBlock]:
         """In the order of the program's rows."""
         return list(chain(*self.blocks.values()))
 
@@ -132,8 +132,8 @@ class Form:
             listed["power"],
         )
 
-    def _add(self, cone: Cone, node: Node, sizes: tuple[Any, ...] = ()) -> Block:
-        block = Block(node, sizes, self.owner, self.atom)
+    def _add(self, cone: Cone, node: Node, sizes: tuple[Any, ...] = ()) -> RowBlock:
+        block = RowBlock(node, sizes, self.owner, self.atom)
         self.blocks[cone].append(block)
         return block
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvi_cvx._cvxpy.conic.form import Block, Form
+from mvi_cvx._cvxpy.conic.form import Form, RowBlock
 from mvi_cvx._cvxpy.expression import graph
 from mvi_cvx._cvxpy.expression.graph import Node
 from mvi_cvx._types import Array, Indices
@@ -58,7 +58,7 @@ def below_by_square_roots(form: Form, bound: Node, mean: Mean, shares: Indices) 
         pool.append(means)
 
 
-def below_by_power_cones(form: Form, bound: Node, mean: Mean) -> tuple[Block, Indices]:
+def below_by_power_cones(form: Form, bound: Node, mean: Mean) -> tuple[RowBlock, Indices]:
     """|bound| <= mean by a balanced tree of three-dimensional power cones.
 
     The weights may differ by lane. Returns the rows, and which of them holds each entry of the

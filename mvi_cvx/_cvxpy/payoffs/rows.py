@@ -12,31 +12,31 @@ _SIGNS = {"Inequality": 1, "NonPos": 1, "NonNeg": -1, "Equality": 1, "Zero": 1}
 _STRUCTURES = ("symmetric", "diag", "PSD", "NSD", "sparsity")
 
 
-class Rows(NamedTuple):
+class ConstraintRows(NamedTuple):
     """`excess == 0` or `excess <= 0`, signed so that its multiplier is CVXPY's `dual_value`."""
 
     excess: cp.Expression
     is_equation: bool
 
 
-def plain_rows(constraint: Any) -> Rows | None:
+def plain_rows(constraint: Any) -> ConstraintRows | None:
     """The rows of an equation or inequality; None for a cone."""
     sign = _SIGNS.get(kind(constraint))
     if sign is None:
         return None
     excess = constraint.expr if sign > 0 else -constraint.expr
-    return Rows(excess, kind(constraint) in ("Equality", "Zero"))
+    return ConstraintRows(excess, kind(constraint) in ("Equality", "Zero"))
 
 
-def rows_of(constraint: Any) -> Rows | None:
+def rows_of(constraint: Any) -> ConstraintRows | None:
     """Like `plain_rows`, with a self-dual cone as a bound on a norm or an eigenvalue."""
     if kind(constraint) == "SOC":
         top, vectors = constraint.args
-        return Rows(
+        return ConstraintRows(
             cp.norm(vectors, 2, axis=constraint.axis if vectors.ndim > 1 else None) - top, False
         )
     if kind(constraint) == "PSD":
-        return Rows(cp.lambda_max(-(constraint.expr + constraint.expr.T) / 2), False)
+        return ConstraintRows(cp.lambda_max(-(constraint.expr + constraint.expr.T) / 2), False)
     if kind(constraint) == "Inequality":
         sides = constraint.args
         finite = [np.isfinite(side.value) if _is_dense(side) else True for side in sides]
@@ -51,7 +51,7 @@ def rows_of(constraint: Any) -> Rows | None:
                 for side, end in zip(sides, (np.inf, -np.inf), strict=True)
             ]
             rest = np.where(impossible[0] | impossible[1], 1.0, -1.0) * ~kept
-            return Rows(cp.multiply(1.0 * kept, left - right) + rest, False)
+            return ConstraintRows(cp.multiply(1.0 * kept, left - right) + rest, False)
     return plain_rows(constraint)
 
 

@@ -28,7 +28,7 @@ _LEAST_SIZE = 1e-4
 _PRESSED = 1e-8
 
 
-class Iterate(NamedTuple):
+class ActiveSetPoint(NamedTuple):
     z: Array
     #: Relative to the terms of each row. It is infinite on the path, where it is not measured.
     error: float
@@ -52,7 +52,7 @@ def block_sizes(problem: Complementarity, z: Array) -> Array:
     return np.repeat(np.where(largest > 0, largest, 1.0), np.diff([*starts, len(z)]))
 
 
-def newton_from(problem: Complementarity, z: Array, guessed: int = 0) -> Iterator[Iterate]:
+def newton_from(problem: Complementarity, z: Array, guessed: int = 0) -> Iterator[ActiveSetPoint]:
     """From a point that is likely to be nearly right, but for its last `guessed` entries."""
     units = block_sizes(problem, z)
     units[len(z) - guessed :] /= _LEAST_SIZE
@@ -65,7 +65,7 @@ def newton_from(problem: Complementarity, z: Array, guessed: int = 0) -> Iterato
 
 def newton_steps(
     problem: Complementarity, z: Array, at_low: Mask, at_high: Mask, units: Array
-) -> Iterator[Iterate]:
+) -> Iterator[ActiveSetPoint]:
     """Levenberg-Marquardt steps, for as long as they converge. The active set follows the signs."""
     low, high, before = problem.low, problem.high, np.inf
     # Entries that run off must not excuse the error that they leave.
@@ -81,7 +81,7 @@ def newton_steps(
         error = float((np.abs(value) / np.where(terms > 0, terms, 1.0))[~held].max(initial=0.0))
         if count > 1 and not error < _CONTRACTION * before:
             return
-        yield Iterate(z, error, natural_residual(problem, z, value), "active-set")
+        yield ActiveSetPoint(z, error, natural_residual(problem, z, value), "active-set")
         free, before = ~(held & (at_low | at_high)), error
         damping = max(_LEAST_DAMPING, _DAMPING * error)
         try:

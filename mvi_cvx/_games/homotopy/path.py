@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvi_cvx._games.homotopy.active_set import Iterate, natural_residual, newton_steps
+from mvi_cvx._games.homotopy.active_set import ActiveSetPoint, natural_residual, newton_steps
 from mvi_cvx._games.homotopy.complementarity import Complementarity
 from mvi_cvx._games.homotopy.starts import Start
 from mvi_cvx._games.linear import explicit, factorise, padded, plus_diagonal
@@ -42,7 +42,7 @@ _RANGE, _FARTHEST = (1e-24, 10.0), 1e14
 _RIGID = 1e100
 
 
-class _Point(NamedTuple):
+class _PathPoint(NamedTuple):
     """Also a direction."""
 
     z: Array
@@ -50,9 +50,9 @@ class _Point(NamedTuple):
     y: Array
     t: float
 
-    def plus(self, length: float, move: "_Point") -> "_Point":
+    def plus(self, length: float, move: "_PathPoint") -> "_PathPoint":
         z, s, y, t = self
-        return _Point(
+        return _PathPoint(
             z + length * move.z, s + length * move.s, y + length * move.y, t + length * move.t
         )
 
@@ -78,10 +78,10 @@ class Path:
         self._mu = self._weights[self._entry]
         self._pull = start.pull * ~problem.state_rows * self._weights / start.units**2
         s = self._side * (start.z[self._entry] - np.concatenate([low[below], high[above]]))
-        self._first = _Point(start.z, s, self._mu / s, 1.0)
+        self._first = _PathPoint(start.z, s, self._mu / s, 1.0)
         self._offset = value - self._summed(self._side * self._first.y)
 
-    def __iter__(self) -> Iterator[Iterate]:
+    def __iter__(self) -> Iterator[ActiveSetPoint]:
         here, value = self._first, self._problem.value(self._start)
         first_sign, active, tried = 0, np.zeros(len(here.s), dtype=bool), np.inf
         for _ in range(_STEPS):
@@ -101,7 +101,7 @@ class Path:
                 break
             here, value = found
             self.reached = here.z
-            yield Iterate(
+            yield ActiveSetPoint(
                 here.z, np.inf, natural_residual(self._problem, here.z, value), "homotopy"
             )
             if not _RANGE[0] < here.t < _RANGE[1] or np.abs(here.z / self._units).max() > _FARTHEST:
@@ -109,7 +109,7 @@ class Path:
         if first_sign and tried != here.t:
             yield from self._finish(here, active)
 
-    def _finish(self, here: _Point, active: Mask) -> Iterator[Iterate]:
+    def _finish(self, here: _PathPoint, active: Mask) -> Iterator[ActiveSetPoint]:
         at_low, at_high = (
             self._summed(1.0 * active * (self._side == side)) > 0 for side in (1, -1)
         )
@@ -118,15 +118,17 @@ class Path:
     def _summed(self, by_bound: Array) -> Array:
         return np.bincount(self._entry, by_bound, len(self._start)).astype(float, copy=False)
 
-    def _drift(self, point: _Point) -> Array:
+    def _drift(self, point: _PathPoint) -> Array:
         """The terms of the path's equation that vanish with t."""
         return point.t * (self._pull * (point.z - self._start) - self._offset)
 
-    def _misfit(self, point: _Point, value: Array) -> Array:
+    def _misfit(self, point: _PathPoint, value: Array) -> Array:
         misfit = value - self._summed(self._side * point.y) + self._drift(point)
         return np.where(self._pinned, 0.0, misfit)
 
-    def _directions(self, here: _Point, value: Array) -> tuple[_Point, _Point, int, Array]:
+    def _directions(
+        self, here: _PathPoint, value: Array
+    ) -> tuple[_PathPoint, _PathPoint, int, Array]:
         """Newton's step at this t, the path's derivative in log t, the sign of the determinant, and
         the size of each row's terms."""
         z, s, y, t = here
@@ -137,21 +139,21 @@ class Path:
         factors = factorise(plus_diagonal(matrix, padded(diagonal, order)), self._order)
         self._order = factors.order
 
-        def direction(misfit: Array, products: Array, dt: float) -> _Point:
+        def direction(misfit: Array, products: Array, dt: float) -> _PathPoint:
             right = self._summed(self._side * products / s) - misfit
             dz = factors.solve(padded(right, order))[: len(z)] * ~self._pinned
             ds = self._side * dz[self._entry]
-            return _Point(dz, ds, (products - y * ds) / s, dt)
+            return _PathPoint(dz, ds, (products - y * ds) / s, dt)
 
         corrector = direction(self._misfit(here, value), t * self._mu - s * y, 0.0)
         tangent = direction(self._drift(here), t * self._mu, t)
         return corrector, tangent, factors.determinant_sign(), abs(jacobian) @ np.abs(z)
 
-    def _relative(self, here: _Point, move: _Point) -> Array:
+    def _relative(self, here: _PathPoint, move: _PathPoint) -> Array:
         sizes = np.abs(here.z) + self._units
         return np.concatenate([move.z / sizes, move.s / here.s, move.y / here.y, [move.t / here.t]])
 
-    def _distance(self, point: _Point, value: Array, terms: Array) -> float:
+    def _distance(self, point: _PathPoint, value: Array, terms: Array) -> float:
         """How far the point is from the path, on a scale on which 1 is the most allowed."""
         z, s, y, t = point
         sizes = np.abs(z - self._start) + self._units
@@ -161,8 +163,14 @@ class Path:
         return float(np.maximum(off_centre, np.abs(self._misfit(point, value) / allowed).max()))
 
     def _step(
-        self, here: _Point, value: Array, corrector: _Point, tangent: _Point, way: int, terms: Array
-    ) -> tuple[_Point, Array] | None:
+        self,
+        here: _PathPoint,
+        value: Array,
+        corrector: _PathPoint,
+        tangent: _PathPoint,
+        way: int,
+        terms: Array,
+    ) -> tuple[_PathPoint, Array] | None:
         """The longest step along the path that stays near it, or else one towards it."""
         across, along = self._relative(here, corrector), self._relative(here, tangent)
         # Near a turning point both directions are long, and only their difference is of use.

@@ -71,7 +71,7 @@ class Convexity:
             found += [each for each in self._doubtful if not self._is_convex(each, z, values, low)]
         return sorted([*found, *self._searched], key=lambda loss: loss.index)
 
-    def _quadratic_terms(self, loss: Loss) -> "_Quadratic | None":
+    def _quadratic_terms(self, loss: Loss) -> "_QuadraticTerms | None":
         """None unless all the other terms are convex as they are written."""
         if loss.costate is not None:
             return None
@@ -84,7 +84,7 @@ class Convexity:
                 if not self._conditions.unknowns.splitter.is_convex(term.sign, term.written):
                     return None
                 is_whole = False
-        return _Quadratic(nodes, is_whole)
+        return _QuadraticTerms(nodes, is_whole)
 
     def _is_beyond_rules(self, loss: Loss) -> bool:
         """As with a curved price times a quantity, whatever numbers stand for the rivals."""
@@ -145,7 +145,7 @@ class Convexity:
         return _is_semidefinite(hessian)
 
 
-class _Quadratic(NamedTuple):
+class _QuadraticTerms(NamedTuple):
     nodes: list[Node]
     #: Whether the Lagrangian has no other curved term, so that T's Jacobian holds their Hessian.
     is_whole: bool

@@ -8,7 +8,7 @@ import numpy as np
 from mvi_cvx._cvxpy.expression import CompiledGraph, graph
 from mvi_cvx._cvxpy.expression.derivatives import gradient
 from mvi_cvx._cvxpy.payoffs.fixing import Fixing, Values
-from mvi_cvx._cvxpy.payoffs.rows import Rows, copy_of, has_structure, plain_rows, rows_of
+from mvi_cvx._cvxpy.payoffs.rows import ConstraintRows, copy_of, has_structure, plain_rows, rows_of
 from mvi_cvx._cvxpy.payoffs.terms import summed
 from mvi_cvx._games.conditions import Conditions
 from mvi_cvx._games.declaration import GameDeclaration
@@ -58,7 +58,7 @@ class Reply:
         self.is_feasible = True
         #: The constraints to project on, beyond the bounds, and those that can only be evaluated.
         self.convex: list[cp.Constraint] = []
-        self._curved: list[Rows] = []
+        self._curved: list[ConstraintRows] = []
         self._bounds: list[cp.Constraint] = []
         self._read_constraints(conditions, loss)
         self._equations = fix(conditions.equations) if states else None
@@ -85,7 +85,7 @@ class Reply:
                 else:
                     self._curved.append(rows)
 
-    def _fixed(self, rows: Rows, tolerance: float) -> Rows:
+    def _fixed(self, rows: ConstraintRows, tolerance: float) -> ConstraintRows:
         excess = self._values(rows.excess)
         missed = excess if rows.is_equation else np.maximum(excess, 0.0)
         slight = np.abs(missed) <= tolerance
@@ -148,7 +148,7 @@ class Reply:
         return point, self._program.value(point), slopes
 
     @cached_property
-    def all_rows(self) -> list[Rows]:
+    def all_rows(self) -> list[ConstraintRows]:
         return [*self._curved, *filter(None, map(rows_of, self.convex))]
 
     @cached_property
@@ -178,10 +178,10 @@ class Reply:
         return np.nan_to_num(terms + np.abs(self._parts.value(self._start)), posinf=0.0)[2:]
 
 
-def equation_mask(rows: list[Rows]) -> Mask:
+def equation_mask(rows: list[ConstraintRows]) -> Mask:
     kinds = np.array([each.is_equation for each in rows], dtype=bool)
     return np.repeat(kinds, np.array([each.excess.size for each in rows], dtype=int))
 
 
-def _stated(rows: Rows) -> cp.Constraint:
+def _stated(rows: ConstraintRows) -> cp.Constraint:
     return rows.excess == 0 if rows.is_equation else rows.excess <= 0

@@ -20,6 +20,7 @@ from mvi_cvx._kkt.cones.base import (
 )
 from mvi_cvx._types import Array, Mask
 
+_NEXT, _LAST = np.array([1, 2, 0]), np.array([2, 0, 1])
 _COMPLEX_STEP = 1e-30
 # How far y may be from the central path's y for its s, in the barrier's norm. Beyond 1, the
 # radius of the Dikin ellipsoid, even a centring step can fail to bring it back.
@@ -28,7 +29,12 @@ _NEIGHBOURHOOD = 0.9
 _LEAST_GAP = 1e-3
 # Halvings that locate the longest step, to 3% of it.
 _BISECTIONS = 5
-_NEXT, _LAST = np.array([1, 2, 0]), np.array([2, 0, 1])
+# It is sought between these: a little beyond a full step, and one that is no use.
+_LONGEST, _SHORTEST = 1.1, 1e-10
+# A root takes at most so many steps, and so many from a nearby guess.
+_ROOT_STEPS, _NEARBY_STEPS = 100, 5
+# It is found after a move this small: of bisection, or of Newton's method, whose error squares.
+_BISECTED, _NEWTON_MOVE, _NEARBY_MOVE = 1e-15, 1e-10, 3e-8
 
 
 class Nonsymmetric(Batch):
@@ -71,8 +77,8 @@ class Nonsymmetric(Batch):
         def inside(step: float) -> bool:
             return bool(self._inside(s + step * ds, y + step * dy).all())
 
-        low, high = 1.1, 1.1
-        while low > 1e-10 and not inside(low):
+        low, high = _LONGEST, _LONGEST
+        while low > _SHORTEST and not inside(low):
             low, high = low / 2, low
         for _ in range(_BISECTIONS if low < high else 0):
             middle = (low + high) / 2
@@ -131,7 +137,7 @@ def increasing_root(
     """Newton's method inside brackets. `function` gives values and slopes."""
     point = np.minimum(np.maximum(guess, low), high)
     ends = low, high
-    for _ in range(100):
+    for _ in range(_ROOT_STEPS):
         value, slope = function(point)
         low, high = np.where(value <= 0, point, low), np.where(value >= 0, point, high)
         # A root can lie within rounding of an end, so a step past one tries the end itself.
@@ -144,18 +150,18 @@ def increasing_root(
         trial = np.where(found, point, trial)
         moved = np.abs(trial - point) / (1 + np.abs(point))
         point = trial
-        if ((moved <= np.where(newton, 1e-10, 1e-15)) | found).all():
+        if ((moved <= np.where(newton, _NEWTON_MOVE, _BISECTED)) | found).all():
             break
     return point
 
 
 def nearby_root(function: Callable[[Array], tuple[Array, Array]], guess: Array) -> Array | None:
     """A few plain Newton steps, which is all that a call close to the last one needs."""
-    for _ in range(5):
+    for _ in range(_NEARBY_STEPS):
         value, slope = function(guess)
         move = value / slope
         guess, moved = guess - move, np.abs(move).max()
-        if not 3e-8 < moved < 1:
+        if not _NEARBY_MOVE < moved < 1:
             return guess if moved < 1 else None
     return None
 

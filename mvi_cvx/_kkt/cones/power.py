@@ -16,6 +16,13 @@ from mvi_cvx._kkt.cones.nonsymmetric import (
 from mvi_cvx._types import Array, Indices, Mask
 
 _FAR = 300.0
+# A point within the first share of the cone is in it. Below the second, its last entry is 0.
+_ON_EDGE, _FLAT = 1e-13, 1e-20
+# What rounding leaves of the root's equation.
+_NOISE = 1e-15
+# The equation is in an exponential tail beyond these odds and below this slope, unless it is
+# within this share of its root.
+_TAIL_ODDS, _TAIL_SLOPE, _TAIL_END = 3.0, 0.05, 0.01
 
 
 class Power(Nonsymmetric):
@@ -36,10 +43,10 @@ class Power(Nonsymmetric):
                 y, s, shape = _on_edge(u, odds, self.exponents)
                 return y, s, partial(split_block, np.zeros(u.shape, bool), slice(None), shape)
         # Within rounding of the boundary counts as inside: the root there lies at infinity.
-        lowered = u * (1, 1, 1 - 1e-13)
+        lowered = u * (1, 1, 1 - _ON_EDGE)
         free = self._in_cone(-lowered)
         polar = self._in_dual(lowered) & ~free
-        flat = (np.abs(u[:, 2]) <= 1e-20 * norm(u)) & ~(free | polar)
+        flat = (np.abs(u[:, 2]) <= _FLAT * norm(u)) & ~(free | polar)
         edge = ~(free | polar | flat)
         self._all_on_edge = bool(edge.all())
         active = polar[:, None] | (flat[:, None] & (u * (1, 1, 0) > 0))
@@ -50,7 +57,7 @@ class Power(Nonsymmetric):
             exponents, guess = self.exponents[edge], self._last_odds[edge]
             excess = partial(_excess, -u[edge, :2] / np.abs(u[edge, 2:]), exponents)
             far = np.full_like(guess, _FAR)
-            odds = self._last_odds[edge] = increasing_root(excess, guess, -far, far, 1e-15)
+            odds = self._last_odds[edge] = increasing_root(excess, guess, -far, far, _NOISE)
             y[edge], s[edge], shape = _on_edge(u[edge], odds, exponents)
         # With one side held at zero, c is held too, unless that side's exponent is small.
         active[:, 2] |= flat & ((active[:, :2] * self.exponents).sum(axis=1) >= 0.5)
@@ -101,7 +108,12 @@ def _excess(sides: Array, exponents: Array, odds: Array) -> tuple[Array, Array]:
     slope = cut - (cut - kept) * dot(exponents, lift / (base + lift))
     # In the flat tails the value is c - exp(-|odds|), for which the exact step is a logarithm.
     ratio = np.sign(odds) * value / slope
-    tail = (np.abs(odds) > 3) & (slope < 0.05) & (np.abs(ratio) > 0.01) & (ratio > -1)
+    tail = (
+        (np.abs(odds) > _TAIL_ODDS)
+        & (slope < _TAIL_SLOPE)
+        & (np.abs(ratio) > _TAIL_END)
+        & (ratio > -1)
+    )
     return value, np.where(tail, slope * ratio / np.log1p(ratio), slope) if tail.any() else slope
 
 

@@ -75,7 +75,9 @@ class Cones:
 
     def total(self, values: Array) -> Array:
         """For each row, the sum of `values` over the row's cone."""
-        return np.bincount(self.leader, values, self.size)[self.leader] if self.curved else values
+        if not self.curved:
+            return values
+        return np.bincount(self.leader, values, self.size).astype(float)[self.leader]
 
     def largest(self, values: Array) -> Array:
         """For each row, the largest of `values` over the row's cone."""

@@ -14,7 +14,7 @@ from mvi_cvx._kkt.linear.terms import Terms
 from mvi_cvx._kkt.rows import Rows
 from mvi_cvx._kkt.scaled import ScaledProgram
 from mvi_cvx._kkt.system import Ratio
-from mvi_cvx._linalg import minimal_residual, norm_inf
+from mvi_cvx._linalg import TINY, minimal_residual, norm_inf
 from mvi_cvx._types import Array, Matrix
 
 #: δ, relative to the scaled data. It makes the matrix quasi-definite where z or y is not unique.
@@ -123,7 +123,7 @@ class KKTFactor:
         shift = None if target is None else target / scale
         size = sqrt(right @ right) + (0.0 if shift is None else sqrt(shift @ shift))
         solution, residual = self._refined(right, shift, size, refinements, goal)
-        misfit = norm_inf(residual) / max(norm_inf(right), 1e-300)
+        misfit = norm_inf(residual) / max(norm_inf(right), TINY)
         return Direction(solution[:width], solution[width:] * scale, residual[width:], misfit)
 
     def _refined(

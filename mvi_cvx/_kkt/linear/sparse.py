@@ -23,6 +23,8 @@ _MANY_DIRECTIONS = 30
 _PIVOT_GUARD = 1e-15
 # The diagonal of a kept term of weight 0, whose multiplier then vanishes.
 _ABSENT = 1e100
+# An entry of a cone's block, with its indices and their sorted copies.
+_BYTES_PER_ENTRY = 40
 
 
 class Omitted(IntEnum):
@@ -95,7 +97,7 @@ class SparseAssembly:
         lengths = np.diff(support.starts)
         short = lengths <= max(_SHORT, 2 * batch.rank)
         entries = (lengths[short] ** 2.0).sum() + 3 * batch.rank * lengths.sum()
-        require_bytes(40 * entries, "A Newton step on these cones")
+        require_bytes(_BYTES_PER_ENTRY * entries, "A Newton step on these cones")
         _, left, right = _triangles(support.starts, np.flatnonzero(short))
         long, cones = np.flatnonzero(~short[support.cones]), np.flatnonzero(~short)
         # The kept terms are numbered as all terms are: direction by direction.
@@ -159,7 +161,8 @@ class SparseAssembly:
             self._fixed = np.bincount(pattern.given[:fixed], self._constants, pattern.slots)
             self._slots, slots = pattern.given[fixed:varying], pattern.find(rows, columns)
         if not (placed := slots >= 0).all():
-            rows, columns, values, slots = (part[placed] for part in (rows, columns, values, slots))
+            rows, columns = rows[placed], columns[placed]
+            values, slots = values[placed], slots[placed]
         parts = split_by_symmetry(slots, pattern.slots, columns - rows, values)
         self._H = _Read(H, *parts, is_whole=slots.size == count)
         return self._H

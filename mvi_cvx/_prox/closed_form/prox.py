@@ -44,7 +44,7 @@ class PlannedProx(FlatProx):
         return self._planned and self._plan.coordinates.size == self._layout.size
 
     @property
-    def decomposes(self) -> bool:
+    def decomposes(self) -> bool:  # type: ignore[override]
         """Whether a closed form takes an eigenvalue or singular value decomposition."""
         self._ready()
         return bool(self._formula.spectral)

@@ -9,7 +9,7 @@ from math import inf
 
 from mvi_cvx._errors import UndefinedError
 from mvi_cvx._solve.auto.extrapolated import ScaledOracle, extrapolated_steps
-from mvi_cvx._solve.oracle import Oracle
+from mvi_cvx._solve.oracle import CountingOracle
 from mvi_cvx._solve.stopping import Candidate
 from mvi_cvx._types import Array
 from mvi_cvx.methods import RIPCM
@@ -49,7 +49,7 @@ class _Runner:
                 mark, idle = residual, 0
 
 
-def accelerated_steps(oracle: Oracle, x: Array) -> Iterator[Candidate]:
+def accelerated_steps(oracle: CountingOracle, x: Array) -> Iterator[Candidate]:
     """Without end. Each candidate is the output of the oracle's last prox."""
     quick = _Runner(lambda start: extrapolated_steps(oracle, start))
     sure = _Runner(lambda start: ripcm_steps(oracle, start))
@@ -63,7 +63,7 @@ def accelerated_steps(oracle: Oracle, x: Array) -> Iterator[Candidate]:
         yield from sure.turn(quick, x)
 
 
-def ripcm_steps(oracle: Oracle, x: Array) -> Iterator[Candidate]:
+def ripcm_steps(oracle: CountingOracle, x: Array) -> Iterator[Candidate]:
     """The paper's method at its defaults, in the user's own variables."""
     plain = ScaledOracle(oracle, None)
     for iterate in RIPCM().iterate(plain, x):

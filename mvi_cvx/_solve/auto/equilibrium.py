@@ -10,7 +10,7 @@ from mvi_cvx._kkt.system import KKTSystem
 from mvi_cvx._linalg import norm_inf, triplets
 from mvi_cvx._low_rank import matrix_sum
 from mvi_cvx._solve.auto.jacobians import jacobian_at
-from mvi_cvx._solve.oracle import Oracle
+from mvi_cvx._solve.oracle import CountingOracle
 from mvi_cvx._types import Array, Matrix
 
 # Unknowns are seldom defined through more equations than this, one after another.
@@ -18,6 +18,12 @@ _DEFINITIONS = 3
 # Newton steps come down a steep T slowly. So a start's margin shrinks through these shares of its
 # length, until T is within the last factor of its size at the bounds.
 _MARGINS, _STEEPER = 0.4 ** np.arange(6), 30.0
+# The relative error of a Jacobian by differences.
+_DIFFERENCED = 1e-6
+# A point this share beyond a bound is there by rounding.
+_OVERSTEP = 1e-8
+# What is left of a cancellation, below this share, says nothing about the scale.
+_CANCELLED = 1e-5
 
 
 class MVISystem(KKTSystem):
@@ -30,11 +36,15 @@ class MVISystem(KKTSystem):
     least_primal = least_dual = 1e-9
 
     def __init__(
-        self, scaled: ScaledProgram, oracle: Oracle, J: Matrix, previous: "MVISystem | None" = None
+        self,
+        scaled: ScaledProgram,
+        oracle: CountingOracle,
+        J: Matrix,
+        previous: "MVISystem | None" = None,
     ) -> None:
         super().__init__(scaled)
         self.oracle, self.affine = oracle, oracle.model.operator.affine
-        self.jacobian_noise = 1e-6 if oracle.model.operator.may_difference else 0.0
+        self.jacobian_noise = _DIFFERENCED if oracle.model.operator.may_difference else 0.0
         if previous and previous.scaled.A is scaled.A and J is previous.J:
             self.J, self._H, self._abs_H = previous.J, previous._H, previous._abs_H
         else:
@@ -56,8 +66,8 @@ class MVISystem(KKTSystem):
             self._linearise(jacobian_at(self.oracle, *self._T(z)))
         return self._H
 
-    def terms(self, z: Array, force: Array) -> Array:
-        return self._abs_H @ np.abs(z) + np.abs(force - self.scaled.c) + np.abs(self.scaled.c)
+    def terms(self, z: Array, F: Array) -> Array:
+        return self._abs_H @ np.abs(z) + np.abs(F - self.scaled.c) + np.abs(self.scaled.c)
 
     def _T(self, z: Array) -> tuple[Array, Array]:
         x = self.scaled.point(z)
@@ -68,13 +78,13 @@ class MVISystem(KKTSystem):
         except UndefinedError:
             # A step onto a bound can land a rounding error beyond it.
             inside = self.scaled.snapshot.clip(x)
-            if not 0 < norm_inf(inside - x) < 1e-8 * norm_inf(x):
+            if not 0 < norm_inf(inside - x) < _OVERSTEP * norm_inf(x):
                 raise
             return inside, self.oracle.T(inside)
 
 
 def equilibrium_at(
-    oracle: Oracle, snapshot: Snapshot, x: Array, sizes: Array | None = None
+    oracle: CountingOracle, snapshot: Snapshot, x: Array, sizes: Array | None = None
 ) -> MVISystem:
     """The system in a scaling fitted to T's linearisation at x."""
     Tx = oracle.T(x)
@@ -82,8 +92,7 @@ def equilibrium_at(
     P, c, A, b, _ = snapshot.program
     H = snapshot.lift_matrix(J)
     offset = Tx - J @ x
-    # What is left of a cancellation says nothing about the scale.
-    offset[np.abs(offset) < 1e-5 * np.abs(Tx)] = 0.0
+    offset[np.abs(offset) < _CANCELLED * np.abs(Tx)] = 0.0
     H = matrix_sum(H, P)
     scaling = fit_scaling(A, b, snapshot.cones, H, c + snapshot.lift(offset), sizes)
     return MVISystem(ScaledProgram(snapshot, scaling), oracle, J)

@@ -10,7 +10,7 @@ from mvi_cvx._linalg import norm_inf
 from mvi_cvx._operator.differences import difference_operator
 from mvi_cvx._solve.auto.anderson import Anderson
 from mvi_cvx._solve.auto.jacobians import cheap_jacobian_at, jacobian_at, natural_steps
-from mvi_cvx._solve.oracle import Oracle
+from mvi_cvx._solve.oracle import CountingOracle
 from mvi_cvx._solve.stopping import Candidate
 from mvi_cvx._types import Array
 from mvi_cvx.methods import RIPCM
@@ -41,7 +41,7 @@ _REACH = 1e4
 class ScaledOracle:
     """The problem in the variables x / root. It keeps its last prox, to measure a residual."""
 
-    def __init__(self, oracle: Oracle, root: Array | None) -> None:
+    def __init__(self, oracle: CountingOracle, root: Array | None) -> None:
         self._oracle, self._metric = oracle, None if root is None else root**2
         self.root = 1.0 if root is None else root
         self._argument = self._point = self._output = np.empty(0)
@@ -74,7 +74,7 @@ class ScaledOracle:
         return vector if self._metric is None else self.root * vector
 
 
-def extrapolated_steps(oracle: Oracle, x: Array) -> Iterator[Candidate]:
+def extrapolated_steps(oracle: CountingOracle, x: Array) -> Iterator[Candidate]:
     x, Tx = oracle.retreat(x)
     scaled = ScaledOracle(oracle, _metric_root(oracle, x, Tx))
     anderson = Anderson(x.size, min(_SHALLOWEST + _NUMBERS // x.size, _DEEPEST))
@@ -126,7 +126,7 @@ def _may_grow(taken: Contraction) -> bool:
     return reach < _REACH * max(norm_inf(taken.y), norm_inf(taken.w)) and bool(taken.d.any())
 
 
-def _metric_root(oracle: Oracle, x: Array, Tx: Array) -> Array | None:
+def _metric_root(oracle: CountingOracle, x: Array, Tx: Array) -> Array | None:
     prox = oracle.model.prox
     if prox.kind == "user":
         return None

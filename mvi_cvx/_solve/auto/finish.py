@@ -18,7 +18,7 @@ from mvi_cvx._linalg import norm_inf
 from mvi_cvx._prox.conic import ConicProx
 from mvi_cvx._solve.auto.equilibrium import MVISystem, equilibrium_at, inner_start
 from mvi_cvx._solve.auto.jacobians import jacobian_at
-from mvi_cvx._solve.oracle import Oracle
+from mvi_cvx._solve.oracle import CountingOracle
 from mvi_cvx._solve.start import defined_point
 from mvi_cvx._solve.stopping import Candidate
 from mvi_cvx._types import Array
@@ -47,6 +47,10 @@ _WIDER = 300.0
 _SURER = 1e4
 # How far along a ray, in scaled units, a nonlinear T must be seen to go on pulling.
 _ALONG_RAY = (1e2, 1e5, 1e8)
+# The path may have ended from this error. Below the second, a Newton step needs no record.
+_PATH_END, _UNRECORDED = 10 * ACCURATE, ACCURATE / 30
+# On polyhedra, the mean gap at which x is as good as closed in on the solutions.
+_CLOSED_GAP = _CLOSED**2 / 10
 
 
 class ConicFinish:
@@ -57,7 +61,7 @@ class ConicFinish:
         self._solved: tuple[MVISystem, PrimalDual] | None = None
         self._feasible: object = None
 
-    def warm(self, oracle: Oracle) -> Iterator[Candidate]:
+    def warm(self, oracle: CountingOracle) -> Iterator[Candidate]:
         """Newton steps from the last solution."""
         if self._solved is None:
             return
@@ -74,7 +78,7 @@ class ConicFinish:
         except UndefinedError:
             return
 
-    def from_iterate(self, oracle: Oracle, x: Array, step: float) -> Iterator[Candidate]:
+    def from_iterate(self, oracle: CountingOracle, x: Array, step: float) -> Iterator[Candidate]:
         """Newton steps from an iterate of the loop, with the multipliers of its prox."""
         try:
             scaled, pair = self._conic.solution(x - step * oracle.T(x), step)
@@ -85,7 +89,7 @@ class ConicFinish:
         except (UndefinedError, ProxError):
             return
 
-    def cold(self, oracle: Oracle, x: Array, attempts: int) -> Iterator[Candidate]:
+    def cold(self, oracle: CountingOracle, x: Array, attempts: int) -> Iterator[Candidate]:
         """Interior-point runs, each scaled by what the last one found."""
         snapshot, affine = self._conic.model.snapshot, oracle.model.operator.affine
         sizes, spread = None, 1.0
@@ -127,11 +131,7 @@ class ConicFinish:
             if due and next(tries, None) is not None:
                 yield from self._polish(system, point, _BRIEF - bool(scaled.cones.curved))
             # Where the polish fails, as on most degenerate curved cones, the path itself ends well.
-            if (
-                last is not None
-                and point.error < 10 * ACCURATE
-                and _has_closed(scaled, last, point)
-            ):
+            if last is not None and point.error < _PATH_END and _has_closed(scaled, last, point):
                 yield self._offer(system, point, "interior-point")._replace(can_improve=True)
             best, last = better(best, point), point
         if best is not None and best.error < _PASSABLE:
@@ -151,7 +151,7 @@ class ConicFinish:
         for count, point in enumerate(self._newton.steps(system, start, patience)):
             if best is None or point.error < best.error:
                 best = point
-            if count and point.error > ACCURATE / 30:
+            if count and point.error > _UNRECORDED:
                 yield self._candidate(system, point, "newton")
         if best is not None and best.error < LAST_RESORT:
             self._conic.suggest(system.scaled, best)
@@ -201,7 +201,7 @@ class ConicFinish:
 def _has_closed(scaled: ScaledProgram, last: KKTPoint, point: KKTPoint) -> bool:
     """Whether x has stopped moving, or on polyhedra, moves only among the solutions."""
     gap, size = point.s @ point.y, norm_inf(point.z * scaled.weights)
-    if not scaled.cones.curved and gap < scaled.cones.degree * (_CLOSED * size) ** 2 / 10:
+    if not scaled.cones.curved and gap < scaled.cones.degree * _CLOSED_GAP * size**2:
         return True
     moved = norm_inf((point.z - last.z) * scaled.weights)
     return bool(2 * gap < last.s @ last.y and moved < _CLOSED * size)

@@ -10,7 +10,7 @@ from mvi_cvx._linalg import norm_inf
 from mvi_cvx._low_rank import is_matrix_free
 from mvi_cvx._operator.differences import difference_operator
 from mvi_cvx._operator.sparsity import column_offsets
-from mvi_cvx._solve.oracle import Oracle
+from mvi_cvx._solve.oracle import CountingOracle
 from mvi_cvx._types import Array, Matrix
 
 #: Beyond this size a black-box T is never differenced column by column.
@@ -28,7 +28,7 @@ _PROBES, _PROBED_EVEN = 10, 4.0
 _TINY = 1e-100
 
 
-def jacobian_at(oracle: Oracle, x: Array, Tx: Array, as_matrix: bool = True) -> Matrix:
+def jacobian_at(oracle: CountingOracle, x: Array, Tx: Array, as_matrix: bool = True) -> Matrix:
     """A finite matrix or a `SparsePlusLowRank`; a bare `LinearOperator` where probing finds none.
 
     Without `as_matrix` nothing is probed or differenced.
@@ -56,7 +56,7 @@ def jacobian_at(oracle: Oracle, x: Array, Tx: Array, as_matrix: bool = True) -> 
 
 
 def cheap_jacobian_at(
-    oracle: Oracle, x: Array, Tx: Array, entries: float = _MOST_ENTRIES
+    oracle: CountingOracle, x: Array, Tx: Array, entries: float = _MOST_ENTRIES
 ) -> Matrix | None:
     """The Jacobian's entries, unless a few columns show that there are more than `entries`."""
     operator = oracle.model.operator

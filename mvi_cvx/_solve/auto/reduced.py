@@ -31,6 +31,10 @@ _WORTH_REUSING = 100
 _NUMPY_LIMIT = 1_200
 # Factors of a rank above this share of the order are multiplied out.
 _THIN = 0.3
+# An entry at which the prox has less slope than this is held.
+_FLAT = 1e-14
+# With no matrix, GMRES makes an inexact Newton step.
+_GMRES = {"rtol": 1e-4, "restart": 60, "maxiter": 5}
 
 
 class ReducedSolver:
@@ -41,7 +45,7 @@ class ReducedSolver:
         self._free: Mask | None = None
 
     def solve(self, J: Matrix, slope: Array, steps: Array, gap: Array) -> Array:
-        free = slope > 1e-14
+        free = slope > _FLAT
         move = np.where(free, 0.0, gap)
         if not free.any():
             return move
@@ -57,7 +61,7 @@ class ReducedSolver:
 
         if is_matrix_free(J):
             operator = LinearOperator(J.shape, product, dtype=float)
-            return move + root * gmres(operator, right, rtol=1e-4, restart=60, maxiter=5)[0]
+            return move + root * gmres(operator, right, **_GMRES)[0]
         previous, self._free = self._free, free
         if self._kept and free.sum() >= _WORTH_REUSING and _is_near(free, self._kept[0]):
             scaled, is_accurate = self._refined(product, free, right)
@@ -99,7 +103,7 @@ class ReducedSolver:
 
 
 def _is_near(free: Mask, other: Mask) -> bool:
-    return np.count_nonzero(free != other) <= _FEW_SWITCHES
+    return int(np.count_nonzero(free != other)) <= _FEW_SWITCHES
 
 
 def _is_thin(matrix: Matrix) -> bool:

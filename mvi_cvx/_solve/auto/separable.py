@@ -8,15 +8,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from mvi_cvx._errors import UndefinedError
-from mvi_cvx._linalg import norm_inf
+from mvi_cvx._linalg import TINY, norm_inf
 from mvi_cvx._low_rank import is_matrix_free
 from mvi_cvx._solve.auto.jacobians import jacobian_at, natural_steps
 from mvi_cvx._solve.auto.reduced import ReducedSolver
-from mvi_cvx._solve.oracle import Oracle
+from mvi_cvx._solve.oracle import CountingOracle
 from mvi_cvx._solve.stopping import Candidate
 from mvi_cvx._types import Array, Matrix
 
 STAGE = "newton"
+# Steps in a run, and in a row without progress.
 _LIMIT, _PATIENCE = 200, 6
 # The steps are done at the first relative error, or at the second once the merit stops halving.
 _EXACT, _ACCURATE = 1e-13, 1e-9
@@ -38,6 +39,8 @@ _MOMENTUM = 0.97
 _SETBACK = 3.0
 # Up to this size |J| |x| is formed for a dense J.
 _SMALL = 50
+# A predicted start is finished at once only from this residual, the default tolerance.
+_PREDICTED = 1e-8
 
 
 class _Point(NamedTuple):
@@ -56,13 +59,17 @@ class SeparableNewton:
         self._steps: Array | None = None
         self._J: Matrix = None
 
-    def candidates(self, oracle: Oracle, x: Array, warm: bool = False) -> Iterator[Candidate]:
+    def candidates(
+        self, oracle: CountingOracle, x: Array, warm: bool = False
+    ) -> Iterator[Candidate]:
         try:
             yield from self._iterate(oracle, x, warm)
         except (np.linalg.LinAlgError, UndefinedError, OverflowError):
             return
 
-    def _finish_prediction(self, oracle: Oracle, x: Array, Tx: Array) -> Iterator[Candidate]:
+    def _finish_prediction(
+        self, oracle: CountingOracle, x: Array, Tx: Array
+    ) -> Iterator[Candidate]:
         """A start that is all but the solution needs no new Jacobian, and no further T."""
         steps, J = self._steps, self._J
         if steps is None or J is None:
@@ -70,14 +77,14 @@ class SeparableNewton:
         v = x - steps * Tx
         gap = oracle.prox(v, steps) - x
         residual = norm_inf(gap / np.minimum(steps, 1.0))
-        if residual < 10 * _ACCURATE and (np.abs(gap) <= _ACCURATE * np.abs(x)).all():
+        if residual < _PREDICTED and (np.abs(gap) <= _ACCURATE * np.abs(x)).all():
             slope = oracle.model.prox.derivative(v, steps)
             if slope is not None:
                 move = self._solver.solve(J, slope, steps, gap)
                 image = oracle.prox(v + move - steps * (J @ move), steps)
                 yield Candidate(image, STAGE, residual=residual, inside=True, settled=True)
 
-    def _iterate(self, oracle: Oracle, x: Array, warm: bool) -> Iterator[Candidate]:
+    def _iterate(self, oracle: CountingOracle, x: Array, warm: bool) -> Iterator[Candidate]:
         affine = oracle.model.operator.affine
         Tx = oracle.T(x)
         if warm:
@@ -105,7 +112,7 @@ class SeparableNewton:
             gap = np.abs(here.x - here.image)
             # Rounding in a row of T is relative to its terms, which Λ puts in units of x.
             lengths = np.abs(here.x) + np.abs(here.v) + _spread(J, here.x, steps)
-            error = norm_inf(gap / np.maximum(lengths, 1e-300))
+            error = norm_inf(gap / np.maximum(lengths, TINY))
             gained = here.merit < best / 2
             # The merit can rise for many steps while the active set visibly settles.
             settling = 0 < switches < fewest
@@ -138,7 +145,7 @@ class _Sweeps:
     A Newton step moves a free boundary by one layer of a mesh, and so does a far cheaper sweep.
     """
 
-    def __init__(self, oracle: Oracle, J: Matrix, steps: Array) -> None:
+    def __init__(self, oracle: CountingOracle, J: Matrix, steps: Array) -> None:
         self._oracle, self._J, self._steps = oracle, J, steps
         is_worthwhile = oracle.model.operator.affine and sp.issparse(J) and steps.size >= _SWEPT
         self.length = int(sqrt(steps.size) / _SWEEP_COST) if is_worthwhile else 0
@@ -146,7 +153,7 @@ class _Sweeps:
     def __call__(self, here: _Point) -> _Point | None:
         """None, now and from now on, if the steps do not contract: J is too far from symmetric."""
         oracle, root = self._oracle, np.sqrt(self._steps)
-        steps = root / (abs(self._J) @ root + 1e-300)
+        steps = root / (abs(self._J) @ root + TINY)
         steps = np.minimum(steps, self._steps)
         x = ahead = here.image
         for count in range(self.length):
@@ -160,7 +167,7 @@ class _Sweeps:
 
 
 def _linearised(
-    oracle: Oracle, here: _Point, steps: Array, last: Array | None
+    oracle: CountingOracle, here: _Point, steps: Array, last: Array | None
 ) -> tuple[Array, Array]:
     """The prox's slope, and the gap that a step is to close.
 
@@ -190,13 +197,15 @@ def _spread(J: Matrix, x: Array, steps: Array) -> Array | float:
     return steps * (abs(J) @ np.abs(x))
 
 
-def _point(oracle: Oracle, x: Array, Tx: Array, steps: Array) -> _Point:
+def _point(oracle: CountingOracle, x: Array, Tx: Array, steps: Array) -> _Point:
     v = x - steps * Tx
     image = oracle.prox(v, steps)
     return _Point(x, Tx, v, image, float(np.sqrt(((x - image) ** 2 / steps).sum())))
 
 
-def _search(oracle: Oracle, here: _Point, move: Array, steps: Array, ceiling: float) -> _Point:
+def _search(
+    oracle: CountingOracle, here: _Point, move: Array, steps: Array, ceiling: float
+) -> _Point:
     """The longest of a few steps at which T is defined and the merit is below the ceiling."""
     there = None
     for length in _CUTS:

@@ -27,11 +27,12 @@ from mvi_cvx._solve.auto.loop import Loop
 from mvi_cvx._solve.auto.separable import SeparableNewton
 from mvi_cvx._solve.auto.structure import Structure
 from mvi_cvx._solve.auto.warm_start import WarmStart
-from mvi_cvx._solve.oracle import Oracle
+from mvi_cvx._solve.oracle import CountingOracle
 from mvi_cvx._solve.schedule import Schedule
 from mvi_cvx._solve.stopping import Candidate
 from mvi_cvx._types import Array
 
+# The default limit, and the iterations without progress that count as a stall.
 _MAX_ITER, _PATIENCE = 50_000, 1_500
 # Iterations that rough out an active set, and that most splittings finish in.
 _ROUGHING, _USUAL_SPLITTING = 10, 100
@@ -54,7 +55,7 @@ class Auto:
         """`warm`: start from the last solution. `given`: the user chose the start."""
         return Schedule("auto", partial(self._stages, warm=warm, given=given), _MAX_ITER, _PATIENCE)
 
-    def _stages(self, oracle: Oracle, x: Array, warm: bool, given: bool) -> Stage:
+    def _stages(self, oracle: CountingOracle, x: Array, warm: bool, given: bool) -> Stage:
         model, fits = Structure(oracle, x), True
         resumed = warm and model.is_separable and (model.is_small or not model.is_black_box)
         if resumed:
@@ -96,7 +97,7 @@ class Auto:
 
     @staticmethod
     def _on_cones(
-        finish: ConicFinish, oracle: Oracle, loop: Loop, model: Structure, number: int
+        finish: ConicFinish, oracle: CountingOracle, loop: Loop, model: Structure, number: int
     ) -> Stage:
         has_prox = loop.best.stage and loop.splitting is None and not model.is_separable
         if has_prox and (number or model.is_small or model.is_conic):
@@ -105,7 +106,7 @@ class Auto:
         if number < (_AFFINE_ROUNDS if oracle.model.operator.affine else _ROUNDS):
             yield from finish.cold(oracle, loop.best.x, attempts=1 if number else _RUNS)
 
-    def _restarts(self, oracle: Oracle, x: Array, model: Structure, seed: int) -> Stage:
+    def _restarts(self, oracle: CountingOracle, x: Array, model: Structure, seed: int) -> Stage:
         """A T that is not monotone can trap every method, so try from elsewhere too."""
         rng = np.random.default_rng(seed)
         size = min(norm_inf(x), 10.0 ** (seed - _RESTART_ROUNDS[0])) or 1.0

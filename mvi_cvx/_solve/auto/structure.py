@@ -12,7 +12,7 @@ import numpy as np
 from mvi_cvx._errors import UndefinedError
 from mvi_cvx._low_rank import SparsePlusLowRank, is_matrix_free
 from mvi_cvx._solve.auto.jacobians import DIFFERENCE_LIMIT, cheap_jacobian_at, jacobian_at
-from mvi_cvx._solve.oracle import Oracle
+from mvi_cvx._solve.oracle import CountingOracle
 from mvi_cvx._types import Array
 
 # Up to this size a Jacobian and its factorisation cost about as much as a few iterations.
@@ -32,7 +32,7 @@ _SMALL_RUN = 100
 
 
 class Structure:
-    def __init__(self, oracle: Oracle, x: Array) -> None:
+    def __init__(self, oracle: CountingOracle, x: Array) -> None:
         self._oracle, self._model, self._x = oracle, oracle.model, x
         prox = self._model.prox
         self.is_small, self.is_conic = x.size <= _SMALL, prox.kind == "conic"

@@ -5,6 +5,9 @@ from collections import deque
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._types import Array
 
+# An extrapolation is trusted if it would have missed the last solution by this share of a move.
+_TRUSTED = 0.01
+
 
 class WarmStart:
     def __init__(self) -> None:
@@ -18,4 +21,4 @@ class WarmStart:
             return last
         a, b, c, d = self._points
         missed = d - (3 * (c - b) + a)
-        return 3 * (d - c) + b + missed if norm_inf(missed) < 0.01 * norm_inf(d - c) else last
+        return 3 * (d - c) + b + missed if norm_inf(missed) < _TRUSTED * norm_inf(d - c) else last

@@ -11,7 +11,7 @@ from mvi_cvx._low_rank import SparsePlusLowRank
 from mvi_cvx._operator.differences import difference_operator, probes
 from mvi_cvx._prox.closed_form.split.splitting import Splitting
 from mvi_cvx._solve.auto.jacobians import cheap_jacobian_at
-from mvi_cvx._solve.oracle import Oracle
+from mvi_cvx._solve.oracle import CountingOracle
 from mvi_cvx._types import Array, Matrix
 
 # In operations at the speed of BLAS: Python's own cost in an iteration, one operation of a sparse
@@ -32,7 +32,7 @@ class LinearPart:
     Otherwise it is as much of the diagonal as leaves the remainder monotone; with no budget, none.
     """
 
-    def __init__(self, oracle: Oracle, splitting: Splitting, x: Array, budget: int) -> None:
+    def __init__(self, oracle: CountingOracle, splitting: Splitting, x: Array, budget: int) -> None:
         self._oracle, self.budget, size, width = oracle, budget, splitting.size, splitting.width
         Tx, flops = oracle.T(x), budget * (splitting.flops_per_iteration + _OVERHEAD)
         J = cheap_jacobian_at(oracle, x, Tx, flops / _ENTRY) if budget else None
@@ -112,7 +112,7 @@ def _off_diagonal(J: Matrix) -> Array:
     return abs(J + J.T).sum(axis=1) / 2 - np.abs(J.diagonal())
 
 
-def _probed_diagonal(oracle: Oracle, x: Array, Tx: Array) -> tuple[Array, Array]:
+def _probed_diagonal(oracle: CountingOracle, x: Array, Tx: Array) -> tuple[Array, Array]:
     """Hutchinson's estimate of the Jacobian's diagonal, and its likely error."""
     J = difference_operator(oracle.T, x, Tx)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, x.size))

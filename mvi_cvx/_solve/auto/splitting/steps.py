@@ -16,7 +16,7 @@ from mvi_cvx._solve.auto.splitting.graph import GraphSystem
 from mvi_cvx._solve.auto.splitting.iterate import SplitIterate
 from mvi_cvx._solve.auto.splitting.linear_part import LinearPart
 from mvi_cvx._solve.auto.splitting.metric import Metric
-from mvi_cvx._solve.oracle import Oracle
+from mvi_cvx._solve.oracle import CountingOracle
 from mvi_cvx._types import Array
 from mvi_cvx.methods import RIPCM
 from mvi_cvx.methods._contraction import contract
@@ -62,7 +62,7 @@ class _Ending(Enum):
 
 
 def splitting_steps(
-    oracle: Oracle, splitting: Splitting, x: Array, warm: bool = False
+    oracle: CountingOracle, splitting: Splitting, x: Array, warm: bool = False
 ) -> Iterator[SplitIterate]:
     """One iterate for each prox, without end. With `warm` it resumes the last run, if any."""
     return _Epochs(oracle, splitting, x, splitting.warm_start if warm else None).iterates()
@@ -70,7 +70,7 @@ def splitting_steps(
 
 class _Epochs:
     def __init__(
-        self, oracle: Oracle, splitting: Splitting, x: Array, start: Resumption | None
+        self, oracle: CountingOracle, splitting: Splitting, x: Array, start: Resumption | None
     ) -> None:
         self._oracle, self._splitting, self._graph = oracle, splitting, GraphSystem(splitting.A)
         self._u = _cold_start(oracle, splitting, x) if start is None else start.u
@@ -197,7 +197,7 @@ class _Epochs:
         return _Ending.GAINED if gaps[-1] < _GAIN * gaps[0] else _Ending.STALLED
 
 
-def _cold_start(oracle: Oracle, splitting: Splitting, x: Array) -> Array:
+def _cold_start(oracle: CountingOracle, splitting: Splitting, x: Array) -> Array:
     """u at x, or near it where T is defined."""
     z = np.append(x, np.zeros(splitting.width - x.size))
     u = np.append(z, splitting.A @ z - splitting.b)

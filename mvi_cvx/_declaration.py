@@ -30,11 +30,11 @@ class Declaration:
     ) -> None:
         self.layout = Layout(x)
         self.g = _as_g(g)
-        listed = _as_constraints(constraints)
+        listed, booleans = _as_constraints(constraints)
         #: Where each constraint first stands in the user's list, which may hold it twice.
         self._places = keep_apart(listed)
         self.constraints = tuple(listed[place] for place in self._places)
-        self._texts: dict[int, str] = {}
+        self._texts = {i: booleans[at] for i, at in enumerate(self._places) if at in booleans}
         self.parts = [*self.constraints, *([] if self.g is None else [self.g])]
         walked = walk([*self.layout.variables, *self.parts])
         self._leaves = leaves_among(walked)
@@ -107,21 +107,23 @@ def _as_g(given: Any) -> cp.Expression | None:
     return cp.sum(g) if g.shape else g
 
 
-def _as_constraints(constraints: Any) -> list[cp.Constraint]:
+def _as_constraints(constraints: Any) -> tuple[list[cp.Constraint], dict[int, str]]:
+    """The constraints, and by place the text of those that were given as True or False."""
     if constraints is None:
-        return []
+        return [], {}
     if isinstance(constraints, cp.Constraint):
         constraints = [constraints]
     if not isinstance(constraints, Iterable) or isinstance(constraints, cp.Expression):
         raise ModelError(f"constraints must be a list, not {type(constraints).__name__}.")
-    listed = []
+    listed, booleans = [], {}
     for index, constraint in enumerate(constraints):
         if isinstance(constraint, bool | np.bool_):
             # A comparison of numbers, as when a sum turns out to be empty.
+            booleans[index] = str(constraint)
             constraint = cp.Constant(0.0 if constraint else 2.0) <= 1
         if not isinstance(constraint, cp.Constraint):
             raise ModelError(
                 f"constraints[{index}] is not a CVXPY constraint: {describe(repr(constraint))}"
             )
         listed.append(constraint)
-    return listed
+    return listed, booleans

@@ -16,13 +16,6 @@ from tests.pages import agrees, blocks
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-# Pages with code that prints more than they state.
-UNSTATED = {
-    "games.md",
-    "guide.md",
-    "markets.md",
-}
-UNSTATED |= {"solver.md"}
 
 
 @pytest.fixture(autouse=True)
@@ -39,8 +32,7 @@ def test_a_pages_code_prints_what_it_states(page, capsys, monkeypatch):
     for code, stated in blocks(page):
         exec(compile(code, page.name, "exec"), vars(module))
         printed = capsys.readouterr().out
-        if stated or page.name not in UNSTATED:
-            assert agrees(stated, printed), f"{code}\nprints\n{printed}\nnot\n{stated}"
+        assert agrees(stated, printed), f"{code}\nprints\n{printed}\nnot\n{stated}"
 
 
 @pytest.mark.parametrize(

@@ -180,7 +180,8 @@ class ConicProx(FlatProx):
         system = track.system
         system.aim(v)
         kept = system.newton.kept
-        trial = system.newton.solve(system, track.last, enough=ACCURATE)
+        # On polyhedra the last step is exact, and on curved cones it would only gain a digit.
+        trial = system.newton.solve(system, track.last, ACCURATE * bool(system.scaled.cones.curved))
         if trial.error > self._attainable or not system.suits(trial.z, self._smallest):
             return None
         track.calls_on_factor = track.calls_on_factor + 1 if system.newton.kept is kept else 1

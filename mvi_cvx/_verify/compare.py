@@ -56,7 +56,7 @@ def verify_prox(
     model.parameters.changed()  # Refuses a parameter with no value.
     data = magnitudes([*model.parts, *model.layout.variables])
     floor = max(_SHARE_OF_LARGEST * data[-1], _SHARE_OF_TYPICAL * data[(data.size - 1) // 2])
-    judge = _Judge(candidate, model, floor)
+    judge = _Comparer(candidate, model, floor)
     try:
         Search(model.layout.size, data, seed, judge.compare, judge.answer).run(trials)
     except _Malformed as fault:
@@ -80,7 +80,7 @@ class _Malformed(Exception):
     """The candidate did something that no prox does; there is no need to look further."""
 
 
-class _Judge:
+class _Comparer:
     """Keeps the worst input so far."""
 
     def __init__(

@@ -20,7 +20,7 @@ _MANY = 16
 _COSTLY = 100_000
 
 
-class _Rows(NamedTuple):
+class _AffineRows(NamedTuple):
     """A stage's rows of the triangular matrix."""
 
     counts: Indices | int
@@ -126,27 +126,27 @@ class AffineGraph:
         leads = self._varies[first]
         return np.where(leads, first, second), self._values[np.where(leads, second, first)]
 
-    def _rows(self, stage: Stage) -> _Rows:
+    def _rows(self, stage: Stage) -> _AffineRows:
         if stage.op == "add":
-            return _Rows(2, np.column_stack(stage.operands).ravel(), np.ones(2 * stage.size))
+            return _AffineRows(2, np.column_stack(stage.operands).ravel(), np.ones(2 * stage.size))
         if stage.op == "sum":
             slots = stage.operands[0][np.argsort(stage.targets, kind="stable")]
-            return _Rows(
+            return _AffineRows(
                 np.bincount(stage.targets, minlength=stage.size), slots, np.ones(slots.size)
             )
         if stage.op != "product":
-            return _Rows(1, *self._factors(stage))
+            return _AffineRows(1, *self._factors(stage))
         matrix, columns, slots = stage.data.matrix(), stage.data.columns, stage.operands[0]
         if not sp.issparse(matrix):
             if columns == 1 and matrix.all():
-                return _Rows(slots.size, np.tile(slots, len(matrix)), matrix.ravel())
+                return _AffineRows(slots.size, np.tile(slots, len(matrix)), matrix.ravel())
             if columns == 1:
                 filled = matrix != 0
-                return _Rows(filled.sum(axis=1), slots[filled.nonzero()[1]], matrix[filled])
+                return _AffineRows(filled.sum(axis=1), slots[filled.nonzero()[1]], matrix[filled])
         matrix = sp.csr_array(matrix)
         if columns > 1:
             matrix = sp.kron(matrix, sp.eye_array(columns, format="csr"), format="csr")
-        return _Rows(np.diff(matrix.indptr), slots[matrix.indices], matrix.data)
+        return _AffineRows(np.diff(matrix.indptr), slots[matrix.indices], matrix.data)
 
 
 class _Growing:

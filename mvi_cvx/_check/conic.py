@@ -35,6 +35,8 @@ _VANISHED = 1e-6
 _FARTHEST = 1e8
 # What rounding can leave across a ray, as a share of the ray.
 _ACROSS = 1e-12
+# The duality gap may be at most this share of the work that the data do.
+_GAP = 1e-2
 
 
 class ConicCertificate(Certificate):
@@ -173,7 +175,19 @@ class ConicCertificate(Certificate):
         return vanished & (np.abs(self._z) > self._floors[columns.labels])
 
     def has_lost_constants(self, terms: OperatorTerms) -> bool:
-        """Whether x is so far out that b no longer counts, although T does not hold it there."""
+        """Whether x is so far out that the data no longer count."""
+        return self._gap_swamps_data(terms) or self._is_beyond_b(terms)
+
+    def _gap_swamps_data(self, terms: OperatorTerms) -> bool:
+        """Along a ray of descent the duality gap stays as large as the data's work."""
+        scaled, z, y = self._scaled, self._z, self._y
+        sizes = np.maximum(np.abs(z), self._floors[self._columns.labels])
+        data = self._lifted(np.abs(terms.inner)) + np.abs(scaled.c)
+        work = sizes @ data + scaled.abs_b @ np.abs(y)
+        return bool(data.any() and abs(z @ self._residual + self._slack @ y) > _GAP * work)
+
+    def _is_beyond_b(self, terms: OperatorTerms) -> bool:
+        """Whether b is lost beside x, although T does not hold x there."""
         scaled = self._scaled
         constants = self._rows.largest(scaled.abs_b)[self._columns.labels]
         far = (

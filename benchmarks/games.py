@@ -182,7 +182,7 @@ def generalised_games():
     report("200 vehicles: Game / lifted Problem", f"{game / in_list:.1f}x", "at most 2x", detail)
     detail = f"{game:.2f} s / {in_matrix:.2f} s"
     report("  the same, in one matrix variable", f"{game / in_matrix:.1f}x", "at most 2x", detail)
-    _, (large, _, in_matrix, _) = isolated(vehicles, 2_000, 1)
+    _, (large, _, in_matrix, _) = isolated(vehicles, 2_000, 3)
     detail = f"{large:.2f} s / {game:.2f} s; 2,000 by hand, in a matrix, {in_matrix:.2f} s"
     report("2,000 / 200 vehicles, as a Game", f"{large / game:.1f}x", "at most 15x", detail)
     (_, small_part), (_, large_part) = isolated(in_cvxpy, 200, 3), isolated(in_cvxpy, 2_000, 1)

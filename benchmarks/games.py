@@ -185,7 +185,7 @@ def generalised_games():
     _, (large, _, in_matrix, _) = isolated(vehicles, 2_000, 3)
     detail = f"{large:.2f} s / {game:.2f} s; 2,000 by hand, in a matrix, {in_matrix:.2f} s"
     report("2,000 / 200 vehicles, as a Game", f"{large / game:.1f}x", "at most 15x", detail)
-    (_, small_part), (_, large_part) = isolated(in_cvxpy, 200, 3), isolated(in_cvxpy, 2_000, 1)
+    (_, small_part), (_, large_part) = isolated(in_cvxpy, 200, 3), isolated(in_cvxpy, 2_000, 3)
     ratio = (large - large_part) / (game - small_part)
     detail = f"CVXPY takes {large_part:.2f} s / {small_part:.2f} s to build the expressions"
     report("  the same, without CVXPY's part", f"{ratio:.1f}x", "", detail)

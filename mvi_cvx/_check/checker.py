@@ -47,6 +47,8 @@ class Checker:
         self.reach = norm_inf(start)
         #: Whether a point was refused only for lying on an asymptote.
         self.saw_asymptote = False
+        #: Why the last point that passed the three errors failed as written.
+        self.written_fault = ""
 
     @property
     def groups(self) -> Partition:
@@ -136,7 +138,7 @@ class Checker:
             fault = f"The point is outside the domain of {written.outside}."
         errors = checked.errors._replace(feasibility=checked.errors.feasibility.joined(violations))
         if fault is not None:
-            self._disagreements += 1
+            self._disagreements, self.written_fault = self._disagreements + 1, fault
             if self._disagreements >= _DISAGREEMENTS and violations.worst > tol**0.5:
                 raise ModelError(f"The compiled model was solved, but not the one written. {fault}")
             return checked._replace(errors=errors, error=np.inf)

@@ -97,7 +97,7 @@ class Conclusion:
         check = Check() if checked is None else self._wording.check(checked.errors)
         if self._declared is not oracle.model and residual <= tol:
             return Outcome(status, _WRONG_PROX, x, residual, check)
-        notes = [message]
+        notes = [message, test.checker.written_fault]
         if checked is not None and status is not Status.DIVERGED:
             notes.append(self._wording.largest_errors(checked.errors, test.passing))
         if status is not Status.STOPPED:

@@ -13,6 +13,7 @@ ROOT = Path(__file__).parents[1]
 REFUSALS = AttributeError, IndexError, NotImplementedError, RuntimeWarning, TypeError, ValueError
 #: Parts of the names of tests that compare with an answer which CVXPY 1.8 itself gets wrong.
 WRONG_IN_CVXPY_1_8 = [
+    "quantum_relative_entropy",
     "quantum_rel_entr(",
     "cp.sign(",
     "test_multipliers_are_those_of_cvxpy",

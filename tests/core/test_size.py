@@ -49,6 +49,14 @@ def test_a_long_parameter_needs_no_quadratic_memory():
     assert subgradient @ np.diff(found) == pytest.approx(np.abs(np.diff(found)).sum())
 
 
+def test_a_T_that_is_monotone_only_on_C():
+    """Nothing but the shares keeps the flows from turning negative on the way."""
+    case = DEGENERATE["traffic_by_origin"][0](6)
+    assert case.problem().solve(max_iter=60).solved
+    ours = case.potential.value
+    assert ours == pytest.approx(case.peer().solve("CLARABEL"), rel=1e-5)
+
+
 def test_a_long_chain_of_active_constraints():
     """The multipliers reach 1e5. They are the residual's second sums."""
     n = 4_000

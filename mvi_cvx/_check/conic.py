@@ -182,7 +182,7 @@ class ConicCertificate(Certificate):
         """Along a ray of descent the duality gap stays as large as the data's work."""
         scaled, z, y = self._scaled, self._z, self._y
         sizes = np.maximum(np.abs(z), self._floors[self._columns.labels])
-        data = self._lifted(np.abs(terms.inner)) + np.abs(scaled.c)
+        data = self._data(terms)
         work = sizes @ data + scaled.abs_b @ np.abs(y)
         return bool(data.any() and abs(z @ self._residual + self._slack @ y) > _GAP * work)
 
@@ -209,7 +209,7 @@ class ConicCertificate(Certificate):
     def _lower_floors(self, terms: OperatorTerms) -> OperatorTerms:
         """A floor comes from all of x. In a group with data, it may not outweigh T's own terms."""
         scaled, groups = self._scaled, self._columns
-        data = self._lifted(np.abs(terms.inner)) + np.abs(scaled.c)
+        data = self._data(terms)
         own = data + self._lifted(np.abs(terms.value) + terms.moving - terms.borrowed)
         allowed = np.maximum(groups.largest(data), groups.typical(own * (data > 0)))
         borrowed = groups.largest(self._lifted(terms.borrowed))
@@ -218,6 +218,10 @@ class ConicCertificate(Certificate):
         kept = scaled.snapshot.point(shares[self._columns.labels])
         self.least_sizes = self.least_sizes * kept
         return terms._replace(moving=terms.moving - (1 - kept) * terms.borrowed)
+
+    def _data(self, terms: OperatorTerms) -> Array:
+        """The terms of F that do not grow with z."""
+        return self._lifted(np.abs(terms.inner)) + np.abs(self._scaled.c)
 
     def _lifted(self, values: Array) -> Array:
         return self._scaled.dual_scale * self._scaled.snapshot.lift(values)

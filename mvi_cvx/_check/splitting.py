@@ -51,7 +51,8 @@ class SplitCertificate(Certificate):
     def errors(self, terms: OperatorTerms) -> Errors:
         point = self._point
         value, moving, inner = (
-            np.append(part, np.zeros(point.z.size - part.size)) for part in terms[:3]
+            np.append(part, np.zeros(point.z.size - part.size))
+            for part in (terms.value, terms.moving, terms.inner)
         )
         sizes, from_multipliers = np.maximum(np.abs(point.z), self._least), point.subgradient_terms
         fixed = np.abs(value)

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from mvi_cvx._errors import UndefinedError
-from mvi_cvx._linalg import norm_inf
+from mvi_cvx._linalg import TINY, norm_inf
 from mvi_cvx._operator.sparsity import ROUNDING, colouring, matrix_of, still_matches
 from mvi_cvx._types import Array, Indices, Matrix
 
@@ -38,7 +38,6 @@ _SMALL, _DENSE = 100, 0.1
 _PATTERN_BUDGET = 600
 # T can hide its pattern at one point, such as 0, but seldom at two.
 _PATTERN_TRIES = 2
-_TINY = 1e-300
 
 
 @lru_cache(maxsize=4)
@@ -81,10 +80,10 @@ def slope(
         moved = change(T, x, Tx, scale * move)
         if moved is None:
             return np.zeros(x.size)
-        signal = norm_inf(moved / np.maximum(terms, _TINY))
+        signal = norm_inf(moved / np.maximum(terms, TINY))
         if signal > _WEAKEST_SIGNAL or scale > _MOST_TOTAL_GROWTH or not may_grow:
             return moved / scale
-        scale *= min(_RELATIVE_STEP / max(signal, _TINY), _MOST_GROWTH)
+        scale *= min(_RELATIVE_STEP / max(signal, TINY), _MOST_GROWTH)
 
 
 def difference_steps(x: Array, terms: Array, borrowing: float = _BORROWING) -> Array:
@@ -92,7 +91,7 @@ def difference_steps(x: Array, terms: Array, borrowing: float = _BORROWING) -> A
     longest, work = norm_inf(x), norm_inf(x * terms)
     if not longest:
         return np.full(x.size, _RELATIVE_STEP)
-    borrowed = np.minimum(longest, work / np.maximum(terms, _TINY)) if work else longest
+    borrowed = np.minimum(longest, work / np.maximum(terms, TINY)) if work else longest
     return _RELATIVE_STEP * np.maximum(np.abs(x), borrowing * borrowed)
 
 

@@ -100,10 +100,9 @@ def _power(atom: Any, lower: Any) -> Node:
         shares = _shares(atom, np.array([1 / p, 1 - 1 / p]))
         if shares is None or is_power_of_two(shares.sum()):
             # These cones bound |x| by themselves. An unknown for it would be degenerate near 0.
-            _below_pair(
-                atom, form, lower(base.args[0]), top := form.unknowns(atom.size), 1.0, 1 / p
-            )
-            return top
+            x, result = lower(base.args[0]), form.unknowns(atom.size)
+            _below_pair(atom, form, x, result, 1.0, 1 / p)
+            return result
     x, result = lower(base), form.unknowns(atom.size)
     if p < 0:
         _below_pair(atom, form, 1.0, x, result, p / (p - 1))

@@ -6,9 +6,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from mvi_cvx._linalg import TINY
 from mvi_cvx._types import Array, Indices, Matrix
 
-TINY = 1e-300
 # No cone's gap may fall below this share of the mean: the wide neighbourhood of the central path.
 _LEAST_GAP = 1e-5
 # From this many cones, einsum's loop along the batch beats vecdot's loop over it.

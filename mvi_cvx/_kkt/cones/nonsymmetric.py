@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mvi_cvx._kkt.cones.base import (
-    TINY,
     Batch,
     Block,
     Linearisation,
@@ -18,6 +17,7 @@ from mvi_cvx._kkt.cones.base import (
     normalised,
     stack,
 )
+from mvi_cvx._linalg import TINY
 from mvi_cvx._types import Array, Mask
 
 _NEXT, _LAST = np.array([1, 2, 0]), np.array([2, 0, 1])

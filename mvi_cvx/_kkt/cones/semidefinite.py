@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from mvi_cvx._kkt.cones.base import TINY, Batch, Block, BlockFor, Linearisation, step_limit
+from mvi_cvx._kkt.cones.base import Batch, Block, BlockFor, Linearisation, step_limit
+from mvi_cvx._linalg import TINY
 from mvi_cvx._types import Array, Indices, Matrix
 
 # Entries of the matrices that one product works on, which bounds its temporaries.

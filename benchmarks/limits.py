@@ -5,7 +5,7 @@ from unittest import mock
 
 from benchmarks.harness import isolated, report, timed
 from benchmarks.twins import EVERY, SIZES
-from mvi_cvx._quiet import quietly
+from mvi_cvx._runtime.quiet import quietly
 from mvi_cvx._solve.stopping import StoppingTest
 
 LIMIT = 0.5

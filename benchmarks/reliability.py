@@ -9,7 +9,7 @@ from collections import Counter
 import numpy as np
 
 from benchmarks.harness import report
-from mvi_cvx._quiet import quietly
+from mvi_cvx._runtime.quiet import quietly
 from tests.planted.cases import NO_SOLUTION, SOLVABLE, case
 from tests.planted.traps import TRAPS
 

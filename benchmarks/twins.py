@@ -18,7 +18,7 @@ import mvi_cvx as mvi
 from benchmarks.harness import isolated, timed
 from benchmarks.models import MODELS
 from benchmarks.more_models import DEGENERATE, MORE
-from mvi_cvx._quiet import quietly
+from mvi_cvx._runtime.quiet import quietly
 
 EVERY = MODELS | MORE | DEGENERATE
 SIZES = {"usual": 1, "large": 2}

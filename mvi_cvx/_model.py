@@ -12,7 +12,7 @@ from mvi_cvx._prox.conic import ConicProx
 from mvi_cvx._types import Array
 
 if TYPE_CHECKING:
-    from mvi_cvx._declaration import Declaration
+    from mvi_cvx._cvxpy.declaration import Declaration
 
 
 class Model:

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from mvi_cvx._affine import Affine
 from mvi_cvx._check.checker import CheckedPoint
+from mvi_cvx._cvxpy.declaration import Declaration
 from mvi_cvx._cvxpy.values import store_dual, store_value
-from mvi_cvx._declaration import Declaration
 from mvi_cvx._errors import ModelError, UndefinedError
 from mvi_cvx._model import Model
 from mvi_cvx._operator import build_operator
@@ -19,8 +19,8 @@ from mvi_cvx._prox.build import build_prox
 from mvi_cvx._prox.closed_form.split.build import SplittingBuilder
 from mvi_cvx._prox.conic import ConicProx
 from mvi_cvx._prox.user import UserProx
-from mvi_cvx._quiet import warn_unsolved
 from mvi_cvx._result import Progress, Result
+from mvi_cvx._runtime.quiet import warn_unsolved
 from mvi_cvx._sensitivity import TOL, differentiate
 from mvi_cvx._solve.auto import Auto
 from mvi_cvx._solve.log import Log

@@ -10,7 +10,7 @@ import numpy as np
 
 from mvi_cvx._copies.redeclared import Redeclared
 from mvi_cvx._copies.released import prox_state
-from mvi_cvx._declaration import Declaration
+from mvi_cvx._cvxpy.declaration import Declaration
 from mvi_cvx._errors import ModelError
 from mvi_cvx._prox.base import FlatProx
 from mvi_cvx._prox.build import build_prox

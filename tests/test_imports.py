@@ -9,16 +9,16 @@ import mvi_cvx
 ROOT = Path(mvi_cvx.__file__).parent
 #: A part imports only from itself and from the lines above its own. The longest name decides.
 LAYERS = [
-    "_types _clock _collector _affine __version__",
+    "_types _rounding _affine __version__",
     "_errors",
-    "_memory _quiet _low_rank _output",
+    "_memory _runtime _output",
     "_linalg _cvxpy.walk",
     "_layout _kkt methods",
     # The records in which `_cvxpy` hands out what it has read.
     "_prox.closed_form.arrays",
     "_prox.closed_form.pieces _prox.closed_form.split.slacks",
     "_cvxpy",
-    "_declaration _operator _prox _copies",
+    "_operator _prox _copies",
     "_model",
     "_public_prox _verify _check",
     "_result",

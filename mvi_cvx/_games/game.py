@@ -9,7 +9,6 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from mvi_cvx._collector import uncollected
 from mvi_cvx._cvxpy.parameters import parameters_of, stored_value
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._cvxpy.values import store_dual, store_value
@@ -25,6 +24,7 @@ from mvi_cvx._games.settle import Objection, Verdict, equilibrium_to_differentia
 from mvi_cvx._games.stationary import StationaryPoints
 from mvi_cvx._layout import Layout
 from mvi_cvx._result import Progress, Result
+from mvi_cvx._runtime.collector import uncollected
 from mvi_cvx._solve.options import Options
 from mvi_cvx._sweep import Sweepable
 from mvi_cvx._types import Array, Multiplier, Point, PointLike

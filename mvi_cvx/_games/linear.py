@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from mvi_cvx._low_rank import SparsePlusLowRank
+from mvi_cvx._linalg.low_rank import SparsePlusLowRank
 from mvi_cvx._types import Array, Indices, Mask, Matrix
 
 # Up to this order a dense factorisation costs less than setting up a sparse one.

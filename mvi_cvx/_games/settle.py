@@ -4,13 +4,13 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple, Protocol, TypeVar
 
-from mvi_cvx._clock import OutOfTime, time_limit
 from mvi_cvx._cvxpy.values import store_dual, store_value
 from mvi_cvx._errors import ProxError, SensitivityError
 from mvi_cvx._games.attempts import Attempts
 from mvi_cvx._problem import Problem
-from mvi_cvx._quiet import quietly, warn_unsolved
 from mvi_cvx._result import Result, Status
+from mvi_cvx._runtime.clock import OutOfTime, time_limit
+from mvi_cvx._runtime.quiet import quietly, warn_unsolved
 from mvi_cvx._types import Array
 
 # How many further stationary points are sought after the first is refused.

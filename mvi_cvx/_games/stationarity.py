@@ -9,9 +9,9 @@ from typing import Protocol
 import cvxpy as cp
 
 from mvi_cvx._check.certificate import Place
+from mvi_cvx._cvxpy.declaration import Declaration
 from mvi_cvx._cvxpy.expression import CompiledGraph
 from mvi_cvx._cvxpy.payoffs.terms import summed
-from mvi_cvx._declaration import Declaration
 from mvi_cvx._errors import ModelError, SensitivityError
 from mvi_cvx._operator.expression import ExpressionOperator
 from mvi_cvx._problem import OperatorLike, Problem

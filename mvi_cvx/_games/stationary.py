@@ -13,7 +13,6 @@ import cvxpy as cp
 import numpy as np
 
 from mvi_cvx._check.report import UNCHECKED
-from mvi_cvx._clock import time_left
 from mvi_cvx._cvxpy.payoffs.rows import has_structure
 from mvi_cvx._errors import ModelError, SensitivityError
 from mvi_cvx._games.attempts import Attempts
@@ -30,6 +29,7 @@ from mvi_cvx._games.settle import from_better_reply
 from mvi_cvx._games.stationarity import stationarity_problem
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._result import Result, Status
+from mvi_cvx._runtime.clock import time_left
 from mvi_cvx._solve.options import Options
 from mvi_cvx._types import Array
 

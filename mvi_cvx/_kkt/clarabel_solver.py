@@ -6,10 +6,10 @@ import clarabel
 import numpy as np
 import scipy.sparse as sp
 
-from mvi_cvx._clock import OutOfTime, time_left
 from mvi_cvx._kkt.program import ConeProgram, ConeSizes
 from mvi_cvx._linalg.fill import fits_dense, require_room
 from mvi_cvx._memory import require_bytes
+from mvi_cvx._runtime.clock import OutOfTime, time_left
 from mvi_cvx._types import Array
 
 # Clarabel keeps a dense block for each semidefinite cone, and copies it into its factors.

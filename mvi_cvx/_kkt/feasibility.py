@@ -6,7 +6,6 @@ from contextlib import suppress
 import numpy as np
 import scipy.sparse as sp
 
-from mvi_cvx._clock import OutOfTime
 from mvi_cvx._errors import EmptySetError
 from mvi_cvx._kkt.clarabel_solver import solve_program
 from mvi_cvx._kkt.cones import Cones
@@ -16,6 +15,7 @@ from mvi_cvx._kkt.scaled import ScaledProgram
 from mvi_cvx._kkt.scaling import fit_scaling
 from mvi_cvx._kkt.snapshot import Snapshot
 from mvi_cvx._linalg import norm_inf
+from mvi_cvx._runtime.clock import OutOfTime
 from mvi_cvx._types import Array, Indices, Mask
 
 # A gap too small for Clarabel to certify is looked at once more, magnified.

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvi_cvx._clock import time_left
 from mvi_cvx._errors import UndefinedError
 from mvi_cvx._kkt.cones import Cones
 from mvi_cvx._kkt.directions import InteriorPoint, Move, NewtonDirections
 from mvi_cvx._kkt.system import KKTPoint, KKTSystem
 from mvi_cvx._linalg import TINY, norm_inf
+from mvi_cvx._runtime.clock import time_left
 from mvi_cvx._types import Array
 
 # Steps in a run.

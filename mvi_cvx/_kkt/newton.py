@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvi_cvx._clock import time_left
 from mvi_cvx._errors import UndefinedError
 from mvi_cvx._kkt.cones import BlockFor
 from mvi_cvx._kkt.linear import REGULARISATION, KKTFactor
 from mvi_cvx._kkt.scaled import PrimalDual
 from mvi_cvx._kkt.system import KKTPoint, KKTSystem, Ratio
+from mvi_cvx._runtime.clock import time_left
 from mvi_cvx._types import Array, Mask, Matrix
 
 #: Errors down to rounding, on polyhedra and on curved cones.

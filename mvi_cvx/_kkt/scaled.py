@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from mvi_cvx._kkt.rows import Rows, compact
 from mvi_cvx._kkt.scaling import Scaling
 from mvi_cvx._kkt.snapshot import Snapshot
-from mvi_cvx._low_rank import rescaled
+from mvi_cvx._linalg.low_rank import rescaled
 from mvi_cvx._types import Array, Matrix
 
 #: A residual is judged against its own terms, or at least this share of the largest.

@@ -12,11 +12,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
-from mvi_cvx._clock import time_left
 from mvi_cvx._kkt.cones import Cones
 from mvi_cvx._kkt.symmetries import Symmetries
 from mvi_cvx._linalg import norm_inf, triplets
-from mvi_cvx._low_rank import SparsePlusLowRank
+from mvi_cvx._linalg.low_rank import SparsePlusLowRank
+from mvi_cvx._runtime.clock import time_left
 from mvi_cvx._types import Array, Indices, Matrix
 
 # Of a matrix with more entries than the first, about the second are read in each row and column.

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from mvi_cvx._kkt.cones import Cones
 from mvi_cvx._kkt.program import ConeProgram
 from mvi_cvx._linalg import nonzeros, selection_matrix, triplets
-from mvi_cvx._low_rank import SparsePlusLowRank
+from mvi_cvx._linalg.low_rank import SparsePlusLowRank
 from mvi_cvx._types import Array, Indices, Matrix
 
 # A matrix of this order is cheapest dense, and so is a factor or a block wider than a third of it.

@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from mvi_cvx._clock import time_left
 from mvi_cvx._memory import available_bytes, require_bytes
+from mvi_cvx._runtime.clock import time_left
 from mvi_cvx._types import Matrix
 
 # Both triangles with their indices, and as much again while SuperLU grows its arrays.

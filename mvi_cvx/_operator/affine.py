@@ -13,7 +13,7 @@ from mvi_cvx._cvxpy.walk import leaves
 from mvi_cvx._errors import ModelError
 from mvi_cvx._layout import Layout
 from mvi_cvx._linalg import same_matrix
-from mvi_cvx._low_rank import SparsePlusLowRank
+from mvi_cvx._linalg.low_rank import SparsePlusLowRank
 from mvi_cvx._operator.base import Operator
 from mvi_cvx._types import Array, Matrix
 

@@ -17,7 +17,7 @@ from mvi_cvx._kkt.scaling import fit_scaling
 from mvi_cvx._kkt.snapshot import Snapshot
 from mvi_cvx._kkt.system import AffineSystem, KKTPoint, Scales
 from mvi_cvx._linalg import EPS, norm_inf
-from mvi_cvx._low_rank import matrix_sum
+from mvi_cvx._linalg.low_rank import matrix_sum
 from mvi_cvx._types import Array, Step
 
 # Scalings that a cold solve may try.

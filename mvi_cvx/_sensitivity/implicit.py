@@ -15,7 +15,7 @@ from mvi_cvx._kkt.newton import Newton
 from mvi_cvx._kkt.scaled import PrimalDual
 from mvi_cvx._kkt.system import Ratio
 from mvi_cvx._linalg import norm_inf
-from mvi_cvx._low_rank import is_matrix_free
+from mvi_cvx._linalg.low_rank import is_matrix_free
 from mvi_cvx._model import Model
 from mvi_cvx._operator.differences import CentralJacobian, probes
 from mvi_cvx._prox.subproblem import solve_cold

@@ -4,11 +4,11 @@ from math import inf, isfinite
 
 import numpy as np
 
-from mvi_cvx._clock import time_left
 from mvi_cvx._errors import UndefinedError
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._model import Model
 from mvi_cvx._operator.differences import probes, slope
+from mvi_cvx._runtime.clock import time_left
 from mvi_cvx._solve.monotonicity import MonotonicityWatch
 from mvi_cvx._solve.start import defined_point
 from mvi_cvx._types import Array, Step

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from mvi_cvx._clock import OutOfTime, time_left, time_limit
 from mvi_cvx._errors import EmptySetError, ProxError, RayError, UndefinedError
 from mvi_cvx._linalg import EPS, norm_inf
 from mvi_cvx._model import Model
 from mvi_cvx._result import Progress, Record, Status
+from mvi_cvx._runtime.clock import OutOfTime, time_left, time_limit
 from mvi_cvx._solve.log import Log
 from mvi_cvx._solve.options import Options
 from mvi_cvx._solve.oracle import CountingOracle

@@ -4,7 +4,7 @@ import numpy as np
 
 from mvi_cvx._check.certificate import Errors, Place, RowErrors
 from mvi_cvx._check.report import Check, WorstError
-from mvi_cvx._declaration import Declaration
+from mvi_cvx._cvxpy.declaration import Declaration
 from mvi_cvx._types import Array
 
 # A message names at most this many entries, or constraints.

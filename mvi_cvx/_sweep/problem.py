@@ -9,8 +9,8 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from mvi_cvx._copies.captured import cvxpy_objects
+from mvi_cvx._cvxpy.declaration import Declaration
 from mvi_cvx._cvxpy.parameters import parameters_of
-from mvi_cvx._declaration import Declaration
 from mvi_cvx._operator import Affine, Operator
 from mvi_cvx._prox.base import FlatProx
 from mvi_cvx._sweep.sweepable import Sweepable

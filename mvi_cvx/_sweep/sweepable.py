@@ -16,8 +16,8 @@ from mvi_cvx._copies.redeclared import Redeclared
 from mvi_cvx._cvxpy.parameters import stored_value
 from mvi_cvx._errors import ModelError
 from mvi_cvx._output.progress import ProgressBar
-from mvi_cvx._quiet import warn_unsolved
 from mvi_cvx._result import Progress, Result
+from mvi_cvx._runtime.quiet import warn_unsolved
 from mvi_cvx._solve.options import Options
 from mvi_cvx._sweep.chunk import Failure
 from mvi_cvx._sweep.gaps import fill_gaps

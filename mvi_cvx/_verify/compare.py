@@ -9,8 +9,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from mvi_cvx._cvxpy.declaration import Declaration
 from mvi_cvx._cvxpy.structure import is_symmetric
-from mvi_cvx._declaration import Declaration
 from mvi_cvx._errors import ModelError, ProxError
 from mvi_cvx._prox.build import build_prox
 from mvi_cvx._types import Array, PointLike

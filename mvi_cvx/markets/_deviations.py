@@ -8,10 +8,10 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from mvi_cvx._clock import time_left
 from mvi_cvx._cvxpy.payoffs.fixing import replaced
 from mvi_cvx._games import Game, Player
 from mvi_cvx._games.settle import Objection, Verdict
+from mvi_cvx._runtime.clock import time_left
 from mvi_cvx._types import Array, Indices, Mask
 from mvi_cvx.markets._curve import Curve
 from mvi_cvx.markets._model import Model

@@ -8,12 +8,12 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mvi_cvx._collector import uncollected
 from mvi_cvx._errors import ModelError, SensitivityError
 from mvi_cvx._games.attempts import Attempts
 from mvi_cvx._games.result import holding, result_fields
 from mvi_cvx._games.settle import Objection, Verdict, equilibrium_to_differentiate, settle
 from mvi_cvx._result import Progress, Result
+from mvi_cvx._runtime.collector import uncollected
 from mvi_cvx._solve.options import Options
 from mvi_cvx._sweep import Sweepable
 from mvi_cvx._types import Array

@@ -298,13 +298,13 @@ def test_the_options_of_solve():
 
 def test_the_time_limit_covers_the_search_for_better_replies(monkeypatch):
     """The clock jumps past the limit as soon as the search for better replies begins."""
-    from mvi_cvx import _clock
     from mvi_cvx._games.replies.region_search import RegionSearch
+    from mvi_cvx._runtime import clock
 
-    trials, now = RegionSearch.trials, _clock.time.perf_counter
+    trials, now = RegionSearch.trials, clock.time.perf_counter
 
     def late(search):
-        monkeypatch.setattr(_clock.time, "perf_counter", lambda: now() + 1e3)
+        monkeypatch.setattr(clock.time, "perf_counter", lambda: now() + 1e3)
         return trials(search)
 
     monkeypatch.setattr(RegionSearch, "trials", late)

@@ -1,8 +1,8 @@
 """Everything that users can store, and what they do with it afterwards.
 
-`pickles.tar.xz` holds each case as version 0.1.0 (commit f7ea432) pickled it, with what `use` gave
-in that version. To add a case, copy this folder into a checkout of that commit, run
-`python -c "from tests.released import stored; stored.make()"` there, and copy the archive back.
+Each archive holds every case as the released commit of its name pickled it, with what `use` gave
+there. To add a case, copy this folder into a checkout of that commit, run
+`python -c "from tests.released import stored; stored.make('COMMIT')"`, and copy the archive back.
 """
 
 import io
@@ -23,7 +23,7 @@ from scipy.sparse.linalg import aslinearoperator
 import mvi_cvx as mvi
 from mvi_cvx import circuits, markets, methods, problems
 
-ARCHIVE = Path(__file__).with_name("pickles.tar.xz")
+ARCHIVES = {name: Path(__file__).with_name(f"{name}.tar.xz") for name in ("f7ea432", "987ec73")}
 M, Q = np.array([[2.0, 1, 0], [-1, 2, 1], [0, -1, 2]]), np.array([-6.0, -1, 4])
 #: name -> (make, use). Names that end in "by value" need cloudpickle, and hold bytecode.
 CASES = {}
@@ -290,7 +290,9 @@ def use_comparison(comparison):
 
 
 def use_methods(stored):
-    return [flat(problem("matrix-free").solve(method, tol=1e-7).x).round(4) for method in stored]
+    """The subgradient extragradient method takes no g, and this problem has one."""
+    suited = [method for method in stored if method.name != "subgradient_extragradient"]
+    return [flat(problem("matrix-free").solve(method, tol=1e-7).x).round(4) for method in suited]
 
 
 def every_method():
@@ -389,10 +391,10 @@ def plain(figures):
     return json.loads(json.dumps(figures, default=lambda array: array.tolist()))
 
 
-def make():
-    assert not hasattr(mvi.Result, "_repr_html_"), "This is not the released version."
+def make(commit):
+    assert mvi.__version__ == "0.1.0", "This is not a released version."
     warnings.simplefilter("ignore")
-    with tarfile.open(ARCHIVE, "w:xz") as archive:
+    with tarfile.open(ARCHIVES[commit], "w:xz") as archive:
         for name, (made, use) in CASES.items():
             data = (cloudpickle if name.endswith("by value") else pickle).dumps(made())
             figures = json.dumps(plain(use(pickle.loads(data)))).encode()

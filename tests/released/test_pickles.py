@@ -1,4 +1,4 @@
-"""What version 0.1.0 pickled loads whole, and gives the figures that it gave then."""
+"""What a released commit pickled loads whole, and gives the figures that it gave then."""
 
 import copy
 import json
@@ -14,7 +14,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from tests.released.stored import ARCHIVE, CASES, plain
+from tests.released.stored import ARCHIVES, CASES, plain
 
 pytestmark = pytest.mark.skipif(
     not cp.__version__.startswith("1.9."), reason="the pickles hold objects of CVXPY 1.9"
@@ -22,13 +22,14 @@ pytestmark = pytest.mark.skipif(
 
 
 @cache
-def members():
-    with tarfile.open(ARCHIVE) as archive:
+def members(commit):
+    with tarfile.open(ARCHIVES[commit]) as archive:
         return {member.name: archive.extractfile(member).read() for member in archive}
 
 
-def read(name):
-    return members()[name]
+@pytest.fixture(params=ARCHIVES)
+def read(request):
+    return members(request.param).__getitem__
 
 
 def assert_keeps(new, old, where="", tol=1e-6):
@@ -48,7 +49,7 @@ def assert_keeps(new, old, where="", tol=1e-6):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_an_old_pickle_works(name):
+def test_an_old_pickle_works(name, read):
     if name.endswith("by value") and sys.version_info[:2] != (3, 11):
         pytest.skip("it holds the bytecode of Python 3.11")
     stored = pickle.loads(read(f"{name}.pickle"))
@@ -65,7 +66,7 @@ def test_an_old_pickle_works(name):
     plt.close("all")
 
 
-def test_an_old_prox_works_in_a_process_that_has_imported_nothing():
+def test_an_old_prox_works_in_a_process_that_has_imported_nothing(read):
     """There CVXPY's ids begin again, and would collide with those in the pickle."""
     program = (
         "import pickle, sys; prox, _, v = pickle.load(sys.stdin.buffer); import cvxpy;"

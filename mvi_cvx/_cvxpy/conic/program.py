@@ -6,7 +6,6 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from mvi_cvx._collector import uncollected
 from mvi_cvx._cvxpy.conic.form import SHARED, Form, G
 from mvi_cvx._cvxpy.conic.lowering import ConicLowering, ObjectiveLowering
 from mvi_cvx._cvxpy.conic.objective import Objective
@@ -15,6 +14,7 @@ from mvi_cvx._cvxpy.conic.variables import declare
 from mvi_cvx._cvxpy.parameters import ParameterWatch
 from mvi_cvx._cvxpy.walk import children, walk
 from mvi_cvx._kkt.program import ConeProgram
+from mvi_cvx._runtime.collector import uncollected
 from mvi_cvx._types import Array, Indices
 
 

@@ -11,7 +11,7 @@ from mvi_cvx._cvxpy.expression.blocks import BlockChain, Edges
 from mvi_cvx._cvxpy.expression.derivatives import partial
 from mvi_cvx._cvxpy.expression.tape import Stage, Tape
 from mvi_cvx._cvxpy.expression.totals import best_stored
-from mvi_cvx._low_rank import SparsePlusLowRank
+from mvi_cvx._linalg.low_rank import SparsePlusLowRank
 from mvi_cvx._types import Array, Indices, Matrix
 
 # Up to this many slots, one triangular solve costs less than a NumPy call for each stage.

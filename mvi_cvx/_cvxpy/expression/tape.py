@@ -11,10 +11,10 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from mvi_cvx._collector import uncollected
 from mvi_cvx._cvxpy.expression import graph
 from mvi_cvx._cvxpy.expression.graph import Node
 from mvi_cvx._cvxpy.expression.source import Source
+from mvi_cvx._runtime.collector import uncollected
 from mvi_cvx._types import Array, Indices, Matrix
 
 # Longer nodes run alone: they gain nothing from company, and keep their contiguous operands.

@@ -7,7 +7,7 @@ x + sum(x). Once set aside it counts as a further input, whose column is its slo
 import numpy as np
 import scipy.sparse as sp
 
-from mvi_cvx._low_rank import SparsePlusLowRank
+from mvi_cvx._linalg.low_rank import SparsePlusLowRank
 from mvi_cvx._types import Array, Indices, Matrix
 
 #: The share of nonzeros from which dense storage is the better one.

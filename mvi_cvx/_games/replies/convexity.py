@@ -11,7 +11,6 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from mvi_cvx._clock import time_left
 from mvi_cvx._cvxpy.definite import is_semidefinite
 from mvi_cvx._cvxpy.expression import CompiledGraph, graph
 from mvi_cvx._cvxpy.expression.derivatives import gradient
@@ -21,7 +20,8 @@ from mvi_cvx._games.conditions import Conditions
 from mvi_cvx._games.linear import scaled
 from mvi_cvx._games.loss import Loss
 from mvi_cvx._games.unknowns import Unknowns, total
-from mvi_cvx._low_rank import SparsePlusLowRank
+from mvi_cvx._linalg.low_rank import SparsePlusLowRank
+from mvi_cvx._runtime.clock import time_left
 from mvi_cvx._types import Array, Indices, Matrix
 
 # The share of its terms below which an entry of a reduced Hessian is their rounding.

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from mvi_cvx._clock import time_left
 from mvi_cvx._games.loss import undefined_as_worst
 from mvi_cvx._games.replies.reply import Reply, equation_mask
+from mvi_cvx._runtime.clock import time_left
 from mvi_cvx._types import Array, Mask
 
 # The most steps of a descent.

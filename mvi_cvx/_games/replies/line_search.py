@@ -4,12 +4,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from mvi_cvx._clock import time_left
 from mvi_cvx._cvxpy.expression import CompiledGraph, graph
 from mvi_cvx._cvxpy.expression.graph import Node, apply
 from mvi_cvx._games.conditions import Conditions
 from mvi_cvx._games.loss import Loss, undefined_as_worst
 from mvi_cvx._games.unknowns import total
+from mvi_cvx._runtime.clock import time_left
 from mvi_cvx._types import Array
 
 #: A choice this small may be zero with an error, and then tells nothing of the units.

@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from mvi_cvx._clock import time_left
 from mvi_cvx._errors import ProxError
 from mvi_cvx._games.loss import undefined_as_worst
 from mvi_cvx._games.replies.descent import constrained_descent, proximal_descents
 from mvi_cvx._games.replies.line_search import TINY
 from mvi_cvx._games.replies.reply import Reply
 from mvi_cvx._public_prox import Prox
+from mvi_cvx._runtime.clock import time_left
 from mvi_cvx._types import Array
 
 # Where a ray is sampled: over many orders of magnitude near its start, and then evenly.

@@ -11,7 +11,7 @@ from mvi_cvx._kkt.linear.regularised import Regularised
 from mvi_cvx._kkt.linear.terms import Terms
 from mvi_cvx._kkt.rows import Rows
 from mvi_cvx._kkt.scaled import ScaledProgram
-from mvi_cvx._low_rank import submatrix
+from mvi_cvx._linalg.low_rank import submatrix
 from mvi_cvx._types import Array, Indices, Matrix
 
 # Below this many, the bookkeeping costs more than it saves.

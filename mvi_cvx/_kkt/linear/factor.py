@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvi_cvx._clock import time_left
 from mvi_cvx._kkt.cones import BlockFor
 from mvi_cvx._kkt.linear.epigraphs import Condensed, Epigraphs
 from mvi_cvx._kkt.linear.regularised import Regularised, assembly_for
@@ -15,6 +14,7 @@ from mvi_cvx._kkt.rows import Rows
 from mvi_cvx._kkt.scaled import ScaledProgram
 from mvi_cvx._kkt.system import Ratio
 from mvi_cvx._linalg import TINY, minimal_residual, norm_inf
+from mvi_cvx._runtime.clock import time_left
 from mvi_cvx._types import Array, Matrix
 
 #: δ, relative to the scaled data. It makes the matrix quasi-definite where z or y is not unique.

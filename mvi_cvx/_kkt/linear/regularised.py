@@ -8,7 +8,7 @@ from mvi_cvx._kkt.linear.sparse import Omitted, SparseAssembly
 from mvi_cvx._kkt.linear.terms import Terms
 from mvi_cvx._kkt.rows import Rows
 from mvi_cvx._linalg import nonzeros, norm_inf
-from mvi_cvx._low_rank import SparsePlusLowRank
+from mvi_cvx._linalg.low_rank import SparsePlusLowRank
 from mvi_cvx._types import Array, Matrix
 
 # Up to this width, or from this share of nonzeros, LAPACK is quicker than a sparse factorisation.

@@ -10,8 +10,8 @@ from mvi_cvx._kkt.cones import Batch, Cones
 from mvi_cvx._kkt.linear.terms import Support, Terms, ranges
 from mvi_cvx._kkt.rows import Rows
 from mvi_cvx._linalg import Pattern, Solver, as_array, bordered_solver, triplets, weighted_gram
+from mvi_cvx._linalg.low_rank import SparsePlusLowRank
 from mvi_cvx._linalg.sparse import purely_skew, split_by_symmetry
-from mvi_cvx._low_rank import SparsePlusLowRank
 from mvi_cvx._memory import require_bytes
 from mvi_cvx._types import Array, Indices, Matrix
 

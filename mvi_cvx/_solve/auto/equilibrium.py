@@ -8,7 +8,7 @@ from mvi_cvx._kkt.scaling import fit_scaling
 from mvi_cvx._kkt.snapshot import Snapshot
 from mvi_cvx._kkt.system import KKTSystem
 from mvi_cvx._linalg import norm_inf, triplets
-from mvi_cvx._low_rank import matrix_sum
+from mvi_cvx._linalg.low_rank import matrix_sum
 from mvi_cvx._solve.auto.jacobians import jacobian_at
 from mvi_cvx._solve.oracle import CountingOracle
 from mvi_cvx._types import Array, Matrix

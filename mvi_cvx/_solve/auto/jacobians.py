@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from mvi_cvx._linalg import norm_inf
-from mvi_cvx._low_rank import is_matrix_free
+from mvi_cvx._linalg.low_rank import is_matrix_free
 from mvi_cvx._operator.differences import difference_operator
 from mvi_cvx._operator.sparsity import column_offsets
 from mvi_cvx._solve.oracle import CountingOracle

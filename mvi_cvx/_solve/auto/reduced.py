@@ -6,7 +6,6 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from mvi_cvx._clock import time_left
 from mvi_cvx._linalg import (
     Solver,
     as_array,
@@ -15,7 +14,8 @@ from mvi_cvx._linalg import (
     minimal_residual,
     sparse_solver,
 )
-from mvi_cvx._low_rank import SparsePlusLowRank, is_matrix_free, rescaled, submatrix
+from mvi_cvx._linalg.low_rank import SparsePlusLowRank, is_matrix_free, rescaled, submatrix
+from mvi_cvx._runtime.clock import time_left
 from mvi_cvx._types import Array, Mask, Matrix
 
 # Beside a diagonal of about 1. A factorisation that does not pivot needs the larger one.

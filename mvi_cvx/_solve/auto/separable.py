@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from mvi_cvx._errors import UndefinedError
 from mvi_cvx._linalg import TINY, norm_inf
-from mvi_cvx._low_rank import is_matrix_free
+from mvi_cvx._linalg.low_rank import is_matrix_free
 from mvi_cvx._solve.auto.jacobians import jacobian_at, natural_steps
 from mvi_cvx._solve.auto.reduced import ReducedSolver
 from mvi_cvx._solve.oracle import CountingOracle

@@ -10,7 +10,7 @@ from math import sqrt
 import numpy as np
 
 from mvi_cvx._errors import UndefinedError
-from mvi_cvx._low_rank import SparsePlusLowRank, is_matrix_free
+from mvi_cvx._linalg.low_rank import SparsePlusLowRank, is_matrix_free
 from mvi_cvx._solve.auto.jacobians import DIFFERENCE_LIMIT, cheap_jacobian_at, jacobian_at
 from mvi_cvx._solve.oracle import CountingOracle
 from mvi_cvx._types import Array

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mvi_cvx._problem import Problem
-from mvi_cvx._quiet import quietly
+from mvi_cvx._runtime.quiet import quietly
 from mvi_cvx._types import Array, Mask
 from mvi_cvx.circuits._engine.devices.graph import Kind
 from mvi_cvx.circuits._engine.devices.laws import Tangent

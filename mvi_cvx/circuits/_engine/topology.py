@@ -13,7 +13,7 @@ from contextlib import nullcontext
 import numpy as np
 from numpy.typing import NDArray
 
-from mvi_cvx._collector import uncollected
+from mvi_cvx._runtime.collector import uncollected
 from mvi_cvx._types import Array, Indices, Mask
 from mvi_cvx.circuits._elements import GROUND, Device, Element, Options
 from mvi_cvx.circuits._engine.devices.graph import Kind

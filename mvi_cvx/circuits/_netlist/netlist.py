@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
-from mvi_cvx._collector import uncollected
+from mvi_cvx._runtime.collector import uncollected
 from mvi_cvx.circuits import _limits
 from mvi_cvx.circuits._circuit import Circuit
 from mvi_cvx.circuits._elements import GROUND, Source

@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from mvi_cvx._linalg import Pattern, dense_solver, triplets, weighted_gram
+from mvi_cvx._linalg.low_rank import SparsePlusLowRank
 from mvi_cvx._linalg.sparse import split_by_symmetry
-from mvi_cvx._low_rank import SparsePlusLowRank
 from mvi_cvx._solve.auto.splitting.refinement import GraphSolver, Product, Refinement
 from mvi_cvx._types import Array, Matrix
 

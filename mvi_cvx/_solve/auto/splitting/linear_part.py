@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from mvi_cvx._linalg import norm_inf
-from mvi_cvx._low_rank import SparsePlusLowRank
+from mvi_cvx._linalg.low_rank import SparsePlusLowRank
 from mvi_cvx._operator.differences import difference_operator, probes
 from mvi_cvx._prox.closed_form.split.splitting import Splitting
 from mvi_cvx._solve.auto.jacobians import cheap_jacobian_at

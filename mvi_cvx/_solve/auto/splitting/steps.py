@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvi_cvx._clock import time_left
 from mvi_cvx._errors import UndefinedError
 from mvi_cvx._prox.closed_form.split.splitting import Splitting
+from mvi_cvx._runtime.clock import time_left
 from mvi_cvx._solve.auto.anderson import Anderson
 from mvi_cvx._solve.auto.splitting.balance import Balance
 from mvi_cvx._solve.auto.splitting.graph import GraphSystem

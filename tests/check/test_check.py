@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import mvi_cvx as mvi
 from benchmarks.reliability import TOLERANCES, trapped
-from mvi_cvx._quiet import quietly
+from mvi_cvx._runtime.quiet import quietly
 from tests.planted.traps import TRAPS
 
 

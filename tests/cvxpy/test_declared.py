@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
 import mvi_cvx as mvi
+from mvi_cvx._cvxpy.declaration import Declaration
 from mvi_cvx._cvxpy.model import ConicModel
-from mvi_cvx._declaration import Declaration
 
 A = np.array([3.0, -1, 2])
 M, Q = np.array([[2.0, 1], [-1, 2]]), np.array([-6.0, 1])

@@ -8,9 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mvi_cvx._cvxpy.conic import powers
+from mvi_cvx._cvxpy.declaration import Declaration
 from mvi_cvx._cvxpy.model import ConicModel
 from mvi_cvx._cvxpy.text import describe
-from mvi_cvx._declaration import Declaration
 from mvi_cvx._kkt.clarabel_solver import solve_program
 
 

@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 
 import mvi_cvx as mvi
 from mvi_cvx._cvxpy.conic import ATTRIBUTES, SHARED, CompiledModel, G
+from mvi_cvx._cvxpy.declaration import Declaration
 from mvi_cvx._cvxpy.walk import walk
-from mvi_cvx._declaration import Declaration
 
 RNG = np.random.default_rng(0)
 x, X, Y = cp.Variable(5), cp.Variable((3, 3)), cp.Variable((2, 3, 4))

@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import aslinearoperator
 
 import mvi_cvx as mvi
-from tests.closed_form.test_catalogue import pairing
-from tests.closed_form.test_mixtures import LIMITS, TERMS
 from tests.planted.cases import Planted
 from tests.planted.structures import STRUCTURES
-from tests.splitting.driver import Split
+from tests.prox.closed_form.test_catalogue import pairing
+from tests.prox.closed_form.test_mixtures import LIMITS, TERMS
+from tests.solve.splitting.driver import Split
 
 N = 6
 ACCURATE = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}

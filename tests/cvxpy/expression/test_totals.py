@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import mvi_cvx as mvi
 from mvi_cvx._cvxpy.expression import CompiledMap
 from mvi_cvx._layout import Layout
-from mvi_cvx._low_rank import SparsePlusLowRank
+from mvi_cvx._linalg.low_rank import SparsePlusLowRank
 from mvi_cvx._operator import build_operator
 
 RNG = np.random.default_rng(0)

@@ -1,20 +1,9 @@
-"""Everything that users can store, and what they do with it afterwards.
+"""Everything that users could store with commit f7ea432, and what they do with it afterwards."""
 
-Each archive holds every case as the released commit of its name pickled it, with what `use` gave
-there. To add a case, copy this folder into a checkout of that commit, run
-`python -c "from tests.released import stored; stored.make('COMMIT')"`, and copy the archive back.
-"""
-
-import io
-import json
-import pickle
-import tarfile
-import warnings
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-import cloudpickle
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
@@ -23,7 +12,6 @@ from scipy.sparse.linalg import aslinearoperator
 import mvi_cvx as mvi
 from mvi_cvx import circuits, markets, methods, problems
 
-ARCHIVES = {name: Path(__file__).with_name(f"{name}.tar.xz") for name in ("f7ea432", "987ec73")}
 M, Q = np.array([[2.0, 1, 0], [-1, 2, 1], [0, -1, 2]]), np.array([-6.0, -1, 4])
 #: name -> (make, use). Names that end in "by value" need cloudpickle, and hold bytecode.
 CASES = {}
@@ -384,21 +372,3 @@ case(
     lambda: circuit().dc_sweep("V1", [0, 1, 2], outer=("V2", [0, 1])),
     use_traces,
 )
-
-
-def plain(figures):
-    """Lists, dicts, numbers and text."""
-    return json.loads(json.dumps(figures, default=lambda array: array.tolist()))
-
-
-def make(commit):
-    assert mvi.__version__ == "0.1.0", "This is not a released version."
-    warnings.simplefilter("ignore")
-    with tarfile.open(ARCHIVES[commit], "w:xz") as archive:
-        for name, (made, use) in CASES.items():
-            data = (cloudpickle if name.endswith("by value") else pickle).dumps(made())
-            figures = json.dumps(plain(use(pickle.loads(data)))).encode()
-            for suffix, content in {"pickle": data, "json": figures}.items():
-                member = tarfile.TarInfo(f"{name}.{suffix}")
-                member.size = len(content)
-                archive.addfile(member, io.BytesIO(content))

@@ -14,7 +14,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from tests.released.stored import ARCHIVES, CASES, plain
+from tests.released.archives import CASES, path, plain
 
 pytestmark = pytest.mark.skipif(
     not cp.__version__.startswith("1.9."), reason="the pickles hold objects of CVXPY 1.9"
@@ -23,11 +23,11 @@ pytestmark = pytest.mark.skipif(
 
 @cache
 def members(commit):
-    with tarfile.open(ARCHIVES[commit]) as archive:
+    with tarfile.open(path(commit)) as archive:
         return {member.name: archive.extractfile(member).read() for member in archive}
 
 
-@pytest.fixture(params=ARCHIVES)
+@pytest.fixture(params=CASES)
 def read(request):
     return members(request.param).__getitem__
 
@@ -48,8 +48,9 @@ def assert_keeps(new, old, where="", tol=1e-6):
         assert new == old, where
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_an_old_pickle_works(name, read):
+@pytest.mark.parametrize(("commit", "name"), [(c, name) for c in CASES for name in CASES[c]])
+def test_an_old_pickle_works(commit, name):
+    read = members(commit).__getitem__
     if name.endswith("by value") and sys.version_info[:2] != (3, 11):
         pytest.skip("it holds the bytecode of Python 3.11")
     stored = pickle.loads(read(f"{name}.pickle"))
@@ -57,7 +58,7 @@ def test_an_old_pickle_works(name, read):
         assert repr(part) and getattr(part, "_repr_html_", lambda: "none")()
     again = pickle.loads(cloudpickle.dumps(copy.deepcopy(stored)))
     assert type(again) is type(stored)
-    new, old = plain(CASES[name][1](stored)), json.loads(read(f"{name}.json"))
+    new, old = plain(CASES[commit][name][1](stored)), json.loads(read(f"{name}.json"))
     if name.startswith("problem, power"):
         # x >= -1 repeats the domain of g, so its multiplier is not unique.
         for key in old:

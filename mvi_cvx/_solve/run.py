@@ -1,6 +1,12 @@
-"""The one loop that every method runs under."""
+"""The driver: the one loop that every method, and every front end's search, runs under.
+
+A solve consists of one or more attempts. In each, a `Schedule` yields candidates from a start until
+one passes the check or the attempt ends for another `Cause`. The attempts of a solve share its
+iteration limit, time limit, history, callback and log.
+"""
 
 import time
+from dataclasses import dataclass
 from math import inf
 from typing import Any
 
@@ -9,7 +15,7 @@ import numpy as np
 from mvi_cvx._errors import EmptySetError, ProxError, RayError, UndefinedError
 from mvi_cvx._linalg import EPS, norm_inf
 from mvi_cvx._model import Model
-from mvi_cvx._result import Progress, Record, Status
+from mvi_cvx._result import Progress, Record
 from mvi_cvx._runtime.clock import OutOfTime, time_left, time_limit
 from mvi_cvx._solve.log import Log
 from mvi_cvx._solve.options import Options
@@ -18,16 +24,27 @@ from mvi_cvx._solve.outcome import Conclusion, Outcome
 from mvi_cvx._solve.schedule import Schedule
 from mvi_cvx._solve.start import defined_point, rescaled_start
 from mvi_cvx._solve.stopping import Candidate, StoppingTest
+from mvi_cvx._solve.termination import Cause, Termination
 from mvi_cvx._solve.wording import Wording
 from mvi_cvx._types import Array
 
 # Iterates have diverged at the first multiple of their first size; if they stall, at the second.
 _RUNAWAY, _GROWN = 1e14, 1e3
-# A residual or an error has made progress once it has fallen to this share.
-_PROGRESS = 0.99
+
+
+@dataclass(frozen=True)
+class _StallSettings:
+    """An attempt stalls after max(patience, k) iterations without progress since iteration k."""
+
+    progress_factor: float = 0.99  #: Progress: new value < this * the value at iteration k.
+
+
+_SETTINGS = _StallSettings()
 
 
 class Run:
+    """One solve. Calling it runs the schedule that it was given; `solve` runs any other."""
+
     def __init__(
         self,
         models: tuple[Model, Model],
@@ -37,110 +54,123 @@ class Run:
         log: Log | None,
     ) -> None:
         """`models` are the one that the method runs on, and the declared one."""
-        self._schedule, self._options, self._wording, self._log = schedule, options, wording, log
+        self.schedule, self.options, self._wording, self._log = schedule, options, wording, log
         self._began = time.perf_counter()
         self.oracle, self._declared = CountingOracle(models[0]), models[1]
         self.history: list[Record] = []
-        self._first_size = self._last_size = 0.0
 
     def __call__(self, start: Array) -> Outcome:
+        return self.solve(self.schedule, start)
+
+    def solve(self, schedule: Schedule, start: Array) -> Outcome:
+        """An attempt with `schedule`, and with its fallbacks for as long as none is conclusive.
+
+        If none is, the outcome is that of the first attempt which did not just run out of
+        iterates, since that says most about the problem.
+        """
+        outcome = reported = self._attempt(schedule, start)
+        while outcome.termination.is_inconclusive:
+            if schedule.fallback is None or (following := schedule.fallback()) is None:
+                return reported
+            schedule, outcome = following, self._attempt(following, start)
+            if reported.termination.cause is Cause.METHOD_ENDED is not outcome.termination.cause:
+                reported = outcome
+        return outcome
+
+    @property
+    def seconds_left(self) -> float | None:
+        limit = self.options.time_limit
+        return None if limit is None else max(limit - (time.perf_counter() - self._began), 0.0)
+
+    def _attempt(self, schedule: Schedule, start: Array) -> Outcome:
+        # What an oracle remembers of one attempt's iterates must not reach the next one's check.
+        calls = self.oracle.operator_calls, self.oracle.prox_calls
+        self.oracle = CountingOracle(self.oracle.model)
+        self.oracle.operator_calls, self.oracle.prox_calls = calls
+        self._first_size = self._last_size = 0.0
         self._begin_at(start)
-        errors = np.geterr()
+        users_errors = np.geterr()
         with np.errstate(all="ignore"):
-            try:
-                ending: tuple[Status, str] | EmptySetError = self._attempt(start, errors)
-            except EmptySetError as error:
-                ending = error
-            spent = time.perf_counter() - self._began
+            termination = self._termination(schedule, start, users_errors)
             conclusion = Conclusion(
                 self._test, self.oracle, self._declared, self._wording, self._best
             )
-            return conclusion(ending, self._options, spent, self._schedule.name)
+            spent = time.perf_counter() - self._began
+            return conclusion(termination, self.options, spent, self.schedule.name)
 
     def _begin_at(self, start: Array) -> None:
         self._best, self._least, self._last = Candidate(start, ""), inf, start
-        self._test = StoppingTest(self.oracle, self._declared, self._options.tol, start)
+        self._test = StoppingTest(self.oracle, self._declared, self.options.tol, start)
 
-    def _attempt(self, start: Array, errors: Any) -> tuple[Status, str]:
+    def _termination(self, schedule: Schedule, start: Array, users_errors: Any) -> Termination:
+        earlier = len(self.history)
         try:
-            with time_limit(self._options.time_limit):
-                return self._iterate(start, errors)
+            with time_limit(self.seconds_left):
+                return self._iterate(schedule, start, users_errors)
         except KeyboardInterrupt:
-            return Status.STOPPED, "Interrupted by Ctrl-C."
+            return Termination(Cause.INTERRUPT)
         except OutOfTime:
-            return Status.TIME_LIMIT, "The time limit was reached. Raise time_limit."
+            return Termination(Cause.TIME_LIMIT)
         except OverflowError:
             return self._grown()
         except RayError as found:
-            return Status.DIVERGED, (
-                f"There is a ray of descent, along which {self._wording.running_off(found.ray)} "
-                f"can run off. So there is no solution: {self._wording.no_solution}."
-            )
-        except (UndefinedError, ProxError, FloatingPointError) as error:
-            at_start = isinstance(error, UndefinedError) and not self.history
-            advice = f" {self._wording.undefined_start}" if at_start else ""
-            return Status.NUMERICAL_ERROR, f"{error}{advice}"
+            return Termination(Cause.RAY, direction=found.ray)
+        except EmptySetError as error:
+            return Termination(Cause.EMPTY_SET, error=error)
+        except UndefinedError as error:
+            return Termination(Cause.UNDEFINED, len(self.history) - earlier, error=error)
+        except (ProxError, FloatingPointError) as error:
+            return Termination(Cause.BREAKDOWN, error=error)
 
-    def _iterate(self, start: Array, errors: Any) -> tuple[Status, str]:
-        options, oracle = self._options, self.oracle
-        limit = self._schedule.max_iter if options.max_iter is None else options.max_iter
+    def _iterate(self, schedule: Schedule, start: Array, users_errors: Any) -> Termination:
+        oracle, earlier, factor = self.oracle, len(self.history), _SETTINGS.progress_factor
+        limit = schedule.max_iter if self.options.max_iter is None else self.options.max_iter
         try:
             oracle.value(start)
         except UndefinedError:
             start = rescaled_start(oracle, defined_point(oracle, start))
             self._begin_at(start)
-        test, progress_at, marks = self._test, 0, (inf, inf, inf)
-        candidates = self._schedule.candidates(oracle, start.copy())
+        test, progress_at = self._test, 0
+        residual_then = error_then = size_then = inf
+        candidates = schedule.candidates(oracle, start.copy())
         while len(self.history) < limit:
             time_left()
-            if (candidate := next(candidates, None)) is None:
-                return Status.STALLED, "The method ended before reaching the tolerance."
+            iteration = len(self.history) - earlier + 1
+            if iteration > schedule.budget or (candidate := next(candidates, None)) is None:
+                return Termination(Cause.METHOD_ENDED)
             candidate = candidate._replace(last_call=oracle.last_call)
             if self._has_run_away(candidate):
                 return self._grown()
             record = self._record(candidate)
-            finished = test.is_finished(candidate, record.residual, record.iteration)
-            if self._is_stopped(candidate, record, errors) and not finished:
-                return Status.STOPPED, "The callback stopped the solve."
+            finished = test.is_finished(candidate, record.residual, iteration)
+            if self._callback_stops(candidate, record, users_errors) and not finished:
+                return Termination(Cause.CALLBACK)
             if finished:
-                return Status.SOLVED, ""
+                return Termination(Cause.PASSED)
             if test.checker.saw_asymptote:
-                return Status.DIVERGED, (
-                    f"{self._wording.running_off(candidate.x)} can follow an asymptote, on which "
-                    "the residual fades but never vanishes. The problem seems to have no "
-                    f"solution: {self._wording.no_solution}."
-                )
+                return Termination(Cause.ASYMPTOTE, direction=candidate.x)
+            residual_fell = self._least < factor * residual_then
             # The relative error also falls when x merely grows, which is no progress.
-            refined = (
-                test.least_error < _PROGRESS * marks[1] and _PROGRESS * self._last_size < marks[2]
-            )
-            if self._least < _PROGRESS * marks[0] or refined:
-                progress_at, marks = (
-                    record.iteration,
-                    (self._least, test.least_error, self._last_size),
-                )
-            elif record.iteration - progress_at > max(self._schedule.patience, progress_at):
+            error_fell = test.least_error < factor * error_then
+            if residual_fell or (error_fell and factor * self._last_size < size_then):
+                progress_at, size_then = iteration, self._last_size
+                residual_then, error_then = self._least, test.least_error
+            elif iteration - progress_at > max(schedule.patience, progress_at):
                 if self._last_size > _GROWN * self._first_size > 0:
                     return self._grown()
-                return Status.STALLED, (
-                    f"No progress in {record.iteration - progress_at} iterations. The problem may "
-                    "have no solution, or tol may be below what rounding allows."
-                )
-        return Status.ITERATION_LIMIT, f"Stopped at {limit} iterations. Raise max_iter."
+                return Termination(Cause.NO_PROGRESS, iteration - progress_at)
+        return Termination(Cause.ITERATION_LIMIT, limit)
 
-    def _grown(self) -> tuple[Status, str]:
+    def _grown(self) -> Termination:
         ray = self._last if self._last is self._best.x else self._last - self._best.x
-        return Status.DIVERGED, (
-            f"The iterates grew without bound, at {self._wording.running_off(ray)}. The "
-            f"problem may have no solution: {self._wording.no_solution}."
-        )
+        return Termination(Cause.GROWTH, direction=ray)
 
-    def _is_stopped(self, candidate: Candidate, record: Record, errors: Any) -> bool:
-        if self._options.callback is None:
+    def _callback_stops(self, candidate: Candidate, record: Record, users_errors: Any) -> bool:
+        if self.options.callback is None:
             return False
         point = self._declared.declared.layout.unflatten(candidate.x)
-        with np.errstate(**errors):
-            stop = self._options.callback(
+        with np.errstate(**users_errors):
+            stop = self.options.callback(
                 Progress(
                     record.iteration, point, record.residual, record.step, record.stage, record.time
                 )

@@ -1,7 +1,7 @@
-"""A method as the one loop runs it."""
+"""A method as the driver runs it: a source of candidates, with its limits."""
 
 from collections.abc import Callable, Iterator
-from math import nan
+from math import inf, nan
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +15,14 @@ from mvi_cvx.methods import Iterate, Method
 class Schedule(NamedTuple):
     name: str
     candidates: Callable[[CountingOracle, Array], Iterator[Candidate]]
+    #: The limit on the whole solve's iterations, unless the user sets one.
     max_iter: int = 100_000
     #: Iterations without progress that count as a stall.
     patience: int = 5_000
+    #: The iterations after which this attempt gives way to the next.
+    budget: float = inf
+    #: Gives the schedule of a further attempt, should this one end inconclusively.
+    fallback: "Callable[[], Schedule | None] | None" = None
 
 
 def schedule_for(method: Method) -> Schedule:

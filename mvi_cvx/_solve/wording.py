@@ -1,21 +1,40 @@
-"""How messages speak of a model. A game or a market has words of its own."""
+"""The messages of a solve, in the words of a `Problem`: T, g, C and `constraints[i]`.
+
+The driver reports how an attempt ended as data. A front end whose users write no T, g or C, such as
+a game, a market or a circuit, overrides the words and the names here.
+"""
 
 import numpy as np
 
 from mvi_cvx._check.certificate import Errors, Place, RowErrors
 from mvi_cvx._check.report import Check, WorstError
 from mvi_cvx._cvxpy.declaration import Declaration
+from mvi_cvx._solve.termination import Cause, Termination
 from mvi_cvx._types import Array
 
 # A message names at most this many entries, or constraints.
 _ENTRIES, _CONSTRAINTS = 3, 8
-# An entry runs off with the others if it has this share of the ray.
-_SHARE_OF_RAY = 1e-6
+# An entry counts as diverging if |direction[i]| exceeds this times max |direction|.
+_DIVERGING_FRACTION = 1e-6
 
 
 class Wording:
+    #: What T and g are called.
+    operator, convex_term = "T", "g"
+    empty_set = "C is empty."
+    #: What to do about a problem that has no solution.
     no_solution = "bound C, or check T"
+    give_start = "Give an x0 near a solution."
     undefined_start = "Give an x0 at which T is defined."
+    method_ended = "The method ended before reaching the tolerance."
+    single_precision = (
+        "T returned float32, which is good to about 1e-7 of its terms. Compute it in float64, or "
+        "set tol to 1e-4."
+    )
+    wrong_prox = (
+        "The point that your prox leads to does not solve the problem with the declared g and "
+        "constraints. Test the prox with verify_prox."
+    )
 
     def __init__(self, declared: Declaration) -> None:
         self._declared = declared
@@ -25,6 +44,68 @@ class Wording:
 
     def constraint(self, index: int) -> str:
         return self._declared.constraint_name(index)
+
+    def passed(self, error: float) -> str:
+        return f"Checked to a relative error of {error:.1e}."
+
+    def termination(self, termination: Termination, start_matters: bool = False) -> str:
+        """Why an attempt ended without an answer, and what to do about it.
+
+        `start_matters` if T is nonlinear or not monotone. A failure then says little about
+        whether there is a solution.
+        """
+        entries = "" if termination.direction is None else self.diverging(termination.direction)
+        match termination.cause:
+            case Cause.EMPTY_SET:
+                return f"{self.empty_set} {self.failure(termination.error)}".strip()
+            case Cause.RAY:
+                return (
+                    f"There is a ray of descent, along which {entries} can grow without bound. "
+                    f"So there is no solution: {self.no_solution}."
+                )
+            case Cause.ASYMPTOTE:
+                return (
+                    f"{entries} can follow an asymptote, on which the residual tends to zero but "
+                    f"never vanishes. The problem seems to have no solution: {self.no_solution}."
+                )
+            case Cause.GROWTH if start_matters:
+                return (
+                    f"The iterates grew without bound, at {entries}. {self.give_start} If that "
+                    f"does not help: {self.no_solution}."
+                )
+            case Cause.NO_PROGRESS if start_matters:
+                return (
+                    f"No progress in {termination.iterations} iterations. {self.give_start} If the "
+                    "error is small already, tol may be below what rounding allows."
+                )
+            case Cause.GROWTH:
+                return (
+                    f"The iterates grew without bound, at {entries}. The problem may have no "
+                    f"solution: {self.no_solution}."
+                )
+            case Cause.NO_PROGRESS:
+                return (
+                    f"No progress in {termination.iterations} iterations. The problem may have no "
+                    "solution, or tol may be below what rounding allows."
+                )
+            case Cause.UNDEFINED if not termination.iterations:
+                return f"{self.failure(termination.error)} {self.undefined_start}"
+            case Cause.UNDEFINED | Cause.BREAKDOWN:
+                return self.failure(termination.error)
+            case Cause.ITERATION_LIMIT:
+                return f"Stopped at {termination.iterations} iterations. Raise max_iter."
+            case Cause.TIME_LIMIT:
+                return "The time limit was reached. Raise time_limit."
+            case Cause.CALLBACK:
+                return "The callback stopped the solve."
+            case Cause.INTERRUPT:
+                return "Interrupted by Ctrl-C."
+            case Cause.METHOD_ENDED | Cause.PASSED:
+                return self.method_ended
+
+    def failure(self, error: Exception | None) -> str:
+        """An `EmptySetError`, `UndefinedError`, `ProxError` or `FloatingPointError`."""
+        return str(error)
 
     def not_monotone(self, inner: float) -> str:
         return (
@@ -37,13 +118,13 @@ class Wording:
         names = [*map(self.constraint, indices[:_CONSTRAINTS]), *([others] if others else [])]
         more = len(indices) - _CONSTRAINTS
         if len(names) == 1:
-            return f"No point meets {names[0]}."
-        return f"These conflict: {_listed(names, more)}."
+            return f"{self.empty_set} No point meets {names[0]}."
+        return f"{self.empty_set} These conflict: {_listed(names, more)}."
 
-    def running_off(self, ray: Array) -> str:
-        """The entries that have a share in the ray: the largest of each variable, then the rest."""
+    def diverging(self, ray: Array) -> str:
+        """The entries that move along the ray: the largest of each variable, then the rest."""
         layout, sizes = self._declared.layout, np.abs(np.nan_to_num(ray))
-        moving = sizes > _SHARE_OF_RAY * sizes.max()
+        moving = sizes > _DIVERGING_FRACTION * sizes.max()
         leaders = [at.start + int(sizes[at].argmax()) for at in layout.slices if moving[at].any()]
         rest = [int(j) for j in np.argsort(-sizes)[:_ENTRIES] if moving[j]]
         chosen = list(dict.fromkeys(sorted(leaders, key=lambda j: -sizes[j]) + rest))
@@ -74,11 +155,10 @@ class Wording:
     def _place(self, place: Place) -> str:
         if place.constraint is not None:
             return self.constraint(self._declared.index_of(place.constraint))
+        text = self.convex_term if place.text == "g" else place.text
         if place.entry is None:
-            return place.text
-        return (
-            f"{place.text} at {self.entry(place.entry)}" if place.text else self.entry(place.entry)
-        )
+            return text
+        return f"{text} at {self.entry(place.entry)}" if text else self.entry(place.entry)
 
 
 def _listed(names: list[str], more: int = 0) -> str:

@@ -22,6 +22,10 @@ class EmptySetError(ModelError):
     """No point satisfies the constraints. `solve` reports this as the status "infeasible"."""
 
 
+class UnsupportedError(ModelError):
+    """Our cone compiler cannot take a part of the model, which the message names. CVXPY may."""
+
+
 class TooLargeError(ModelError, MemoryError):
     """A stage would need more memory than is free."""
 

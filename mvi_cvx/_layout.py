@@ -1,14 +1,13 @@
 """The map between the user's variables and the flat vector that methods work on."""
 
 from bisect import bisect_right
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from math import prod
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from mvi_cvx._cvxpy.walk import leaves
 from mvi_cvx._errors import ModelError
 from mvi_cvx._types import Array, Point, PointLike
 
@@ -16,21 +15,13 @@ from mvi_cvx._types import Array, Point, PointLike
 class Layout:
     """Variables end to end, each with all its entries in NumPy's (row-major) order."""
 
-    def __init__(self, x: cp.Variable | Sequence[cp.Variable]) -> None:
-        self.single = not isinstance(x, list | tuple)
-        self.variables: tuple[cp.Variable, ...] = (x,) if self.single else tuple(x)
-        if not self.variables:
-            raise ModelError("x is an empty list; give at least one variable.")
-        for variable in self.variables:
-            if not isinstance(variable, cp.Variable):
-                raise ModelError(
-                    f"x must be a cvxpy.Variable or a list of them, not {type(variable).__name__}."
-                )
-        if len({variable.id for variable in self.variables}) < len(self.variables):
-            raise ModelError("x lists the same variable twice.")
-        ends = np.cumsum([variable.size for variable in self.variables]).tolist()
+    def __init__(
+        self, shapes: Sequence[tuple[int, ...]], names: Sequence[str | None], single: bool
+    ) -> None:
+        """A name is None where the user gave none. `single`: x is a variable, and not a list."""
+        self.shapes, self.names, self.single = tuple(shapes), tuple(names), single
+        ends = np.cumsum([prod(shape) for shape in shapes]).tolist()
         self.slices = tuple(map(slice, [0, *ends], ends))
-        self.shapes = tuple(variable.shape for variable in self.variables)
         self.size: int = ends[-1]
 
     def flatten(self, point: PointLike, name: str) -> Array:
@@ -39,10 +30,10 @@ class Layout:
             return _entries(point, self.shapes[0], name)
         if not (isinstance(point, list | tuple) or (isinstance(point, np.ndarray) and point.ndim)):
             raise ModelError(f"{name} must hold one array per variable, not {point!r}.")
-        if len(point) != len(self.variables):
+        if len(point) != len(self.shapes):
             raise ModelError(
                 f"{name} must hold one array per variable: "
-                f"it has {len(point)} for {len(self.variables)} variables."
+                f"it has {len(point)} for {len(self.shapes)} variables."
             )
         return np.concatenate(
             [
@@ -51,18 +42,11 @@ class Layout:
             ]
         )
 
-    def others_in(self, parts: Iterable[Any]) -> list[cp.Variable]:
-        """The auxiliary variables of some expressions and constraints: those that are not ours."""
-        own = {variable.id for variable in self.variables}
-        return [variable for variable in leaves(parts).variables if variable.id not in own]
-
     def entry_name(self, index: int) -> str:
         """An entry of the flat vector as the user would write it, such as `X[2, 3]`."""
         which = bisect_right([where.stop for where in self.slices], index)
         place = np.unravel_index(index - self.slices[which].start, self.shapes[which])
-        name = self.variables[which].name()
-        if name == f"var{self.variables[which].id}":  # CVXPY's stand-in for a missing name.
-            name = "x" if self.single else f"x[{which}]"
+        name = self.names[which] or ("x" if self.single else f"x[{which}]")
         return f"{name}[{', '.join(map(str, place))}]" if place else name
 
     def split(self, flat: Array) -> tuple[Array, ...]:

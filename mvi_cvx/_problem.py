@@ -1,7 +1,7 @@
 """The mixed variational inequality as users declare it."""
 
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TypeAlias
 
 import cvxpy as cp
@@ -10,27 +10,28 @@ from numpy.typing import ArrayLike
 
 from mvi_cvx._affine import Affine
 from mvi_cvx._check.checker import CheckedPoint
+from mvi_cvx._cvxpy.build import Reading
 from mvi_cvx._cvxpy.declaration import Declaration
+from mvi_cvx._cvxpy.layout import StartLike
+from mvi_cvx._cvxpy.operator import build_operator
 from mvi_cvx._cvxpy.values import store_dual, store_value
 from mvi_cvx._errors import ModelError, UndefinedError
 from mvi_cvx._model import Model
-from mvi_cvx._operator import build_operator
-from mvi_cvx._prox.build import build_prox
-from mvi_cvx._prox.closed_form.split.build import SplittingBuilder
 from mvi_cvx._prox.conic import ConicProx
 from mvi_cvx._prox.user import UserProx
-from mvi_cvx._result import Progress, Result
+from mvi_cvx._result import Progress, Result, Status
 from mvi_cvx._runtime.quiet import warn_unsolved
 from mvi_cvx._sensitivity import TOL, differentiate
 from mvi_cvx._solve.auto import Auto
 from mvi_cvx._solve.log import Log
 from mvi_cvx._solve.options import Options
+from mvi_cvx._solve.outcome import Outcome
 from mvi_cvx._solve.run import Run
 from mvi_cvx._solve.schedule import schedule_for
 from mvi_cvx._solve.wording import Wording
 from mvi_cvx._sweep.problem import SweepableProblem
 from mvi_cvx._types import Array, MatrixLike, Multiplier, Point, PointLike
-from mvi_cvx.methods._base import MethodLike, refuse_g
+from mvi_cvx.methods._base import Method, MethodLike, refuse_g
 from mvi_cvx.methods._registry import resolve
 
 #: T as users may give it. A function takes one array for each variable.
@@ -79,7 +80,7 @@ class Problem(SweepableProblem):
         self._T, self._jacobian, self._prox = T, jacobian, prox
         self._operator = build_operator(T, self._layout, jacobian)
         self._user_prox = None if prox is None else UserProx(prox, self._layout)
-        self._models: tuple[Model, Model] | None = None
+        self._reading: Reading | None = None
         self._last_solution: Array | None = None
         self._declaring_time = time.perf_counter() - began
 
@@ -107,7 +108,7 @@ class Problem(SweepableProblem):
         self,
         method: MethodLike = "auto",
         *,
-        x0: PointLike | None = None,
+        x0: StartLike | None = None,
         tol: float = 1e-8,
         max_iter: int | None = None,
         time_limit: float | None = None,
@@ -117,7 +118,8 @@ class Problem(SweepableProblem):
         """Solve, and if that succeeds set the variables' values and the constraints' duals.
 
         method: "auto", another method's name, or a configured method such as `RIPCM(...)`.
-        x0: the start. Without it "auto" starts from the last solution, if there is one.
+        x0: the start, or a dict with that of some variables, in which a number is broadcast.
+            Without it "auto" starts from the last solution, if there is one.
         tol: the relative error that the answer is checked to.
         max_iter: the most iterations; by default 50,000 for "auto" and 100,000 for the others.
         time_limit: in seconds.
@@ -134,11 +136,14 @@ class Problem(SweepableProblem):
     def residual(self, point: PointLike) -> float:
         """The max norm of `point - prox(point - T point)` at step 1; inf where T is undefined."""
         x, model = self._finite(point, "point"), self._refreshed()[0]
-        with np.errstate(all="ignore"):
-            try:
+        try:
+            with np.errstate(all="ignore"):
                 return model.residual(x, model.T(x))
-            except UndefinedError:
-                return np.inf
+        except UndefinedError:
+            return np.inf
+        except BaseException:
+            self._reading = None
+            raise
 
     def sensitivity(self, parameter: cp.Parameter) -> Point:
         """The solution's derivative in `parameter`, at the current values. It solves if need be.
@@ -163,38 +168,58 @@ class Problem(SweepableProblem):
             f"{'no g' if self.g is None else 'with g'})"
         )
 
-    def _finite(self, point: PointLike, name: str) -> Array:
-        flat = self._layout.flatten(point, name)
+    def _finite(self, point: StartLike, name: str) -> Array:
+        if isinstance(point, Mapping):
+            flat = self._layout.completed(point, name)
+        else:
+            flat = self._layout.flatten(point, name)
         if not np.isfinite(flat).all():
             raise ModelError(f"{name} holds NaN or inf.")
         return flat
 
     def _refreshed(self) -> tuple[Model, Model]:
         """The model that methods run on, and the declared one; they differ by a user's prox."""
-        self._declared.parameters.changed()
-        if self._models is None:
-            parts = self._layout, self.g, self.constraints
-            prox = build_prox(*parts)
-            conic = prox if isinstance(prox, ConicProx) else ConicProx(*parts)
-            declared = working = Model(self._declared, self._operator, prox, conic)
-            if self._user_prox is not None:
-                working = Model(self._declared, self._operator, self._user_prox, None)
-                declared = declared if self._declared.parts else working
-            self._models, self._auto = (
-                (working, declared),
-                Auto(working, SplittingBuilder(*parts).splitting),
-            )
-        self._models[1].refresh()
-        return self._models
+        # It is put back only once it is whole, so an exception leaves nothing half updated.
+        reading, self._reading = self._reading, None
+        if reading is None:
+            reading = Reading(self._declared, self._operator, self._user_prox)
+            self._auto = Auto(reading.working, reading.splitting)
+        else:
+            reading.refresh()
+        self._reading = reading
+        return reading.working, reading.declared
 
     def _solve(
-        self, method: MethodLike, x0: PointLike | None, options: Options, verbose: bool
+        self,
+        method: MethodLike,
+        x0: StartLike | None,
+        options: Options,
+        verbose: bool,
+        search: Callable[[Run, Array], Outcome] = Run.__call__,
     ) -> Result:
         began = time.perf_counter()
         chosen = None if isinstance(method, str) and method == "auto" else resolve(method)
         if chosen and not chosen._takes_g and not (self.g is None or self.g.is_constant()):
             refuse_g(chosen, "this model has one")
-        start = np.zeros(self._layout.size) if x0 is None else self._finite(x0, "x0")
+        start = None if x0 is None else self._finite(x0, "x0")
+        try:
+            return self._run(chosen, start, options, verbose, search, began)
+        except BaseException:
+            # It may have come in the middle of any update, so nothing derived is kept.
+            self._reading = None
+            self._store(None, {}, {})
+            raise
+
+    def _run(
+        self,
+        chosen: Method | None,
+        x0: Array | None,
+        options: Options,
+        verbose: bool,
+        search: Callable[[Run, Array], Outcome],
+        began: float,
+    ) -> Result:
+        start = np.zeros(self._layout.size) if x0 is None else x0
         self._store(None, {}, {})
         model, declared = self._refreshed()
         if chosen is None and x0 is None and self._last_solution is not None:
@@ -217,7 +242,9 @@ class Problem(SweepableProblem):
             else None
         )
         run = Run((model, declared), schedule, options, self._wording, log)
-        outcome = run(start)
+        outcome = search(run, start)
+        if outcome.status is Status.STOPPED:
+            self._reading = None
         multipliers = () if outcome.checked is None else self._keep(outcome.checked)
         result = Result(
             x=self._layout.unflatten(outcome.x),
@@ -236,7 +263,7 @@ class Problem(SweepableProblem):
             multipliers=multipliers,
             check=outcome.check,
             _conflict=outcome.conflict,
-            _constraint_ids=tuple(constraint.id for constraint in self.constraints),
+            _constraint_ids=self._declared.constraint_ids,
         )
         self._declaring_time = 0.0
         if log:

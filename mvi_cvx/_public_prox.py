@@ -1,20 +1,23 @@
 """The prox as users call it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from math import inf, isfinite
-from typing import Any
+from typing import Any, TypeVar
 
 import cvxpy as cp
 import numpy as np
 
 from mvi_cvx._copies.redeclared import Redeclared
 from mvi_cvx._copies.released import prox_state
+from mvi_cvx._cvxpy.build import build_prox
 from mvi_cvx._cvxpy.declaration import Declaration
+from mvi_cvx._cvxpy.parameters import ParameterWatch
 from mvi_cvx._errors import ModelError
 from mvi_cvx._prox.base import FlatProx
-from mvi_cvx._prox.build import build_prox
 from mvi_cvx._types import Array, Multiplier, Point, PointLike
+
+_Answer = TypeVar("_Answer")
 
 
 class Prox(Redeclared):
@@ -48,43 +51,58 @@ class Prox(Redeclared):
         closed_form: bool = True,
     ) -> None:
         self._closed_form = closed_form
-        model = self._model = Declaration(x, g, constraints)
-        self._flat = build_prox(model.layout, model.g, model.constraints, closed_form=closed_form)
+        self._model = Declaration(x, g, constraints)
+        self._flat: FlatProx | None = None
+        with suppress(ModelError):  # Parameters may get their values later.
+            self._flat = self._take()
 
     @property
     def kind(self) -> str:
         """Either "closed_form" or "conic"."""
-        return self._current().kind
+        return self._using(lambda prox: prox.kind)
 
     @property
     def reason(self) -> str:
         """Which path each part of the model takes, and why."""
-        return self._current().reason
+        return self._using(lambda prox: prox.reason)
 
     def __call__(self, v: PointLike, step: float = 1.0) -> Point:
-        return self._model.layout.unflatten(self._flat(self._prepare(v, step), float(step)))
+        flat = self._checked(v, step)
+        return self._model.layout.unflatten(self._using(lambda prox: prox(flat, float(step))))
 
     def multipliers(self, v: PointLike, step: float = 1.0) -> tuple[Multiplier | None, ...]:
         """The constraints' multipliers in `g(u) + |u - v|² / (2 step)`, in their order."""
-        found = self._flat.multipliers(self._prepare(v, step), float(step))
+        flat = self._checked(v, step)
+        found = self._using(lambda prox: prox.multipliers(flat, float(step)))
         return tuple(found.get(constraint.id) for constraint in self._model.constraints)
 
-    def _prepare(self, v: PointLike, step: float) -> Array:
+    def _checked(self, v: PointLike, step: float) -> Array:
         if not 0 < step < inf:
             raise ValueError(f"step must be positive and finite, not {step!r}.")
         flat = self._model.layout.flatten(v, "v")
         if not isfinite(flat.dot(flat)) and not np.isfinite(flat).all():
             raise ValueError("v holds NaN or inf.")
-        if self._model.parameters.parameters and self._model.parameters.changed():
-            self._flat.refresh()
         return flat
 
-    def _current(self) -> FlatProx:
-        """The path can depend on the parameters' values, but may be asked before they have any."""
-        with suppress(ModelError):
-            if self._model.parameters.changed():
-                self._flat.refresh()
-        return self._flat
+    def _using(self, action: Callable[[FlatProx], _Answer]) -> _Answer:
+        """The prox is put back only after the action, so an exception leaves nothing half done."""
+        prox = self._take()
+        answer = action(prox)
+        self._flat = prox
+        return answer
+
+    def _take(self) -> FlatProx:
+        """The prox at the parameters' present values."""
+        prox, self._flat, model = self._flat, None, self._model
+        if prox is None:
+            self._watch = ParameterWatch(model.parameters)
+            with suppress(ModelError):  # Whatever reads a missing value raises that again.
+                self._watch.changed()
+            parts = model.layout, model.g, model.constraints
+            return build_prox(*parts, closed_form=self._closed_form)
+        if model.parameters and (changed := self._watch.changed()):
+            prox.refresh(changed)
+        return prox
 
     def _arguments(self) -> dict[str, Any]:
         model, layout = self._model, self._model.layout
@@ -96,4 +114,7 @@ class Prox(Redeclared):
         super().__setstate__(prox_state(state) if "_flat" in state else state)
 
     def __repr__(self) -> str:
-        return f"Prox({self.reason})"
+        try:
+            return f"Prox({self.reason})"
+        except ModelError as error:
+            return f"Prox({error})"

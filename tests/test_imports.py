@@ -7,23 +7,23 @@ from pathlib import Path
 import mvi_cvx
 
 ROOT = Path(mvi_cvx.__file__).parent
-#: A part imports only from itself and from the lines above its own. The longest name decides.
+#: A folder imports only from itself and from the lines above its own.
 LAYERS = [
     "_types _rounding _affine __version__",
     "_errors",
-    "_memory _runtime _output",
-    "_linalg _cvxpy.walk",
-    "_layout _kkt methods",
-    # The records in which `_cvxpy` hands out what it has read.
-    "_prox.closed_form.arrays",
-    "_prox.closed_form.pieces _prox.closed_form.split.slacks",
-    "_cvxpy",
-    "_operator _prox _copies",
+    "_memory _runtime _output _layout",
+    "_linalg",
+    "_kkt _operator methods",
+    "_prox",
     "_model",
-    "_public_prox _verify _check",
+    "_check",
     "_result",
     "_solve",
-    "_sensitivity _sweep",
+    "_sensitivity",
+    # Nothing above this line sees CVXPY's objects.
+    "_cvxpy",
+    "_copies",
+    "_public_prox _verify _sweep",
     "_problem",
     "_games circuits problems",
     "markets _compare _paper",

@@ -71,7 +71,7 @@ class Checker:
         ):
             self.saw_asymptote = True
             return checked._replace(error=np.inf)
-        return self._as_written(checked) if self._model.declared.parts else checked
+        return checked if self._model.declared.is_bare else self._as_written(checked)
 
     def judge_iterate(
         self, x: Array, Tx: Array, last_call: tuple[Array, Step] | None, at_rounding: bool
@@ -126,10 +126,10 @@ class Checker:
         """The result once g and the constraints have been evaluated in the user's own words."""
         declared, certificate = self._model.declared, checked.certificate
         x, tol, sizes = checked.x, max(self._tol, _LEAST_WRITTEN), certificate.least_sizes
-        auxiliary = certificate.auxiliary() if declared.auxiliary else {}
+        auxiliary = certificate.auxiliary() if declared.has_auxiliary else {}
         written = declared.as_written.at(x, auxiliary, tol, sizes)
         violations = RowErrors(
-            written.violations, lambda index: Place(constraint=declared.constraints[index].id)
+            written.violations, lambda index: Place(constraint=declared.constraint_ids[index])
         )
         fault = certificate.disagreement(tol)
         if fault is None and violations.worst > tol:

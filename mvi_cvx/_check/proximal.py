@@ -71,8 +71,8 @@ class ProxCertificate(Certificate):
         self._conic: ConicCertificate | None = None
         if (part := part or prox.conic_part()) is not None:
             conic, self._entries = part
-            solution = conic.solution(self.v[self._entries], self.step[self._entries])
-            self._conic = ConicCertificate(conic, *solution, self._entries)
+            scaled, pair = conic.solution(self.v[self._entries], self.step[self._entries])
+            self._conic = ConicCertificate(conic, scaled, pair, self._entries)
             self.x[self._entries] = self._conic.x
             self.least_sizes = least.copy()
             self.least_sizes[self._entries] = self._conic.least_sizes
@@ -134,7 +134,7 @@ class ProxCertificate(Certificate):
     def _slopes_of_g(self) -> Array:
         """For groups on which T vanishes. Too small a slope only makes the check stricter."""
         conic, lengths = self._model.conic, self.lengths
-        if conic is None or self._model.declared.g is None:
+        if conic is None or not self._model.declared.has_g:
             return lengths / _LONG_STEP
         linear, quadratic = conic.measures.slopes, conic.measures.curvatures * lengths
         both = (linear > 0) & (quadratic > 0)

@@ -10,9 +10,9 @@ import cvxpy as cp
 import numpy as np
 
 from mvi_cvx._cvxpy.as_written import AsWritten, Evaluation
+from mvi_cvx._cvxpy.layout import VariableLayout
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._kkt.snapshot import Snapshot
-from mvi_cvx._layout import Layout
 from mvi_cvx._types import Array, Indices
 
 # What a long sum loses, relative to its terms.
@@ -25,7 +25,7 @@ class Agreement:
     """Of g and of the inequalities that hold nonlinear atoms."""
 
     def __init__(
-        self, layout: Layout, g: cp.Expression | None, constraints: Sequence[cp.Constraint]
+        self, layout: VariableLayout, g: cp.Expression | None, constraints: Sequence[cp.Constraint]
     ) -> None:
         #: Those inequalities, by index.
         self.curved = [

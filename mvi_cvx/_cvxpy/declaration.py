@@ -12,23 +12,22 @@ from mvi_cvx._cvxpy.as_written import AsWritten
 from mvi_cvx._cvxpy.curvature import prepare_walked
 from mvi_cvx._cvxpy.identities import keep_apart
 from mvi_cvx._cvxpy.inputs import as_expression, check_data
-from mvi_cvx._cvxpy.parameters import ParameterWatch
+from mvi_cvx._cvxpy.layout import VariableLayout
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._cvxpy.walk import Leaves, leaves, leaves_among, walk
 from mvi_cvx._errors import ModelError
-from mvi_cvx._layout import Layout
-
-__all__ = ["Declaration", "describe"]
 
 
 class Declaration:
+    """The numerical code sees this as a `Declared`."""
+
     def __init__(
         self,
         x: cp.Variable | Sequence[cp.Variable],
         g: cp.Expression | float | None,
         constraints: Iterable[cp.Constraint | bool] | None,
     ) -> None:
-        self.layout = Layout(x)
+        self.layout = VariableLayout(x)
         self.g = _as_g(g)
         listed, booleans = _as_constraints(constraints)
         #: Where each constraint first stands in the user's list, which may hold it twice.
@@ -39,15 +38,18 @@ class Declaration:
         walked = walk([*self.layout.variables, *self.parts])
         self._leaves = leaves_among(walked)
         self.auxiliary = tuple(self._leaves.variables[len(self.layout.variables) :])
+        self.constraint_ids = tuple(constraint.id for constraint in self.constraints)
+        self.has_g, self.has_auxiliary = self.g is not None, bool(self.auxiliary)
+        self.is_bare = not self.parts
         self._check_data(self._leaves)
         prepare_walked(walked)
         self._check_convexity()
         for variable in self._leaves.variables:
             _check_variable(variable)
 
-    @cached_property
-    def parameters(self) -> ParameterWatch:
-        return ParameterWatch(self._leaves.parameters)
+    @property
+    def parameters(self) -> list[cp.Parameter]:
+        return self._leaves.parameters
 
     @cached_property
     def as_written(self) -> AsWritten:
@@ -60,7 +62,7 @@ class Declaration:
         return f"constraints[{self._places[index]}] ({self._texts[index]})"
 
     def index_of(self, constraint_id: int) -> int:
-        return next(i for i, each in enumerate(self.constraints) if each.id == constraint_id)
+        return self.constraint_ids.index(constraint_id)
 
     def _check_data(self, found: Leaves) -> None:
         try:

@@ -1,6 +1,6 @@
 """g and C in conic form, kept up to date with the parameters."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Set
 from functools import cached_property
 from typing import Any
 
@@ -8,16 +8,17 @@ import cvxpy as cp
 import numpy as np
 
 from mvi_cvx._cvxpy.agreement import Agreement
-from mvi_cvx._cvxpy.conic import ATTRIBUTES, SHARED, CompiledModel, G
-from mvi_cvx._cvxpy.parameters import ParameterWatch
+from mvi_cvx._cvxpy.conic import CompiledModel
+from mvi_cvx._cvxpy.layout import VariableLayout
+from mvi_cvx._cvxpy.parameters import require_values
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._cvxpy.walk import leaves
 from mvi_cvx._errors import EmptySetError, ModelError
 from mvi_cvx._kkt.cones import Cones
 from mvi_cvx._kkt.program import ConeProgram
 from mvi_cvx._kkt.snapshot import Snapshot
-from mvi_cvx._layout import Layout
 from mvi_cvx._linalg import same_matrix
+from mvi_cvx._prox.cone_source import ATTRIBUTES, SHARED, G
 from mvi_cvx._types import Array, Indices, Mask
 
 # The convention of conic solvers: a bound this large is no bound.
@@ -25,29 +26,27 @@ _INFINITE = 1e20
 # A row without variables may miss by this much: 0.1 + 0.2 == 0.3 is meant to hold.
 _ROUNDING = 1e-14
 
-__all__ = ["ATTRIBUTES", "SHARED", "ConicModel", "G"]
-
 
 class ConicModel:
-    """Compiles on first use. With `coordinates`, x means those entries of the layout alone."""
+    """A `ConeSource` that compiles on first use. With `coordinates`, x is those entries alone."""
 
     def __init__(
         self,
-        layout: Layout,
+        layout: VariableLayout,
         g: cp.Expression | None,
         constraints: Sequence[cp.Constraint],
         coordinates: Indices | None = None,
     ) -> None:
         self._layout, self._g, self._constraints = layout, g, constraints
-        self._coordinates = coordinates
+        self._coordinates, self.has_g = coordinates, g is not None
+        self.constraint_ids = tuple(constraint.id for constraint in constraints)
         self._compiled: CompiledModel | None = None
         self._snapshot: Snapshot | None = None
         self._owners: Indices | None = None
         self._stale = True
 
-    def refresh(self) -> bool:
-        """Whether the parameters have changed since the last snapshot."""
-        if self._compiled is not None and self._parameters.changed():
+    def refresh(self, changed: Set[int]) -> bool:
+        if self._compiled is not None and not self._parameter_ids.isdisjoint(changed):
             self._stale = True
         return self._stale
 
@@ -67,7 +66,7 @@ class ConicModel:
         if not self._auxiliary:
             return {}
         columns = self._auxiliary_columns
-        values = Layout(self._auxiliary).split(np.where(columns >= 0, z[columns], 0.0))
+        values = VariableLayout(self._auxiliary).split(np.where(columns >= 0, z[columns], 0.0))
         return {v.id: value for v, value in zip(self._auxiliary, values, strict=True)}
 
     def owners(self) -> Indices:
@@ -111,8 +110,8 @@ class ConicModel:
         parts = [*self._constraints, *([] if self._g is None else [self._g])]
         variables, parameters, _ = leaves([*self._layout.variables, *parts])
         self._auxiliary = variables[len(self._layout.variables) :]
-        self._parameters = ParameterWatch(parameters)
-        self._parameters.changed()
+        self._parameter_ids = {parameter.id for parameter in parameters}
+        require_values(parameters)
         self._compiled = CompiledModel(variables, self._g, self._constraints)
         return self._compiled
 

@@ -24,24 +24,30 @@ def stored_value(parameter: cp.Parameter) -> Any:
     return np.asarray(value) if isinstance(value, int | float) else value
 
 
+def require_values(parameters: Iterable[cp.Parameter]) -> None:
+    for parameter in parameters:
+        value = stored_value(parameter)
+        if value is None:
+            raise ModelError(f"The parameter {parameter.name()} has no value.")
+        if np.isnan(value.data if sp.issparse(value) else value).any():
+            raise ModelError(f"The parameter {parameter.name()} holds NaN.")
+
+
 class ParameterWatch:
     def __init__(self, parts: Iterable[Any]) -> None:
         self.parameters = parameters_of(parts)
-        self._seen: list[bytes] | None = None
+        self._seen: dict[int, bytes] = {}
 
-    def changed(self) -> bool:
-        """Whether any value differs from the last call's. Raises if one is missing or NaN."""
-        values = [stored_value(parameter) for parameter in self.parameters]
-        seen = [_fingerprint(value) for value in values]
-        if seen == self._seen:
-            return False
-        for parameter, value in zip(self.parameters, values, strict=True):
-            if value is None:
-                raise ModelError(f"The parameter {parameter.name()} has no value.")
-            if np.isnan(value.data if sp.issparse(value) else value).any():
-                raise ModelError(f"The parameter {parameter.name()} holds NaN.")
+    def changed(self) -> set[int]:
+        """The ids of the parameters whose values differ from the last call's: at first, all.
+
+        Raises, and remembers nothing, if a value is missing or NaN.
+        """
+        seen = {each.id: _fingerprint(stored_value(each)) for each in self.parameters}
+        changed = [each for each in self.parameters if seen[each.id] != self._seen.get(each.id)]
+        require_values(changed)
         self._seen = seen
-        return True
+        return {each.id for each in changed}
 
 
 def _fingerprint(value: Any) -> bytes:

@@ -21,6 +21,7 @@ import numpy as np
 from mvi_cvx._cvxpy.expression import CompiledGraph, graph
 from mvi_cvx._cvxpy.expression.derivatives import gradient
 from mvi_cvx._cvxpy.expression.graph import Node
+from mvi_cvx._cvxpy.layout import VariableLayout
 from mvi_cvx._cvxpy.payoffs.rows import ConstraintRows, bounds_of, rows_of
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._errors import ModelError
@@ -30,7 +31,6 @@ from mvi_cvx._games.loss import Loss
 from mvi_cvx._games.player import label
 from mvi_cvx._games.states import States
 from mvi_cvx._games.unknowns import Unknowns, total
-from mvi_cvx._layout import Layout
 from mvi_cvx._types import Mask
 
 
@@ -86,7 +86,7 @@ class Conditions:
             self._add_stationarity(loss)
         if self.equations is not None:
             self._spread(unknowns.term(1, self.equations).node, self._state_nodes)
-        self.layout = Layout(unknowns.variables)
+        self.layout = VariableLayout(unknowns.variables)
         self.width = unknowns.width
         self.kinked_terms = [term for loss in self.losses for term in loss.kinked_terms]
 

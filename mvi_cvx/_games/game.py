@@ -9,6 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from mvi_cvx._cvxpy.layout import VariableLayout
 from mvi_cvx._cvxpy.parameters import parameters_of, stored_value
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._cvxpy.values import store_dual, store_value
@@ -22,7 +23,6 @@ from mvi_cvx._games.refusals import refuse_nonconvex
 from mvi_cvx._games.result import BestResponse, GameResult, result_fields
 from mvi_cvx._games.settle import Objection, Verdict, equilibrium_to_differentiate, settle
 from mvi_cvx._games.stationary import StationaryPoints
-from mvi_cvx._layout import Layout
 from mvi_cvx._result import Progress, Result
 from mvi_cvx._runtime.collector import uncollected
 from mvi_cvx._solve.options import Options
@@ -134,7 +134,9 @@ class Game(Sweepable):
             )
             gain = loss.sign * (payoffs[loss.index] - payoff)
             gain = np.inf if np.isnan(gain) and np.isfinite(payoff) else float(max(0.0, gain))
-            found.append(BestResponse(Layout(loss.player.x).unflatten(choice), payoff, gain))
+            found.append(
+                BestResponse(VariableLayout(loss.player.x).unflatten(choice), payoff, gain)
+            )
         return tuple(found)
 
     def sensitivity(self, parameter: cp.Parameter, of: cp.Variable | None = None) -> Point:
@@ -190,7 +192,9 @@ class Game(Sweepable):
         """The choices, states and prices, with NaN for those that are left out."""
         declared = self._declared
         whole = isinstance(point, list | tuple) and len(point) == len(declared.variables)
-        flat = Layout(declared.variables if whole else declared.choices).flatten(point, name)
+        flat = VariableLayout(declared.variables if whole else declared.choices).flatten(
+            point, name
+        )
         if not np.isfinite(flat).all():
             raise ModelError(f"{name} holds NaN or inf.")
         return np.concatenate([flat, np.full(self._conditions.declared_width - flat.size, np.nan)])
@@ -220,7 +224,11 @@ class Game(Sweepable):
         x = tuple(result.x)
         choices, states = len(declared.choices), len(declared.choices) + len(declared.states)
         prices = x[states : len(declared.variables)]
-        rows = Layout([cp.Variable(each.shape) for each in declared.clearing]) if prices else None
+        rows = (
+            VariableLayout([cp.Variable(each.shape) for each in declared.clearing])
+            if prices
+            else None
+        )
         constraints = [*(each.constraint for each in conditions.listed), *declared.clearing]
         fields = result_fields(result)
         fields.update(x=x[:choices], multipliers=tuple(multipliers))

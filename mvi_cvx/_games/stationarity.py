@@ -4,21 +4,21 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import cvxpy as cp
 
 from mvi_cvx._check.certificate import Place
 from mvi_cvx._cvxpy.declaration import Declaration
 from mvi_cvx._cvxpy.expression import CompiledGraph
+from mvi_cvx._cvxpy.operator import ExpressionOperator
 from mvi_cvx._cvxpy.payoffs.terms import summed
 from mvi_cvx._errors import ModelError, SensitivityError
-from mvi_cvx._operator.expression import ExpressionOperator
 from mvi_cvx._problem import OperatorLike, Problem
 from mvi_cvx._result import Result
 from mvi_cvx._solve.options import Options
 from mvi_cvx._solve.wording import Wording
-from mvi_cvx._types import Point, PointLike
+from mvi_cvx._types import Point
 from mvi_cvx.methods._base import MethodLike
 
 # Those who declare a game or a market write no T, g or C. These phrases bypass the `Wording`.
@@ -51,13 +51,14 @@ class _NamedWording(Wording):
 
     def __init__(self, declared: Declaration, names: Names) -> None:
         super().__init__(declared)
+        self._constraints = declared.constraints
         self._names, self.no_solution = names, names.no_solution
 
     def entry(self, index: int) -> str:
         return self._names.entry(index)
 
     def constraint(self, index: int) -> str:
-        return self._names.constraint(self._declared.constraints[index])
+        return self._names.constraint(self._constraints[index])
 
     def not_monotone(self, inner: float) -> str:
         return (
@@ -91,7 +92,7 @@ class NamedProblem(Problem):
             return super().sensitivity(parameter)
 
     def _solve(
-        self, method: MethodLike, x0: PointLike | None, options: Options, verbose: bool
+        self, method: MethodLike, x0: Any, options: Options, verbose: bool, search: Any = None
     ) -> Result:
         with _reworded_errors(self._wording.constraint):
             result = super()._solve(method, x0, options, verbose)

@@ -1,15 +1,12 @@
 """T x = M x + q."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from mvi_cvx._affine import Affine
-from mvi_cvx._cvxpy.inputs import is_expression
-from mvi_cvx._cvxpy.numeric import constant_value
-from mvi_cvx._cvxpy.parameters import ParameterWatch
-from mvi_cvx._cvxpy.walk import leaves
 from mvi_cvx._errors import ModelError
 from mvi_cvx._layout import Layout
 from mvi_cvx._linalg import same_matrix
@@ -21,23 +18,16 @@ from mvi_cvx._types import Array, Matrix
 class AffineOperator(Operator):
     affine = True
 
-    def __init__(self, T: Affine, layout: Layout) -> None:
-        self._T, self._layout = T, layout
-        M: Matrix = T.M
-        q: Matrix = T.q
+    def __init__(
+        self, layout: Layout, M: Matrix, q: Matrix, read: Callable[[], tuple[Matrix, Matrix]]
+    ) -> None:
+        """`read` returns the present M and q. Those given here show only their shapes and kinds."""
+        self._layout, self._read = layout, read
         self.may_be_matrix_free = isinstance(M, LinearOperator) and not _is_low_rank(M)
-        symbolic = {k: part for k, part in (("M", M), ("q", q)) if is_expression(part)}
-        for name, part in symbolic.items():
-            if leaves([part]).variables:
-                raise ModelError(f"Affine's {name} holds a variable; give T as an expression.")
-        self._parameters = ParameterWatch(symbolic.values())
-        self._M = self._matrix(sp.csr_array(M.shape or (1, 1)) if "M" in symbolic else M)
-        self._q = self._offset(np.zeros(q.shape) if "q" in symbolic else q)
-        self._owns_M = False
+        self._M, self._q, self._owns_M = self._matrix(M), self._offset(q), False
 
     def refresh(self) -> None:
-        self._parameters.changed()
-        M, q = (constant_value(p) if is_expression(p) else p for p in (self._T.M, self._T.q))
+        M, q = self._read()
         self._q, M = self._offset(q), self._matrix(M)
         # Our copy keeps its identity while the user's matrix, which may change in place, equals it.
         if self.may_be_matrix_free:
@@ -68,7 +58,7 @@ class AffineOperator(Operator):
 
     def _offset(self, q: Matrix) -> Array:
         layout = self._layout
-        if not layout.single and isinstance(q, list | tuple) and len(q) == len(layout.variables):
+        if not layout.single and isinstance(q, list | tuple) and len(q) == len(layout.shapes):
             q = layout.flatten(q, "T's q")
         elif sp.issparse(q):
             # SciPy's matrices, and its older arrays, have no vectors but rows and columns.

@@ -58,7 +58,7 @@ class FunctionOperator(Operator):
                     return np.full(x.size, np.nan)
                 value = [np.real(part) for part in parts] if parts is value else np.real(value)
         self._worked_at = x
-        if len(self._layout.variables) == 1 and not isinstance(value, list | tuple):
+        if len(self._layout.shapes) == 1 and not isinstance(value, list | tuple):
             value = value if self._layout.single else [value]
         return self._layout.flatten(value, "T(x)")
 

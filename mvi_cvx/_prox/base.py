@@ -1,12 +1,10 @@
 """What the solver needs from a prox, whichever way it is computed."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any
+from collections.abc import Set
+from typing import Any
 
 from mvi_cvx._types import Array, Indices, Step
-
-if TYPE_CHECKING:
-    from mvi_cvx._prox.conic import ConicProx
 
 
 class FlatProx(ABC):
@@ -30,8 +28,8 @@ class FlatProx(ABC):
         """
 
     @abstractmethod
-    def refresh(self) -> None:
-        """Read the parameters' current values. Cheap when none has changed."""
+    def refresh(self, changed: Set[int]) -> None:
+        """Read again whatever holds a parameter whose id is in `changed`."""
 
     @abstractmethod
     def admissible(self, step: Array) -> Array:
@@ -41,8 +39,8 @@ class FlatProx(ABC):
     def multipliers(self, v: Array, step: Step) -> dict[int, Any]:
         """Each constraint's multiplier at the prox of `v`, by id, as its `.dual_value` would be."""
 
-    def conic_part(self) -> "tuple[ConicProx, Indices] | None":
-        """The prox of the entries that take the conic path, and those entries."""
+    def conic_part(self) -> tuple[Any, Indices] | None:
+        """The `ConicProx` of the entries that take the conic path, and those entries."""
         return None
 
     def auxiliary(self, v: Array, step: Step) -> dict[int, Array]:

@@ -1,27 +1,25 @@
-"""The prox of any CVXPY model, from its compiled cones.
+"""The prox of any model, from its compiled cones.
 
 A call tries, in order: the affine piece of the last calls, Newton steps from the last answer
 with the kept factorisation, and a cold solve. Whatever answers has met the KKT conditions.
 """
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from mvi_cvx._cvxpy.model import ATTRIBUTES, SHARED, ConicModel, G
-from mvi_cvx._cvxpy.walk import Constraint, Expression
 from mvi_cvx._errors import EmptySetError, ProxError
 from mvi_cvx._kkt.feasibility import conflict, separation
 from mvi_cvx._kkt.measures import Measures
 from mvi_cvx._kkt.newton import ACCURATE, LAST_RESORT
 from mvi_cvx._kkt.scaled import PrimalDual, ScaledProgram
 from mvi_cvx._kkt.system import KKTPoint
-from mvi_cvx._layout import Layout
 from mvi_cvx._prox.affine_piece import AffinePiece, build_piece, piece_cost
 from mvi_cvx._prox.base import FlatProx
+from mvi_cvx._prox.cone_source import ATTRIBUTES, SHARED, ConeSource, G
 from mvi_cvx._prox.subproblem import SMALLEST, ProxSystem, solve_cold
 from mvi_cvx._types import Array, Indices, Step
 
@@ -50,15 +48,8 @@ class ConicProx(FlatProx):
     kind = "conic"
     reason = "conic: closed_form=False"
 
-    def __init__(
-        self,
-        layout: Layout,
-        g: Expression | None,
-        constraints: Sequence[Constraint],
-        coordinates: Indices | None = None,
-    ) -> None:
-        self.model = ConicModel(layout, g, constraints, coordinates)
-        self._constraints, self._is_projection = constraints, g is None
+    def __init__(self, model: ConeSource) -> None:
+        self.model, self._is_projection = model, not model.has_g
         # What the last cold solve could reach; a warm one is not asked for more.
         self._smallest, self._attainable = SMALLEST, ACCURATE
         self._tracks: dict[float | bytes, _Track] = {}
@@ -80,8 +71,8 @@ class ConicProx(FlatProx):
         with suppress(EmptySetError):
             _ = self.model.snapshot
 
-    def refresh(self) -> None:
-        if self.model.refresh():
+    def refresh(self, changed: Set[int]) -> None:
+        if self.model.refresh(changed):
             for track in self._tracks.values():
                 track.pieces.clear()
 
@@ -115,7 +106,7 @@ class ConicProx(FlatProx):
     def owner(self, row: int) -> tuple[int | None, str]:
         """The id of the constraint behind a row, or else what to call its source."""
         owner = int(self.model.owners()[row])
-        return (self._constraints[owner].id, "") if owner >= 0 else (None, _SOURCES[owner])
+        return (self.model.constraint_ids[owner], "") if owner >= 0 else (None, _SOURCES[owner])
 
     def conflict(self, error: EmptySetError) -> tuple[list[int], str] | None:
         """The ids of a few constraints that make C empty, and what else takes part."""
@@ -130,7 +121,7 @@ class ConicProx(FlatProx):
             if weights is None:
                 return None
             found = conflict(snapshot, owners, weights, always=SHARED)
-        ids = [self._constraints[owner].id for owner in found if owner >= 0]
+        ids = [self.model.constraint_ids[owner] for owner in found if owner >= 0]
         others = [_DOMAINS[owner] for owner in found if owner in _DOMAINS]
         return (ids, " and ".join(others)) if ids or others else None
 

@@ -1,6 +1,6 @@
 """The user's own prox."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,7 @@ class UserProx(FlatProx):
             raise ProxError("Your prox returned NaN or inf.")
         return point
 
-    def refresh(self) -> None:
+    def refresh(self, changed: Set[int]) -> None:
         """It reads any parameters itself."""
 
     def admissible(self, step: Array) -> Array:

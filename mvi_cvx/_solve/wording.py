@@ -8,7 +8,7 @@ import numpy as np
 
 from mvi_cvx._check.certificate import Errors, Place, RowErrors
 from mvi_cvx._check.report import Check, WorstError
-from mvi_cvx._cvxpy.declaration import Declaration
+from mvi_cvx._model.declared import Declared
 from mvi_cvx._solve.termination import Cause, Termination
 from mvi_cvx._types import Array
 
@@ -36,7 +36,7 @@ class Wording:
         "constraints. Test the prox with verify_prox."
     )
 
-    def __init__(self, declared: Declaration) -> None:
+    def __init__(self, declared: Declared) -> None:
         self._declared = declared
 
     def entry(self, index: int) -> str:

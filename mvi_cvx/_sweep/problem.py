@@ -8,10 +8,11 @@ import cvxpy as cp
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from mvi_cvx._affine import Affine
 from mvi_cvx._copies.captured import cvxpy_objects
 from mvi_cvx._cvxpy.declaration import Declaration
 from mvi_cvx._cvxpy.parameters import parameters_of
-from mvi_cvx._operator import Affine, Operator
+from mvi_cvx._operator import Operator
 from mvi_cvx._prox.base import FlatProx
 from mvi_cvx._sweep.sweepable import Sweepable
 from mvi_cvx._types import Array, Point
@@ -38,7 +39,7 @@ class SweepableProblem(Sweepable):
     def _visible_parameters(self) -> list[cp.Parameter]:
         parts = () if callable(self._T) else cvxpy_objects(self._T)
         in_operator = (part for part in parts if isinstance(part, cp.Parameter))
-        return parameters_of([*in_operator, *self._declared.parameters.parameters])
+        return parameters_of([*in_operator, *self._declared.parameters])
 
     @property
     def _has_functions(self) -> bool:

@@ -9,10 +9,11 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from mvi_cvx._cvxpy.build import build_prox
 from mvi_cvx._cvxpy.declaration import Declaration
+from mvi_cvx._cvxpy.parameters import require_values
 from mvi_cvx._cvxpy.structure import is_symmetric
 from mvi_cvx._errors import ModelError, ProxError
-from mvi_cvx._prox.build import build_prox
 from mvi_cvx._types import Array, PointLike
 from mvi_cvx._verify.report import ProxReport
 from mvi_cvx._verify.search import Search, magnitudes
@@ -53,7 +54,7 @@ def verify_prox(
     if not isinstance(trials, Integral) or trials < 1:
         raise ValueError(f"trials must be a positive integer, not {trials!r}.")
     model = Declaration(x, g, constraints)
-    model.parameters.changed()  # Refuses a parameter with no value.
+    require_values(model.parameters)
     data = magnitudes([*model.parts, *model.layout.variables])
     floor = max(_SHARE_OF_LARGEST * data[-1], _SHARE_OF_TYPICAL * data[(data.size - 1) // 2])
     judge = _Comparer(candidate, model, floor)

@@ -9,8 +9,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from mvi_cvx._cvxpy.layout import VariableLayout
 from mvi_cvx._errors import ModelError
-from mvi_cvx._layout import Layout
 from mvi_cvx._types import Array, Indices
 from mvi_cvx.markets._demand import Demand, FixedDemand
 from mvi_cvx.markets._numbers import as_expression
@@ -50,7 +50,7 @@ class Network:
         self.totals = self._sums(self.region_of, "totals", lift=True)
         curved = any(callable(firm.cost) for firm in firms)
         self.outputs = self._sums(self.firm_of, "outputs", lift=curved)
-        self.layout = Layout([self.sales, *(variable for variable, _ in self.lifted)])
+        self.layout = VariableLayout([self.sales, *(variable for variable, _ in self.lifted)])
 
         self.limited = [index for index, firm in enumerate(firms) if firm.capacity is not None]
         capacities = [firm.capacity for firm in firms if firm.capacity is not None]

@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.sparse.linalg import aslinearoperator
 
-from mvi_cvx._layout import Layout
-from mvi_cvx._operator import build_operator
-from mvi_cvx._prox.build import build_prox
+from mvi_cvx._cvxpy.build import build_prox
+from mvi_cvx._cvxpy.layout import VariableLayout
+from mvi_cvx._cvxpy.operator import build_operator
 from mvi_cvx._solve.auto import extrapolated
 from mvi_cvx._solve.auto.accelerated import accelerated_steps, ripcm_steps
 from mvi_cvx._solve.auto.jacobians import natural_steps
@@ -20,9 +20,9 @@ from mvi_cvx._solve.oracle import CountingOracle, Model
 
 def run(steps, x, T, limit, goal=1e-8, constraints=()):
     """The candidates up to the first with a natural residual below `goal`; None if none has."""
-    layout = Layout(x)
+    layout = VariableLayout(x)
     model = Model(None, build_operator(T, layout), build_prox(layout, None, constraints), None)
-    model.refresh()
+    model.operator.refresh()
     oracle, seen = CountingOracle(model), []
     for candidate in islice(steps(oracle, np.zeros(layout.size)), limit):
         assert oracle.came_from_prox(candidate.x)

@@ -13,11 +13,11 @@ from mvi_cvx._cvxpy.as_written.nudge import nudge
 from mvi_cvx._cvxpy.as_written.taped import Taped
 from mvi_cvx._cvxpy.as_written.violations import Violations
 from mvi_cvx._cvxpy.expression.lowering import Lowering, input_nodes
+from mvi_cvx._cvxpy.layout import VariableLayout
 from mvi_cvx._cvxpy.numeric import dense
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._cvxpy.walk import leaves_among, walk
 from mvi_cvx._errors import ModelError
-from mvi_cvx._layout import Layout
 from mvi_cvx._types import Array, Indices
 
 _EPS = np.finfo(float).eps
@@ -44,7 +44,7 @@ class Evaluation(NamedTuple):
 
 class AsWritten:
     def __init__(
-        self, layout: Layout, g: cp.Expression | None, constraints: Sequence[cp.Constraint]
+        self, layout: VariableLayout, g: cp.Expression | None, constraints: Sequence[cp.Constraint]
     ) -> None:
         self._layout, self._count = layout, len(constraints)
         of_g = [] if g is None else [g]
@@ -56,7 +56,7 @@ class AsWritten:
         self._violations = Violations(self._constraints)
         self._outputs = [*self._violations.expressions, *of_g]
         self._evaluator = Evaluator(self._outputs)
-        self._everything = Layout(leaves_among(self._parts).variables)
+        self._everything = VariableLayout(leaves_among(self._parts).variables)
         self._evaluations = 0
         self._taped: Taped | None = None
 

@@ -5,12 +5,14 @@ import scipy.sparse as sp
 
 from mvi_cvx._cvxpy.as_written.evaluator import Shortfall
 from mvi_cvx._cvxpy.expression import CompiledMap
+from mvi_cvx._cvxpy.layout import VariableLayout
 from mvi_cvx._cvxpy.structure import free_entries
-from mvi_cvx._layout import Layout
 from mvi_cvx._types import Array
 
 
-def nudge(layout: Layout, point: Array, shortfalls: list[Shortfall], margin: float) -> Array:
+def nudge(
+    layout: VariableLayout, point: Array, shortfalls: list[Shortfall], margin: float
+) -> Array:
     """The mean of the least moves that would each mend one entry of an argument.
 
     They aim `margin` times the argument's terms inside the domain.

@@ -9,7 +9,6 @@ CVXPY's own compiler is not used. It rounds exponents, keeps stale values of som
 recurses, and needs memory that is quadratic in a parameter's length.
 """
 
-from mvi_cvx._cvxpy.conic.form import ATTRIBUTES, SHARED, G
 from mvi_cvx._cvxpy.conic.program import CompiledModel
 
-__all__ = ["ATTRIBUTES", "SHARED", "CompiledModel", "G"]
+__all__ = ["CompiledModel"]

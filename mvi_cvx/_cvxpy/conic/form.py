@@ -11,11 +11,8 @@ from mvi_cvx._cvxpy.expression import graph
 from mvi_cvx._cvxpy.expression.graph import Node, Operand
 from mvi_cvx._cvxpy.expression.source import Source
 from mvi_cvx._kkt.program import ConeSizes
+from mvi_cvx._prox.cone_source import ATTRIBUTES
 from mvi_cvx._types import Array, Indices, Matrix
-
-#: The owners of rows that come from no one constraint: from g, from a variable's attributes, or
-#: from a subexpression that several parts of the model hold.
-G, ATTRIBUTES, SHARED = -1, -2, -3
 
 Cone: TypeAlias = Literal["zero", "nonneg", "second_order", "semidefinite", "exponential", "power"]
 

@@ -6,7 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from mvi_cvx._cvxpy.conic.form import SHARED, Form, G
+from mvi_cvx._cvxpy.conic.form import Form
 from mvi_cvx._cvxpy.conic.lowering import ConicLowering, ObjectiveLowering
 from mvi_cvx._cvxpy.conic.objective import Objective
 from mvi_cvx._cvxpy.conic.rows import FormRows
@@ -14,6 +14,7 @@ from mvi_cvx._cvxpy.conic.variables import declare
 from mvi_cvx._cvxpy.parameters import ParameterWatch
 from mvi_cvx._cvxpy.walk import children, walk
 from mvi_cvx._kkt.program import ConeProgram
+from mvi_cvx._prox.cone_source import SHARED, G
 from mvi_cvx._runtime.collector import uncollected
 from mvi_cvx._types import Array, Indices
 
@@ -53,7 +54,7 @@ class CompiledModel:
     def program(self) -> ConeProgram:
         """The data at the parameters' current values. An unchanged matrix keeps its identity."""
         # It stays outdated if the new values are refused.
-        self._outdated |= self._built_in.changed()
+        self._outdated |= bool(self._built_in.changed())
         if self._outdated:
             self._build()
         rows = self._rows

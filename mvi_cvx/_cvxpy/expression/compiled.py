@@ -11,8 +11,8 @@ from mvi_cvx._cvxpy.expression import graph
 from mvi_cvx._cvxpy.expression.jacobian import Jacobian
 from mvi_cvx._cvxpy.expression.lowering import Lowering, input_nodes
 from mvi_cvx._cvxpy.expression.tape import Tape
+from mvi_cvx._cvxpy.layout import VariableLayout
 from mvi_cvx._cvxpy.parameters import stored_value
-from mvi_cvx._layout import Layout
 from mvi_cvx._types import Array, Matrix
 
 
@@ -107,6 +107,6 @@ class CompiledGraph:
 class CompiledMap(CompiledGraph):
     """CVXPY expressions, each row-major and end to end, as a function of a layout's flat vector."""
 
-    def __init__(self, expressions: Sequence[cp.Expression], layout: Layout) -> None:
+    def __init__(self, expressions: Sequence[cp.Expression], layout: VariableLayout) -> None:
         lower = Lowering(input_nodes(layout))
         super().__init__([lower(expression) for expression in expressions], layout.size)

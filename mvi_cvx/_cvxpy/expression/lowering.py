@@ -9,10 +9,10 @@ from mvi_cvx._cvxpy.expression import atoms, graph, matrix_atoms
 from mvi_cvx._cvxpy.expression.combinations import combination_in
 from mvi_cvx._cvxpy.expression.graph import Node
 from mvi_cvx._cvxpy.expression.source import Source
+from mvi_cvx._cvxpy.layout import VariableLayout
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._cvxpy.walk import children, kind_of, walk
 from mvi_cvx._errors import ModelError
-from mvi_cvx._layout import Layout
 from mvi_cvx._types import Indices
 
 _RULES = atoms.RULES | matrix_atoms.RULES
@@ -22,7 +22,7 @@ _LONG_SUM = 16
 _VARIABLE, _PARAMETER = 1, 2
 
 
-def input_nodes(layout: Layout) -> dict[int, Node]:
+def input_nodes(layout: VariableLayout) -> dict[int, Node]:
     """An input node for each variable, by the variable's id."""
     return {
         variable.id: graph.variable(where.start, variable.size, bit)

@@ -14,6 +14,7 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.constraints import SOC
 
 from mvi_cvx._cvxpy.curvature import prepare
+from mvi_cvx._cvxpy.layout import VariableLayout
 from mvi_cvx._cvxpy.numeric import constant_value, dense
 from mvi_cvx._cvxpy.parameters import parameters_of
 from mvi_cvx._cvxpy.reading import sets
@@ -22,7 +23,6 @@ from mvi_cvx._cvxpy.reading.terms import read_term
 from mvi_cvx._cvxpy.structure import is_symmetric
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._cvxpy.walk import children, leaves_among, walk
-from mvi_cvx._layout import Layout
 from mvi_cvx._prox.closed_form.pieces import NoClosedForm, Piece
 from mvi_cvx._types import Array
 
@@ -49,6 +49,10 @@ class Item:
         except NoClosedForm as obstacle:
             self.pieces, self.obstacle = [], str(obstacle)
 
+    @property
+    def constraint_id(self) -> int:
+        return self.source.id
+
     def dual_value(self, multipliers: Array) -> Any:
         """A constraint's part of the flat vector of all multipliers, shaped as CVXPY shapes it."""
         constraint, own = self.source, multipliers[self.first_slot :]
@@ -66,7 +70,7 @@ class Item:
         return describe(self.source)
 
 
-def itemise(layout: Layout, g: Any, constraints: Sequence[Any]) -> tuple[list[Item], int]:
+def itemise(layout: VariableLayout, g: Any, constraints: Sequence[Any]) -> tuple[list[Item], int]:
     """The items, not yet read, and the number of multiplier slots."""
     terms = [] if g is None else _summands(g)
     items = [Item(term, partial(read_term, term=term), "term") for term in terms]
@@ -89,6 +93,12 @@ def total(terms: Sequence[Any]) -> Any:
     """The sum of some terms, in time linear in their number; None for none."""
     terms = [Sum(term) if term.shape else term for term in terms]
     return AddExpression(terms) if len(terms) > 1 else next(iter(terms), None)
+
+
+def parts_of(items: Sequence[Item]) -> tuple[Any, tuple[cp.Constraint, ...]]:
+    """The g and the constraints that some items make up."""
+    g = total([item.source for item in items if item.role == "term"])
+    return g, tuple(item.source for item in items if item.role == "constraint")
 
 
 def _says_something(piece: Piece) -> bool:

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from mvi_cvx._cvxpy.layout import VariableLayout
 from mvi_cvx._cvxpy.reading.affine import AffineMap, Entries, added, chained
 from mvi_cvx._cvxpy.reading.constants import Constants, real
 from mvi_cvx._cvxpy.reading.patterns import product_pattern, sum_pattern
 from mvi_cvx._cvxpy.walk import children, kind_of, walk
-from mvi_cvx._layout import Layout
 from mvi_cvx._prox.closed_form.arrays import distinct, has_repeats, is_uniform
 from mvi_cvx._prox.closed_form.pieces import NoClosedForm
 from mvi_cvx._types import Array, Indices
@@ -41,7 +41,7 @@ class Use(NamedTuple):
 class Reader:
     """Reads expressions at the parameters' current values; make a new one when they change."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: VariableLayout) -> None:
         self._size = layout.size
         self._starts = {
             variable.id: where.start

@@ -1,14 +1,14 @@
 """Reading an atom's argument as a new unknown, so that any affine argument will do."""
 
+from mvi_cvx._cvxpy.layout import VariableLayout
 from mvi_cvx._cvxpy.reading.affine import AffineMap, Entries
 from mvi_cvx._cvxpy.reading.items import Item
 from mvi_cvx._cvxpy.reading.reader import Reader
-from mvi_cvx._layout import Layout
 from mvi_cvx._prox.closed_form.split.slacks import Slacks
 
 
 class SlackReader(Reader):
-    def __init__(self, layout: Layout, slacks: Slacks) -> None:
+    def __init__(self, layout: VariableLayout, slacks: Slacks) -> None:
         super().__init__(layout)
         self._slacks = slacks
         self._lifting: Item | None = None

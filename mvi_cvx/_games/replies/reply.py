@@ -7,6 +7,7 @@ import numpy as np
 
 from mvi_cvx._cvxpy.expression import CompiledGraph, graph
 from mvi_cvx._cvxpy.expression.derivatives import gradient
+from mvi_cvx._cvxpy.layout import VariableLayout
 from mvi_cvx._cvxpy.payoffs.fixing import Fixing, Values
 from mvi_cvx._cvxpy.payoffs.rows import ConstraintRows, copy_of, has_structure, plain_rows, rows_of
 from mvi_cvx._cvxpy.payoffs.terms import summed
@@ -16,7 +17,6 @@ from mvi_cvx._games.loss import Loss
 from mvi_cvx._games.player import Player
 from mvi_cvx._games.states import States
 from mvi_cvx._games.unknowns import Unknowns
-from mvi_cvx._layout import Layout
 from mvi_cvx._linalg import as_array
 from mvi_cvx._types import Array, Mask, Matrix
 
@@ -37,7 +37,7 @@ class Reply:
         self.size, self._tolerance = loss.size, tolerance
         conditions.limits.refresh()
         self.low, self.high = (end[loss.where] for end in conditions.limits.box())
-        self.layout = Layout([copy_of(variable) for variable in loss.player.variables])
+        self.layout = VariableLayout([copy_of(variable) for variable in loss.player.variables])
         states = conditions.declared.states if loss.costate is not None else {}
         self._states = [cp.Variable(state.shape) for state in states]
         self._own, copies = Unknowns(), [*self.layout.variables, *self._states]

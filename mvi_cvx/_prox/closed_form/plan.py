@@ -1,23 +1,24 @@
 """Which items get which closed form, and which are left for the conic path."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from mvi_cvx._cvxpy.reading.items import Item
-from mvi_cvx._cvxpy.reading.reader import Reader
 from mvi_cvx._prox.closed_form import pieces
 from mvi_cvx._prox.closed_form.arrays import distinct
 from mvi_cvx._prox.closed_form.coupled import first_match
 from mvi_cvx._prox.closed_form.coupled.form import CoupledBlock, CoupledForm, FactorCache
+from mvi_cvx._prox.closed_form.item import ReadItem
 from mvi_cvx._prox.closed_form.pieces import Coupling, NoClosedForm
 from mvi_cvx._prox.closed_form.separable.profile import Profile
 from mvi_cvx._types import Indices
 
-Obstacles: TypeAlias = dict[Item, str | Item]
+Obstacles: TypeAlias = dict[ReadItem, str | ReadItem]
+#: The columns that an item mentions. An auxiliary variable counts as a negative one.
+Support: TypeAlias = Callable[[Any], Indices]
 
 # A reason lists this many, to stay on a few lines.
 _MOST_CAUSES = 3
@@ -31,8 +32,8 @@ class ProxPlan:
 
     profile: Profile
     forms: list[CoupledForm]
-    closed: list[Item]
-    rest: list[Item]
+    closed: list[ReadItem]
+    rest: list[ReadItem]
     #: The coordinates of `rest`, sorted.
     coordinates: Indices
     #: Why each of the items that forced the conic path has no closed form.
@@ -90,13 +91,15 @@ class ProxPlan:
         return list(dict.fromkeys(names))
 
 
-def make_plan(size: int, items: list[Item], reader: Reader, factors: FactorCache) -> ProxPlan:
+def make_plan(
+    size: int, items: Sequence[ReadItem], support: Support, factors: FactorCache
+) -> ProxPlan:
     obstacles: Obstacles = {item: item.obstacle for item in items if item.obstacle}
-    rest: list[Item] = []
+    rest: list[ReadItem] = []
     coordinates = np.empty(0, dtype=np.intp)
     while True:
         if obstacles:
-            rest, coordinates = _entangled(size, items, obstacles, reader)
+            rest, coordinates = _entangled(size, items, obstacles, support)
         if coordinates.size == size:
             return ProxPlan(Profile(size, ()), [], [], rest, coordinates, obstacles)
         left = set(rest)
@@ -111,7 +114,7 @@ def make_plan(size: int, items: list[Item], reader: Reader, factors: FactorCache
 
 
 def _apply_rules(
-    items: list[Item], profile: Profile, factors: FactorCache
+    items: list[ReadItem], profile: Profile, factors: FactorCache
 ) -> tuple[list[CoupledForm], Obstacles]:
     failures: Obstacles = {}
     if profile.crowded.any():
@@ -167,12 +170,12 @@ def _components(supports: Sequence[Indices]) -> list[int]:
 
 
 def _entangled(
-    size: int, items: list[Item], obstacles: Obstacles, reader: Reader
-) -> tuple[list[Item], Indices]:
+    size: int, items: Sequence[ReadItem], obstacles: Obstacles, support: Support
+) -> tuple[list[ReadItem], Indices]:
     """The items that share entries, directly or not, with one that has no closed form."""
     # Both paths read a variable's bounds for themselves, so those tie nothing together.
     linking = [item for item in items if item.role != "entries" or item in obstacles]
-    supports = [reader.support(item.source) for item in linking]
+    supports = [support(item) for item in linking]
     labels = _components(supports)
     spoilt = {label for item, label in zip(linking, labels, strict=True) if item in obstacles}
     chosen = [k for k, label in enumerate(labels) if label in spoilt]
@@ -182,5 +185,5 @@ def _entangled(
     # A few entries that nothing touches, such as a corner of an image, are not worth two paths.
     # And the conic path needs a coordinate to work on.
     if taken.all() or not taken.any() or (len(chosen) == len(linking) and taken.mean() > _MOSTLY):
-        return items, np.arange(size)
+        return list(items), np.arange(size)
     return [linking[k] for k in chosen], np.flatnonzero(taken)

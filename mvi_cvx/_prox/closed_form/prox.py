@@ -1,47 +1,41 @@
 """The prox that runs a plan, and plans again when a parameter changes."""
 
-from collections.abc import Sequence
+from collections.abc import Set
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from mvi_cvx._cvxpy.parameters import ParameterWatch, stored_value
-from mvi_cvx._cvxpy.reading.items import Item, itemise, readers_of_parameters, total
-from mvi_cvx._cvxpy.reading.reader import Reader
 from mvi_cvx._errors import EmptySetError
-from mvi_cvx._layout import Layout
 from mvi_cvx._prox.base import FlatProx
-from mvi_cvx._prox.closed_form.coupled.form import FactorCache
 from mvi_cvx._prox.closed_form.formula import ClosedForm
-from mvi_cvx._prox.closed_form.plan import ProxPlan, make_plan
+from mvi_cvx._prox.closed_form.plan import ProxPlan
 from mvi_cvx._prox.closed_form.separable.prox import step_at
-from mvi_cvx._prox.conic import ConicProx
 from mvi_cvx._types import Array, Indices, Step
 
-# A parameter seldom moves a model among more splits into closed and conic parts than this.
-_KEPT_FALLBACKS = 4
+
+class PlanSource(Protocol):
+    #: The number of entries of x, and of multipliers.
+    size: int
+    slots: int
+
+    def refresh(self, changed: Set[int]) -> bool:
+        """Note the ids of the parameters that have changed. True if the plan is out of date."""
+
+    def plan(self) -> tuple[ProxPlan, FlatProx | None]:
+        """The plan at the parameters' values, and the prox of the items that it leaves."""
 
 
 class PlannedProx(FlatProx):
-    """Closed forms on the blocks that have one, and the conic path on the rest."""
+    """Closed forms on the blocks that have one, and another prox on the rest."""
 
-    def __init__(self, layout: Layout, g: Any, constraints: Sequence[Any]) -> None:
-        self._layout = layout
-        self._items, self._slots = itemise(layout, g, constraints)
-        readers = readers_of_parameters(self._items)
-        self._watches = [(ParameterWatch([p]), items) for p, items in readers]
-        self._stale = dict.fromkeys(self._items)
-        self._factors = FactorCache()
-        self._fallbacks: dict[Any, FlatProx] = {}
-        # Parameters may get their values later; until then there is no plan.
-        self._planned = False
-        if all(stored_value(parameter) is not None for parameter, _ in readers):
-            self.refresh()
+    def __init__(self, source: PlanSource) -> None:
+        # Parameters may get their values later, so the first plan is made on demand.
+        self._source, self._planned = source, False
 
     @property
     def recognises_nothing(self) -> bool:
-        return self._planned and self._plan.coordinates.size == self._layout.size
+        return self._ready().coordinates.size == self._source.size
 
     @property
     def decomposes(self) -> bool:  # type: ignore[override]
@@ -51,7 +45,8 @@ class PlannedProx(FlatProx):
 
     @property
     def kind(self) -> str:  # type: ignore[override]
-        return "conic" if self._ready().rest else "closed_form"
+        self._ready()
+        return "closed_form" if self._rest is None else self._rest.kind
 
     @cached_property
     def reason(self) -> str:  # type: ignore[override]
@@ -59,21 +54,16 @@ class PlannedProx(FlatProx):
 
     @cached_property
     def groups(self) -> Indices:  # type: ignore[override]
-        labels = np.arange(self._layout.size)
+        labels = np.arange(self._source.size)
         for form in self._ready().forms:
             labels[form.columns] = form.columns[:, :1]
         if self._rest is not None:
-            labels[self._plan.coordinates] = self._layout.size + self._rest.groups
+            labels[self._plan.coordinates] = self._source.size + self._rest.groups
         return np.unique(labels, return_inverse=True)[1]
 
-    def refresh(self) -> None:
-        for watch, items in self._watches:
-            if watch.changed():
-                self._stale.update(dict.fromkeys(items))
-        if self._stale or not self._planned:
+    def refresh(self, changed: Set[int]) -> None:
+        if self._source.refresh(changed) or not self._planned:
             self._replan()
-        if self._rest is not None:
-            self._rest.refresh()
 
     def __call__(self, v: Array, step: Step) -> Array:
         u = self._checked()(v, step)
@@ -94,12 +84,13 @@ class PlannedProx(FlatProx):
         found = {} if self._rest is None else self._rest.multipliers(*self._rest_of(v, step))
         if not constraints:
             return found
-        flat = formula.multipliers(v, step, self._slots)
-        return found | {item.source.id: item.dual_value(flat) for item in constraints}
+        flat = formula.multipliers(v, step, self._source.slots)
+        return found | {item.constraint_id: item.dual_value(flat) for item in constraints}
 
-    def conic_part(self) -> tuple[ConicProx, Indices] | None:
+    def conic_part(self) -> tuple[Any, Indices] | None:
         coordinates = self._ready().coordinates
-        return (self._rest, coordinates) if isinstance(self._rest, ConicProx) else None
+        part = None if self._rest is None else self._rest.conic_part()
+        return None if part is None else (part[0], coordinates)
 
     def auxiliary(self, v: Array, step: Step) -> dict[int, Array]:
         self._ready()
@@ -112,40 +103,21 @@ class PlannedProx(FlatProx):
 
     def _ready(self) -> ProxPlan:
         if not self._planned:
-            self.refresh()
+            self._replan()
         return self._plan
 
     def _replan(self) -> None:
         self._planned = False
-        reader = Reader(self._layout)
         # Infinite bounds are ordinary data; the readers refuse any NaN that comes of them.
         with np.errstate(all="ignore"):
-            for item in self._stale:
-                item.read(reader)
-            plan = make_plan(self._layout.size, self._items, reader, self._factors)
+            plan, rest = self._source.plan()
             self._plan: ProxPlan = plan
+            self._rest: FlatProx | None = rest
             self._formula: ClosedForm = ClosedForm(plan.profile, plan.forms)
             self._emptiness: str = plan.emptiness()
-        self._rest: FlatProx | None = (
-            self._fallback_for(plan.rest, plan.coordinates) if plan.rest else None
-        )
         for name in ("reason", "groups"):
             self.__dict__.pop(name, None)
-        self._stale, self._planned = {}, True
-
-    def _fallback_for(self, items: list[Item], coordinates: Indices) -> FlatProx:
-        """Kept from plan to plan, so that it compiles once."""
-        key = tuple(items)
-        if key not in self._fallbacks:
-            if len(self._fallbacks) == _KEPT_FALLBACKS:
-                del self._fallbacks[next(iter(self._fallbacks))]
-            g = total([item.source for item in items if item.role == "term"])
-            constraints = tuple(item.source for item in items if item.role == "constraint")
-            whole = coordinates.size == self._layout.size
-            self._fallbacks[key] = ConicProx(
-                self._layout, g, constraints, None if whole else coordinates
-            )
-        return self._fallbacks[key]
+        self._planned = True
 
     def _checked(self) -> ClosedForm:
         self._ready()

@@ -56,7 +56,7 @@ class Loop:
 
 
 def _split(oracle: CountingOracle, parts: Splitting, x: Array, warm: bool) -> Iterator[Candidate]:
-    ids = [constraint.id for constraint in oracle.model.declared.constraints]
+    ids = oracle.model.declared.constraint_ids
     for point in splitting.splitting_steps(oracle, parts, x, warm):
         yield Candidate(
             point.x,

@@ -10,12 +10,12 @@ from cvxpy.atoms.atom import Atom
 from mvi_cvx._cvxpy.expression import CompiledGraph, CompiledMap, jacobian
 from mvi_cvx._cvxpy.expression.derivatives import gradient
 from mvi_cvx._cvxpy.expression.lowering import Lowering, input_nodes, rule_for
-from mvi_cvx._layout import Layout
+from mvi_cvx._cvxpy.layout import VariableLayout
 
 rng = np.random.default_rng(0)
 s, x = cp.Variable(nonneg=True), cp.Variable(3, pos=True)
 X, Z = cp.Variable((2, 3)), cp.Variable((2, 3, 2))
-LAYOUT = Layout([s, x, X, Z])
+LAYOUT = VariableLayout([s, x, X, Z])
 POINT = rng.uniform(0.3, 0.9, LAYOUT.size)
 A, B = rng.normal(size=(4, 3)), rng.normal(size=(3, 3))
 P = cp.Parameter((3, 3), value=B)

@@ -7,14 +7,14 @@ from hypothesis import strategies as st
 
 from mvi_cvx import ModelError
 from mvi_cvx._cvxpy.expression import CompiledMap
-from mvi_cvx._layout import Layout
+from mvi_cvx._cvxpy.layout import VariableLayout
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
 def test_parameters_are_read_on_refresh_only():
     x, M, p = cp.Variable(2), cp.Parameter((2, 2), name="M"), cp.Parameter(value=2.0)
-    compiled = CompiledMap([M @ x + cp.power(x, p) / p], Layout(x))
+    compiled = CompiledMap([M @ x + cp.power(x, p) / p], VariableLayout(x))
     point = np.array([2.0, 3.0])
     with pytest.raises(ModelError, match="M has no value"):
         compiled.value(point)
@@ -31,7 +31,7 @@ def test_parameters_are_read_on_refresh_only():
 def test_outside_the_domain_is_nan_and_the_variable_is_untouched():
     x = cp.Variable(nonneg=True)
     undefined = [cp.log(x), cp.sqrt(x), cp.inv_pos(x), cp.entr(x), cp.quad_over_lin(1, x)]
-    values = CompiledMap([*undefined, x**3, 1 / x], Layout(x)).value(np.array([-2.0]))
+    values = CompiledMap([*undefined, x**3, 1 / x], VariableLayout(x)).value(np.array([-2.0]))
     assert not np.isfinite(values[:-2]).any()
     assert values[-2:] == pytest.approx([-8, -0.5])
     assert x.value is None
@@ -39,22 +39,22 @@ def test_outside_the_domain_is_nan_and_the_variable_is_untouched():
 
 def test_the_exponent_is_not_rounded():
     x = cp.Variable()
-    value = CompiledMap([cp.power(x, np.pi)], Layout(x)).value(np.array([1e3]))
+    value = CompiledMap([cp.power(x, np.pi)], VariableLayout(x)).value(np.array([1e3]))
     assert value == pytest.approx(1e3**np.pi, rel=1e-14)
 
 
 def test_an_infinite_slope_stays_in_its_entry_and_a_norm_has_a_slope_at_zero():
     x = cp.Variable(2)
-    compiled = CompiledMap([np.eye(2) @ cp.sqrt(x), cp.norm(x - [0, 4])], Layout(x))
+    compiled = CompiledMap([np.eye(2) @ cp.sqrt(x), cp.norm(x - [0, 4])], VariableLayout(x))
     assert compiled.jacobian(np.array([0.0, 4.0])).tolist() == [[np.inf, 0], [0, 0.25], [0, 0]]
 
 
 def test_is_affine():
     x, p = cp.Variable(2), cp.Parameter(value=2.0)
     for expression in (x, cp.exp(p) * x / p + 1, cp.cumsum(x), np.eye(2) @ x, cp.Constant(1)):
-        assert CompiledMap([expression], Layout(x)).is_affine
+        assert CompiledMap([expression], VariableLayout(x)).is_affine
     for expression in (x[0] * x, cp.abs(x), 1 / x, cp.power(x, p), x**2):
-        assert not CompiledMap([x, expression], Layout(x)).is_affine
+        assert not CompiledMap([x, expression], VariableLayout(x)).is_affine
 
 
 def test_bad_expressions_are_named():
@@ -66,7 +66,7 @@ def test_bad_expressions_are_named():
         (cp.transforms.indicator([x >= 0]), "no formula"),
     ]:
         with pytest.raises(ModelError, match=words):
-            CompiledMap([expression], Layout(x))
+            CompiledMap([expression], VariableLayout(x))
 
 
 def test_sparse_data_stays_sparse_beside_dense_rows_and_blocks():
@@ -76,7 +76,7 @@ def test_sparse_data_stays_sparse_beside_dense_rows_and_blocks():
     M = sp.diags_array([-1.0, 2.0, -1.5], offsets=[-1, 0, 1], shape=(n, n))
     rows, block = rng.normal(size=(2, n)), rng.normal(size=(30, 30))
     parts = [M @ x + x**3, rows @ x, block @ cp.log(x[:30]), cp.sum_squares(x)]
-    matrix = CompiledMap(parts, Layout(x)).jacobian(point)
+    matrix = CompiledMap(parts, VariableLayout(x)).jacobian(point)
     assert matrix.nnz == M.nnz + 3 * n + 900
     expected = [
         M @ direction + 3 * point**2 * direction,
@@ -89,7 +89,7 @@ def test_sparse_data_stays_sparse_beside_dense_rows_and_blocks():
 
 def test_dense_data_gives_a_dense_matrix_of_its_own():
     x, M = cp.Variable(150), np.random.default_rng(0).normal(size=(150, 150))
-    compiled = CompiledMap([M @ x + 1], Layout(x))
+    compiled = CompiledMap([M @ x + 1], VariableLayout(x))
     compiled.jacobian(np.zeros(150))[:] = 0
     np.testing.assert_array_equal(compiled.jacobian(np.zeros(150)), M)
 
@@ -112,7 +112,7 @@ def test_random_compositions_match_cvxpy_and_differences(seed, n):
     for _ in range(8):
         a, b = rng.integers(len(pool), size=2)
         pool.append(steps[rng.integers(len(steps))](pool[a], pool[b]))
-    compiled = CompiledMap(pool[-3:], Layout(x))
+    compiled = CompiledMap(pool[-3:], VariableLayout(x))
     expected = np.concatenate([each.value for each in pool[-3:]])
     np.testing.assert_allclose(compiled.value(x.value), expected, atol=1e-12)
     move = 1e-6 * rng.normal(size=n)

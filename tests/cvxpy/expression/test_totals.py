@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 
 import mvi_cvx as mvi
 from mvi_cvx._cvxpy.expression import CompiledMap
-from mvi_cvx._layout import Layout
+from mvi_cvx._cvxpy.layout import VariableLayout
+from mvi_cvx._cvxpy.operator import build_operator
 from mvi_cvx._linalg.low_rank import SparsePlusLowRank
-from mvi_cvx._operator import build_operator
 
 RNG = np.random.default_rng(0)
 x, X = cp.Variable(240), cp.Variable((40, 30))
@@ -26,7 +26,7 @@ def dense(matrix):
 
 def rank_of(variables, parts):
     """The rank kept apart, after holding the Jacobian to differences of the value."""
-    layout = Layout(variables)
+    layout = VariableLayout(variables)
     compiled, point = CompiledMap(parts, layout), RNG.uniform(0.5, 1, layout.size)
     J, move = compiled.jacobian(point, allow_operator=True), 1e-6 * RNG.normal(size=layout.size)
     change = (compiled.value(point + move) - compiled.value(point - move)) / 2
@@ -74,7 +74,7 @@ def test_scalar_players_who_each_write_the_total_share_it(total):
 def test_an_affine_jacobian_keeps_its_identity_until_its_entries_change():
     slope, cost = cp.Parameter(value=1.0), cp.Parameter(240, value=np.ones(240))
     G, point = cp.Parameter((240, 5), value=F.copy()), np.ones(240)
-    operator = build_operator(slope * x + G @ (F.T @ x) + cost, Layout(x))
+    operator = build_operator(slope * x + G @ (F.T @ x) + cost, VariableLayout(x))
     first = operator.jacobian(point)
     cost.value = np.zeros(240)
     operator.refresh()
@@ -88,7 +88,7 @@ def test_an_affine_jacobian_keeps_its_identity_until_its_entries_change():
 
 def test_affine_notices_a_change_in_place():
     matrix = SparsePlusLowRank(sp.eye_array(240, format="csr"), F.copy(), F.T)
-    operator, point = build_operator(mvi.Affine(matrix), Layout(x)), np.ones(240)
+    operator, point = build_operator(mvi.Affine(matrix), VariableLayout(x)), np.ones(240)
     operator.refresh()
     first = operator.jacobian(point)
     operator.refresh()

@@ -4,15 +4,15 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from mvi_cvx._layout import Layout
-from mvi_cvx._prox.build import build_prox
+from mvi_cvx._cvxpy.build import build_prox
+from mvi_cvx._cvxpy.layout import VariableLayout
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
 def built(model):
     x, g, constraints = model
-    layout = Layout(x)
+    layout = VariableLayout(x)
     return layout, build_prox(layout, g, tuple(constraints))
 
 

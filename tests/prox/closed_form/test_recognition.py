@@ -6,9 +6,9 @@ import pytest
 import scipy.sparse as sp
 
 import mvi_cvx as mvi
+from mvi_cvx._cvxpy.build import build_prox
+from mvi_cvx._cvxpy.layout import VariableLayout
 from mvi_cvx._errors import EmptySetError
-from mvi_cvx._layout import Layout
-from mvi_cvx._prox.build import build_prox
 
 x, t, S = cp.Variable(4, name="x"), cp.Variable(name="t"), cp.Variable((2, 2), symmetric=True)
 V = np.array([3.0, -2.0, 0.3, 1.5])
@@ -75,7 +75,7 @@ def test_only_the_block_without_a_closed_form_takes_the_conic_path():
     y = cp.Variable(8, nonneg=True)
     g = 0.5 * (cp.tv(y[:3]) + cp.norm2(y[3:6]) + cp.abs(y[6] - 1)) + cp.square(t)
     constraints = [y[0] + y[1] <= t, y[7] <= 0.5]
-    prox, v = build_prox(Layout(y), g, constraints), np.r_[V, V]
+    prox, v = build_prox(VariableLayout(y), g, constraints), np.r_[V, V]
     assert prox.kind == "conic"
     assert "Closed form for 5 of 8 entries" in prox.reason
     np.testing.assert_allclose(prox(v, 1.0), plain_prox(y, g, constraints, v), atol=1e-5)

@@ -4,26 +4,31 @@ from itertools import islice
 
 import numpy as np
 
-from mvi_cvx._layout import Layout
+from mvi_cvx._cvxpy.build import build_prox
+from mvi_cvx._cvxpy.layout import VariableLayout
+from mvi_cvx._cvxpy.operator import build_operator
+from mvi_cvx._cvxpy.parameters import ParameterWatch
+from mvi_cvx._cvxpy.reading.splitting import SplittingBuilder
 from mvi_cvx._model import Model
-from mvi_cvx._operator import build_operator
 from mvi_cvx._operator.differences import row_scales
-from mvi_cvx._prox.build import build_prox
-from mvi_cvx._prox.closed_form.split.build import SplittingBuilder
 from mvi_cvx._solve.auto.splitting import splitting_steps
 from mvi_cvx._solve.oracle import CountingOracle
 
 
 class Split:
     def __init__(self, x, T, g=None, constraints=()):
-        self.layout = Layout(x)
+        self.layout = VariableLayout(x)
         self.builder = SplittingBuilder(self.layout, g, tuple(constraints))
+        self.watch = ParameterWatch([*self.layout.variables, *constraints, *[g][: g is not None]])
         prox = build_prox(self.layout, g, tuple(constraints))
         self.model = Model(None, build_operator(T, self.layout), prox, None)
 
     def solve(self, tol=1e-9, limit=3_000, warm=False):
         """The first iterate that passes. `iterations` is then its number."""
-        self.model.refresh()
+        changed = self.watch.changed()
+        self.model.operator.refresh()
+        self.model.prox.refresh(changed)
+        self.builder.refresh(changed)
         start = np.zeros(self.layout.size)
         steps = splitting_steps(CountingOracle(self.model), self.builder.splitting(), start, warm)
         with np.errstate(all="ignore"):

@@ -14,8 +14,8 @@ from scipy.interpolate import PPoly
 from mvi_cvx._cvxpy.expression import CompiledGraph
 from mvi_cvx._cvxpy.expression.derivatives import gradient
 from mvi_cvx._cvxpy.expression.lowering import Lowering, input_nodes
+from mvi_cvx._cvxpy.layout import VariableLayout
 from mvi_cvx._errors import ModelError, ProxError
-from mvi_cvx._layout import Layout
 from mvi_cvx._public_prox import Prox
 from mvi_cvx._types import Array
 from mvi_cvx.circuits._elements import Device
@@ -160,7 +160,7 @@ def _interval(s: cp.Variable, limits: list[cp.Constraint]) -> tuple[float, float
 
 
 def _derivative(potential: cp.Expression, s: cp.Variable) -> Callable[[Array], Array]:
-    inputs = input_nodes(Layout(s))
+    inputs = input_nodes(VariableLayout(s))
     slope = CompiledGraph(gradient(Lowering(inputs)(potential), [inputs[s.id]]), 1)
     return lambda points: slope.value(points[None])[0]
 

@@ -1,36 +1,27 @@
-"""The problem on flat vectors."""
+"""The problem on flat vectors: all that the solver and the check see of a declaration."""
 
 from math import isfinite
-from typing import TYPE_CHECKING
 
 from mvi_cvx._errors import UndefinedError
 from mvi_cvx._linalg import norm_inf
+from mvi_cvx._model.declared import Declared
 from mvi_cvx._operator import Operator
 from mvi_cvx._operator.differences import DifferenceJacobian
 from mvi_cvx._prox.base import FlatProx
 from mvi_cvx._prox.conic import ConicProx
 from mvi_cvx._types import Array
 
-if TYPE_CHECKING:
-    from mvi_cvx._cvxpy.declaration import Declaration
-
 
 class Model:
     """T and the prox, uncounted. `conic` is the same g and C as cones; None with a user's prox."""
 
     def __init__(
-        self, declared: "Declaration", operator: Operator, prox: FlatProx, conic: ConicProx | None
+        self, declared: Declared, operator: Operator, prox: FlatProx, conic: ConicProx | None
     ) -> None:
         self.declared, self.operator, self.prox, self.conic = declared, operator, prox, conic
         #: False once T has been found undefined at 0, which saves asking again.
         self.has_origin = True
         self.differences = DifferenceJacobian()
-
-    def refresh(self) -> None:
-        self.operator.refresh()
-        self.prox.refresh()
-        if self.conic is not None and self.conic is not self.prox:
-            self.conic.refresh()
 
     def T(self, x: Array) -> Array:
         value = self.operator(x)

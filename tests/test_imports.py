@@ -31,7 +31,17 @@ LAYERS = [
     "__init__ __main__",
 ]
 RANKS = {name: rank for rank, line in enumerate(LAYERS) for name in line.split()}
-NUMERICAL = {"_kkt", "_check", "_solve", "methods", "_operator", "_prox"}
+NUMERICAL = {
+    "_layout",
+    "_linalg",
+    "_kkt",
+    "_operator",
+    "methods",
+    "_prox",
+    "_model",
+    "_check",
+    "_solve",
+}
 
 
 def imported(path):
@@ -53,16 +63,9 @@ def room(module):
     return module.partition(".")[0]
 
 
-def part_of(module):
-    names = [name for name in RANKS if f"{module}.".startswith(f"{name}.")]
-    assert names, f"{module} has no place among the layers."
-    return max(names, key=len)
-
-
 def test_imports_point_one_way():
-    pairs = [(m, n.removeprefix("mvi_cvx.")) for m, n in IMPORTS if n.startswith("mvi_cvx.")]
-    parts = [(module, name, part_of(module), part_of(name)) for module, name in pairs]
-    assert not [(m, n) for m, n, own, other in parts if own != other and RANKS[other] >= RANKS[own]]
+    pairs = {(room(m), n.split(".")[1]) for m, n in IMPORTS if n.startswith("mvi_cvx.")}
+    assert not [(own, other) for own, other in pairs if own != other and RANKS[other] >= RANKS[own]]
 
 
 def test_the_numerical_core_does_not_know_cvxpy():

@@ -14,6 +14,7 @@ from mvi_cvx._copies.captured import cvxpy_objects
 #: What is still in use but has moved: (old module, new module, names).
 _MOVED = [
     ("_low_rank", "_linalg.low_rank", "SparsePlusLowRank"),
+    ("_operator.affine", "_affine", "Affine"),
     ("_prox.public", "_public_prox", "Prox"),
     ("_prox.verify.check", "_verify", "verify_prox"),
     ("_prox.verify.report", "_verify", "ProxReport"),

@@ -46,6 +46,9 @@ class Candidate(NamedTuple):
     #: The point with its multipliers. Without it they come from the method's last prox call.
     certificate: Callable[[], Certificate] | None = None
     last_call: tuple[Array, Step] | None = None
+    #: Whether the method is on a finite path to a solution, so that the step is progress whatever
+    #: its residual.
+    advances: bool = False
 
 
 class Answer(NamedTuple):

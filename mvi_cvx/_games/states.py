@@ -4,7 +4,8 @@ import numpy as np
 
 from mvi_cvx._cvxpy.expression import CompiledGraph, graph
 from mvi_cvx._cvxpy.expression.graph import Node
-from mvi_cvx._games.linear import explicit, factorise, row_scales, scaled
+from mvi_cvx._linalg.low_rank import rescaled
+from mvi_cvx._linalg.pivoted import explicit, pivoted_lu, row_scales
 from mvi_cvx._types import Array, Matrix
 
 # Enough for secant steps to cross many orders of magnitude.
@@ -34,10 +35,10 @@ class States:
         matrix = self._slopes(point)
         ones = np.ones(matrix.shape[0])
         with np.errstate(all="ignore"):
-            matrix = scaled(row_scales(matrix), matrix, ones)
-            matrix = scaled(ones, matrix, row_scales(matrix.T))
+            matrix = rescaled(matrix, row_scales(matrix), ones)
+            matrix = rescaled(matrix, ones, row_scales(matrix.T))
             try:
-                image = factorise(matrix).solve(np.random.default_rng(0).normal(size=len(ones)))
+                image = pivoted_lu(matrix).solve(np.random.default_rng(0).normal(size=len(ones)))
             except np.linalg.LinAlgError:
                 return False
         return bool(np.abs(image).max() < _SINGULAR)
@@ -47,7 +48,7 @@ class States:
         jacobian = self.equations.jacobian(point)
         moved = jacobian[:, entries]
         moved = moved if isinstance(moved, np.ndarray) else moved.toarray()
-        return -factorise(explicit(jacobian[:, self._where])).solve(moved)
+        return -pivoted_lu(explicit(jacobian[:, self._where])).solve(moved)
 
     def settled(self, points: Array) -> Array:
         """The columns with their states solved for, from where they stand; NaN on failure.
@@ -62,7 +63,7 @@ class States:
             for count in range(_STEPS):
                 if not count or (points.shape[1] == 1 and lengths[0] >= 0.5):
                     try:
-                        solve = factorise(self._slopes(points[:, 0])).solve
+                        solve = pivoted_lu(self._slopes(points[:, 0])).solve
                     except np.linalg.LinAlgError:
                         break
                     steps, lengths[:] = -solve(self.equations.value(points)), 1.0

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mvi_cvx._games.homotopy.complementarity import Complementarity
-from mvi_cvx._games.linear import LeastNorm, explicit
+from mvi_cvx._linalg.least_squares import LeastNorm
 from mvi_cvx._linalg.low_rank import SparsePlusLowRank
+from mvi_cvx._linalg.pivoted import explicit
 from mvi_cvx._types import Array, Mask, Matrix
 
 #: The relative error at which a point is worth handing to the check.

@@ -14,11 +14,12 @@ from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from mvi_cvx._games.homotopy.active_set import ActiveSetPoint, natural_residual, newton_steps
 from mvi_cvx._games.homotopy.complementarity import Complementarity
 from mvi_cvx._games.homotopy.starts import Start
-from mvi_cvx._games.linear import explicit, factorise, padded, plus_diagonal
+from mvi_cvx._linalg.pivoted import explicit, padded, pivoted_lu
 from mvi_cvx._types import Array, Indices, Mask
 
 # A path that takes more steps than this has lost its way.
@@ -136,7 +137,13 @@ class Path:
         matrix = explicit(jacobian)
         order = matrix.shape[0]
         diagonal = t * self._pull + self._summed(y / s) + _RIGID * self._pinned
-        factors = factorise(plus_diagonal(matrix, padded(diagonal, order)), self._order)
+        factors = pivoted_lu(
+            matrix
+            + (np.diag if isinstance(matrix, np.ndarray) else sp.diags_array)(
+                padded(diagonal, order)
+            ),
+            self._order,
+        )
         self._order = factors.order
 
         def direction(misfit: Array, products: Array, dt: float) -> _PathPoint:

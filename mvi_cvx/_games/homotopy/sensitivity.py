@@ -9,8 +9,9 @@ import numpy as np
 from mvi_cvx._errors import SensitivityError
 from mvi_cvx._games.homotopy.active_set import block_sizes
 from mvi_cvx._games.homotopy.complementarity import Complementarity
-from mvi_cvx._games.linear import LeastNorm, explicit
 from mvi_cvx._games.result import holding
+from mvi_cvx._linalg.least_squares import LeastNorm
+from mvi_cvx._linalg.pivoted import explicit
 from mvi_cvx._types import Array, Indices, Matrix
 
 # The relative step of the central differences in the parameter.

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mvi_cvx._games.homotopy.complementarity import Complementarity
-from mvi_cvx._games.linear import LeastNorm, explicit
+from mvi_cvx._linalg.least_squares import LeastNorm
+from mvi_cvx._linalg.pivoted import explicit
 from mvi_cvx._types import Array
 
 # The distances from the bounds that are tried, in turn, until F is defined.

@@ -17,10 +17,9 @@ from mvi_cvx._cvxpy.expression.derivatives import gradient
 from mvi_cvx._cvxpy.expression.graph import Node
 from mvi_cvx._cvxpy.payoffs.fixing import Fixing, Values
 from mvi_cvx._games.conditions import Conditions
-from mvi_cvx._games.linear import scaled
 from mvi_cvx._games.loss import Loss
 from mvi_cvx._games.unknowns import Unknowns, total
-from mvi_cvx._linalg.low_rank import SparsePlusLowRank
+from mvi_cvx._linalg.low_rank import SparsePlusLowRank, rescaled
 from mvi_cvx._runtime.clock import time_left
 from mvi_cvx._types import Array, Indices, Matrix
 
@@ -157,7 +156,7 @@ def _is_semidefinite(matrix: Matrix) -> bool:
     if not (diagonal >= 0).all() or (abs(matrix) @ np.ones(len(diagonal)))[diagonal == 0].any():
         return False
     units = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
-    return is_semidefinite(scaled(units, matrix, units))
+    return is_semidefinite(rescaled(matrix, units, units))
 
 
 def _not_semidefinite(matrix: Matrix, rows: Sequence[slice], columns: Sequence[slice]) -> list[int]:

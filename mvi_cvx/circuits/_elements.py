@@ -188,6 +188,8 @@ class Switch(TwoPort):
     on_resistance: float
     off_resistance: float
     closed: bool
+    #: Whether it starts closed if it has no hysteresis and its control starts on the threshold.
+    closed_on_threshold: bool = False
 
 
 @dataclass(frozen=True)

@@ -137,6 +137,7 @@ class MultiTerminalElements(TwoTerminalElements):
 
         It closes when the control voltage rises above `threshold + hysteresis`, and opens when
         that falls below `threshold - hysteresis`. If it starts between them, `closed` decides.
+        Without hysteresis it also changes when the control arrives at the threshold and stays.
         It has `on_resistance` while closed, and `off_resistance` while open.
         """
         law = (

@@ -29,9 +29,8 @@ class TwoTerminalElements:
     _elements: dict[str, parts.Element]
 
     def resistor(self, name: str, a: Node, b: Node, resistance: float) -> None:
-        """A `resistance` of zero is a short."""
-        resistance = nonnegative(resistance, f"{name}: the resistance")
-        self._add(parts.Resistor, name, (a, b), resistance)
+        """A `resistance` of zero is a short, and a negative one delivers power."""
+        self._add(parts.Resistor, name, (a, b), real(resistance, f"{name}: the resistance"))
 
     def capacitor(
         self,

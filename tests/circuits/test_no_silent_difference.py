@@ -66,6 +66,14 @@ def run(lines):
         ("I1 0 a 1|R1 a 0 fixed|.model fixed R(r=2)", 2),
         ("I1 0 a 1|R1 a 0 {twice(k)}|.func twice(x) {2 * x}|.param k=3 x=5", 6),
         ("I1 0 a 1|R1 a 0 \\\\|2", 2),
+        (".func f(x) {2 * x}|.func f(x) {3 * x}|I1 0 a 1|R1 a 0 {f(1)}", 3),
+        ("I1 0 a 1m|D1 a 0 dd|.model dd D(|+ IS=1e-14|+ N=1|)|.op", 0.6551),
+        ("I1 0 a 1m|R1 a 0 -2k|R2 a 0 1k", 2),
+        (
+            "Vp p 0 15|Vi i 0 1m|Rc1 p a 5k|Rc2 p c 5k|Q1 a i e1 q|Q2 c 0 e2 q|Re1 e1 t -40"
+            "|Re2 e2 t -40|It t 0 200u|.model q NPN(IS=8e-16 BF=500)",
+            14.48959,
+        ),
         (CALLED.format("r=2k k=1", "r=3k k={r*2}"), 6000),
         (CALLED.format("k=1 r=2k", "k={r*2} r=3k"), 6000),
         (CALLED.format("r=2k k=1", "k={r*2}"), 4000),
@@ -74,6 +82,7 @@ def run(lines):
         (CALLED.format("k=1|.param r=5k", "k={r}"), 5000),
         ("I1 0 a 1|V1 c 0 0.6|S1 a 0 c 0 s|.model s SW(vt=1 vh=0.5)", 1e12),
         ("I1 0 a 1|V1 c 0 0.6|S1 a 0 c 0 s ON|.model s SW(vt=1 vh=0.5)", 1),
+        ("I1 0 a 1|V1 c 0 0|S1 a 0 c 0 s|.model s SW", 1),
     ],
 )
 def test_honoured(lines, value):
@@ -122,7 +131,7 @@ def test_honoured(lines, value):
         ("V2 vc 0 9|R2 vcc a 1k|R3 vcc 0 1k", "line 7: node vc is dangling: only v2"),
         (".control|.include plots.txt|.endc", r"line 8: \.include is ignored"),
         ("V2 b 0|R2 a b 1k", "line 7: v2 has no value, so it is 0"),
-        ("V2 b 0 DC 0 AC 1|R2 a b 1k", "v2 has no value but AC"),
+        ("V2 b 0 AC 1|R2 a b 1k", "v2 has no value but AC"),
     ],
 )
 def test_warned_about_once(lines, message):
@@ -139,6 +148,8 @@ def test_warned_about_once(lines, message):
         "R2 a NC_01 1k|R3 a unconnected-_R3-Pad2_ 1k",
         "V2 a b|R2 b 0 1T|H1 c 0 V2 1",
         "V2 b 0|.dc V2 0 0 1",
+        "V2 b 0 DC 0 AC 1|R2 a b 1T",
+        "V2 a b ac 0 dc 0|R2 b 0 1T",
     ],
 )
 def test_harmless(lines):
@@ -150,6 +161,29 @@ def test_the_analysis_that_ngspice_runs_first_is_run(script, stop):
     traces, (warning,) = run(f"V1 a 0 SIN(0 1 50)|R1 a 0 1k|.tran 1m 2m|.control|{script}|.endc")
     assert traces["time"][-1] == stop
     assert "only the first .tran is run" in warning
+
+
+# Whether ngspice 39 has the switch closed in each of six milliseconds, or points of a sweep.
+@pytest.mark.parametrize(
+    ("gate", "model", "analysis", "closed"),
+    [
+        ("PULSE(0 5 1m 1u 1u 1m 2m)", "vt=0", ".tran 0.1m 5.5m 0.5m", "110101"),
+        ("PULSE(0 5 1m 1u 1u 1m 2m)", "vt=5", ".tran 0.1m 5.5m 0.5m", "010101"),
+        ("PULSE(-5 0 1m 1u 1u 1m 2m)", "vt=0", ".tran 0.1m 5.5m 0.5m", "010101"),
+        ("PULSE(5 0 1m 1u 1u 1m 2m)", "vt=0", ".tran 0.1m 5.5m 0.5m", "101010"),
+        ("PULSE(0 -5 1m 1u 1u 1m 2m)", "vt=0", ".tran 0.1m 5.5m 0.5m", "101010"),
+        ("PULSE(0 1 1m 1u 1u 1m 2m)", "vt=0.5 vh=0.5", ".tran 0.1m 5.5m 0.5m", "000000"),
+        ("PULSE(0 2 1m 1u 1u 1m 2m)", "vt=0.5 vh=0.5", ".tran 0.1m 5.5m 0.5m", "011111"),
+        ("0", "vt=0", ".dc Vg -2 2 1", "00111"),
+        ("0", "vt=0", ".dc Vg 2 -2 -1", "11000"),
+        ("0", "vt=0 vh=1", ".dc Vg 2 -2 -1", "11110"),
+    ],
+)
+def test_a_control_that_lands_on_the_threshold(gate, model, analysis, closed):
+    lines = f"V1 in 0 1|Vg g 0 {gate}|S1 in a g 0 s|R1 a 0 1k|.model s SW({model})|{analysis}"
+    traces = read(lines).run()
+    values = traces["v(a)"][:: 10 if "time" in traces else 1]
+    assert "".join(str(round(value)) for value in values) == closed
 
 
 def test_a_source_that_reaches_nothing():

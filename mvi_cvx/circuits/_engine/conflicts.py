@@ -38,7 +38,11 @@ def unsolved(network: Network, involved: Iterable[str] = ()) -> CircuitError:
     involved = set(involved)
     suspects = [name for name in network.own_laws if name in involved or not involved]
     hint = f" Check that {listing(suspects)} can take what the sources force." * bool(suspects)
-    if network.coupled and not involved:
+    negative = network.names(np.flatnonzero((network.kind == Kind.RESISTOR) & (network.value < 0)))
+    if negative and not involved:
+        hint += f" The negative resistance of {listing(negative)} may cancel another."
+        suspects += negative
+    elif network.coupled and not involved:
         hint += (
             " Check that no controlled source, transformer or transistor is shorted or left without"
             " a load, and that each op-amp has rails or negative feedback."

@@ -53,6 +53,8 @@ class Integrator:
     _state: Array
     _x: Array
     _u: Array
+    #: The unknowns at the start of the last step, or of the run.
+    _earlier: Array
     #: The laws' inputs by stage in the last step that was taken, and its length.
     _taken: tuple[Array, float]
 
@@ -72,10 +74,12 @@ class Integrator:
         # Lengths that differ only by the clock's rounding are made equal.
         self._tick = 2.0 ** math.floor(math.log2(self._shortest / 1024))
         self._jumps, self._count = Jumps(self._network, self._shortest), 0
+        self._has_sharp_switches = bool(self._modes.sharp.any())
         self.time = 0.0
 
     def begin(self, point: Point) -> None:
         self._move_to(point._replace(setting=self._modes.carried(point.setting, point.x)), False)
+        self._earlier = point.x
         #: The laws' inputs over the last step, by stage, with when it began and its length.
         self._past: tuple[Array, float, float] | None = None
         #: Whether the last step ended with no event, jump or corner.
@@ -112,6 +116,7 @@ class Integrator:
                 )
             point, count = point._replace(x=x[-1, -1]), count + len(x)
             self._move_to(point, shown)
+            self._earlier = x[-1, 0]
             _limits.require(self._count + count, _limits.STEPS, "time steps")
         return count
 
@@ -189,6 +194,12 @@ class Integrator:
         if setting.key:
             volts, resolution = self._accuracy.volts, self._shortest / length
             event = first_event(step, start, setting, self._tol, volts, resolution)
+        if start is None and self._has_sharp_switches and (event is None or event.at):
+            # A control comes to rest only at a corner or an event, and then for the whole step.
+            resting = self._modes.on_threshold(setting, step.x[1:])
+            if resting.any():
+                landed = resting.all(axis=0) & self._modes.landed(setting, self._earlier, step.x[1])
+                event = Event(0.0, landed) if landed.any() else event
         return _Trial(end, length, setting, step, event, start)
 
     def _until_kink(self) -> float:
@@ -221,7 +232,7 @@ class Integrator:
         self._recorder.add_step(began, span, end, self._state, step.x, setting, settles)
         self._move_to(point, shown)
         self.time, self._smooth = end, not (event or settles)
-        self._taken = step.u, trial.length
+        self._taken, self._earlier = (step.u, trial.length), step.x[0]
         self._past = (step.u, began, span) if self._smooth else None
 
     def _move_to(self, point: Point, shown: bool) -> None:

@@ -39,6 +39,11 @@ class Modes:
         self.closing = np.array([s.threshold + s.hysteresis for s in switches])
         self.opening = np.array([s.threshold - s.hysteresis for s in switches])
         self._closed_at_first = np.array([s.closed for s in switches], bool)
+        no_valves = np.zeros(self.valve_count, bool)
+        #: By valve and then switch, as the guards are: the switches without hysteresis,
+        self.sharp = np.r_[no_valves, self.closing == self.opening]
+        #: and those that start closed on their thresholds.
+        self.closed_on_threshold = np.r_[no_valves, [s.closed_on_threshold for s in switches]] > 0
         kept = lru_cache(max(4, _CACHED_UNKNOWNS // network.size))
         self._structures = kept(lambda key: Structure(network, dynamic, np.frombuffer(key, bool)))
         self._settings = kept(lambda key: Setting(self, np.frombuffer(key, np.int8)))
@@ -74,6 +79,18 @@ class Modes:
         """Each valve's current, and its voltage beyond the drop."""
         network, valves = self.network, self.network.valves
         return x[network.node_count + valves], network.voltages(x, valves) - network.level[valves]
+
+    def on_threshold(self, setting: "Setting", x: Array) -> Mask:
+        """The switches without hysteresis whose controls equal their thresholds, to rounding."""
+        return self.sharp & (np.abs(setting.guards(x)) <= setting.voltage_rounding(x))
+
+    def landed(self, setting: "Setting", before: Array, x: Array) -> Mask:
+        """The switches whose controls were short of their thresholds `before`, and equal them at x.
+
+        As in ngspice these change, so that a gate of 0 and 5 V works a threshold of 0 or of 5 V.
+        """
+        short = setting.guards(before) < -setting.voltage_rounding(before)
+        return short & self.on_threshold(setting, x)
 
     def pivot(self, setting: "Setting", x: Array, broken: Mask, bold: bool = False) -> "Setting":
         """Change the valves and switches that are `broken` at the point x."""
@@ -158,6 +175,10 @@ class Setting:
         error = uncertainty.take(self._plus, -1) + uncertainty.take(self._minus, -1)
         voltage = np.minimum(error, _LARGEST_VOLTAGE_ERROR * volts) + SOURCE_ROUNDING * volts
         return np.where(self.in_volts, voltage, error + self._least_current)
+
+    def voltage_rounding(self, x: Array) -> Array:
+        """How far the sources' rounding may move a voltage."""
+        return SOURCE_ROUNDING * self._volts(x)
 
     def consistent(self, x: Array, uncertainty: Array, drive: Array) -> Mask:
         """For each point, whether the laws that `Structure` set aside hold all the same."""

@@ -83,6 +83,7 @@ class Network:
         self.controls = self._matrix(list(graph.terms.values()))
         #: Whether a part has gain, so that a step may not be a monotone problem.
         self.amplifies = any(isinstance(element, _AMPLIFIERS) for element in elements)
+        self.amplifies |= bool((self.value[kind == Kind.RESISTOR] < 0).any())
         #: Whether one part acts on another in any way, which the graph alone does not show.
         self.coupled = self.amplifies or bool(graph.terms or graph.flows)
 

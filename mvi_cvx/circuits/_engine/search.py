@@ -9,6 +9,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from mvi_cvx._types import Mask
 from mvi_cvx.circuits._elements import OpAmp
 from mvi_cvx.circuits._engine.conflicts import refuse_conflicts, unsolved
 from mvi_cvx.circuits._engine.inequality import solve_inequality
@@ -35,7 +36,18 @@ class Search(Pivoting):
     def solve(self, equations: Equations, guess: Point | None = None) -> Point:
         """The solution, near `guess` if there are several. Raises if none is found."""
         point = self._find(equations, guess)
-        return self._latched(equations, point) if guess is None else point
+        if guess is not None:
+            return point
+        point = self._latched(equations, point)
+        closing = self.modes.on_threshold(point.setting, point.x) & self.modes.closed_on_threshold
+        return self.switched(equations, point, closing & (point.setting.mode != CONDUCTING))
+
+    def switched(self, equations: Equations, point: Point, switches: Mask) -> Point:
+        """The solution once these `switches` have changed from their states at `point`."""
+        if not switches.any():
+            return point
+        setting = self.modes.pivot(point.setting, point.x, switches)
+        return self._find(equations, point._replace(setting=setting))
 
     def _find(self, equations: Equations, guess: Point | None) -> Point:
         network, self.overflowed = self.network, np.empty(0, np.intp)

@@ -69,12 +69,18 @@ def fill(
     search, leading = Search(network, DC), table.shape[1] - len(network.columns)
     most = max(1, min(_MOST_AT_ONCE, memory.BLOCK // network.size))
     point, done, batch = None, 0, 0 if network.laws else most
+    modes, x = search.modes, np.empty((0, network.size))
     while done < len(table):
         rows = table[done : done + 1 + batch, :leading]
         values = drive(rows)
         try:
             start = point or _guessed(search, values[0], guess)
-            point = search.solve(Equations(0.0, _NO_STATE, values[0]), start)
+            equations = Equations(0.0, _NO_STATE, values[0])
+            point = search.solve(equations, start)
+            if done and modes.sharp.any():
+                point = search.switched(
+                    equations, point, modes.landed(point.setting, x[-1], point.x)
+                )
         except CircuitError as error:
             message = f"at {where(rows[0])}, {error}" if leading else str(error)
             raise CircuitError(message, error.elements) from None
@@ -82,6 +88,9 @@ def fill(
         if len(values) > 1:
             with suppress(np.linalg.LinAlgError):
                 further, right = search.check(0.0, point.setting, _NO_STATE[None], values[1:], None)
+                if modes.sharp.any():
+                    before = np.vstack([x, further[:-1]])
+                    right &= ~modes.landed(point.setting, before, further).any(axis=1)
                 x = np.vstack([x, further[: len(right) if right.all() else right.argmin()]])
             batch = min(max(2 * len(x), _FEWEST_AT_ONCE), most)
         _discharge_islands(network, point.setting.structure, x)

@@ -108,7 +108,9 @@ def _sort(block: Block, top: Block, card: Card) -> Block:
                 block.parameters[name] = text, card
     elif keyword == ".func":
         with card.blamed():
-            block.functions.setdefault(*read_function(card.text))
+            name, function = read_function(card.text)
+        if not (card.offered and block is top and name in top.functions):
+            block.functions[name] = function
     elif keyword == ".model":
         _add_model(block, card)
     elif keyword in (".ic", ".nodeset", *OPTION_CARDS):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 from mvi_cvx.circuits._errors import CircuitError, nonnegative, positive
@@ -68,6 +69,11 @@ def switch(line: Line) -> None:
         off_resistance=(1 / gmin if gmin else math.inf) if math.isnan(off) else off,
         closed=line.fields[1:] == ["on"],
     )
+    if law.threshold >= 0:
+        # ngspice's search starts from a control of zero and an open switch, so that a control
+        # which starts on such a threshold has arrived there, and closes it.
+        elements = line.circuit._elements
+        elements[line.name] = replace(elements[line.name], closed_on_threshold=True)  # type: ignore[call-arg]
 
 
 def _terms(line: Line, *, by_voltage: bool) -> tuple[list[list[str]], list[float]]:

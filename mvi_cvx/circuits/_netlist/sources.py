@@ -85,10 +85,12 @@ def _groups(fields: list[str], options: dict[str, str]) -> dict[str, list[str]]:
 def _constant(dc: float | None, has_ac: bool, timing: Timing) -> Drive:
     if dc:
         return Drive(Pulse(0, dc, rise=_STARTUP_RAMP), dc) if timing.startup else Drive(dc)
+    if dc is not None:
+        return Drive(0.0)
     if has_ac:
         doubt = "has no value but AC, which only .ac uses, so it is 0. For a sine, write SIN(...)."
         return Drive(0.0, doubt=doubt)
-    return Drive(0.0, doubt="has no value, so it is 0." if dc is None else "")
+    return Drive(0.0, doubt="has no value, so it is 0.")
 
 
 def _refuse_decimal_commas(card: Card, shape: str) -> None:

@@ -87,7 +87,8 @@ def read_cards(lines: list[str], file: str, *, included: bool = False) -> Iterat
         if command := _HIDDEN_COMMAND.match(line):
             Card(file, number, line).warn(f"{command[1]} after *# is ignored; ngspice runs it.")
         statement = _statement(line)
-        if not statement or statement.startswith(".title"):
+        # Makers' models may close on a line of their own, with no plus. Brackets only separate.
+        if statement in ("", ")") or statement.startswith(".title"):
             continue
         if parts and parts[-1].endswith(" \\\\"):
             parts[-1:] = parts[-1][:-2], statement.removeprefix("+")

@@ -44,6 +44,8 @@ def _settle_definiteness(matrix: cp.Expression) -> None:
     for part in walk([matrix], below=lambda each: () if _is_wrapped(each) else each.args):
         square = part.ndim == 2 and part.shape[0] == part.shape[1]
         if isinstance(part, cp.Constant) and square and part._psd_test is None:
+            if part.is_complex():
+                continue
             part._psd_test = is_semidefinite(part.value)
             part._nsd_test = is_semidefinite(-part.value)
 

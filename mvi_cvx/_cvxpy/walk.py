@@ -40,7 +40,7 @@ def kind_of(cls: type) -> str:
     It is empty for a class from elsewhere, since a subclass may mean something else.
     """
     if cls not in _KINDS:
-        own = cls.__module__.startswith("cvxpy.")
+        own = cls.__module__.startswith(("cvxpy.", "mvi_cvx."))
         _KINDS[cls] = cls.__name__.removesuffix("Approx") if own else ""
     return _KINDS[cls]
 

@@ -11,9 +11,11 @@ from cvxpy.transforms.partial_optimize import partial_optimize
 from numpy.testing import assert_allclose
 
 import mvi_cvx as mvi
-from mvi_cvx._cvxpy.conic import ATTRIBUTES, SHARED, CompiledModel, G
+from mvi_cvx._cvxpy.conic import CompiledModel
 from mvi_cvx._cvxpy.declaration import Declaration
+from mvi_cvx._cvxpy.power import power
 from mvi_cvx._cvxpy.walk import walk
+from mvi_cvx._prox.cone_source import ATTRIBUTES, SHARED, G
 
 RNG = np.random.default_rng(0)
 x, X, Y = cp.Variable(5), cp.Variable((3, 3)), cp.Variable((2, 3, 4))
@@ -83,6 +85,8 @@ TERMS = [
     cp.geo_mean(x, [1, 2, 0, 3, 7]),
     cp.geo_mean(x, approx=False),
     cp.geo_mean(x, [0, 0, 1, 0, 0]),
+    power(x, [0, 1, 1.5003, 4, -0.7]),
+    power(X[0, 0], [0.3001, 0.5]),
     cp.xexp(cp.abs(x)),
     cp.sum_smallest(x, 2),
     cp.cvar(x, 0.7),

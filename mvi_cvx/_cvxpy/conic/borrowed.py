@@ -4,8 +4,10 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.reductions.cone2cone import approx
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
+from mvi_cvx._cvxpy.conic.form import no_cones
 from mvi_cvx._cvxpy.expression import graph
 from mvi_cvx._cvxpy.expression.atoms import Rule
 from mvi_cvx._cvxpy.expression.graph import Node, Product
@@ -55,10 +57,22 @@ def _reformulated(atom: Any, lower: Any) -> Node:
         twin.quad_approx = ()  # Its value is the exact entropy, whatever is asked of solvers.
     if kind == "quantum_rel_entr":
         twin.quad_approx = max(atom.quad_approx[0], _NODES), _SQUARE_ROOTS
-    result, constraints = CANON_METHODS[type(atom)](twin, args)
+    try:
+        result, constraints = CANON_METHODS[type(atom)](twin, args)
+    except (TypeError, ValueError, NotImplementedError) as error:
+        raise no_cones(atom) from error
     for constraint in constraints:
-        lower.constrain(constraint)
+        for each in _without_quadrature(constraint):
+            lower.constrain(each)
     return lower(result)
+
+
+def _without_quadrature(constraint: Any) -> list[cp.Constraint]:
+    """A quadrature cone as the semidefinite or second-order cones that define it."""
+    if type(constraint) not in (cp.RelEntrConeQuad, cp.OpRelEntrConeQuad):
+        return [constraint]
+    first, others = getattr(approx, f"{type(constraint).__name__}_canon")(constraint, None)
+    return [first, *others]
 
 
 def _probed(atom: Any, lower: Any) -> Node:

@@ -87,24 +87,14 @@ def _general_power(constraint: Any, lower: Any) -> list[Dual]:
     if (weights <= 0).any() or np.abs(weights.sum(axis=1) - 1).max() > _SUM_TOLERANCE:
         raise ModelError(f"The exponents of {describe(constraint)} must be positive and sum to 1.")
     node = lower(factors)
-    if lanes.shape[1] == 1:  # The mean of a number and itself.
+    if doubled := lanes.shape[1] == 1:  # The mean of a number and itself.
         node, lanes, weights = graph.join([node, node]), np.array([[0, 1]]), np.full((1, 2), 0.5)
     block, rows = means.below_by_power_cones(
         lower.form, lower(bound), means.Mean(node, lanes, weights)
     )
     of_factors = rows[positions(factors)]
     squeezed = np.squeeze(of_factors) if of_factors.shape[-1] == 1 else of_factors
-    return [Dual(block, squeezed), Dual(block, rows[node.size :])]
-
-
-def _by_quadrature(constraint: Any, lower: Any) -> list[Dual]:
-    """These cones are defined by CVXPY's approximation, and have no dual value."""
-    from cvxpy.reductions.cone2cone import approx
-
-    first, others = getattr(approx, f"{type(constraint).__name__}_canon")(constraint, None)
-    for each in (first, *others):
-        lower.constrain(each)
-    return []
+    return [Dual(block, squeezed, 1.0 + doubled), Dual(block, rows[node.size :])]
 
 
 RULES: dict[str, Callable[[Any, Any], list[Dual]]] = {
@@ -118,6 +108,4 @@ RULES: dict[str, Callable[[Any, Any], list[Dual]]] = {
     "ExpCone": _exponential,
     "PowCone3D": _power,
     "PowConeND": _general_power,
-    "RelEntrConeQuad": _by_quadrature,
-    "OpRelEntrConeQuad": _by_quadrature,
 }

@@ -10,6 +10,8 @@ import numpy as np
 from mvi_cvx._cvxpy.expression import graph
 from mvi_cvx._cvxpy.expression.graph import Node, Operand
 from mvi_cvx._cvxpy.expression.source import Source
+from mvi_cvx._cvxpy.text import describe
+from mvi_cvx._errors import UnsupportedError
 from mvi_cvx._kkt.program import ConeSizes
 from mvi_cvx._prox.cone_source import ATTRIBUTES
 from mvi_cvx._types import Array, Indices, Matrix
@@ -133,6 +135,10 @@ class Form:
         block = RowBlock(node, sizes, self.owner, self.atom)
         self.blocks[cone].append(block)
         return block
+
+
+def no_cones(part: Any) -> UnsupportedError:
+    return UnsupportedError(f"{describe(part)} has no conic form in this package.")
 
 
 def _triangles(matrices: Node, order: int, diagonal: int) -> tuple[Indices, Indices]:

@@ -7,14 +7,12 @@ import cvxpy as cp
 
 from mvi_cvx._cvxpy.conic import borrowed, constraints, epigraphs, powers
 from mvi_cvx._cvxpy.conic.constraints import Dual
-from mvi_cvx._cvxpy.conic.form import Form
+from mvi_cvx._cvxpy.conic.form import Form, no_cones
 from mvi_cvx._cvxpy.conic.variables import declare
 from mvi_cvx._cvxpy.expression import atoms, graph, matrix_atoms
 from mvi_cvx._cvxpy.expression.graph import Node
 from mvi_cvx._cvxpy.expression.lowering import Lowering
-from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._cvxpy.walk import constraint_kind, kind_of
-from mvi_cvx._errors import ModelError
 
 _LINEAR = atoms.LINEAR_RULES | matrix_atoms.LINEAR_RULES
 
@@ -30,7 +28,7 @@ class ConicLowering(Lowering):
     def constrain(self, constraint: cp.Constraint) -> list[Dual]:
         rule = constraints.RULES.get(constraint_kind(type(constraint)))
         if rule is None:
-            raise _no_cones(constraint)
+            raise no_cones(constraint)
         return rule(constraint, self) if constraint.size else []
 
     def _needed(self, atom: cp.Expression) -> Sequence[cp.Expression]:
@@ -69,15 +67,11 @@ class ObjectiveLowering(Lowering):
 def _with_cones(atom: Any, lower: ConicLowering) -> Node:
     rule = _RULES.get(kind_of(type(atom))) or borrowed.rule_for(atom)
     if rule is None:
-        raise _no_cones(atom)
+        raise no_cones(atom)
     outer, lower.form.atom = lower.form.atom, atom
     node = rule(atom, lower)
     lower.form.atom = outer
     return node
-
-
-def _no_cones(part: Any) -> ModelError:
-    return ModelError(f"{describe(part)} cannot be stated with cones.")
 
 
 def _perspective(atom: Any, lower: ConicLowering) -> Node:

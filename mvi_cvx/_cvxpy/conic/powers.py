@@ -140,6 +140,7 @@ def _geo_mean(atom: Any, lower: Any) -> Node:
     x, weights = lower(atom.args[0]), geo_mean_weights(atom)
     lanes = lanes_of(atom)[:, weights > 0]
     if lanes.shape[1] == 1:
+        lower.form.nonneg(x[lanes])
         return x[lanes]
     result = lower.form.unknowns(len(lanes))
     _below_mean(atom, lower.form, result, means.Mean(x, lanes, weights[weights > 0]))

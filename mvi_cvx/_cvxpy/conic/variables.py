@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 
-from mvi_cvx._cvxpy.conic.form import Form
+from mvi_cvx._cvxpy.conic.form import Form, no_cones
 from mvi_cvx._cvxpy.expression import graph
 from mvi_cvx._cvxpy.expression.graph import Node
 from mvi_cvx._cvxpy.expression.lowering import Lowering
@@ -14,6 +14,8 @@ from mvi_cvx._types import Indices
 
 def declare(variable: cp.Variable, form: Form, lower: Lowering) -> tuple[Node, Indices]:
     """The variable's node, and the column of each entry: -1 for a structural zero."""
+    if variable.is_complex() or variable.attributes["integer"] or variable.attributes["boolean"]:
+        raise no_cones(variable)
     entries, start = free_entries(variable), form.width
     node = free = form.unknowns(int(entries.max()) + 1)
     if free.size < variable.size:

@@ -150,7 +150,7 @@ def _sum_largest(atom: Any, x: Node, lanes: Indices) -> Node:
         result[np.take_along_axis(lanes, np.argsort(-values[lanes]), axis=1)] = by_rank
         return result
 
-    return lane_sums(x * graph.opaque(weights, x, x.size, None), lanes)
+    return lane_sums(x * graph.opaque(weights, x, x.size), lanes)
 
 
 def _dotsort(atom: Any, lower: Any) -> Node:
@@ -161,7 +161,7 @@ def _dotsort(atom: Any, lower: Any) -> Node:
     def weights(both: Array) -> Array:
         return np.sort(both[size:])[np.argsort(np.argsort(both[:size]))]
 
-    return graph.total(x * graph.opaque(weights, padded, size, None))
+    return graph.total(x * graph.opaque(weights, padded, size))
 
 
 def _quad_over_lin(atom: Any, lower: Any) -> Node:
@@ -171,7 +171,7 @@ def _quad_over_lin(atom: Any, lower: Any) -> Node:
 
 
 def _length(atom: Any, lower: Any) -> Node:
-    return graph.opaque(lambda x: atom.numeric([x]), lower(atom.args[0]), 1, None)
+    return graph.opaque(lambda x: atom.numeric([x]), lower(atom.args[0]), 1)
 
 
 def _dist_ratio(atom: Any, lower: Any) -> Node:
@@ -213,6 +213,7 @@ RULES: dict[str, Rule] = {
     **LINEAR_RULES,
     **{name: _named(name) for name in _SAME_NAME.split()},
     "Power": _power,
+    "ExactPower": _named("power"),
     "huber": _huber,
     "maximum": _elementwise(lambda *args: reduce(maximum, args)),
     "minimum": _elementwise(lambda *args: reduce(minimum, args)),

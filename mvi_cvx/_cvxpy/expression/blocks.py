@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mvi_cvx._cvxpy.expression.graph import Product
-from mvi_cvx._cvxpy.expression.tape import Tape
+from mvi_cvx._cvxpy.expression.tape import Stage, Tape
 from mvi_cvx._cvxpy.expression.totals import DENSE_SHARE, Totals, as_csr, widened
 from mvi_cvx._types import Array, Indices, Mask, Matrix
 
@@ -29,11 +29,13 @@ class BlockChain:
 
     def __init__(self, tape: Tape, edges: list[list[Edges]], exact_zeros: bool) -> None:
         self._tape, self._edges, self._exact_zeros = tape, edges, exact_zeros
+        #: For each product: the data when it was last seen, and the product's own Jacobian.
+        self._expanded: dict[Product, tuple[Matrix, Matrix]] = {}
         blocks = [slice(0, tape.width), *(stage.where for stage in tape.stages)]
         block_of = np.full(tape.length, -1)
         for index, where in enumerate(blocks):
             block_of[where] = index
-        heights = [len(s.operands[0]) if s.op == "product" else s.size for s in tape.stages]
+        heights = [len(s.operands[0]) if s.has_matrix else s.size for s in tape.stages]
         outputs = [Edges(np.arange(len(tape.outputs)), tape.outputs, None)]
         #: For each stage, and last for the outputs, how it draws on the blocks before it.
         self._links = [
@@ -47,27 +49,31 @@ class BlockChain:
             )
         ]
 
-    def at(self, slopes: Array, keep_totals: bool) -> Matrix:
-        """The Jacobian, which may share its data with the user's own matrix."""
+    def at(self, slopes: Array, called: dict[Stage, Matrix], keep_totals: bool) -> Matrix:
+        """The Jacobian, which may share its data with the user's own matrix.
+
+        `called` has the Jacobians of the stages that get theirs from a function.
+        """
         tape = self._tape
         totals = Totals((len(tape.outputs), tape.width), self._reach) if keep_totals else None
         # None stands for the identity, the Jacobian of the input.
         blocks: list[Matrix] = [None]
         for stage, links in zip(tape.stages, self._links, strict=False):
-            if stage.op != "product":
+            if not stage.has_matrix:
                 block = self._combine(links, blocks, slopes, stage.size)
-            elif len(links) == 1 and links[0].block == 0 and links[0].is_identity:
-                block = self._product(stage.data, None)
             else:
-                inner = self._combine(links, blocks, slopes, len(stage.operands[0]))
-                block = self._product(stage.data, inner)
+                is_input = len(links) == 1 and links[0].block == 0 and links[0].is_identity
+                height = len(stage.operands[0])
+                inner = None if is_input else self._combine(links, blocks, slopes, height)
+                own = self._matrix_of(stage.data) if stage.op == "product" else called[stage]
+                block = self._product(own, inner)
             blocks.append(totals.set_aside(block, stage.where) if totals else block)
         block = self._combine(self._links[-1], blocks, slopes, len(tape.outputs))
         return totals.jacobian(block) if totals else block
 
     @cached_property
     def _reach(self) -> Array:
-        """For each slot, a bound on the number of outputs that depend on it."""
+        """For each slot, an estimate of the number of outputs that depend on it."""
         tape = self._tape
         reach = np.bincount(tape.outputs, minlength=tape.length).astype(float)
         for stage, edges in zip(reversed(tape.stages), reversed(self._edges), strict=True):
@@ -75,6 +81,8 @@ class BlockChain:
             if stage.op == "product":
                 pattern = (stage.data.matrix() != 0).T
                 passed = np.ravel(pattern @ passed.reshape(-1, stage.data.columns))
+            elif stage.has_matrix:
+                passed = np.full(len(stage.operands[0]), passed.max())
             for rows, slots, _ in edges:
                 np.add.at(reach, slots, passed[rows])
         return reach
@@ -87,13 +95,20 @@ class BlockChain:
         terms = [term if term.shape[1] == width else widened(term, width) for term in terms]
         return sum(terms[1:], terms[0]) if terms else sp.csr_array((height, width))
 
-    def _product(self, data: Product, inner: Matrix) -> Matrix:
-        """The Jacobian of a product with a matrix of data, given that of its argument."""
-        matrix = data.matrix()
-        if data.columns > 1:
-            matrix = sp.kron(matrix, sp.eye_array(data.columns), format="csr")
-        elif sp.issparse(matrix) or self._exact_zeros:
-            matrix = sp.csr_array(matrix)
+    def _matrix_of(self, data: Product) -> Matrix:
+        """A product's Jacobian in its argument. It is sparse if the data are mostly zeros."""
+        value, matrix = self._expanded.get(data, (None, None))
+        if value is not data.source.value:
+            matrix = data.matrix()
+            if data.columns > 1:
+                matrix = sp.kron(matrix, sp.eye_array(data.columns), format="csr")
+            elif self._exact_zeros or sp.issparse(matrix) or not _suits_blas(matrix):
+                matrix = as_csr(matrix)
+            self._expanded[data] = data.source.value, matrix
+        return matrix
+
+    def _product(self, matrix: Matrix, inner: Matrix) -> Matrix:
+        """matrix @ inner, where None is the identity."""
         if inner is None:
             return matrix
         if sp.issparse(matrix) or not sp.issparse(inner):
@@ -107,9 +122,13 @@ class BlockChain:
         return sp.csr_array((block.data, used[block.indices], block.indptr), (height, width))
 
 
+def _suits_blas(matrix: Matrix) -> bool:
+    count = matrix.nnz if sp.issparse(matrix) else np.count_nonzero(matrix)
+    return bool(count >= _BLAS_SHARE * np.prod(matrix.shape))
+
+
 def _dense_product(dense: Array, sparse: Matrix) -> Array:
-    full = sparse.nnz >= _BLAS_SHARE * np.prod(sparse.shape)
-    return dense @ (sparse.toarray() if full else sparse)
+    return dense @ (sparse.toarray() if _suits_blas(sparse) else sparse)
 
 
 class _Link:

@@ -7,12 +7,19 @@ import numpy as np
 
 from mvi_cvx._cvxpy.expression import graph
 from mvi_cvx._cvxpy.expression.graph import Node, Operand, apply
-from mvi_cvx._types import Indices
+from mvi_cvx._linalg import as_array
+from mvi_cvx._types import Array, Indices, Matrix
+
+# About the cube root of the machine epsilon, where a central difference errs least.
+_CENTRAL_STEP = 1e-5
 
 
-def _lowered(exponent: Node) -> Node:
-    """exponent - 1, except at 0, where 0 · x⁻¹ would be NaN at x = 0."""
-    return exponent - apply("abs", apply("sign", exponent))
+def _power_slope(x: Node, p: Node) -> Node:
+    """p x^(p - 1). Where p = 0 the exponent is raised to 0, since 0 · 0⁻¹ would be NaN."""
+    lowering = apply("abs", apply("sign", p))
+    if p.inputs:  # The derivative of this in p needs the true exponent wherever x is not 0.
+        lowering = apply("maximum", lowering, apply("abs", apply("sign", x)))
+    return p * x ** (p - lowering)
 
 
 def _inverse_of_positive(x: Node) -> Node:
@@ -25,7 +32,11 @@ _PARTIALS: dict[str, tuple[Callable[..., Operand] | None, ...]] = {
     "add": (lambda y, a, b: 1.0, lambda y, a, b: 1.0),
     "multiply": (lambda y, a, b: b, lambda y, a, b: a),
     "divide": (lambda y, a, b: 1.0 / b, lambda y, a, b: y / -b),
-    "power": (lambda y, x, p: p * x ** _lowered(p), lambda y, x, p: y * apply("log", x)),
+    "power": (lambda y, x, p: _power_slope(x, p), lambda y, x, p: apply("power_log", x, p)),
+    "power_log": (
+        lambda y, x, p: p * apply("power_log", x, p - 1.0) + x ** (p - 1.0),
+        lambda y, x, p: apply("power_log", x, p * 0.5) ** 2.0,
+    ),
     "norm_power": (lambda y, x, p: p * apply("norm_power", x, p - 1.0), None),
     "require": (lambda y, x, sign: apply("require", 1.0, sign), None),
     "frozen": (None,),
@@ -98,6 +109,8 @@ def _pass_back(node: Node, adjoint: Node, active: int) -> list[tuple[Node, Node,
         transpose = node.data._replace(transposed=not node.data.transposed)
         return [(first, graph.product(transpose, adjoint), None)]
     if node.op == "opaque":
+        if node.data.jacobian is not None:
+            return [(first, _times_transposed_jacobian(node, adjoint), None)]
         if node.data.slope is None:
             return []
         rows, columns = np.divmod(np.arange(node.size * first.size), first.size)
@@ -115,3 +128,20 @@ def _pass_back(node: Node, adjoint: Node, active: int) -> list[tuple[Node, Node,
         elif (slope := partial(node, position)) is not None:
             passed.append((arg, adjoint * slope, None))
     return passed
+
+
+def _times_transposed_jacobian(node: Node, adjoint: Node) -> Node:
+    """J(x)' adjoint, for a J that a function gives. Its derivative in x is by differences."""
+    size = node.args[0].size
+
+    def transposed(x: Array) -> Matrix:
+        return node.data.jacobian_at(x, node.size).T
+
+    def jacobian(both: Array) -> Array:
+        x, weights = both[:size], both[size:]
+        step = _CENTRAL_STEP * (np.abs(x).max() or 1.0)
+        changes = [(transposed(x + h) - transposed(x - h)) @ weights for h in step * np.eye(size)]
+        return np.hstack([np.transpose(changes) / (2 * step), as_array(transposed(x))])
+
+    both = graph.join([node.args[0], adjoint])
+    return graph.opaque(lambda v: transposed(v[:size]) @ v[size:], both, size, jacobian=jacobian)

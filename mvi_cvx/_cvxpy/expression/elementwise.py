@@ -11,6 +11,8 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "multiply": np.multiply,
     "divide": np.divide,
     "power": np.power,
+    # x^p log x, the derivative of x^p in p. It is 0 at x = 0 for p > 0.
+    "power_log": lambda x, p: special.xlogy(np.power(x, p), x),
     # Zero at zero whatever the exponent, which gives a norm the subgradient 0 there.
     "norm_power": lambda x, p: np.where(x == 0, 0.0, np.power(x, p)),
     # x where the second argument is not negative, to keep a formula within its domain.

@@ -2,14 +2,16 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from operator import attrgetter
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import scipy.sparse as sp
 
 from mvi_cvx._cvxpy.expression.elementwise import ELEMENTWISE
 from mvi_cvx._cvxpy.expression.source import Source
-from mvi_cvx._types import Array, Indices
+from mvi_cvx._types import Array, Indices, Matrix
 
 Operand: TypeAlias = "Node | float"
 
@@ -30,10 +32,21 @@ class Product(NamedTuple):
 
 
 class Opaque(NamedTuple):
-    """A function of a whole vector. `slope(node)` is its Jacobian, row-major; None means zero."""
+    """A function of a whole vector. With neither form of its Jacobian, that is zero."""
 
     function: Callable[[Array], Any]
+    #: Takes the function's node, and gives a node of the Jacobian's entries, row-major.
     slope: "Callable[[Node], Node] | None"
+    #: Takes the argument's value, and gives a dense or sparse matrix.
+    jacobian: Callable[[Array], Matrix] | None
+
+    def jacobian_at(self, argument: Array, height: int) -> Matrix:
+        """Where there is none, each row holds a NaN."""
+        assert self.jacobian is not None
+        with suppress(np.linalg.LinAlgError):
+            if np.isfinite(argument).all():
+                return self.jacobian(argument)
+        return sp.eye_array(1, argument.size, format="csr")[np.zeros(height, np.intp)] * np.nan
 
 
 class Node:
@@ -210,9 +223,13 @@ def product(data: Product, node: Node) -> Node:
 
 
 def opaque(
-    function: Callable[[Array], Any], node: Node, size: int, slope: Callable[[Node], Node] | None
+    function: Callable[[Array], Any],
+    node: Node,
+    size: int,
+    slope: Callable[[Node], Node] | None = None,
+    jacobian: Callable[[Array], Matrix] | None = None,
 ) -> Node:
-    return Node("opaque", (node,), size, Opaque(function, slope))
+    return Node("opaque", (node,), size, Opaque(function, slope, jacobian))
 
 
 def ordered(outputs: Iterable[Node], inputs: int | None = None) -> list[Node]:

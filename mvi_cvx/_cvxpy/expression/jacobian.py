@@ -29,17 +29,21 @@ class Jacobian:
         self._tape = tape
         self._slopes: list[graph.Node] = []
         self._slope_count = 0
+        #: Where, among the slopes, stands the argument of each function that gives a Jacobian.
+        self._arguments: dict[Stage, slice] = {}
         self._edges = [self._edges_of(stage) for stage in tape.stages]
         self.slope_tape = Tape(self._slopes, tape.width)
         self._small = tape.width <= _SMALL_WIDTH and tape.length * tape.width <= _SMALL_ENTRIES
-        has_product = any(stage.op == "product" for stage in tape.stages)
-        self._tiny = 0 < tape.length <= _TINY_LENGTH and any(self._edges) and not has_product
+        has_matrix = any(stage.has_matrix for stage in tape.stages)
+        self._tiny = 0 < tape.length <= _TINY_LENGTH and any(self._edges) and not has_matrix
 
     def _edges_of(self, stage: Stage) -> list[Edges]:
         rows, slots = np.arange(stage.size), stage.operands[0]
         if stage.op == "sum":
             return [Edges(stage.targets, slots, None)]
-        if stage.op == "product":
+        if stage.has_matrix:
+            if stage.op == "opaque":
+                self._arguments[stage] = self._keep([stage.nodes[0].args[0]])
             return [Edges(np.arange(len(slots)), slots, None)]
         if stage.op == "add":
             return [Edges(rows, operand, None) for operand in stage.operands]
@@ -67,10 +71,14 @@ class Jacobian:
         """With `keep_totals`, a `SparsePlusLowRank` where that is clearly cheaper to factor."""
         slopes, narrow = self.slope_tape.run(point), self._tape.width <= _SMALL_WIDTH
         with np.errstate(all="ignore"):
+            called = {
+                stage: stage.data.jacobian_at(slopes[where], stage.size)
+                for stage, where in self._arguments.items()
+            }
             # Only structural zeros keep an infinite slope from spreading NaN along its row.
             if self._small and np.isfinite(slopes).all():
-                return self._by_solve(slopes) if self._tiny else self._by_array(slopes[:, None])
-            matrix = self._chain.at(slopes, keep_totals and not narrow)
+                return self._by_solve(slopes) if self._tiny else self._by_array(slopes, called)
+            matrix = self._chain.at(slopes, called, keep_totals and not narrow)
         if isinstance(matrix, SparsePlusLowRank):
             return matrix
         # A block may be the user's own matrix.
@@ -101,16 +109,19 @@ class Jacobian:
         tangents = dtrsm(1.0, entries.reshape(length, length).T, self._seed, lower=1, diag=1)
         return np.ascontiguousarray(tangents[self._tape.outputs])
 
-    def _by_array(self, slopes: Array) -> Array:
+    def _by_array(self, slopes: Array, called: dict[Stage, Matrix]) -> Array:
         tangents = self._seed.copy()
         for stage, edges in zip(self._tape.stages, self._edges, strict=True):
             if stage.op in ("add", "sum", "product"):
                 stage.run(tangents)
                 continue
+            if stage.has_matrix:
+                tangents[stage.where] = called[stage] @ tangents[stage.operands[0]]
+                continue
             result = tangents[stage.where]
             for _, slots, weights in edges:
                 terms = tangents.take(slots, axis=0)
-                terms *= slopes[weights]
+                terms *= slopes[weights, None]
                 if stage.op == "opaque":
                     terms = terms.reshape(stage.size, -1, tangents.shape[1]).sum(axis=1)
                 result += terms

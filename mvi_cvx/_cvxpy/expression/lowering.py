@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import cvxpy as cp
 import numpy as np
 
-from mvi_cvx._cvxpy.expression import atoms, graph, matrix_atoms
+from mvi_cvx._cvxpy.expression import atoms, graph, matrix_atoms, own_atoms
 from mvi_cvx._cvxpy.expression.combinations import combination_in
 from mvi_cvx._cvxpy.expression.graph import Node
 from mvi_cvx._cvxpy.expression.source import Source
@@ -61,7 +61,7 @@ class Lowering:
         return self._counting
 
     def rule(self, atom: cp.Expression) -> atoms.Rule | None:
-        return rule_for(type(atom))
+        return rule_for(type(atom)) or own_atoms.rule_for(atom)
 
     def add(self, terms: Sequence[Node]) -> Node:
         """The sum of some nodes, in which a total that an earlier sum also holds is one node.

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import scipy.linalg
 from scipy import special
@@ -12,11 +13,9 @@ from mvi_cvx._cvxpy.expression.atoms import Rule
 from mvi_cvx._cvxpy.expression.graph import Node, Product, apply
 from mvi_cvx._cvxpy.expression.lanes import positions
 from mvi_cvx._cvxpy.expression.source import Source
+from mvi_cvx._cvxpy.expression.totals import repeated_rows
 from mvi_cvx._cvxpy.walk import kind_of
 from mvi_cvx._types import Array, Indices
-
-# About the cube root of the machine precision, where a central difference errs least.
-_CENTRAL_STEP = 1e-5
 
 #: Takes an atom's arguments, and gives its value and its gradient in each of them.
 Spectral = Callable[..., tuple[Any, ...]]
@@ -37,14 +36,24 @@ def _product(left: Any, right: Any, lower: Any) -> Node:
             return lower(diagonal)[np.broadcast_to(along, other.shape)] * lower(other)
     if left.ndim == 2 and right.ndim <= 2 and not lower.varies(left):
         columns = right.size // right.shape[0]
-        return graph.product(Product(Source(left), False, columns), lower(right))
+        return _times_data(Source(left), False, columns, lower(right))
     if right.ndim == 2 and left.ndim <= 2 and not lower.varies(right):
         rows = left.size // right.shape[0]
-        flipped = graph.product(Product(Source(right), True, rows), lower(left)[positions(left).T])
+        flipped = _times_data(Source(right), True, rows, lower(left)[positions(left).T])
         return flipped[np.arange(flipped.size).reshape(-1, rows).T]
     if left.ndim == right.ndim == 1:
         return graph.total(lower(left) * lower(right))
     return _entrywise_product(lower(left), positions(left), lower(right), positions(right))
+
+
+def _times_data(source: Source, transposed: bool, columns: int, node: Node) -> Node:
+    """A row that the data repeat is applied once: x @ ones((k, k)) has one total, not k."""
+    product = Product(source, transposed, columns)
+    if source.parameters or (found := repeated_rows(product.matrix())) is None:
+        return graph.product(product, node)
+    distinct, places = found
+    result = graph.product(Product(Source(cp.Constant(distinct)), False, columns), node)
+    return result[np.arange(result.size).reshape(-1, columns)[places]]
 
 
 def _entrywise_product(left: Node, rows: Indices, right: Node, columns: Indices) -> Node:
@@ -142,31 +151,19 @@ def _spectral(formula: Spectral) -> Rule:
         def evaluate(entries: Array) -> tuple[Any, ...]:
             return formula(atom, *entries.reshape(-1, *shape))
 
-        def gradient(entries: Array) -> Array:
-            return np.ravel(evaluate(entries)[1:])
+        def value(entries: Array) -> Any:
+            return evaluate(entries)[0]
 
-        def slope(node: Node) -> Node:
-            return _differenced(gradient, node.args[0], node.args[0].size)
+        def gradient(entries: Array) -> Array:
+            return np.reshape(evaluate(entries)[1:], (1, -1))
 
         entries = graph.join([lower(arg) for arg in atom.args])
         batches = np.arange(entries.size).reshape(len(atom.args), atom.size, -1).swapaxes(0, 1)
         return graph.join(
-            [graph.opaque(lambda x: evaluate(x)[0], entries[each], 1, slope) for each in batches]
+            [graph.opaque(value, entries[each], 1, jacobian=gradient) for each in batches]
         )
 
     return rule
-
-
-def _differenced(function: Callable[[Array], Array], argument: Node, size: int) -> Node:
-    def jacobian(x: Array) -> Array:
-        step = _CENTRAL_STEP * (np.abs(x).max() or 1.0)
-        changes = [function(x + move) - function(x - move) for move in step * np.eye(x.size)]
-        return np.transpose(changes).ravel() / (2 * step)
-
-    def slope(node: Node) -> Node:
-        return _differenced(jacobian, node.args[0], size * argument.size)
-
-    return graph.opaque(function, argument, size, slope)
 
 
 def _of_eigenvalues(function: Callable[[Any, Array], tuple[Any, Array]]) -> Rule:

@@ -1,6 +1,7 @@
 """The numbers in a graph: constants, parameters and expressions of them."""
 
 from collections.abc import Hashable
+from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
@@ -9,12 +10,12 @@ import scipy.sparse as sp
 from mvi_cvx._cvxpy.numeric import constant_value, dense
 from mvi_cvx._cvxpy.parameters import parameters_of
 from mvi_cvx._cvxpy.text import describe
-from mvi_cvx._errors import ModelError
+from mvi_cvx._errors import ModelError, UnsupportedError
 from mvi_cvx._linalg import same_matrix
 from mvi_cvx._types import Matrix
 
-# Players who each write `A @ x` for a few shared totals each make a constant of their own.
-_THIN = 16
+# How many of a matrix's entries enter its hash.
+_SAMPLE = 4096
 
 
 class Source:
@@ -25,14 +26,19 @@ class Source:
         is_plain = type(expression) is cp.Constant
         self.parameters: list[cp.Parameter] = [] if is_plain else parameters_of([expression])
         self.value: Matrix = None
+        if any(parameter.is_complex() for parameter in self.parameters):
+            raise self._complex()
         if not self.parameters:
             self.read()
+
+    def _complex(self) -> UnsupportedError:
+        return UnsupportedError(f"{describe(self.expression)} is complex.")
 
     def read(self) -> None:
         value = constant_value(self.expression)
         sparse = sp.issparse(value)
         if value.dtype.kind == "c":
-            raise ModelError(f"{describe(self.expression)} is complex; only real data is allowed.")
+            raise self._complex()
         value = value.astype(float, copy=False)
         if np.isnan(value.data if sparse else value).any():
             raise ModelError(f"The data {describe(self.expression)} contains NaN.")
@@ -41,13 +47,26 @@ class Source:
         if self.value is None or not same_matrix(self.value, value):
             self.value = value.copy() if self.parameters else value
 
-    @property
+    @cached_property
     def fingerprint(self) -> Hashable:
-        """Equal for sources that always agree. Only thin data is worth comparing by value."""
-        thin = isinstance(self.value, np.ndarray) and min(self.value.shape) <= _THIN
-        if thin and not self.parameters:
-            return self.value.shape, self.value.tobytes()
-        return id(self.expression)
+        """Equal for sources that always agree. Each `A @ x` makes a constant of its own."""
+        return id(self.expression) if self.parameters else _ByValue(self.value)
 
     def entries(self) -> Matrix:
         return dense(self.value).ravel()
+
+
+class _ByValue:
+    """A matrix as a key. Its hash reads only a sample of the entries."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self._matrix = matrix
+
+    def __hash__(self) -> int:
+        matrix = self._matrix
+        arrays = (matrix.data, matrix.indices) if sp.issparse(matrix) else (matrix,)
+        samples = (each.flat[:: 1 + each.size // _SAMPLE].tobytes() for each in arrays)
+        return hash((matrix.shape, *samples))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByValue) and same_matrix(self._matrix, other._matrix)

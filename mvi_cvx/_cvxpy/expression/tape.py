@@ -29,6 +29,8 @@ class Stage:
         self.op, self.data = nodes[0].op, nodes[0].data
         self.size = sum(node.size for node in nodes)
         self.where = slice(start, start + self.size)
+        #: Whether its Jacobian in its argument comes as one matrix, and not slope by slope.
+        self.has_matrix = self.op == "product" or (self.op == "opaque" and bool(self.data.jacobian))
         if self.op == "sum":
             self.operands = [_joined([slots[arg] for node in nodes for arg in node.args])]
             self.targets = _joined([slots[node][node.data] for node in nodes]) - start

@@ -97,6 +97,20 @@ class Totals:
         return block[:, :width], block[:, used], right
 
 
+def repeated_rows(matrix: Matrix) -> tuple[Matrix, Indices] | None:
+    """If the rows are long and at most half are distinct: those, and the place of each row."""
+    height, width = matrix.shape
+    if height < _MANY or matrix.size < _MANY * height:  # A sparse matrix's size is its nonzeros.
+        return None
+    weights = np.sin(np.arange(1, width + 1))
+    with np.errstate(all="ignore"):  # BLAS would round equal rows differently.
+        checksums = matrix @ weights if sp.issparse(matrix) else np.einsum("ij,j", matrix, weights)
+    _, first, places = np.unique(checksums, return_index=True, return_inverse=True)
+    if 2 * first.size > height or (matrix[first[places]] != matrix).sum():
+        return None
+    return matrix[first], places
+
+
 def widened(block: Matrix, width: int) -> Matrix:
     """A block as CSR, with columns of zeros up to `width`."""
     block = as_csr(block)
@@ -117,7 +131,7 @@ def best_stored(matrix: Matrix) -> Matrix:
     """Dense if it is mostly filled, or else CSR in canonical form."""
     if not sp.issparse(matrix):
         return matrix
-    if matrix.nnz >= DENSE_SHARE * np.prod(matrix.shape):
+    if matrix.nnz >= max(1, DENSE_SHARE * np.prod(matrix.shape)):
         return matrix.toarray()
     matrix.sum_duplicates()
     return matrix

@@ -18,12 +18,15 @@ class Constants:
 
     def value(self, constant: cp.Expression) -> Matrix:
         """An array, or CSR for a sparse matrix."""
-        return constant_value(constant, self._values)
+        value = constant_value(constant, self._values)
+        if np.iscomplexobj(value):
+            raise NoClosedForm("its data are complex")
+        return value
 
     def dense(self, constant: Any) -> Array:
         """A constant expression or an array, as floats in its own shape."""
         value = self.value(constant) if isinstance(constant, cp.Expression) else constant
-        return real(dense(value)).reshape(np.shape(constant))
+        return np.array(dense(value), dtype=float).reshape(np.shape(constant))
 
     def fixed(self, expression: cp.Expression, shape: tuple[int, ...] = ()) -> Array:
         """An atom's constant argument, flat and spread over `shape`."""
@@ -33,10 +36,3 @@ class Constants:
         if not np.isfinite(value).all():
             raise NoClosedForm("its data are not finite")
         return np.broadcast_to(value if value.size > 1 else value.item(), shape).flatten()
-
-
-def real(values: Any) -> Array:
-    """A copy, as floats."""
-    if np.iscomplexobj(values):
-        raise NoClosedForm("its data are complex")
-    return np.array(values, dtype=float)

@@ -7,7 +7,7 @@ import numpy as np
 
 from mvi_cvx._cvxpy.layout import VariableLayout
 from mvi_cvx._cvxpy.reading.affine import AffineMap, Entries, added, chained
-from mvi_cvx._cvxpy.reading.constants import Constants, real
+from mvi_cvx._cvxpy.reading.constants import Constants
 from mvi_cvx._cvxpy.reading.patterns import product_pattern, sum_pattern
 from mvi_cvx._cvxpy.walk import children, kind_of, walk
 from mvi_cvx._prox.closed_form.arrays import distinct, has_repeats, is_uniform
@@ -171,7 +171,7 @@ class Reader:
             raise NoClosedForm("it multiplies variables")
         if kind == "MulExpression" and left.ndim and right.ndim:
             into, source, weights = product_pattern(self.constants.value(factor), varying, on_left)
-            return operand.combined(node.shape, into, source, real(weights))
+            return operand.combined(node.shape, into, source, weights.astype(float))
         value = self.constants.dense(factor)
         if value.size > 1 and value.shape != node.shape:
             value = np.broadcast_to(value, node.shape)

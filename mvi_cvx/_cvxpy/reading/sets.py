@@ -3,15 +3,14 @@
 from collections.abc import Iterator
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.constraints import PSD, SOC, Equality, Inequality, NonNeg, NonPos, Zero
 
 from mvi_cvx._cvxpy.reading.affine import AffineMap, Entries
 from mvi_cvx._cvxpy.reading.patterns import output_entries
 from mvi_cvx._cvxpy.reading.reader import Reader, Use
 from mvi_cvx._cvxpy.reading.terms import convex, squared, unknown
+from mvi_cvx._cvxpy.walk import kind_of
 from mvi_cvx._prox.closed_form import pieces
 from mvi_cvx._prox.closed_form.arrays import by_length, has_repeats
 from mvi_cvx._prox.closed_form.pieces import NO_SLOT, NoClosedForm, Piece
@@ -37,9 +36,9 @@ def read_constraint(reader: Reader, constraint: Any, first_slot: int) -> Iterato
             yield from _linear(affine, slots, equality=kind in (Equality, Zero))
         elif kind in (Equality, Zero):
             raise unknown(uses[0].atom)
-        elif len(uses) == 1 and isinstance(uses[0].atom, cp.max | cp.min):
+        elif len(uses) == 1 and kind_of(type(uses[0].atom)) in ("max", "min"):
             yield from _extreme(reader, affine, uses[0], slots)
-        elif len(uses) == 1 and isinstance(uses[0].atom, cp.normNuc | cp.sigma_max):
+        elif len(uses) == 1 and kind_of(type(uses[0].atom)) in ("normNuc", "sigma_max"):
             yield _matrix_ball(reader, affine, uses[0], slots)
         else:
             yield from _norm_limit(reader, affine, uses, slots)
@@ -113,7 +112,7 @@ def _placed(use: Use) -> tuple[Indices, Array]:
 def _extreme(reader: Reader, affine: AffineMap, use: Use, slots: Indices) -> Iterator[Piece]:
     """max(z) <= limit bounds every entry of z."""
     rows, weights = _placed(use)
-    convex(weights if isinstance(use.atom, cp.max) else -weights)
+    convex(weights if kind_of(type(use.atom)) == "max" else -weights)
     if affine.columns.size or rows.size != affine.size or has_repeats(rows):
         raise unknown(use.atom)
     outputs = output_entries(use.atom)
@@ -132,11 +131,11 @@ def _measured(reader: Reader, use: Use) -> tuple[str, Indices, Entries]:
         kind, (base, outputs, factors) = "squares", squares
         weights = np.sqrt(convex(weights[outputs] * factors))
     else:
-        if isinstance(atom, cp.abs | cp.norm1):
+        if kind_of(type(atom)) in ("abs", "norm1"):
             kind = "l1"
-        elif isinstance(atom, cp.norm_inf):
+        elif kind_of(type(atom)) == "norm_inf":
             kind = "max"
-        elif isinstance(atom, Pnorm) and atom.original_p == 2:
+        elif kind_of(type(atom)) == "Pnorm" and atom.original_p == 2:
             kind = "l2"
         else:
             raise unknown(atom)
@@ -232,5 +231,5 @@ def _matrix_ball(reader: Reader, affine: AffineMap, use: Use, slots: Indices) ->
     columns, scale, centre = reader.matrix(use.atom.args[0])
     scale *= float(convex(use.weights)[0])
     return pieces.MatrixBall(
-        columns, scale, centre, radius, slots, isinstance(use.atom, cp.normNuc)
+        columns, scale, centre, radius, slots, kind_of(type(use.atom)) == "normNuc"
     )

@@ -3,12 +3,8 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.elementwise.power import Power
-from cvxpy.atoms.pnorm import Pnorm
-from cvxpy.atoms.quad_form import QuadForm
 
 from mvi_cvx._cvxpy.reading.affine import Entries
 from mvi_cvx._cvxpy.reading.patterns import output_entries
@@ -41,7 +37,7 @@ def unknown(atom: Any) -> NoClosedForm:
 
 def squared(reader: Reader, atom: Any) -> tuple[Any, Indices, Array] | None:
     """If `atom` adds up squares: what is squared, and each square's output entry and factor."""
-    if isinstance(atom, cp.quad_over_lin):
+    if kind_of(type(atom)) == "quad_over_lin":
         base, outputs, divisor = (
             atom.args[0],
             output_entries(atom),
@@ -50,9 +46,9 @@ def squared(reader: Reader, atom: Any) -> tuple[Any, Indices, Array] | None:
         if divisor <= 0:
             raise NoClosedForm("its divisor is not positive")
         factors = np.full(base.size, 1 / divisor)
-    elif isinstance(atom, Power) and reader.constants.fixed(atom.p)[0] == 2:
+    elif kind_of(type(atom)) == "Power" and reader.constants.fixed(atom.p)[0] == 2:
         base, outputs, factors = atom.args[0], np.arange(atom.size), np.ones(atom.size)
-    elif isinstance(atom, QuadForm) and atom.args[1].is_constant():
+    elif kind_of(type(atom)) == "QuadForm" and atom.args[1].is_constant():
         base, matrix = atom.args[0], reader.constants.value(atom.args[1])
         factors = np.asarray(matrix.diagonal(), dtype=float)
         nonzeros = matrix.count_nonzero() if sp.issparse(matrix) else np.count_nonzero(matrix)
@@ -61,7 +57,7 @@ def squared(reader: Reader, atom: Any) -> tuple[Any, Indices, Array] | None:
         outputs = np.zeros(base.size, dtype=np.intp)
     else:
         return None
-    if isinstance(base, cp.abs) or (isinstance(base, Pnorm) and base.original_p == 2):
+    if kind_of(type(base)) == "abs" or (kind_of(type(base)) == "Pnorm" and base.original_p == 2):
         inner = output_entries(base)
         return base.args[0], outputs[inner], factors[inner]
     return base, outputs, factors
@@ -89,7 +85,7 @@ def _varying(entries: Entries, *arrays: Array) -> tuple[Any, ...]:
 
 def _absolute(reader: Reader, atom: Any, weight: Array) -> Iterator[Piece]:
     argument, weight = atom.args[0], convex(weight)[output_entries(atom)]
-    if isinstance(argument, Pnorm):  # mixed_norm
+    if kind_of(type(argument)) == "Pnorm":  # mixed_norm
         yield from _norm(reader, argument, weight)
         return
     columns, scale, at, weight = _varying(reader.entries(argument), weight)
@@ -99,7 +95,7 @@ def _absolute(reader: Reader, atom: Any, weight: Array) -> Iterator[Piece]:
 
 def _envelope(reader: Reader, atom: Any, weight: Array) -> Iterator[Piece]:
     """The maximum or minimum of lines in one entry, as a sum of kinks."""
-    sign = 1.0 if isinstance(atom, cp.maximum) else -1.0
+    sign = 1.0 if kind_of(type(atom)) == "maximum" else -1.0
     weight = convex(sign * weight)
     lines = [reader.entrywise(reader.affine(arg).broadcast(atom.shape)) for arg in atom.args]
     if any(line is None for line in lines) or len(lines) > _MOST_LINES:
@@ -137,7 +133,7 @@ def _huber(reader: Reader, atom: Any, weight: Array) -> Iterator[Piece]:
 def _squares(reader: Reader, atom: Any, weight: Array) -> Iterator[Piece]:
     squares = squared(reader, atom)
     if squares is None:
-        if not isinstance(atom, QuadForm):
+        if kind_of(type(atom)) != "QuadForm":
             raise unknown(atom)
         yield _quadratic_form(reader, atom, weight[0])
         return
@@ -186,9 +182,9 @@ def _barrier(entries: Entries, weight: Array, entropy: bool) -> Iterator[Piece]:
 
 def _logarithm(reader: Reader, atom: Any, weight: Array) -> Iterator[Piece]:
     entries = reader.entries(atom.args[0])
-    if isinstance(atom, cp.log1p):
+    if kind_of(type(atom)) == "log1p":
         entries = entries._replace(offset=entries.offset + 1)
-    yield from _barrier(entries, -weight, entropy=isinstance(atom, cp.entr))
+    yield from _barrier(entries, -weight, entropy=kind_of(type(atom)) == "entr")
 
 
 def _divergence(reader: Reader, atom: Any, weight: Array) -> Iterator[Piece]:
@@ -198,7 +194,7 @@ def _divergence(reader: Reader, atom: Any, weight: Array) -> Iterator[Piece]:
     reference, entries = reader.constants.fixed(constant, atom.shape), reader.entries(varying)
     if varying.size != atom.size or (reference <= 0).any():
         raise unknown(atom)
-    extra = float(isinstance(atom, cp.kl_div))
+    extra = float(kind_of(type(atom)) == "kl_div")
     slope = -np.log(reference) - extra if first_varies else np.full(atom.size, extra)
     columns, scale, _, slope = _varying(entries, weight * slope)
     yield _linear(columns, scale * slope)
@@ -227,13 +223,13 @@ def _norm(reader: Reader, atom: Any, weight: Array) -> Iterator[Piece]:
 
 def _matrix_function(reader: Reader, atom: Any, weight: Array) -> Iterator[Piece]:
     columns, scale, centre = reader.matrix(atom.args[0])
-    factor = float(convex(-weight if isinstance(atom, cp.log_det) else weight)[0])
-    if isinstance(atom, cp.log_det):
+    factor = float(convex(-weight if kind_of(type(atom)) == "log_det" else weight)[0])
+    if kind_of(type(atom)) == "log_det":
         yield pieces.LogDeterminant(columns, scale, centre, factor)
-    elif isinstance(atom, cp.lambda_max):
+    elif kind_of(type(atom)) == "lambda_max":
         yield pieces.LargestEigenvalue(columns, scale, centre, factor)
     else:
-        yield pieces.MatrixNorm(columns, scale, centre, factor, isinstance(atom, cp.normNuc))
+        yield pieces.MatrixNorm(columns, scale, centre, factor, kind_of(type(atom)) == "normNuc")
 
 
 _ATOMS: dict[str, Callable[[Reader, Any, Array], Iterator[Piece]]] = {

@@ -63,6 +63,43 @@ def test_the_rank_that_is_kept(text, rank):
     assert rank_of(expression.variables()[0], [expression]) == rank
 
 
+def delay(total):
+    return 1 + (total / 10) ** 4
+
+
+@pytest.mark.parametrize("origins", [6, 38])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "cp.outer(time, one)",
+        "cp.diag(time) @ np.ones(x.shape)",
+        "cp.multiply(time[:, None], np.ones(x.shape))",
+        "cp.kron(time[:, None], one[None])",
+        "cp.vstack([delay(cp.sum(x, axis=1)) for _ in one]).T",
+        "cp.vstack([delay(adder @ flat) for _ in one]).T",
+        "cp.outer(delay(sum(x[:, j] for j in range(one.size))), one)",
+        "delay(x @ np.outer(np.arange(1, one.size + 1), one))",
+        "adder.T @ delay(adder @ flat)",
+        "delay((adder.T @ adder) @ flat)",
+        "cp.outer(delay(junctions @ cp.sum(x, axis=1)), one)",
+        "cp.outer(junctions @ time, one) + x",
+    ],
+)
+def test_link_totals_take_memory_linear_in_the_unknowns(text, origins):
+    x, one = cp.Variable((100, origins)), np.ones(origins)
+    names = {"x": x, "one": one, "time": delay(cp.sum(x, axis=1)), "flat": cp.vec(x, order="C")}
+    names["adder"] = sp.kron(sp.eye_array(100), one[None], format="csr")
+    names["junctions"] = np.eye(100) + 0.2 * np.eye(100, k=1)
+    compiled = CompiledMap([eval(text, globals() | names)], VariableLayout(x))
+    move = 1e-6 * RNG.normal(size=x.size)
+    for point in (np.zeros(x.size), RNG.uniform(size=x.size)):
+        J = compiled.jacobian(point, allow_operator=True)
+        parts = (J.sparse, J.left, J.right) if isinstance(J, SparsePlusLowRank) else (J,)
+        assert sum(part.size for part in parts) <= 12 * x.size
+    change = (compiled.value(point + move) - compiled.value(point - move)) / 2
+    assert_allclose(J @ move, change, atol=1e-6 * np.abs(change).max())
+
+
 @pytest.mark.parametrize("total", ["cp.sum(stacked)", "F[:, 0] @ stacked", "added + i"])
 def test_scalar_players_who_each_write_the_total_share_it(total):
     players = [cp.Variable() for _ in range(240)]

@@ -58,14 +58,15 @@ class ConicFinish:
 
     def __init__(self, conic: ConicProx) -> None:
         self._conic, self._newton = conic, Newton()
-        self._solved: tuple[MVISystem, PrimalDual] | None = None
+        #: The last point that was offered to the check, with its system.
+        self.solved: tuple[MVISystem, PrimalDual] | None = None
         self._feasible: object = None
 
     def warm(self, oracle: CountingOracle) -> Iterator[Candidate]:
         """Newton steps from the last solution."""
-        if self._solved is None:
+        if self.solved is None:
             return
-        previous, pair = self._solved
+        previous, pair = self.solved
         scaled = previous.scaled.moved_to(self._conic.model.snapshot)
         if scaled is None:
             return
@@ -88,6 +89,10 @@ class ConicFinish:
             )
         except (UndefinedError, ProxError):
             return
+
+    def refine(self, system: MVISystem, pair: PrimalDual) -> Iterator[Candidate]:
+        """Newton steps from another stage's solution, which has not passed the check."""
+        return self._newton_steps(system, pair, _THOROUGH)
 
     def cold(self, oracle: CountingOracle, x: Array, attempts: int) -> Iterator[Candidate]:
         """Interior-point runs, each scaled by what the last one found."""
@@ -132,10 +137,10 @@ class ConicFinish:
                 yield from self._polish(system, point, _BRIEF - bool(scaled.cones.curved))
             # Where the polish fails, as on most degenerate curved cones, the path itself ends well.
             if last is not None and point.error < _PATH_END and _has_closed(scaled, last, point):
-                yield self._offer(system, point, "interior-point")._replace(can_improve=True)
+                yield self.offer(system, point, "interior-point")._replace(can_improve=True)
             best, last = better(best, point), point
         if best is not None and best.error < _PASSABLE:
-            yield self._offer(system, best, "interior-point")
+            yield self.offer(system, best, "interior-point")
         return best
 
     def _polish(self, system: MVISystem, point: KKTPoint, patience: int) -> Iterator[Candidate]:
@@ -155,17 +160,17 @@ class ConicFinish:
                 yield self._candidate(system, point, "newton")
         if best is not None and best.error < LAST_RESORT:
             self._conic.suggest(system.scaled, best)
-            yield self._offer(system, best, "newton")
+            yield self.offer(system, best, "newton")
         self._newton.kept = None  # The solve goes on, and may need the memory.
 
-    def _offer(self, system: MVISystem, point: KKTPoint, stage: str) -> Candidate:
+    def offer(self, system: MVISystem, point: KKTPoint, stage: str) -> Candidate:
         """A point for the check."""
         scaled = system.scaled
         terms = scaled.abs_A @ np.abs(point.z) + scaled.abs_b
         # C may be empty by less than tol, and then the residual stays above rounding.
         if (np.abs(point.primal) > LAST_RESORT + _ROUNDING * scaled.cones.largest(terms)).any():
             self._require_feasible()
-        self._solved = system, point.pair
+        self.solved = system, point.pair
         return self._candidate(system, point, stage)._replace(inside=True, settled=True)
 
     def _candidate(self, system: MVISystem, point: KKTPoint, stage: str) -> Candidate:

@@ -46,7 +46,9 @@ class CompiledModel:
             self._duals.append(lower.constrain(constraint))
         form.owner = G
         cost = None if self._g is None else ObjectiveLowering(lower)(self._g)
-        self._form, self._rows, self._objective = form, FormRows(form), Objective(cost, form)
+        self._rows, self._objective = FormRows(form), Objective(cost, form)
+        #: The program as graphs, for its derivatives in the parameters.
+        self.form, self.cost = form, cost
         self._built_in = ParameterWatch(form.built_in)
         self._built_in.changed()
         self._outdated = False
@@ -61,7 +63,7 @@ class CompiledModel:
         with np.errstate(all="ignore"):
             b, r = rows.refresh()
             P, c, self.constant = self._objective.at(rows.B, r, rows.A.shape[1])
-        return ConeProgram(P, c, rows.A, b, self._form.sizes(rows.added))
+        return ConeProgram(P, c, rows.A, b, self.form.sizes(rows.added))
 
     def multipliers(self, y: Array) -> dict[int, Any]:
         """Each constraint's `.dual_value`, by id, from the multipliers of the program's rows."""
@@ -85,7 +87,7 @@ class CompiledModel:
             for child in children(part):
                 if holder.setdefault(id(child), holder[id(part)]) != holder[id(part)]:
                     holder[id(child)] = SHARED
-        rows, blocks = self._rows, self._form.all_blocks()
+        rows, blocks = self._rows, self.form.all_blocks()
         owners = [SHARED if holder.get(id(each.atom)) == SHARED else each.owner for each in blocks]
         counts = [rows.added - rows.long.size, rows.long.size, *(each.node.size for each in blocks)]
         return np.repeat([SHARED, G, *owners], counts)

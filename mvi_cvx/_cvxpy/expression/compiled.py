@@ -20,7 +20,7 @@ class CompiledGraph:
     """Nodes, end to end, as a function of a flat vector of `width` entries."""
 
     def __init__(self, outputs: Sequence[graph.Node], width: int) -> None:
-        self._outputs = outputs
+        self.outputs = outputs
         self._tape = Tape(outputs, width)
         self._sources = [each for each in dict.fromkeys(self._tape.sources) if each.parameters]
         found = {each.id: each for source in self._sources for each in source.parameters}
@@ -36,7 +36,7 @@ class CompiledGraph:
     @cached_property
     def is_affine(self) -> bool:
         """Whether the Jacobian is the same at every point, whatever the parameters are."""
-        return graph.degree(graph.Node("take", self._outputs, 0), -1) <= 1
+        return graph.degree(graph.Node("take", self.outputs, 0), -1) <= 1
 
     @property
     def work_size(self) -> int:

@@ -41,6 +41,9 @@ class Sweep(Sequence[Result]):
     (array([1., 2., 2.]), array([1., 3.]))
     """
 
+    #: The attributes of each result that a row shows after its status.
+    _diagnostics: tuple[str, ...] = ("residual", "iterations")
+
     def __init__(
         self,
         results: Sequence[Result],
@@ -68,7 +71,7 @@ class Sweep(Sequence[Result]):
         kept = enumerate(range(len(self))[index])
         errors = {new: self.errors[old] for new, old in kept if old in self.errors}
         results, scenarios = self._results[index], self._scenarios[index]
-        return Sweep(results, self._parameters, scenarios, self._names, errors)
+        return type(self)(results, self._parameters, scenarios, self._names, errors)
 
     @property
     def solved(self) -> Mask:
@@ -122,8 +125,8 @@ class Sweep(Sequence[Result]):
             cells: list[tuple[str, Any]] = [
                 c for p, value in swept for c in named_entries(p.name(), value)
             ]
-            cells += [("status", str(result.status)), ("residual", result.residual)]
-            cells += [("iterations", result.iterations)]
+            cells += [("status", str(result.status))]
+            cells += [(name, getattr(result, name)) for name in self._diagnostics]
             cells += self._figures(result) if result.solved else missing
             names = names or distinct([name for name, _ in cells])
             rows.append(dict(zip(names, (value for _, value in cells), strict=True)))

@@ -43,6 +43,8 @@ class SolveOptions(TypedDict, total=False):
 class Sweepable(Redeclared):
     #: The attributes in which `solve` keeps its answer. A sweep puts them back.
     _solve_state: ClassVar[tuple[str, ...]] = ()
+    #: The class of what a sweep returns.
+    _outcome: ClassVar[type[Sweep]] = Sweep
 
     @abstractmethod
     def solve(self) -> Result: ...
@@ -111,7 +113,7 @@ class Sweepable(Redeclared):
                 f"{len(failed)} of {len(results)} scenarios are not solved. The first is number "
                 f"{failed[0]}, {first.status}: {first.message}"
             )
-        return Sweep(results, parameters, scenarios, _names(self._unknowns()), errors)
+        return self._outcome(results, parameters, scenarios, _names(self._unknowns()), errors)
 
     def _check_sweep(
         self, parameters: Sequence[cp.Parameter], executor: Any, chunk_size: Any, options: Any
@@ -134,6 +136,9 @@ class Sweepable(Redeclared):
             isinstance(chunk_size, Integral) and int(chunk_size) > 0
         ):
             raise ValueError(f"chunk_size must be a positive integer, not {chunk_size!r}.")
+        self._check_options(options)
+
+    def _check_options(self, options: Any) -> None:
         call = inspect.signature(self.solve).bind(**options)
         call.apply_defaults()
         Options(*(call.arguments[name] for name in ("tol", "max_iter", "time_limit", "callback")))

@@ -31,6 +31,8 @@ class BlockChain:
         self._tape, self._edges, self._exact_zeros = tape, edges, exact_zeros
         #: For each product: the data when it was last seen, and the product's own Jacobian.
         self._expanded: dict[Product, tuple[Matrix, Matrix]] = {}
+        #: The totals that were last set aside, and the reach that avoids them.
+        self._direct: tuple[Indices, Array] | None = None
         blocks = [slice(0, tape.width), *(stage.where for stage in tape.stages)]
         block_of = np.full(tape.length, -1)
         for index, where in enumerate(blocks):
@@ -69,16 +71,25 @@ class BlockChain:
                 block = self._product(own, inner)
             blocks.append(totals.set_aside(block, stage.where) if totals else block)
         block = self._combine(self._links[-1], blocks, slopes, len(tape.outputs))
-        return totals.jacobian(block) if totals else block
+        if totals is None or block.shape[1] == tape.width:
+            return block
+        if self._direct is None or not np.array_equal(self._direct[0], totals.slots):
+            self._direct = totals.slots, self._reach_avoiding(totals.slots)
+        return totals.jacobian(block, self._direct[1])
 
     @cached_property
     def _reach(self) -> Array:
-        """For each slot, an estimate of the number of outputs that depend on it."""
+        return self._reach_avoiding(np.empty(0, np.intp))
+
+    def _reach_avoiding(self, avoided: Indices) -> Array:
+        """For each slot, an estimate of how many outputs depend on it, but not through those."""
         tape = self._tape
         reach = np.bincount(tape.outputs, minlength=tape.length).astype(float)
+        most = np.full(tape.length, float(len(tape.outputs)))
+        most[avoided] = 0.0
         for stage, edges in zip(reversed(tape.stages), reversed(self._edges), strict=True):
-            passed = np.minimum(reach[stage.where], len(tape.outputs))
-            if stage.op == "product":
+            passed = np.minimum(reach[stage.where], most[stage.where])
+            if stage.op == "product" and passed.any():
                 pattern = (stage.data.matrix() != 0).T
                 passed = np.ravel(pattern @ passed.reshape(-1, stage.data.columns))
             elif stage.has_matrix:

@@ -54,13 +54,20 @@ class Totals:
         others = sp.diags_array(1.0 * (weight < least), format="csr")
         return units + others @ widened(block, self._reach.size)
 
-    def jacobian(self, block: Matrix) -> Matrix:
-        """The outputs' block as a `SparsePlusLowRank`, or as a matrix where that is as good."""
-        if block.shape == self._shape:
-            return block
-        sparse, left, right = self._factors(block)
+    @property
+    def slots(self) -> Indices:
+        return np.concatenate(self._slots)
+
+    def jacobian(self, block: Matrix, direct_reach: Array) -> Matrix:
+        """The outputs' block as a `SparsePlusLowRank`, or as a matrix where that is as good.
+
+        `direct_reach` counts the outputs that use each total through no other. Unlike the block's
+        own pattern it does not shrink where a slope is 0, so the factors keep their shape.
+        """
+        used = np.union1d(self._used_in(block), self.slots[direct_reach[self.slots] > 0])
+        sparse, left, right = self._factors(block, used)
         heights, lengths = np.bincount(left.indices, minlength=left.shape[1]), _row_counts(right)
-        kept = np.minimum(heights, lengths) >= _MANY
+        kept = np.minimum(np.maximum(heights, direct_reach[used]), lengths) >= _MANY
         if not kept.all():
             sparse = sparse + sp.csr_array(left[:, ~kept] @ sp.csr_array(right[~kept]))
             left, right = left[:, kept], right[kept]
@@ -77,13 +84,15 @@ class Totals:
         """Rows in which earlier totals are replaced by what they draw on."""
         if rows.shape[1] == self._shape[1]:
             return rows
-        sparse, left, right = self._factors(rows)
+        sparse, left, right = self._factors(rows, self._used_in(rows))
         return sparse + _product(left, right)
 
-    def _factors(self, block: Matrix) -> tuple[Matrix, Matrix, Matrix]:
-        """A block's part in the input, its part in the totals that it uses, and their rows."""
+    def _used_in(self, block: Matrix) -> Indices:
+        return np.flatnonzero(np.bincount(block.indices)[self._shape[1] :]) + self._shape[1]
+
+    def _factors(self, block: Matrix, used: Indices) -> tuple[Matrix, Matrix, Matrix]:
+        """A block's part in the input, its part in some totals, and their rows."""
         width = self._shape[1]
-        used = np.flatnonzero(np.bincount(block.indices)[width:]) + width
         stages = np.searchsorted(self._ends, used, side="right")
         parts = []
         for stage in np.unique(stages):

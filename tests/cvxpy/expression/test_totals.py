@@ -100,6 +100,12 @@ def test_link_totals_take_memory_linear_in_the_unknowns(text, origins):
     assert_allclose(J @ move, change, atol=1e-6 * np.abs(change).max())
 
 
+def test_a_total_of_slope_zero_keeps_its_place():
+    compiled = CompiledMap([cp.outer(delay(cp.sum(X, axis=1)), np.ones(30))], VariableLayout(X))
+    ranks = {compiled.jacobian(1.0 * (np.arange(X.size) >= k), True).rank for k in (0, 90, 600)}
+    assert ranks == {40}
+
+
 @pytest.mark.parametrize("total", ["cp.sum(stacked)", "F[:, 0] @ stacked", "added + i"])
 def test_scalar_players_who_each_write_the_total_share_it(total):
     players = [cp.Variable() for _ in range(240)]

@@ -1,5 +1,6 @@
 """T's Jacobian from the best source at hand, and the scaling that it implies."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -76,9 +77,16 @@ def natural_steps(J: Matrix, x: Array, Tx: Array) -> Array:
     """A step for each entry, such that J scaled by their roots has rows of about length 1."""
     steps, is_probed = np.ones(x.size), isinstance(J, LinearOperator)
     if is_probed:
-        row_squares = partial(_probed_squares, J, np.random.default_rng(0))
+        row_squares: Callable[[Array], Array] = partial(
+            _probed_squares, J, np.random.default_rng(0)
+        )
     else:
-        row_squares = (J.power(2) if sp.issparse(J) else J * J).dot
+        squared = J.power(2) if sp.issparse(J) else J * J
+        transposed = squared.T
+
+        def row_squares(steps: Array) -> Array:
+            return (squared @ steps + transposed @ steps) / 2
+
         diagonal = np.abs(J.diagonal())
         steps = 1 / diagonal if diagonal.min() > _TINY else steps
     for _ in range(_PASSES):

@@ -1,4 +1,4 @@
-"""Which stage runs when.
+"""The default method: which stage runs when.
 
     The prox               First-order loop   It goes first     Second-order stages
     entry by entry         accelerated        briefly           Newton, then interior-point
@@ -8,22 +8,34 @@
     conic, T matrix-free   splitting          alone
     the user's own         accelerated        alone
 
-The loop then runs in ever longer rounds, with a second-order attempt before each. An attempt that
+The loop then runs in ever longer rounds, with the second-order stages before each. A stage that
 fails, or does not fit in memory, leaves the loop where it was. So the loop's convergence is kept.
+
+Those stages are made for a monotone T. Two more do not need it:
+
+- An affine T on a polyhedron gets Lemke's method in every round, and before anything else if T is
+  not monotone. If the rounds fail and the polyhedron is bounded, pivoting goes on to its end.
+- A nonlinear T gets Newton's method from the user's start before anything else, and after the first
+  round's stages, from other starts.
 """
 
+from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 from itertools import count
+from sys import maxsize
 
 import numpy as np
 
-from mvi_cvx._errors import TooLargeError
-from mvi_cvx._linalg import norm_inf
+from mvi_cvx._errors import TooLargeError, UndefinedError
 from mvi_cvx._model import Model
 from mvi_cvx._prox.closed_form.split.splitting import Splitting
 from mvi_cvx._solve.auto.finish import ConicFinish
+from mvi_cvx._solve.auto.josephy import josephy_newton
 from mvi_cvx._solve.auto.loop import Loop
+from mvi_cvx._solve.auto.pivoting import Pivoting, VertexSearch
 from mvi_cvx._solve.auto.separable import SeparableNewton
 from mvi_cvx._solve.auto.structure import Structure
 from mvi_cvx._solve.auto.warm_start import WarmStart
@@ -32,87 +44,194 @@ from mvi_cvx._solve.schedule import Schedule
 from mvi_cvx._solve.stopping import Candidate
 from mvi_cvx._types import Array
 
-# The default limit, and the iterations without progress that count as a stall.
-_MAX_ITER, _PATIENCE = 50_000, 1_500
-# Iterations that rough out an active set, and that most splittings finish in.
-_ROUGHING, _USUAL_SPLITTING = 10, 100
-# The first round of the loop, and how each round grows.
-_ROUND, _GROWTH = 30, 3
-# Interior-point runs in the first round. One more follows in each of a few rounds.
-_RUNS, _AFFINE_ROUNDS, _ROUNDS = 4, 2, 4
-# A T that is not monotone gets other starts in these rounds, at these distances, up to this size.
-_RESTART_ROUNDS, _RADII, _RESTART_SIZE = (2, 3, 4), (0.3, 1.0, 1.0, 3.0, 10.0), 200
+
+@dataclass(frozen=True)
+class _StrategySettings:
+    """Rounds are numbered k = 0, 1, ... The order of a polyhedron is its unknowns plus its rows."""
+
+    max_iter: int = 50_000  #: The limit on iterations, unless the user sets one.
+    patience: int = 1_500  #: So many iterations without progress are a stall.
+    first_round: int = 30  #: Round k has this * growth^k iterations of the loop,
+    first_pivots: int = 3_000  #: and this * growth^k pivots.
+    growth: int = 3
+    active_set_iterations: int = 10  #: The loop's iterations before a large separable Newton run.
+    splitting_iterations: int = 100  #: The splitting's iterations before its rate is judged.
+    first_interior_runs: int = 4  #: Interior-point runs in round 0. Later rounds have one,
+    affine_interior_rounds: int = 2  #: while k < this if T is affine,
+    interior_rounds: int = 4  #: and while k < this if not.
+    order_to_pivot_first: int = 1_000  #: Up to this order, pivots may precede the other stages;
+    order_to_pivot: int = 2_000  #: up to this, they run in the rounds and when solving again;
+    order_to_pivot_last: int = 6_000  #: and up to this, once all else has failed.
+
+
+_SETTINGS = _StrategySettings()
 
 Stage = Iterator[Candidate]
 
 
 class Auto:
-    def __init__(self, model: Model, splitting: Callable[[], Splitting | None]) -> None:
-        self._splitting, self.warm_start, self._newton = splitting, WarmStart(), SeparableNewton()
-        self._finish = None if model.conic is None else ConicFinish(model.conic)
+    """The stages of one model, with what they keep from one solve to the next."""
 
-    def schedule(self, warm: bool = False, given: bool = False) -> Schedule:
-        """`warm`: start from the last solution. `given`: the user chose the start."""
-        return Schedule("auto", partial(self._stages, warm=warm, given=given), _MAX_ITER, _PATIENCE)
+    def __init__(self, model: Model, splitting: Callable[[], Splitting | None]) -> None:
+        self.splitting, self.warm_start, self.newton = splitting, WarmStart(), SeparableNewton()
+        self._model, self.finish, self.pivoting = model, None, None
+        if model.conic is not None:
+            self.finish = ConicFinish(model.conic)
+            self.pivoting = Pivoting(model.conic, self.finish) if model.operator.affine else None
+
+    def cold_start(self, values: Array) -> Array:
+        """0, unless T is undefined there and defined at the variables' `values`."""
+        for x in (np.zeros(values.size), values) if values.any() else ():
+            with suppress(UndefinedError), np.errstate(all="ignore"):
+                self._model.T(x)
+                return x
+        return np.zeros(values.size)
+
+    def schedule(
+        self, warm: bool = False, given: bool = False, values: Array | None = None
+    ) -> Schedule:
+        """`warm`: start from the last solution. `given`: the user chose the start.
+
+        `values` are those that the variables had before the solve, to try if the start fails.
+        """
+        return _Plan(self, warm, given, values).schedule()
+
+
+class _Plan:
+    """One solve. What its first attempt leaves untried, as by diverging, goes to a later one."""
+
+    def __init__(self, auto: Auto, warm: bool, given: bool, values: Array | None) -> None:
+        self._auto, self._warm, self._given = auto, warm, given
+        self._values = values if values is not None and values.any() else None
+        self._untried: deque[Callable[[CountingOracle], Stage]] | None = None
+        self._search: VertexSearch | None = None
+
+    def schedule(self) -> Schedule:
+        stages = partial(self._stages, warm=self._warm, given=self._given)
+        limits = _SETTINGS.max_iter, _SETTINGS.patience
+        return Schedule("auto", stages, *limits, fallback=self._fallback)
+
+    def _fallback(self) -> Schedule:
+        if self._auto.pivoting is not None:
+            return Schedule("auto", self._pivots_to_the_end, _SETTINGS.max_iter, patience=maxsize)
+        return Schedule("auto", self._other_starts, _SETTINGS.max_iter, _SETTINGS.patience)
 
     def _stages(self, oracle: CountingOracle, x: Array, warm: bool, given: bool) -> Stage:
-        model, fits = Structure(oracle, x), True
-        resumed = warm and model.is_separable and (model.is_small or not model.is_black_box)
-        if resumed:
-            yield from self._newton.candidates(oracle, x, warm=True)
-        if warm and self._finish:
-            yield from self._finish.warm(oracle)
-        loop = Loop(oracle, x, self._splitting() if model.suits_splitting() else None, warm)
-        yield from self._head_start(loop, model, given)
+        auto, model, fits = self._auto, Structure(oracle, x), True
+        has_run_newton = model.is_separable and (model.is_small or not model.is_black_box)
+        if warm:
+            yield from self._from_last_solution(oracle, x, model, has_run_newton)
+        has_run_newton &= warm
+        loop = Loop(oracle, x, auto.splitting() if model.suits_splitting() else None, warm)
+        newton_first = given and not model.is_affine and not model.suits_the_loop()
+        pivots_first = not given and not model.is_separable and self._should_pivot_first(model)
+        if newton_first and loop.splitting is None:
+            yield from self._newton_from(x, oracle)
+        if pivots_first:
+            yield from self._pivots(oracle, model, _SETTINGS.first_pivots)
+        yield from _head_start(loop, model, given)
         for number in count():
+            factor = _SETTINGS.growth**number
             try:
-                if fits and model.is_separable and (number or not resumed):
-                    yield from self._newton.candidates(oracle, loop.best.x)
-                if fits and self._finish and model.has_matrix(loop.best.x):
-                    yield from self._on_cones(self._finish, oracle, loop, model, number)
+                if fits and model.is_separable and (number or not has_run_newton):
+                    yield from auto.newton.candidates(oracle, loop.best.x)
+                if not (number or given or pivots_first) and self._should_pivot_first(model):
+                    yield from self._pivots(oracle, model, _SETTINGS.first_pivots)
+                if fits and auto.finish and model.has_matrix(loop.best.x):
+                    yield from _on_cones(auto.finish, oracle, loop, model, number)
+                yield from self._pivots(oracle, model, _SETTINGS.first_pivots * factor)
             except TooLargeError:
                 fits = False
                 if model.is_conic and loop.splitting is None:
-                    loop = Loop(oracle, loop.best.x, self._splitting())
+                    loop = Loop(oracle, loop.best.x, auto.splitting())
             if warm and number == 1:
                 # The last solution has not helped, and may be far worse than no start at all.
                 yield from self._stages(oracle, oracle.retreat(0 * x)[0], warm=False, given=False)
-            yield from loop.run(_ROUND * _GROWTH**number)
-            if number in _RESTART_ROUNDS and oracle.monotonicity.violation is not None:
-                yield from self._restarts(oracle, loop.best.x, model, seed=number)
+            if number == 1:
+                yield from self._other_starts(oracle, x)
+            yield from loop.run(_SETTINGS.first_round * factor)
 
-    @staticmethod
-    def _head_start(loop: Loop, model: Structure, given: bool) -> Stage:
-        if loop.splitting is not None:
-            yield from loop.run(_USUAL_SPLITTING)
-            cost = model.semidefinite_cost(loop.splitting.flops_per_iteration)
-            yield from loop.run_while_quicker_than(cost + model.differencing_cost())
-        elif model.is_small or model.is_conic:
-            # Interior-point steps forget their start, and a given one may select among solutions.
-            yield from loop.run(int(given and not model.is_separable))
-        elif model.is_separable and not model.is_black_box:
-            yield from loop.run(_ROUGHING)
-        else:
-            yield from loop.run_while_quicker_than(model.second_order_cost())
-
-    @staticmethod
-    def _on_cones(
-        finish: ConicFinish, oracle: CountingOracle, loop: Loop, model: Structure, number: int
+    def _from_last_solution(
+        self, oracle: CountingOracle, x: Array, model: Structure, by_entry: bool
     ) -> Stage:
-        has_prox = loop.best.stage and loop.splitting is None and not model.is_separable
-        if has_prox and (number or model.is_small or model.is_conic):
-            yield from finish.from_iterate(oracle, loop.best.x, loop.best.step)
-        # A run makes little use of its start, so only the first few can help.
-        if number < (_AFFINE_ROUNDS if oracle.model.operator.affine else _ROUNDS):
-            yield from finish.cold(oracle, loop.best.x, attempts=1 if number else _RUNS)
+        auto = self._auto
+        if by_entry:
+            yield from auto.newton.candidates(oracle, x, warm=True)
+        if auto.pivoting:
+            yield from auto.pivoting.resume(oracle)
+        if auto.finish and auto.finish.solved:
+            yield from auto.finish.warm(oracle)
+            if auto.pivoting and model.is_polyhedral(_SETTINGS.order_to_pivot):
+                yield from auto.pivoting.from_last_active_set(oracle)
 
-    def _restarts(self, oracle: CountingOracle, x: Array, model: Structure, seed: int) -> Stage:
-        """A T that is not monotone can trap every method, so try from elsewhere too."""
-        rng = np.random.default_rng(seed)
-        size = min(norm_inf(x), 10.0 ** (seed - _RESTART_ROUNDS[0])) or 1.0
-        for radius in _RADII if x.size <= _RESTART_SIZE else ():
-            start = oracle.project(radius * size * rng.standard_normal(x.size))
+    def _should_pivot_first(self, model: Structure) -> bool:
+        order = _SETTINGS.order_to_pivot_first
+        return (
+            self._auto.pivoting is not None
+            and model.is_indefinite(order // 2)
+            and model.is_polyhedral(order)
+        )
+
+    def _pivots(self, oracle: CountingOracle, model: Structure, pivots: int) -> Stage:
+        if self._auto.pivoting and model.is_polyhedral(_SETTINGS.order_to_pivot):
+            self._search = self._search or self._auto.pivoting.search(oracle)
+            yield from self._search.run(oracle, pivots)
+
+    def _pivots_to_the_end(self, oracle: CountingOracle, x: Array) -> Stage:
+        pivoting, model = self._auto.pivoting, Structure(oracle, x)
+        with suppress(TooLargeError):
+            if pivoting and model.is_polyhedral(_SETTINGS.order_to_pivot_last):
+                search = self._search or pivoting.search(oracle)
+                yield from search.run(oracle, _SETTINGS.first_pivots)
+                if not search.is_exhausted and search.is_bounded:
+                    yield from search.run(oracle)
+
+    def _other_starts(self, oracle: CountingOracle, x: Array) -> Stage:
+        """For a nonlinear T. Each is tried once in a solve."""
+        if self._untried is None:
+            starts = [x, self._values, np.ones(x.size)]
+            self._untried = deque(
+                partial(self._newton_from, start) for start in starts if start is not None
+            )
+        while self._untried:
+            stage = self._untried.popleft()
+            if not oracle.model.operator.affine:
+                yield from stage(oracle)
+
+    def _newton_from(self, start: Array, oracle: CountingOracle) -> Stage:
+        with suppress(UndefinedError, TooLargeError):
+            x = oracle.retreat(start)[0]
+            model = Structure(oracle, x)
             if model.is_separable:
-                yield from self._newton.candidates(oracle, start)
-            if self._finish:
-                yield from self._finish.cold(oracle, start, attempts=1)
+                yield from josephy_newton(oracle, x, damped=False)
+                yield from josephy_newton(oracle, x, damped=True)
+            elif self._auto.finish and model.has_matrix(x):
+                yield from self._auto.finish.from_iterate(oracle, x, 1 / oracle.lipschitz(x))
+
+
+def _head_start(loop: Loop, model: Structure, given: bool) -> Stage:
+    """The loop's iterations before the first second-order stage."""
+    if loop.splitting is not None:
+        yield from loop.run(_SETTINGS.splitting_iterations)
+        cost = model.semidefinite_cost(loop.splitting.flops_per_iteration)
+        yield from loop.run_while_quicker_than(cost + model.differencing_cost())
+    elif model.suits_the_loop():
+        yield from loop.run_while_quicker_than(model.second_order_cost())
+    elif model.is_small or model.is_conic:
+        # Interior-point steps forget their start, and a given one may select among solutions.
+        yield from loop.run(int(given and not model.is_separable))
+    else:
+        yield from loop.run(_SETTINGS.active_set_iterations)
+
+
+def _on_cones(
+    finish: ConicFinish, oracle: CountingOracle, loop: Loop, model: Structure, number: int
+) -> Stage:
+    """Newton steps on the KKT system from the loop's iterate, and then interior-point runs."""
+    has_prox = loop.best.stage and loop.splitting is None and not model.is_separable
+    if has_prox and (number or model.is_small or model.is_conic):
+        yield from finish.from_iterate(oracle, loop.best.x, loop.best.step)
+    # A run makes little use of its start, so only the first few can help.
+    rounds = _SETTINGS.affine_interior_rounds if model.is_affine else _SETTINGS.interior_rounds
+    if number < rounds:
+        yield from finish.cold(oracle, loop.best.x, 1 if number else _SETTINGS.first_interior_runs)

@@ -1,53 +1,68 @@
 """What the default method reads off a model, and what its stages would cost there.
 
-Costs are rough, in operations at the speed of BLAS or in iterations of the loop. They only decide
-which stage goes first.
+The costs are rough counts, of floating-point operations or of iterations of the first-order loop.
+They only decide which stage goes first.
 """
 
 from contextlib import suppress
+from dataclasses import dataclass
 from math import sqrt
 
 import numpy as np
+from scipy.linalg import lapack
 
 from mvi_cvx._errors import UndefinedError
+from mvi_cvx._linalg import TINY, as_array
 from mvi_cvx._linalg.low_rank import SparsePlusLowRank, is_matrix_free
+from mvi_cvx._rounding import DECOMPOSITION
 from mvi_cvx._solve.auto.jacobians import DIFFERENCE_LIMIT, cheap_jacobian_at, jacobian_at
 from mvi_cvx._solve.oracle import CountingOracle
 from mvi_cvx._types import Array
 
-# Up to this size a Jacobian and its factorisation cost about as much as a few iterations.
-_SMALL = 50
-# Differencing takes a T call for each column, but seldom more than this many.
-_MOST_DIFFERENCES = 1_000
-# From this size, differencing a dense Jacobian for each of a run's steps is dearer than splitting.
-_WIDE = 200
-# Semidefinite blocks that cost more operations than this are split before they are factorised.
-_DEAR = 2e7
-# Factorisations in an interior-point run with its polish.
-_FACTORISATIONS = 18
-# Python's own cost in one first-order iteration.
-_OVERHEAD = 5e6
-# Compiling the cones and a run on a small model, in iterations.
-_SMALL_RUN = 100
+
+@dataclass(frozen=True)
+class _CostSettings:
+    """x has n entries."""
+
+    small: int = 50  #: Up to this n, a Jacobian and its LU cost about as much as a few iterations.
+    max_differences: int = 1_000  #: A Jacobian by differences costs min(n, this) calls of T.
+    dense_differences: int = (
+        200  #: Above this n, the splitting beats differencing a dense Jacobian.
+    )
+    semidefinite_flops: float = 2e7  #: Above this for one factorisation, the splitting goes first.
+    factorisations: int = 18  #: Those of one interior-point run, with its Newton steps.
+    overhead_flops: float = 5e6  #: What Python's overhead in one iteration is worth.
+    setup_iterations: int = 100  #: What compiling the cones and a small run are worth.
+
+
+_SETTINGS = _CostSettings()
 
 
 class Structure:
     def __init__(self, oracle: CountingOracle, x: Array) -> None:
         self._oracle, self._model, self._x = oracle, oracle.model, x
-        prox = self._model.prox
-        self.is_small, self.is_conic = x.size <= _SMALL, prox.kind == "conic"
+        prox, operator = self._model.prox, self._model.operator
+        self.is_small, self.is_conic = x.size <= _SETTINGS.small, prox.kind == "conic"
+        #: Whether the prox acts entry by entry.
         self.is_separable = prox.kind == "closed_form" and prox.derivative(x, 1.0) is not None
-        self.is_black_box = self._model.operator.may_difference
+        self.is_affine, self.is_black_box = operator.affine, operator.may_difference
+
+    def suits_the_loop(self) -> bool:
+        """Whether first-order iterations are cheap beside a second-order step."""
+        has_cheap_newton = self.is_separable and not self.is_black_box
+        return not (self.is_small or self.is_conic or has_cheap_newton)
 
     def suits_splitting(self) -> bool:
         """Whether a prox or a second-order step would cost many steps of the splitting."""
         if not self.is_conic:
             return self._model.prox.decomposes and not self.is_small
-        if self._semidefinite_flops() > _DEAR or not self.has_matrix(self._x):
+        if self._semidefinite_flops() > _SETTINGS.semidefinite_flops:
+            return True
+        if not self.has_matrix(self._x):
             return True
         with suppress(UndefinedError):
             # A dense Jacobian would be differenced, column by column, at every step.
-            if self.is_black_box and self._x.size > _WIDE:
+            if self.is_black_box and self._x.size > _SETTINGS.dense_differences:
                 return cheap_jacobian_at(self._oracle, self._x, self._oracle.T(self._x)) is None
         return False
 
@@ -61,24 +76,43 @@ class Structure:
                 return False
         return True
 
+    def is_polyhedral(self, max_order: int) -> bool:
+        """Whether T has a matrix, and the cones are linear with so many unknowns plus rows."""
+        if self._model.conic is None or self._x.size > max_order:
+            return False
+        snapshot = self._model.conic.model.snapshot
+        order = snapshot.width + snapshot.cones.size
+        return not snapshot.cones.curved and order <= max_order and self.has_matrix(self._x)
+
+    def is_indefinite(self, max_size: int) -> bool:
+        """Whether an affine T of at most this size is not monotone, by Cholesky on J + J'."""
+        if self._x.size > max_size or self._model.operator.may_be_matrix_free:
+            return False
+        J = as_array(self._model.operator.jacobian(self._x))
+        magnitudes = np.abs(J)
+        rounding = DECOMPOSITION * (magnitudes.sum(axis=0) + magnitudes.sum(axis=1)) + TINY
+        return bool(lapack.dpotrf(J + J.T + np.diag(rounding), overwrite_a=True)[1])
+
     def second_order_cost(self) -> float:
         """In iterations, and without any semidefinite cones."""
         if self.is_black_box:
-            return min(self._x.size, _MOST_DIFFERENCES)
-        J = self._model.operator.jacobian(self._x)
+            return min(self._x.size, _SETTINGS.max_differences)
+        J, setup = self._model.operator.jacobian(self._x), _SETTINGS.setup_iterations
         if isinstance(J, np.ndarray):
-            return _SMALL_RUN + len(J) / 4
-        return _SMALL_RUN + (J.rank if isinstance(J, SparsePlusLowRank) else 0) + sqrt(J.shape[0])
+            return setup + len(J) / 4
+        return setup + (J.rank if isinstance(J, SparsePlusLowRank) else 0) + sqrt(J.shape[0])
 
     def differencing_cost(self) -> float:
-        """The T calls of an interior-point run, if it has to difference every column."""
-        return _FACTORISATIONS * self._x.size / 2 if self.is_black_box else 0.0
+        """An interior-point run that differences every column, in iterations of two T calls."""
+        return _SETTINGS.factorisations * self._x.size / 2 if self.is_black_box else 0.0
 
     def semidefinite_cost(self, flops_per_iteration: float) -> float:
-        """What the dense blocks of semidefinite cones add to that. It needs the cones compiled."""
-        return _FACTORISATIONS * self._semidefinite_flops() / (flops_per_iteration + _OVERHEAD)
+        """The dense blocks of semidefinite cones in an interior-point run, in iterations."""
+        flops = _SETTINGS.factorisations * self._semidefinite_flops()
+        return flops / (flops_per_iteration + _SETTINGS.overhead_flops)
 
     def _semidefinite_flops(self) -> float:
+        """Of one factorisation: for each cone, its Schur complement on the columns that it has."""
         if self._model.conic is None:
             return 0.0
         snapshot, total = self._model.conic.model.snapshot, 0.0

@@ -1,0 +1,4 @@
+"""Complementary pivoting, for an affine T on a polyhedron.
+
+`reduction` turns the KKT conditions into a linear complementarity problem, and `lemke` solves that.
+"""

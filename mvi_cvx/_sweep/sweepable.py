@@ -44,7 +44,7 @@ class Sweepable(Redeclared):
     #: The attributes in which `solve` keeps its answer. A sweep puts them back.
     _solve_state: ClassVar[tuple[str, ...]] = ()
     #: The class of what a sweep returns.
-    _outcome: ClassVar[type[Sweep]] = Sweep
+    _sweep_class: ClassVar[type[Sweep]] = Sweep
 
     @abstractmethod
     def solve(self) -> Result: ...
@@ -113,7 +113,7 @@ class Sweepable(Redeclared):
                 f"{len(failed)} of {len(results)} scenarios are not solved. The first is number "
                 f"{failed[0]}, {first.status}: {first.message}"
             )
-        return self._outcome(results, parameters, scenarios, _names(self._unknowns()), errors)
+        return self._sweep_class(results, parameters, scenarios, _names(self._unknowns()), errors)
 
     def _check_sweep(
         self, parameters: Sequence[cp.Parameter], executor: Any, chunk_size: Any, options: Any

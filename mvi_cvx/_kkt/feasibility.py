@@ -1,7 +1,12 @@
-"""Whether C is empty, apart from any objective, and which of its parts conflict."""
+"""Whether C = {z: b - A z in K} is empty, and which of its constraints conflict.
 
-from collections.abc import Callable
+By Farkas' lemma C is empty if some y in K* has A'y = 0 and b'y < 0. Clarabel proposes such a y, and
+`farkas.py` tests it entry by entry. A small conflicting set is then found by a deletion filter.
+"""
+
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,30 +14,36 @@ import scipy.sparse as sp
 from mvi_cvx._errors import EmptySetError
 from mvi_cvx._kkt.clarabel_solver import solve_program
 from mvi_cvx._kkt.cones import Cones
+from mvi_cvx._kkt.farkas import Alternative
+from mvi_cvx._kkt.membership import Membership
 from mvi_cvx._kkt.program import ConeProgram
-from mvi_cvx._kkt.rays import separates
 from mvi_cvx._kkt.scaled import ScaledProgram
 from mvi_cvx._kkt.scaling import fit_scaling
 from mvi_cvx._kkt.snapshot import Snapshot
 from mvi_cvx._linalg import norm_inf
+from mvi_cvx._rounding import DECOMPOSITION
 from mvi_cvx._runtime.clock import OutOfTime
 from mvi_cvx._types import Array, Indices, Mask
 
-# A gap too small for Clarabel to certify is looked at once more, magnified.
-_LOOKS = 2
-# An inequality with a larger scaled slack is far off. It would only cost Clarabel its digits.
-_FAR = 1e6
-# A violation below this share of its terms may be Clarabel's own error.
-_VISIBLE = 1e-9
-# Magnified, a certificate must rule out this much more.
-_SURER = 1e3
-# A part with less than this share of a certificate's weight is first assumed to be a bystander.
-_NEGLIGIBLE = 1e-6
-# Feasibility problems spent on making a conflict smaller.
-_TRIALS = 60
+
+@dataclass(frozen=True)
+class _FeasibilitySettings:
+    least_margin: float = DECOMPOSITION  #: A certificate needs -b'y > this * |b|'|y|.
+    #: Calls of Clarabel. Each but the first is for the correction to the last point, magnified so
+    #: that its violation is 1. That shows a gap which is below Clarabel's tolerance.
+    max_solves: int = 2
+    #: A violation below this * max(|A||z| + |b|, 1) may be Clarabel's own error.
+    visible_violation: float = 1e-9
+    #: An inequality whose scaled slack exceeds this is left out: it would cost Clarabel its digits.
+    far_slack: float = 1e6
+    max_trials: int = 60  #: Feasibility problems spent on making a conflict smaller.
+
+
+_SETTINGS = _FeasibilitySettings()
 
 
 def require_feasible(snapshot: Snapshot) -> None:
+    """Raises `EmptySetError` if C is proved empty."""
     if (weights := separation(snapshot)) is not None:
         raise empty_set(weights)
 
@@ -43,8 +54,22 @@ def empty_set(weights: Array) -> EmptySetError:
     return error
 
 
+def emptiness_weights(scaled: ScaledProgram, guess: Array) -> Array | None:
+    """|y| for a certificate y near the guess, if there is one."""
+    membership = Membership(scaled.snapshot.program.A, scaled.cones)
+    rotation = membership.rotation
+    y = Alternative(
+        G=(rotation @ scaled.rows.csr).T.tocsr(),
+        c=rotation @ scaled.b,
+        moved_inside=partial(membership.moved_inside, dual=True),
+        directions=membership.directions if scaled.cones.curved else None,
+        least_margin=_SETTINGS.least_margin,
+    ).certificate_near(rotation @ guess)
+    return None if y is None else np.abs(y)
+
+
 def separation(snapshot: Snapshot) -> Array | None:
-    """If C is empty, how much each row weighs in a certificate that has passed our own test."""
+    """|y| for a certificate y that C is empty, if one is found."""
     cones, program = snapshot.cones, snapshot.program
     if not cones.size:
         return None
@@ -52,62 +77,44 @@ def separation(snapshot: Snapshot) -> Array | None:
     scaled = ScaledProgram(snapshot, fit_scaling(program.A, program.b, cones, H, q))
     # Asking for the nearest point keeps Clarabel from the middle of a huge set, and its rounding.
     b, H = scaled.b.copy(), sp.eye_array(snapshot.width, format="csr")
-    terms = scaled.abs_b
-    for look in range(_LOOKS):
+    row_scales = scaled.abs_b
+    for _ in range(_SETTINGS.max_solves):
         near = np.ones(b.size, dtype=bool)
-        near[cones.inequalities] = b[cones.inequalities] < _FAR
+        near[cones.inequalities] = b[cones.inequalities] < _SETTINGS.far_slack
         answer = solve_program(ConeProgram(H, q, scaled.rows.csr, b, cones.sizes).with_rows(near))
         if answer.infeasible:
             y = np.zeros(b.size)
             y[near] = answer.y
-            for tidied in y * (np.abs(y) > _NEGLIGIBLE * norm_inf(y)), y:
-                y = cones.split(tidied)[0]
-                if separates(scaled, y, b, terms, _SURER if look else 1.0):
-                    return np.abs(y)
-            return None
-        slack, terms = b - scaled.A @ answer.z, terms + scaled.abs_A @ np.abs(answer.z)
+            return emptiness_weights(scaled, y)
+        slack, row_scales = b - scaled.A @ answer.z, row_scales + scaled.abs_A @ np.abs(answer.z)
         violation = np.abs(cones.split(-slack)[0])
-        if not (violation > _VISIBLE * np.maximum(cones.largest(terms), 1.0)).any():
+        visible = _SETTINGS.visible_violation * np.maximum(cones.largest(row_scales), 1.0)
+        if not (violation > visible).any():
             return None
-        unit = max(norm_inf(violation), norm_inf(slack[cones.linear :]) / _FAR)
-        b, terms = slack / unit, terms / unit
+        unit = max(norm_inf(violation), norm_inf(slack[cones.linear :]) / _SETTINGS.far_slack)
+        b, row_scales = slack / unit, row_scales / unit
     return None
 
 
 def conflict(snapshot: Snapshot, owners: Indices, weights: Array, always: int) -> list[int]:
-    """A small set of owners whose rows conflict, given a certificate's weights.
+    """A small set of owners whose rows conflict, given |y| for a certificate y.
 
-    The rows of the owner `always` stay in any case. Within the trials and the time, no member of
-    the set can be left out of it.
+    The rows of the owner `always` stay in any case. Runs of owners are left out for as long as the
+    rest still conflict, those of least weight first, and the runs are halved down to single owners.
+    So unless the trials or the time run out, the set is irreducible.
     """
     labels, places = np.unique(owners, return_inverse=True)
     totals = dict(zip(labels.tolist(), np.bincount(places, weights), strict=True))
     needed = sorted((o for o in totals if totals[o] > 0 and o != always), key=lambda o: -totals[o])
-    trials = iter(range(_TRIALS))
-
-    def conflicts(chosen: list[int]) -> bool:
-        if next(trials, None) is None:
-            raise OutOfTime
-        return separation(_restricted(snapshot, np.isin(owners, [always, *chosen]))) is not None
-
-    weighty = [owner for owner in needed if totals[owner] > _NEGLIGIBLE * weights.max()]
-    best = [weighty]
+    length, trials = max(len(needed) // 2, 1), 0
     with suppress(OutOfTime):
-        if weighty != needed and not conflicts(weighty):
-            best[0] = needed
-        _shrink(best, conflicts)
-    return sorted(best[0])
-
-
-def _shrink(best: list[list[int]], conflicts: Callable[[list[int]], bool]) -> None:
-    """Drops runs of members, the lightest first and ever shorter, keeping the result in `best`."""
-    length = max(len(best[0]) // 2, 1)
-    while length:
-        for end in range(len(best[0]), 0, -length):
-            fewer = best[0][: max(end - length, 0)] + best[0][end:]
-            if conflicts(fewer):
-                best[0] = fewer
-        length //= 2
+        while length:
+            for end in range(len(needed), 0, -length)[: _SETTINGS.max_trials - trials]:
+                fewer, trials = needed[: max(end - length, 0)] + needed[end:], trials + 1
+                if separation(_restricted(snapshot, np.isin(owners, [always, *fewer]))) is not None:
+                    needed = fewer
+            length //= 2
+    return sorted(needed)
 
 
 def _restricted(snapshot: Snapshot, rows: Mask) -> Snapshot:

@@ -1,14 +1,171 @@
 """Certificates that a KKT system has no solution, read from the steps of an interior-point run.
 
-On such a system the steps line up. Those of y tend to a hyperplane that separates b - A z from
-the cones, and those of z to a ray of C along which F keeps pulling.
+The system is H z + q + A'y = 0 with b - A z in K, y in K* and the two orthogonal. By Farkas' lemma
+it has no solution if there is
+
+- a y in K* with A'y = 0 and b'y < 0: then C is empty (see `feasibility.py`); or
+- a ray of descent: d with s = -A d in K, and w in K* with H'd = A'w and q'd + b'w < 0. Then z + d
+  is in C whenever z is, and d'(H z + q) <= q'd + b'w < 0 there, so no z is a solution.
+
+On such a system the steps of y, or of z and y, tend to these directions. A step that is near one in
+norm is only a suspect. `farkas.py` refines it and tests it entry by entry.
 """
 
-import numpy as np
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from math import inf
 
+import numpy as np
+import scipy.sparse as sp
+
+from mvi_cvx._errors import RayError, UndefinedError
+from mvi_cvx._kkt.farkas import Alternative
+from mvi_cvx._kkt.feasibility import emptiness_weights, empty_set
+from mvi_cvx._kkt.membership import Membership
 from mvi_cvx._kkt.scaled import ScaledProgram
+from mvi_cvx._kkt.system import KKTPoint, KKTSystem
 from mvi_cvx._linalg import norm_inf
+from mvi_cvx._linalg.low_rank import SparsePlusLowRank
+from mvi_cvx._rounding import LINEAR_SOLVE
 from mvi_cvx._types import Array, Matrix
+
+
+@dataclass(frozen=True)
+class _RaySettings:
+    #: A step is looked at if z or y grew, and the matching residual kept this fraction of its size.
+    slow_decrease: float = 0.5
+    #: A step v is a suspect if |G v| < this * min(|v|, -c'v), in the max norm.
+    suspect_residual: float = 1e-3
+    #: After a suspect fails, the next one's relative residual must be below this times its own.
+    retry_factor: float = 0.1
+    #: A ray needs -(q'd + b'w) > this * (|q|'|d| + |b|'|w|). Less is within the default tolerance.
+    least_margin: float = 1e-8
+    #: A nonlinear F is sampled at z + t d for these t, in scaled units.
+    distances: tuple[float, ...] = tuple(10.0**power for power in range(2, 100, 4))
+
+
+_SETTINGS = _RaySettings()
+
+
+class CertificateSearch:
+    """Watches one interior-point run."""
+
+    def __init__(
+        self,
+        system: KKTSystem,
+        require_feasible: Callable[[], None],
+        may_be_monotone: Callable[[], bool],
+    ) -> None:
+        """An empty C is the better explanation, so `require_feasible` is called before a ray is
+        reported. Samples of a nonlinear F count only while it `may_be_monotone`."""
+        self._system, self._scaled = system, system.scaled
+        self._require_feasible, self._may_be_monotone = require_feasible, may_be_monotone
+        self._last: KKTPoint | None = None
+        #: For each kind of certificate, the relative residual of the last suspect that failed.
+        self._failed_at: dict[str, float] = {}
+
+    def observe(self, point: KKTPoint) -> None:
+        """Raises `EmptySetError` or `RayError` if the step to this point yields a certificate."""
+        last, self._last = self._last, point
+        if last is None or not _is_diverging(last, point):
+            return
+        scaled, dy = self._scaled, self._scaled.cones.split(point.y - last.y)[0]
+        is_suspect = self._is_suspect("empty", dy, norm_inf(scaled.At @ dy), -(scaled.b @ dy))
+        if is_suspect and (weights := emptiness_weights(scaled, dy)) is not None:
+            raise empty_set(weights)
+        if (ray := self._ray(point.z, point.z - last.z, dy)) is not None:
+            self._require_feasible()
+            raise RayError(scaled.point(ray))
+
+    def _is_suspect(self, kind: str, step: Array, residual: float, margin: float) -> bool:
+        if not 0 < (size := min(norm_inf(step), margin)) < inf:
+            return False
+        limit = _SETTINGS.retry_factor * self._failed_at.get(kind, inf)
+        if is_suspect := residual / size < min(_SETTINGS.suspect_residual, limit):
+            self._failed_at[kind] = residual / size
+        return is_suspect
+
+    def _ray(self, z: Array, dz: Array, dy: Array) -> Array | None:
+        system, scaled = self._system, self._scaled
+        if not (system.affine or self._may_be_monotone()):
+            return None
+        H = system.jacobian(z)
+        q = system.F(0 * z) if system.affine else system.F(z) - H @ z
+        outside, s, _ = scaled.cones.split(scaled.A @ dz)
+        for kind, w in ("ray", 0 * dy), ("ray and multipliers", dy):
+            residual = max(norm_inf(outside), norm_inf(H.T @ dz - scaled.At @ w))
+            if self._is_suspect(kind, dz, residual, -(q @ dz + scaled.b @ w)):
+                d = self._refined_ray(H, q, dz, s, w)
+                if d is not None and (system.affine or self._keeps_descending(H, z, d)):
+                    return d
+        return None
+
+    @cached_property
+    def _membership(self) -> Membership:
+        return Membership(self._scaled.snapshot.program.A, self._scaled.cones)
+
+    def _refined_ray(self, H: Matrix, q: Array, d: Array, s: Array, w: Array) -> Array | None:
+        """The unknowns are (s, w, d, t). For H = S + L R, t = L'd keeps the equations sparse."""
+        scaled, membership = self._scaled, self._membership
+        rotation, (m, n) = membership.rotation, scaled.rows.csr.shape
+        A, b = rotation @ scaled.rows.csr, rotation @ scaled.b
+        if isinstance(H, SparsePlusLowRank):
+            S, L, R = map(sp.csr_array, (H.sparse, H.left, H.right))
+        else:
+            S, L, R = sp.csr_array(H), sp.csr_array((n, 0)), sp.csr_array((0, n))
+        rank = R.shape[0]
+        blocks = [
+            [sp.eye_array(m), None, A, None],
+            [None, -A.T, S.T, R.T],
+            [None, None, L.T, -sp.eye_array(rank)],
+        ]
+
+        def moved_inside(v: Array) -> Array:
+            s, w = (
+                membership.moved_inside(v[:m], False),
+                membership.moved_inside(v[m : 2 * m], True),
+            )
+            return np.concatenate([s, w, v[2 * m :]])
+
+        def directions(v: Array) -> Matrix:
+            parts = membership.directions(v[:m]), membership.directions(v[m : 2 * m])
+            return sp.block_diag([*parts, sp.diags_array(np.sqrt(abs(v[2 * m :])))], format="csr")
+
+        noise = max(LINEAR_SOLVE, self._system.jacobian_noise)
+        v = Alternative(
+            G=sp.block_array(blocks, format="csr"),
+            c=np.concatenate([np.zeros(m), b, q, np.zeros(rank)]),
+            moved_inside=moved_inside,
+            directions=directions if scaled.cones.curved else None,
+            least_margin=_SETTINGS.least_margin,
+            tolerance=np.repeat([LINEAR_SOLVE, noise], [m, n + rank]),
+        ).certificate_near(np.concatenate([rotation @ s, rotation @ w, d, L.T @ d]))
+        if v is None or not (d := v[2 * m : 2 * m + n]).any():
+            return None
+        return d / norm_inf(d)
+
+    def _keeps_descending(self, H: Matrix, z: Array, d: Array) -> bool:
+        """Whether a nonlinear F follows its linearisation along the ray: d'F(z + t d) stays within
+        a factor of 2 of d'F(z), apart from the rounding error of the terms t |d|'|H||d|."""
+        slope = self._system.F(z) @ d
+        rounding = LINEAR_SOLVE * (np.abs(d) @ (abs(H) @ np.abs(d)))
+        try:
+            return bool(slope < 0) and all(
+                2 * slope - t * rounding < self._system.F(z + t * d) @ d < slope / 2 + t * rounding
+                for t in _SETTINGS.distances
+            )
+        except UndefinedError:
+            return False
+
+
+def _is_diverging(last: KKTPoint, point: KKTPoint) -> bool:
+    def grew(name: str, factor: float = 1.0) -> bool:
+        return norm_inf(getattr(point, name)) > factor * norm_inf(getattr(last, name))
+
+    slow = _SETTINGS.slow_decrease
+    return (grew("z") and grew("dual", slow)) or (grew("y") and grew("primal", slow))
+
 
 # A certificate's margin must be this share of its terms, to be more than rounding.
 _SIGNIFICANT = 1e-12

@@ -17,6 +17,7 @@ from mvi_cvx._linalg import EPS, norm_inf
 from mvi_cvx._model import Model
 from mvi_cvx._result import Progress, Record
 from mvi_cvx._runtime.clock import OutOfTime, time_left, time_limit
+from mvi_cvx._solve.divergence import DivergenceWatch
 from mvi_cvx._solve.log import Log
 from mvi_cvx._solve.options import Options
 from mvi_cvx._solve.oracle import CountingOracle
@@ -27,9 +28,6 @@ from mvi_cvx._solve.stopping import Candidate, StoppingTest
 from mvi_cvx._solve.termination import Cause, Termination
 from mvi_cvx._solve.wording import Wording
 from mvi_cvx._types import Array
-
-# Iterates have diverged at the first multiple of their first size; if they stall, at the second.
-_RUNAWAY, _GROWN = 1e14, 1e3
 
 
 @dataclass(frozen=True)
@@ -87,7 +85,6 @@ class Run:
         calls = self.oracle.operator_calls, self.oracle.prox_calls
         self.oracle = CountingOracle(self.oracle.model)
         self.oracle.operator_calls, self.oracle.prox_calls = calls
-        self._first_size = self._last_size = 0.0
         self._begin_at(start)
         users_errors = np.geterr()
         with np.errstate(all="ignore"):
@@ -99,7 +96,8 @@ class Run:
             return conclusion(termination, self.options, spent, self.schedule.name)
 
     def _begin_at(self, start: Array) -> None:
-        self._best, self._least, self._last = Candidate(start, ""), inf, start
+        self._best, self._least = Candidate(start, ""), inf
+        self._growth = DivergenceWatch(self._declared, start)
         self._test = StoppingTest(self.oracle, self._declared, self.options.tol, start)
 
     def _termination(self, schedule: Schedule, start: Array, users_errors: Any) -> Termination:
@@ -112,7 +110,7 @@ class Run:
         except OutOfTime:
             return Termination(Cause.TIME_LIMIT)
         except OverflowError:
-            return self._grown()
+            return self._growth.unbounded()
         except RayError as found:
             return Termination(Cause.RAY, direction=found.ray)
         except EmptySetError as error:
@@ -139,9 +137,9 @@ class Run:
             if iteration > schedule.budget or (candidate := next(candidates, None)) is None:
                 return Termination(Cause.METHOD_ENDED)
             candidate = candidate._replace(last_call=oracle.last_call)
-            if self._has_run_away(candidate):
-                return self._grown()
             record = self._record(candidate)
+            if diverged := self._divergence(candidate, record):
+                return diverged
             finished = test.is_finished(candidate, record.residual, iteration)
             if self._callback_stops(candidate, record, users_errors) and not finished:
                 return Termination(Cause.CALLBACK)
@@ -152,18 +150,13 @@ class Run:
             residual_fell = self._least < factor * residual_then
             # The relative error also falls when x merely grows, which is no progress.
             error_fell = test.least_error < factor * error_then
-            if residual_fell or (error_fell and factor * self._last_size < size_then):
-                progress_at, size_then = iteration, self._last_size
+            if residual_fell or (error_fell and factor * self._growth.size < size_then):
+                progress_at, size_then = iteration, self._growth.size
                 residual_then, error_then = self._least, test.least_error
             elif iteration - progress_at > max(schedule.patience, progress_at):
-                if self._last_size > _GROWN * self._first_size > 0:
-                    return self._grown()
-                return Termination(Cause.NO_PROGRESS, iteration - progress_at)
+                stalled = Termination(Cause.NO_PROGRESS, iteration - progress_at)
+                return self._growth.at_stall() or stalled
         return Termination(Cause.ITERATION_LIMIT, limit)
-
-    def _grown(self) -> Termination:
-        ray = self._last if self._last is self._best.x else self._last - self._best.x
-        return Termination(Cause.GROWTH, direction=ray)
 
     def _callback_stops(self, candidate: Candidate, record: Record, users_errors: Any) -> bool:
         if self.options.callback is None:
@@ -177,21 +170,20 @@ class Run:
             )
         return isinstance(stop, bool | np.bool_) and bool(stop)
 
-    def _has_run_away(self, candidate: Candidate) -> bool:
+    def _divergence(self, candidate: Candidate, record: Record) -> Termination | None:
         if candidate.settled is not None:
-            return False  # A second-order attempt may fail wildly; the loop goes on without it.
-        self._last, self._last_size = candidate.x, norm_inf(candidate.x)
-        if not self._first_size:
-            self._first_size = self._last_size
-            self._test.checker.reach = max(self._test.checker.reach, self._last_size)
-        return not self._last_size <= _RUNAWAY * max(self._first_size, 1.0)
+            return None  # A second-order attempt may fail wildly; the loop goes on without it.
+        diverged = self._growth.observe(candidate.x, record.residual)
+        self._test.checker.reach = max(self._test.checker.reach, self._growth.first_size)
+        return diverged
 
     def _record(self, candidate: Candidate) -> Record:
         residual = candidate.residual
         if residual is None:
             residual = self._test.running_residual(candidate)
+        size = norm_inf(candidate.x) if candidate.settled is None else self._growth.size
         # Far out, x - T x rounds to x, and the residual to 0.
-        merit = max(residual, EPS * self._last_size)
+        merit = max(residual, EPS * size)
         if merit < self._least:
             self._best, self._least = candidate, merit
         record = Record(

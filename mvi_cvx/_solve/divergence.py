@@ -1,0 +1,115 @@
+"""Whether iterates that have grown large are diverging.
+
+Growth alone shows nothing: the solution of a debt at 8% over 500 periods is 1e17 times its data. It
+only prompts a look for one of these.
+
+- Instability. The residual has grown as much as the iterates, so the method is moving away from
+  any solution.
+- A ray of descent, with its certificate (`_kkt/rays.py`). One interior-point run looks for it, so
+  that it is found under every method.
+- A direction with no turning point, as for T(x) = -1 / (1 + x), which has no such certificate.
+  Along it T stays bounded, and a forward-backward step moves further out from each of a series of
+  points that reaches the limits of floating point. For a monotone T a solution x* satisfies
+  <T(u) + ∂g(u), u - x*> >= 0 at every u (Minty's lemma), so it would lie beyond them all.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from math import inf
+
+import numpy as np
+
+from mvi_cvx._errors import ProxError, TooLargeError, UndefinedError
+from mvi_cvx._linalg import norm_inf
+from mvi_cvx._model import Model
+from mvi_cvx._runtime.clock import time_left
+from mvi_cvx._solve.auto.finish import ConicFinish
+from mvi_cvx._solve.auto.structure import Structure
+from mvi_cvx._solve.oracle import CountingOracle
+from mvi_cvx._solve.termination import Cause, Termination
+from mvi_cvx._types import Array
+
+
+@dataclass(frozen=True)
+class _DivergenceSettings:
+    #: Look each time that |x| has grown by this factor. Unstable: the residual has too.
+    growth_factor: float = 1e14
+    #: When the method stalls, look if |x| > this * the first |x|.
+    growth_at_stall: float = 10.0
+    #: Entry i moves with the direction if it gained this fraction of |x[i]| as |x| last doubled.
+    moving_fraction: float = 0.1
+    sample_ratio: float = 1e6  #: Each sample along the direction is this many times further out,
+    farthest: float = 1e120  #: up to this |u|, whose square must still be far from overflow.
+    bounded_factor: float = 2.0  #: T is bounded if |T(u)| <= this * |T(x)| at each.
+
+
+_SETTINGS = _DivergenceSettings()
+
+
+class DivergenceWatch:
+    """Sees the first-order iterates of one attempt. Its methods may raise `RayError`."""
+
+    def __init__(self, model: Model, start: Array) -> None:
+        self._model, self._x = model, start
+        #: The max norms of the first iterate that was not zero, and of the last.
+        self.first_size = self.size = 0.0
+        self._first_residual, self._next_look = 0.0, inf
+        #: The last two iterates that were twice as large as the one kept before them.
+        self._doublings = start, start
+
+    def observe(self, x: Array, residual: float) -> Termination | None:
+        self._x, self.size = x, norm_inf(x)
+        if not self.size < inf:
+            return self.unbounded()
+        if not self.first_size:
+            self.first_size, self._next_look = self.size, _SETTINGS.growth_factor * self.size
+        if not 0 < self._first_residual < inf:
+            self._first_residual = residual
+        if self.size >= 2 * norm_inf(self._doublings[1]):
+            self._doublings = self._doublings[1], x
+        has_grown = self.size > _SETTINGS.growth_factor * max(self.first_size, 1.0)
+        if has_grown and _SETTINGS.growth_factor * self._first_residual < residual < inf:
+            return self.unbounded()
+        if self.size > self._next_look:
+            self._next_look = _SETTINGS.growth_factor * self.size
+            return self._look()
+        return None
+
+    def at_stall(self) -> Termination | None:
+        return self._look() if self.size > _SETTINGS.growth_at_stall * self.first_size else None
+
+    def unbounded(self) -> Termination:
+        """The ending for iterates that are diverging, or have overflowed."""
+        return Termination(Cause.GROWTH, direction=self._x - self._doublings[0])
+
+    def _look(self) -> Termination | None:
+        with suppress(UndefinedError, ProxError, TooLargeError, OverflowError):
+            self._search_for_ray()
+        with suppress(UndefinedError, ProxError, OverflowError):
+            if self._has_no_turning_point():
+                return self.unbounded()
+        return None
+
+    def _search_for_ray(self) -> None:
+        oracle, conic = CountingOracle(self._model), self._model.conic
+        if conic is not None and Structure(oracle, self._x).has_matrix(self._x):
+            for _ in ConicFinish(conic).cold(oracle, self._x, attempts=2):
+                pass
+
+    def _has_no_turning_point(self) -> bool:
+        model, x = self._model, self._x
+        gain = np.abs(x) - np.abs(self._doublings[0])
+        moving = gain > _SETTINGS.moving_fraction * np.abs(x)
+        if not moving.any():
+            return False
+        u, bound = x, _SETTINGS.bounded_factor * norm_inf(model.T(x))
+        while (size := norm_inf(u)) < _SETTINGS.farthest:
+            time_left()
+            if norm_inf(Tu := model.T(u)) > bound:
+                return False
+            # A step long enough for T, or else for a logarithm in g, to move u visibly.
+            step = size / slope if (slope := norm_inf(Tu[moving])) else size**2
+            if not (np.sign(u) * (model.prox(u - step * Tu, step) - u) > 0)[moving].all():
+                return False
+            u = np.where(moving, _SETTINGS.sample_ratio * u, u)
+        return True

@@ -3,6 +3,7 @@
 from mvi_cvx._affine import Affine
 from mvi_cvx._compare import compare
 from mvi_cvx._copies import released as _released
+from mvi_cvx._cvxpy.power import power
 from mvi_cvx._errors import ConvergenceWarning, ModelError, ProxError, SensitivityError
 from mvi_cvx._games import Game, Player
 from mvi_cvx._problem import Problem
@@ -34,6 +35,7 @@ __all__ = [
     "compare",
     "markets",
     "methods",
+    "power",
     "problems",
     "verify_prox",
 ]

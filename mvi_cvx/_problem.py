@@ -2,7 +2,8 @@
 
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TypeAlias
+from contextlib import suppress
+from typing import Any, TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -14,15 +15,20 @@ from mvi_cvx._cvxpy.build import Reading
 from mvi_cvx._cvxpy.declaration import Declaration
 from mvi_cvx._cvxpy.layout import StartLike
 from mvi_cvx._cvxpy.operator import build_operator
+from mvi_cvx._cvxpy.prox.solvers import ChosenSolver, chosen_solver
 from mvi_cvx._cvxpy.values import store_dual, store_value
-from mvi_cvx._errors import ModelError, UndefinedError
+from mvi_cvx._errors import EmptySetError, ModelError, UndefinedError
 from mvi_cvx._model import Model
+from mvi_cvx._prox.base import FlatProx
 from mvi_cvx._prox.conic import ConicProx
+from mvi_cvx._prox.inexact import InexactProx
 from mvi_cvx._prox.user import UserProx
 from mvi_cvx._result import Progress, Result, Status
 from mvi_cvx._runtime.quiet import warn_unsolved
 from mvi_cvx._sensitivity import TOL, differentiate
 from mvi_cvx._solve.auto import Auto
+from mvi_cvx._solve.auto.structure import has_large_semidefinite_cones
+from mvi_cvx._solve.inexact import InexactLoop
 from mvi_cvx._solve.log import Log
 from mvi_cvx._solve.options import Options
 from mvi_cvx._solve.outcome import Outcome
@@ -114,6 +120,8 @@ class Problem(SweepableProblem):
         time_limit: float | None = None,
         callback: Callable[[Progress], object] | None = None,
         verbose: bool = False,
+        solver: str | None = None,
+        solver_opts: Mapping[str, Any] | None = None,
     ) -> Result:
         """Solve, and if that succeeds set the variables' values and the constraints' duals.
 
@@ -125,10 +133,16 @@ class Problem(SweepableProblem):
         time_limit: in seconds.
         callback: called with a `Progress` after each iteration; returning True stops the solve.
         verbose: whether to print the path of the prox and a table of progress.
+        solver: any solver that CVXPY has. A prox with no closed form is then a parametrised
+            `cvxpy.Problem`, which that solver solves again in each iteration.
+        solver_opts: its options. They prevail over the tolerances that the loop would set.
 
         A solve that fails warns with a `ConvergenceWarning`, and its result says why.
         """
-        result = self._solve(method, x0, Options(tol, max_iter, time_limit, callback), verbose)
+        options = Options(tol, max_iter, time_limit, callback)
+        result = self._solve(
+            method, x0, options, verbose, solver=chosen_solver(solver, solver_opts)
+        )
         if not result.solved:
             warn_unsolved(f"{result.status}: {result.message}")
         return result
@@ -183,7 +197,7 @@ class Problem(SweepableProblem):
         reading, self._reading = self._reading, None
         if reading is None:
             reading = Reading(self._declared, self._operator, self._user_prox)
-            self._auto = Auto(reading.working, reading.splitting)
+            self._auto = Auto(reading.working, reading.proxes.splitter.splitting)
         else:
             reading.refresh()
         self._reading = reading
@@ -196,6 +210,7 @@ class Problem(SweepableProblem):
         options: Options,
         verbose: bool,
         search: Callable[[Run, Array], Outcome] = Run.__call__,
+        solver: ChosenSolver | None = None,
     ) -> Result:
         began = time.perf_counter()
         chosen = None if isinstance(method, str) and method == "auto" else resolve(method)
@@ -203,7 +218,7 @@ class Problem(SweepableProblem):
             refuse_g(chosen, "this model has one")
         start = None if x0 is None else self._finite(x0, "x0")
         try:
-            return self._run(chosen, start, options, verbose, search, began)
+            return self._run(chosen, start, options, verbose, search, solver, began)
         except BaseException:
             # It may have come in the middle of any update, so nothing derived is kept.
             self._reading = None
@@ -217,24 +232,26 @@ class Problem(SweepableProblem):
         options: Options,
         verbose: bool,
         search: Callable[[Run, Array], Outcome],
+        solver: ChosenSolver | None,
         began: float,
     ) -> Result:
-        start = np.zeros(self._layout.size) if x0 is None else x0
         self._store(None, {}, {})
         model, declared = self._refreshed()
-        if chosen is None and x0 is None and self._last_solution is not None:
-            schedule = self._auto.schedule(warm=True)
+        is_warm = chosen is None and x0 is None and self._last_solution is not None
+        start = np.zeros(self._layout.size) if x0 is None else x0
+        if is_warm and self._last_solution is not None:
             start = self._auto.warm_start.start_after(self._last_solution)
+        elif model.conic is not None:
+            model.conic.forget()
+        prox, loop = self._prox_for(chosen, solver), None
+        if isinstance(prox, InexactProx):
+            model = Model(self._declared, self._operator, prox, None)
+            loop = InexactLoop(prox, declared, self._auto, options.tol)
+            schedule = loop.schedule(chosen)
+        elif chosen is None:
+            schedule = self._auto.schedule(warm=is_warm, given=x0 is not None)
         else:
-            schedule = (
-                self._auto.schedule(given=x0 is not None)
-                if chosen is None
-                else schedule_for(chosen)
-            )
-            if model.conic is not None:
-                model.conic.forget()
-        if isinstance(model.prox, ConicProx):
-            model.prox.compile()
+            schedule = schedule_for(chosen)
         ready = time.perf_counter()
         log = (
             Log(f"{self!r}\nmethod {schedule.name}, tol {options.tol:g}\n{model.prox.reason}")
@@ -249,7 +266,7 @@ class Problem(SweepableProblem):
         result = Result(
             x=self._layout.unflatten(outcome.x),
             status=outcome.status,
-            message=outcome.message,
+            message=outcome.message + self._notes(outcome, loop),
             residual=outcome.residual,
             iterations=len(run.history),
             history=tuple(run.history),
@@ -269,6 +286,37 @@ class Problem(SweepableProblem):
         if log:
             log.finish(result)
         return result
+
+    def _prox_for(self, chosen: Method | None, solver: ChosenSolver | None) -> FlatProx:
+        """The prox that the method runs on, compiled."""
+        assert self._reading is not None
+        proxes, why = self._reading.proxes, ""
+        if self._user_prox is not None:
+            return self._user_prox
+        if isinstance(proxes.own, ConicProx):
+            proxes.own.compile()
+        if solver is None and chosen is not None and proxes.own.kind == "conic":
+            with suppress(EmptySetError):
+                if has_large_semidefinite_cones(self._reading.declared):
+                    solver, why = ChosenSolver("SCS"), "it is quicker on large semidefinite cones."
+        return proxes.answering(solver, why)
+
+    def _notes(self, outcome: Outcome, loop: InexactLoop | None) -> str:
+        """What the message must add where CVXPY took part."""
+        notes = []
+        if loop is not None and loop.failure:
+            notes.append(f"{loop.failure} The default method went on without that solver.")
+        if (
+            loop is not None
+            and outcome.checked
+            and self._reading
+            and self._reading.proxes.unsupported
+        ):
+            notes.append(
+                "The check used CVXPY's own conic form of g and C. Terms with complex data, and "
+                "cones that CVXPY approximates, were not evaluated as written."
+            )
+        return "".join(f" {note}" for note in notes)
 
     def _keep(self, checked: CheckedPoint) -> tuple[Multiplier, ...]:
         """Store a solution, and return its multipliers."""

@@ -1,7 +1,6 @@
 """The prox as users call it."""
 
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from math import inf, isfinite
 from typing import Any, TypeVar
 
@@ -10,9 +9,10 @@ import numpy as np
 
 from mvi_cvx._copies.redeclared import Redeclared
 from mvi_cvx._copies.released import prox_state
-from mvi_cvx._cvxpy.build import build_prox
+from mvi_cvx._cvxpy.build import Proxes
 from mvi_cvx._cvxpy.declaration import Declaration
-from mvi_cvx._cvxpy.parameters import ParameterWatch
+from mvi_cvx._cvxpy.parameters import stored_value
+from mvi_cvx._cvxpy.prox.solvers import chosen_solver
 from mvi_cvx._errors import ModelError
 from mvi_cvx._prox.base import FlatProx
 from mvi_cvx._types import Array, Multiplier, Point, PointLike
@@ -28,7 +28,9 @@ class Prox(Redeclared):
     g: a convex scalar CVXPY expression. Parameters are read again at each call.
     constraints: the CVXPY constraints that, with x's attributes, make up C.
     closed_form: whether to use a closed form where one is proved to apply. If False, every call
-        takes the conic path.
+        takes the conic path, or goes to `solver`.
+    solver: any solver that CVXPY has, to answer the calls where no closed form does.
+    solver_opts: its options. By default it is asked for the best accuracy that it can reach.
 
     In a call, `v` has the shape of x (for a list, one array for each variable), and `step` is
     positive.
@@ -49,31 +51,42 @@ class Prox(Redeclared):
         constraints: Iterable[cp.Constraint | bool] = (),
         *,
         closed_form: bool = True,
+        solver: str | None = None,
+        solver_opts: Mapping[str, Any] | None = None,
     ) -> None:
-        self._closed_form = closed_form
+        self._closed_form, self._solver = closed_form, chosen_solver(solver, solver_opts)
         self._model = Declaration(x, g, constraints)
-        self._flat: FlatProx | None = None
-        with suppress(ModelError):  # Parameters may get their values later.
-            self._flat = self._take()
+        self._kept: tuple[Proxes, FlatProx | None] | None = None
+        # Parameters may get their values later.
+        if all(stored_value(parameter) is not None for parameter in self._model.parameters):
+            proxes = Proxes(self._model, closed_form=closed_form)
+            self._kept = proxes, None if solver is None else proxes.answering(self._solver)
+
+    @property
+    def problem(self) -> cp.Problem:
+        """The prox as a DPP problem, whose parameters are named "1/step" and "v/step"."""
+        return self._using(lambda proxes, prox: proxes.parametrised.problem)
 
     @property
     def kind(self) -> str:
-        """Either "closed_form" or "conic"."""
-        return self._using(lambda prox: prox.kind)
+        """What answers the calls: "closed_form", "conic" or "cvxpy"."""
+        return self._using(lambda proxes, prox: prox.kind)
 
     @property
     def reason(self) -> str:
         """Which path each part of the model takes, and why."""
-        return self._using(lambda prox: prox.reason)
+        return self._using(lambda proxes, prox: prox.reason)
 
     def __call__(self, v: PointLike, step: float = 1.0) -> Point:
         flat = self._checked(v, step)
-        return self._model.layout.unflatten(self._using(lambda prox: prox(flat, float(step))))
+        return self._model.layout.unflatten(
+            self._using(lambda proxes, prox: prox(flat, float(step)))
+        )
 
     def multipliers(self, v: PointLike, step: float = 1.0) -> tuple[Multiplier | None, ...]:
         """The constraints' multipliers in `g(u) + |u - v|² / (2 step)`, in their order."""
         flat = self._checked(v, step)
-        found = self._using(lambda prox: prox.multipliers(flat, float(step)))
+        found = self._using(lambda proxes, prox: prox.multipliers(flat, float(step)))
         return tuple(found.get(constraint.id) for constraint in self._model.constraints)
 
     def _checked(self, v: PointLike, step: float) -> Array:
@@ -84,30 +97,23 @@ class Prox(Redeclared):
             raise ValueError("v holds NaN or inf.")
         return flat
 
-    def _using(self, action: Callable[[FlatProx], _Answer]) -> _Answer:
-        """The prox is put back only after the action, so an exception leaves nothing half done."""
-        prox = self._take()
-        answer = action(prox)
-        self._flat = prox
+    def _using(self, action: Callable[[Proxes, FlatProx], _Answer]) -> _Answer:
+        """The proxes are put back only after the action, so an exception leaves none half done."""
+        kept, self._kept = self._kept, None
+        proxes, prox = kept or (Proxes(self._model, closed_form=self._closed_form), None)
+        changed = self._model.parameters and kept and proxes.refresh()
+        if prox is None or (changed and (prox.kind != "cvxpy" or proxes.own.kind != "conic")):
+            prox = proxes.answering(self._solver)
+        answer = action(proxes, prox)
+        self._kept = proxes, prox
         return answer
-
-    def _take(self) -> FlatProx:
-        """The prox at the parameters' present values."""
-        prox, self._flat, model = self._flat, None, self._model
-        if prox is None:
-            self._watch = ParameterWatch(model.parameters)
-            with suppress(ModelError):  # Whatever reads a missing value raises that again.
-                self._watch.changed()
-            parts = model.layout, model.g, model.constraints
-            return build_prox(*parts, closed_form=self._closed_form)
-        if model.parameters and (changed := self._watch.changed()):
-            prox.refresh(changed)
-        return prox
 
     def _arguments(self) -> dict[str, Any]:
         model, layout = self._model, self._model.layout
         x = layout.variables[0] if layout.single else layout.variables
         declared = {"x": x, "g": model.g, "constraints": model.constraints}
+        if self._solver is not None:
+            declared |= {"solver": self._solver.solver, "solver_opts": self._solver.options}
         return declared | {"closed_form": self._closed_form}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

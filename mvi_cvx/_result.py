@@ -84,7 +84,7 @@ class Result:
     operator_calls, prox_calls: the method's calls of T and of the prox; the check's do not count.
     setup_time, solve_time: in seconds.
     method, path: the method's name, and the stages that ran. Names of stages may change.
-    prox_kind: "closed_form", "conic" or "user".
+    prox_kind: "closed_form", "conic", "cvxpy" or "user".
 
     >>> import cvxpy as cp, mvi_cvx as mvi
     >>> x = cp.Variable(2)

@@ -33,6 +33,7 @@ class Agreement:
             for index, constraint in enumerate(constraints)
             if constraint.size and not all(arg.is_affine() for arg in constraint.args)
         ]
+        self.has_g = g is not None
         self._constraints = [constraints[index] for index in self.curved]
         self._members = np.repeat(np.arange(len(self.curved)), [c.size for c in self._constraints])
         self.as_written = AsWritten(layout, g, self._constraints)

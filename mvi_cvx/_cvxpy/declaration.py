@@ -11,7 +11,7 @@ import numpy as np
 from mvi_cvx._cvxpy.as_written import AsWritten
 from mvi_cvx._cvxpy.curvature import prepare_walked
 from mvi_cvx._cvxpy.identities import keep_apart
-from mvi_cvx._cvxpy.inputs import as_expression, check_data
+from mvi_cvx._cvxpy.inputs import as_expression, check_data, holds_complex
 from mvi_cvx._cvxpy.layout import VariableLayout
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._cvxpy.walk import Leaves, leaves, leaves_among, walk
@@ -53,7 +53,13 @@ class Declaration:
 
     @cached_property
     def as_written(self) -> AsWritten:
-        return AsWritten(self.layout, self.g, self.constraints)
+        """Parts with complex data have no measure of their terms there, and are left out."""
+        g, constraints = self.g, self.constraints
+        if any(leaf.is_complex() for leaf in (*self._leaves.parameters, *self._leaves.constants)):
+            g = None if g is None or holds_complex([g]) else g
+            true = cp.Constant(0.0) <= 1
+            constraints = tuple(true if holds_complex([each]) else each for each in constraints)
+        return AsWritten(self.layout, g, constraints)
 
     def constraint_name(self, index: int) -> str:
         """`self.constraints[index]` by its place in the user's list, and its text."""
@@ -66,12 +72,12 @@ class Declaration:
 
     def _check_data(self, found: Leaves) -> None:
         try:
-            check_data(found, "A bound of a variable", self.layout.variables[0])
+            check_data(found, "A bound of a variable", self.layout.variables[0], real=False)
         except ModelError:
             # Only now is it worth a walk of each part, to name the one at fault.
             names = [*(f"constraints[{place}]" for place in self._places), "g"]
             for name, part in zip(names, self.parts, strict=False):
-                check_data(leaves([part]), name, part)
+                check_data(leaves([part]), name, part, real=False)
             raise
 
     def _check_convexity(self) -> None:
@@ -106,6 +112,8 @@ def _as_g(given: Any) -> cp.Expression | None:
         raise ModelError(f"g must be a CVXPY expression, not {describe(repr(given))}.")
     if g.size != 1:
         raise ModelError(f"g must be scalar, but it has shape {g.shape}; sum its entries.")
+    if g.is_complex():
+        raise ModelError(f"g must be real, but {describe(g)} is complex.")
     return cp.sum(g) if g.shape else g
 
 

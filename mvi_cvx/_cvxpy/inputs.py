@@ -1,5 +1,6 @@
 """What users pass for an expression or a constraint, as CVXPY's objects."""
 
+from collections.abc import Iterable
 from numbers import Real
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mvi_cvx._cvxpy.text import describe
-from mvi_cvx._cvxpy.walk import Leaves
+from mvi_cvx._cvxpy.walk import Leaves, leaves
 from mvi_cvx._errors import ModelError
 
 
@@ -46,15 +47,20 @@ def _stacked(items: Any) -> cp.Expression | None:
     return cp.reshape(flat, (len(rows), *rows[0].shape), order="C")
 
 
-def check_data(leaves: Leaves, name: str, part: Any) -> None:
-    """Refuse NaN and complex numbers among the leaves of an expression or a constraint."""
-    for constant in leaves.constants:
+def holds_complex(parts: Iterable[Any]) -> bool:
+    _, parameters, constants = leaves(parts)
+    return any(leaf.is_complex() for leaf in (*parameters, *constants))
+
+
+def check_data(found: Leaves, name: str, part: Any, *, real: bool = True) -> None:
+    """Refuse NaN, and if `real` complex numbers, among the leaves of a part of the model."""
+    for constant in found.constants:
         value = constant.value
         entries = value.tocoo().data if sp.issparse(value) else value
-        if np.iscomplexobj(entries):
+        if real and np.iscomplexobj(entries):
             raise ModelError(f"{name} holds complex numbers; only real models are supported.")
         if np.isnan(entries).any():
             raise ModelError(f"{name} holds NaN: {describe(part)}")
-    for parameter in leaves.parameters:
-        if parameter.is_complex():
+    for parameter in found.parameters:
+        if real and parameter.is_complex():
             raise ModelError(f"{name} holds the complex parameter {parameter.name()}.")

@@ -2,18 +2,20 @@
 
 from collections.abc import Callable, Sequence, Set
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import cvxpy as cp
 import numpy as np
 
 from mvi_cvx._cvxpy.agreement import Agreement
 from mvi_cvx._cvxpy.conic import CompiledModel
+from mvi_cvx._cvxpy.inputs import holds_complex
 from mvi_cvx._cvxpy.layout import VariableLayout
 from mvi_cvx._cvxpy.parameters import require_values
+from mvi_cvx._cvxpy.prox.cones import CompiledByCvxpy
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._cvxpy.walk import leaves
-from mvi_cvx._errors import EmptySetError, ModelError
+from mvi_cvx._errors import EmptySetError, ModelError, UnsupportedError
 from mvi_cvx._kkt.cones import Cones
 from mvi_cvx._kkt.program import ConeProgram
 from mvi_cvx._kkt.snapshot import Snapshot
@@ -25,6 +27,8 @@ from mvi_cvx._types import Array, Indices, Mask
 _INFINITE = 1e20
 # A row without variables may miss by this much: 0.1 + 0.2 == 0.3 is meant to hold.
 _ROUNDING = 1e-14
+
+_Compiled: TypeAlias = CompiledModel | CompiledByCvxpy
 
 
 class ConicModel:
@@ -40,7 +44,8 @@ class ConicModel:
         self._layout, self._g, self._constraints = layout, g, constraints
         self._coordinates, self.has_g = coordinates, g is not None
         self.constraint_ids = tuple(constraint.id for constraint in constraints)
-        self._compiled: CompiledModel | None = None
+        self._compiled: _Compiled | None = None
+        self._unsupported = ""
         self._snapshot: Snapshot | None = None
         self._owners: Indices | None = None
         self._stale = True
@@ -49,6 +54,12 @@ class ConicModel:
         if self._compiled is not None and not self._parameter_ids.isdisjoint(changed):
             self._stale = True
         return self._stale
+
+    @property
+    def unsupported(self) -> str:
+        """Why our compiler left the model to CVXPY's; empty if it did not."""
+        _ = self._compiled or self._compile()
+        return self._unsupported
 
     @property
     def snapshot(self) -> Snapshot:
@@ -84,7 +95,7 @@ class ConicModel:
         """
         snapshot, compiled = self.snapshot, self._compiled or self._compile()
         agreement = self._agreement
-        if not agreement.curved and self._g is None:
+        if not agreement.curved and not agreement.has_g:
             return None
         x = np.zeros(self._layout.size)
         x[slice(None) if self._coordinates is None else self._coordinates] = snapshot.point(z)
@@ -95,7 +106,10 @@ class ConicModel:
 
     @cached_property
     def _agreement(self) -> Agreement:
-        return Agreement(self._layout, self._g, self._constraints)
+        if not self.unsupported:
+            return Agreement(self._layout, self._g, self._constraints)
+        is_real = self._g is not None and not holds_complex([self._g])
+        return Agreement(self._layout, self._g if is_real else None, ())
 
     def _fault(self, kind: type[ModelError], rows: Mask, what: str) -> ModelError:
         """An error that names the part behind the first of some rows of the whole program."""
@@ -106,16 +120,20 @@ class ConicModel:
         vars(error)["owners"] = (owner,)
         return error
 
-    def _compile(self) -> CompiledModel:
+    def _compile(self) -> _Compiled:
         parts = [*self._constraints, *([] if self._g is None else [self._g])]
         variables, parameters, _ = leaves([*self._layout.variables, *parts])
         self._auxiliary = variables[len(self._layout.variables) :]
         self._parameter_ids = {parameter.id for parameter in parameters}
         require_values(parameters)
-        self._compiled = CompiledModel(variables, self._g, self._constraints)
+        try:
+            self._compiled = CompiledModel(variables, self._g, self._constraints)
+        except UnsupportedError as error:
+            self._unsupported = str(error)
+            self._compiled = CompiledByCvxpy(variables, self._g, self._constraints)
         return self._compiled
 
-    def _take_snapshot(self, compiled: CompiledModel) -> Snapshot:
+    def _take_snapshot(self, compiled: _Compiled) -> Snapshot:
         program = compiled.program()
         columns, auxiliary = np.split(compiled.columns, [self._layout.size])
         rows = _finite_rows(program, self._fault)

@@ -10,7 +10,7 @@ from mvi_cvx._types import Array, Indices, Step
 class FlatProx(ABC):
     """argmin over u in C of g(u) + sum((u - v)² / step) / 2, on flat vectors."""
 
-    #: "closed_form", or "conic" if any part needs the conic path.
+    #: "closed_form"; "conic" if any part needs the conic path; "cvxpy"; or "user".
     kind: str
     #: Which path each part took, and why.
     reason: str

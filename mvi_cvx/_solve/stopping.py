@@ -49,6 +49,8 @@ class Candidate(NamedTuple):
     #: Whether the method is on a finite path to a solution, so that the step is progress whatever
     #: its residual.
     advances: bool = False
+    #: False where the check would cost many iterations, and the method knows that it would fail.
+    checkable: bool = True
 
 
 class Answer(NamedTuple):
@@ -84,7 +86,7 @@ class StoppingTest:
         due = candidate.settled
         if due is None:
             due = scheduled or self._is_promising(residual)
-        if not due:
+        if not (due and candidate.checkable):
             return False
         if scheduled:
             self._scheduled = int(_SPACING * iteration) + 2

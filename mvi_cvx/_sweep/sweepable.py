@@ -14,6 +14,7 @@ import numpy as np
 
 from mvi_cvx._copies.redeclared import Redeclared
 from mvi_cvx._cvxpy.parameters import stored_value
+from mvi_cvx._cvxpy.prox.solvers import chosen_solver
 from mvi_cvx._errors import ModelError
 from mvi_cvx._output.progress import ProgressBar
 from mvi_cvx._result import Progress, Result
@@ -38,6 +39,8 @@ class SolveOptions(TypedDict, total=False):
     time_limit: float | None
     callback: Callable[[Progress], object] | None
     verbose: bool
+    solver: str | None
+    solver_opts: Mapping[str, Any] | None
 
 
 class Sweepable(Redeclared):
@@ -142,6 +145,7 @@ class Sweepable(Redeclared):
         call = inspect.signature(self.solve).bind(**options)
         call.apply_defaults()
         Options(*(call.arguments[name] for name in ("tol", "max_iter", "time_limit", "callback")))
+        chosen_solver(options.get("solver"), options.get("solver_opts"))
         method = call.arguments["method"]
         if not (isinstance(method, str) and method == "auto"):
             resolve(method)

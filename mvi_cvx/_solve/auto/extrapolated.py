@@ -128,7 +128,7 @@ def _may_grow(taken: Contraction) -> bool:
 
 def _metric_root(oracle: CountingOracle, x: Array, Tx: Array) -> Array | None:
     prox = oracle.model.prox
-    if prox.kind == "user":
+    if prox.kind in ("user", "cvxpy"):
         return None
     operator = oracle.model.operator
     # A black box is only probed: its matrix would cost more calls than many solves take.

@@ -116,6 +116,13 @@ class _Plan:
             return Schedule("auto", self._pivots_to_the_end, _SETTINGS.max_iter, patience=maxsize)
         return Schedule("auto", self._other_starts, _SETTINGS.max_iter, _SETTINGS.patience)
 
+    def finish_from(self, oracle: CountingOracle, x: Array, step: float) -> Stage:
+        """One attempt from a point near a solution, which a method reached with that step."""
+        if Structure(oracle, x).suits_splitting() and (parts := self._splitting()) is not None:
+            yield from Loop(oracle, x, parts).run(_PATIENCE)
+        elif self._finish:
+            yield from self._finish.from_iterate(oracle, x, step)
+
     def _stages(self, oracle: CountingOracle, x: Array, warm: bool, given: bool) -> Stage:
         auto, model, fits = self._auto, Structure(oracle, x), True
         has_run_newton = model.is_separable and (model.is_small or not model.is_black_box)

@@ -14,6 +14,7 @@ from scipy.linalg import lapack
 from mvi_cvx._errors import UndefinedError
 from mvi_cvx._linalg import TINY, as_array
 from mvi_cvx._linalg.low_rank import SparsePlusLowRank, is_matrix_free
+from mvi_cvx._model import Model
 from mvi_cvx._rounding import DECOMPOSITION
 from mvi_cvx._solve.auto.jacobians import DIFFERENCE_LIMIT, cheap_jacobian_at, jacobian_at
 from mvi_cvx._solve.oracle import CountingOracle
@@ -56,7 +57,7 @@ class Structure:
         """Whether a prox or a second-order step would cost many steps of the splitting."""
         if not self.is_conic:
             return self._model.prox.decomposes and not self.is_small
-        if self._semidefinite_flops() > _SETTINGS.semidefinite_flops:
+        if has_large_semidefinite_cones(self._model):
             return True
         if not self.has_matrix(self._x):
             return True
@@ -108,17 +109,23 @@ class Structure:
 
     def semidefinite_cost(self, flops_per_iteration: float) -> float:
         """The dense blocks of semidefinite cones in an interior-point run, in iterations."""
-        flops = _SETTINGS.factorisations * self._semidefinite_flops()
+        flops = _SETTINGS.factorisations * _semidefinite_flops(self._model)
         return flops / (flops_per_iteration + _SETTINGS.overhead_flops)
 
-    def _semidefinite_flops(self) -> float:
-        """Of one factorisation: for each cone, its Schur complement on the columns that it has."""
-        if self._model.conic is None:
-            return 0.0
-        snapshot, total = self._model.conic.model.snapshot, 0.0
-        counts = np.diff(snapshot.program.A.indptr)
-        for batch in snapshot.cones.curved:
-            if not batch.has_diagonal:
-                columns = np.minimum(counts[batch.rows].sum(axis=1), snapshot.width).astype(float)
-                total += (columns * (8 * batch.degree**3 + batch.rank * columns + columns**2)).sum()
-        return total
+
+def has_large_semidefinite_cones(model: Model) -> bool:
+    """Whether a second-order step costs far more than an eigendecomposition of each cone."""
+    return _semidefinite_flops(model) > _SETTINGS.semidefinite_flops
+
+
+def _semidefinite_flops(model: Model) -> float:
+    """Of one factorisation: for each cone, its Schur complement on the columns that it has."""
+    if model.conic is None:
+        return 0.0
+    snapshot, total = model.conic.model.snapshot, 0.0
+    counts = np.diff(snapshot.program.A.indptr)
+    for batch in snapshot.cones.curved:
+        if not batch.has_diagonal:
+            columns = np.minimum(counts[batch.rows].sum(axis=1), snapshot.width).astype(float)
+            total += (columns * (8 * batch.degree**3 + batch.rank * columns + columns**2)).sum()
+    return total

@@ -127,6 +127,8 @@ def compare(
     tol: float = 1e-8,
     max_iter: int | None = None,
     time_limit: float | None = None,
+    solver: str | None = None,
+    solver_opts: Mapping[str, Any] | None = None,
 ) -> Comparison:
     """Solve a `Problem` or `Game` with each method, from one start and to one stopping test.
 
@@ -134,7 +136,7 @@ def compare(
     methods: a list of whatever `solve` takes as a method, or a dict from labels to them. By
         default it is every built-in one that can take the problem.
     x0: the start of every method; by default the one that `solve` would choose.
-    tol, max_iter, time_limit: those of `solve`. The limits apply to each method.
+    tol, max_iter, time_limit, solver, solver_opts: those of `solve`. Limits apply to each method.
 
     A method that fails or raises gets a row that says so. Ctrl-C ends the comparison and keeps
     the rows so far.
@@ -150,6 +152,8 @@ def compare(
     rows, results, errors = [], {}, {}
     with quietly(), ProgressBar("comparing") as bar:
         options: dict[str, Any] = {"tol": tol, "max_iter": max_iter, "time_limit": time_limit}
+        if solver is not None or solver_opts is not None:
+            options |= {"solver": solver, "solver_opts": solver_opts}
         start = _common_start(problem, x0, options)
         for label, method in labelled.items():
             try:

@@ -24,9 +24,10 @@ LAYERS = [
     "_cvxpy",
     "_copies",
     "_public_prox _verify _sweep",
+    "_questions",
     "_problem",
     "_games circuits problems",
-    "markets _compare _paper",
+    "markets torch _mcp _compare _paper",
     "_cli",
     "__init__ __main__",
 ]

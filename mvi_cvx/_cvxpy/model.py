@@ -58,20 +58,24 @@ class ConicModel:
     @property
     def unsupported(self) -> str:
         """Why our compiler left the model to CVXPY's; empty if it did not."""
-        _ = self._compiled or self._compile()
+        _ = self.compiled
         return self._unsupported
+
+    @property
+    def compiled(self) -> _Compiled:
+        return self._compiled or self._compile()
 
     @property
     def snapshot(self) -> Snapshot:
         if self._stale or self._snapshot is None:
-            self._snapshot = self._take_snapshot(self._compiled or self._compile())
+            self._snapshot = self._take_snapshot(self.compiled)
             self._stale = False
         return self._snapshot
 
     def multipliers(self, y: Array) -> dict[int, Any]:
-        padded = np.zeros(self._kept_rows.size)
-        padded[self._kept_rows] = y
-        return (self._compiled or self._compile()).multipliers(padded)
+        padded = np.zeros(self.kept_rows.size)
+        padded[self.kept_rows] = y
+        return self.compiled.multipliers(padded)
 
     def auxiliary(self, z: Array) -> dict[int, Array]:
         if not self._auxiliary:
@@ -84,7 +88,7 @@ class ConicModel:
         """For each row of the snapshot, the index of its constraint, or G, ATTRIBUTES or SHARED."""
         _ = self.snapshot
         if self._owners is None:
-            self._owners = (self._compiled or self._compile()).owners()[self._kept_rows]
+            self._owners = self.compiled.owners()[self.kept_rows]
         return self._owners
 
     def disagreement(self, z: Array, y: Array, tol: float, energy: float) -> str | None:
@@ -93,14 +97,14 @@ class ConicModel:
         `energy` is the size of the terms of <T x, x>. Constraints that are merely violated as
         written are for `AsWritten.at` to find.
         """
-        snapshot, compiled = self.snapshot, self._compiled or self._compile()
+        snapshot, compiled = self.snapshot, self.compiled
         agreement = self._agreement
         if not agreement.curved and not agreement.has_g:
             return None
         x = np.zeros(self._layout.size)
         x[slice(None) if self._coordinates is None else self._coordinates] = snapshot.point(z)
         written = agreement.as_written.at(x, self.auxiliary(z), tol)
-        places = np.where(self._kept_rows, np.cumsum(self._kept_rows) - 1, -1)
+        places = np.where(self.kept_rows, np.cumsum(self.kept_rows) - 1, -1)
         rows = places[compiled.rows_of(agreement.curved)]
         return agreement.fault(written, snapshot, compiled.constant, rows, (z, y), tol, energy)
 
@@ -113,7 +117,7 @@ class ConicModel:
 
     def _fault(self, kind: type[ModelError], rows: Mask, what: str) -> ModelError:
         """An error that names the part behind the first of some rows of the whole program."""
-        owner = int((self._compiled or self._compile()).owners()[rows.argmax()])
+        owner = int(self.compiled.owners()[rows.argmax()])
         marks = {G: "g", ATTRIBUTES: "A variable's bound", SHARED: "A term of the model"}
         name = marks.get(owner) or f"The constraint {describe(self._constraints[owner])}"
         error = kind(f"{name} {what}.")
@@ -150,7 +154,7 @@ class ConicModel:
             columns, auxiliary = (
                 np.where(old >= 0, np.searchsorted(kept, old), -1) for old in (columns, auxiliary)
             )
-        self._kept_rows, self._auxiliary_columns = rows, auxiliary
+        self.kept_rows, self._auxiliary_columns = rows, auxiliary
         self._owners = None
         program = program.with_rows(rows)
         previous = self._snapshot

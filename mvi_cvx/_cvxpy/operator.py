@@ -1,5 +1,6 @@
 """An `Operator` from each of the forms in which users give T."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import scipy.sparse as sp
 
 from mvi_cvx._affine import Affine
 from mvi_cvx._cvxpy.expression import CompiledGraph, CompiledMap
+from mvi_cvx._cvxpy.expression.graph import Node
 from mvi_cvx._cvxpy.inputs import as_expression, check_data, is_expression
 from mvi_cvx._cvxpy.layout import VariableLayout
 from mvi_cvx._cvxpy.numeric import constant_value
@@ -68,6 +70,10 @@ class ExpressionOperator(Operator):
         ]
         self._map: CompiledGraph = CompiledMap(expressions, layout)
         self.affine = self._map.is_affine
+
+    @property
+    def nodes(self) -> Sequence[Node]:
+        return self._map.outputs
 
     def refresh(self) -> None:
         self._map.refresh()

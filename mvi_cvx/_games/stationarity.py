@@ -92,10 +92,16 @@ class NamedProblem(Problem):
             return super().sensitivity(parameter)
 
     def _solve(
-        self, method: MethodLike, x0: Any, options: Options, verbose: bool, search: Any = None
+        self,
+        method: MethodLike,
+        x0: Any,
+        options: Options,
+        verbose: bool,
+        search: Any = None,
+        solver: Any = None,
     ) -> Result:
         with _reworded_errors(self._wording.constraint):
-            result = super()._solve(method, x0, options, verbose)
+            result = super()._solve(method, x0, options, verbose, solver=solver)
         return result if result.solved else replace(result, message=_reworded(result.message))
 
 

@@ -1,6 +1,7 @@
 """What `verify_prox` returns."""
 
 from dataclasses import dataclass
+from math import nan
 
 import numpy as np
 
@@ -16,9 +17,10 @@ class ProxReport:
     max_error: the largest error relative to the size of the point; inf for a malformed answer.
     message: the verdict in a sentence.
     worst_input, worst_step: the v and the step of that error.
-    got, expected: what the candidate and the conic path returned for them.
-    trials, skipped: how many inputs were compared, and on how many more the conic path had no
-        answer.
+    got, expected: what the candidate and the reference returned for them.
+    trials, skipped: how many inputs were compared, and on how many more the reference had no
+        accurate answer.
+    cvxpy_error: the largest relative error against CVXPY's own answers; NaN if there were none.
 
     >>> import cvxpy as cp, mvi_cvx as mvi
     >>> x = cp.Variable(2)
@@ -36,6 +38,7 @@ class ProxReport:
     expected: Point | None
     trials: int
     skipped: int
+    cvxpy_error: float = nan
 
     def __bool__(self) -> bool:
         return self.ok

@@ -37,6 +37,8 @@ _KNOWN = {
         ("primal_feasibility_tolerance", "dual_feasibility_tolerance"), (), "time_limit", 1e-7, 1e-9
     ),
 }
+# What most other solvers stop at by default.
+_USUAL_TOLERANCE = 1e-7
 # Solvers want a finite number of seconds.
 _NO_TIME_LIMIT = 1e9
 
@@ -51,6 +53,13 @@ class ChosenSolver:
     @property
     def name(self) -> str:
         return self.solver if isinstance(self.solver, str) else self.solver.name()
+
+    def tightest_tolerance(self) -> float:
+        """The tolerance of a solve that asks for no error at all, as far as it is known."""
+        if (known := _KNOWN.get(self.name)) is None:
+            return _USUAL_TOLERANCE
+        options = self.options_for(0.0, 1.0)
+        return max(options.get(name, 0.0) for name in (*known.relative, *known.absolute, "eps"))
 
     def options_for(self, error: float, size: float) -> dict[str, Any]:
         """The options for a relative `error` on data of that `size`. The user's own prevail."""

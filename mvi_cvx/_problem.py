@@ -235,21 +235,25 @@ class Problem(SweepableProblem):
         solver: ChosenSolver | None,
         began: float,
     ) -> Result:
+        values = self._layout.present_values()
         self._store(None, {}, {})
         model, declared = self._refreshed()
         is_warm = chosen is None and x0 is None and self._last_solution is not None
         start = np.zeros(self._layout.size) if x0 is None else x0
         if is_warm and self._last_solution is not None:
             start = self._auto.warm_start.start_after(self._last_solution)
-        elif model.conic is not None:
-            model.conic.forget()
+        else:
+            if chosen is None and x0 is None:
+                start = self._auto.cold_start(values)
+            if model.conic is not None:
+                model.conic.forget()
         prox, loop = self._prox_for(chosen, solver), None
         if isinstance(prox, InexactProx):
             model = Model(self._declared, self._operator, prox, None)
             loop = InexactLoop(prox, declared, self._auto, options.tol)
             schedule = loop.schedule(chosen)
         elif chosen is None:
-            schedule = self._auto.schedule(warm=is_warm, given=x0 is not None)
+            schedule = self._auto.schedule(warm=is_warm, given=x0 is not None, values=values)
         else:
             schedule = schedule_for(chosen)
         ready = time.perf_counter()

@@ -96,6 +96,13 @@ class Auto:
         """
         return _Plan(self, warm, given, values).schedule()
 
+    def finish_from(self, oracle: CountingOracle, x: Array, step: float) -> Stage:
+        """One attempt from a point near a solution, which a method reached with that step."""
+        if Structure(oracle, x).suits_splitting() and (parts := self.splitting()) is not None:
+            yield from Loop(oracle, x, parts).run(_SETTINGS.patience)
+        elif self.finish:
+            yield from self.finish.from_iterate(oracle, x, step)
+
 
 class _Plan:
     """One solve. What its first attempt leaves untried, as by diverging, goes to a later one."""
@@ -115,13 +122,6 @@ class _Plan:
         if self._auto.pivoting is not None:
             return Schedule("auto", self._pivots_to_the_end, _SETTINGS.max_iter, patience=maxsize)
         return Schedule("auto", self._other_starts, _SETTINGS.max_iter, _SETTINGS.patience)
-
-    def finish_from(self, oracle: CountingOracle, x: Array, step: float) -> Stage:
-        """One attempt from a point near a solution, which a method reached with that step."""
-        if Structure(oracle, x).suits_splitting() and (parts := self._splitting()) is not None:
-            yield from Loop(oracle, x, parts).run(_PATIENCE)
-        elif self._finish:
-            yield from self._finish.from_iterate(oracle, x, step)
 
     def _stages(self, oracle: CountingOracle, x: Array, warm: bool, given: bool) -> Stage:
         auto, model, fits = self._auto, Structure(oracle, x), True

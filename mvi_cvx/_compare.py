@@ -128,7 +128,7 @@ def compare(
     max_iter: int | None = None,
     time_limit: float | None = None,
     solver: str | None = None,
-    solver_opts: Mapping[str, Any] | None = None,
+    solver_opts: Mapping[str, object] | None = None,
 ) -> Comparison:
     """Solve a `Problem` or `Game` with each method, from one start and to one stopping test.
 

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -121,7 +121,7 @@ class Problem(SweepableProblem):
         callback: Callable[[Progress], object] | None = None,
         verbose: bool = False,
         solver: str | None = None,
-        solver_opts: Mapping[str, Any] | None = None,
+        solver_opts: Mapping[str, object] | None = None,
     ) -> Result:
         """Solve, and if that succeeds set the variables' values and the constraints' duals.
 

@@ -52,7 +52,7 @@ class Prox(Redeclared):
         *,
         closed_form: bool = True,
         solver: str | None = None,
-        solver_opts: Mapping[str, Any] | None = None,
+        solver_opts: Mapping[str, object] | None = None,
     ) -> None:
         self._closed_form, self._solver = closed_form, chosen_solver(solver, solver_opts)
         self._model = Declaration(x, g, constraints)

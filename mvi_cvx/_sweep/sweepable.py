@@ -40,7 +40,7 @@ class SolveOptions(TypedDict, total=False):
     callback: Callable[[Progress], object] | None
     verbose: bool
     solver: str | None
-    solver_opts: Mapping[str, Any] | None
+    solver_opts: Mapping[str, object] | None
 
 
 class Sweepable(Redeclared):

@@ -5,7 +5,6 @@ from copy import deepcopy
 from functools import partial
 from math import inf, nan
 from numbers import Integral
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -21,7 +20,7 @@ from mvi_cvx._types import Array, PointLike
 from mvi_cvx._verify.cvxpy_reference import CvxpyReference, Reference
 from mvi_cvx._verify.report import ProxReport
 from mvi_cvx._verify.search import Search, magnitudes
-from mvi_cvx._verify.second_opinion import Trial, relative_error, second_opinion
+from mvi_cvx._verify.second_opinion import ComparedInput, relative_error, second_opinion
 
 # Rounding in the model's own numbers is no error, however small the point is.
 # So a point's size counts as at least these fractions of the largest and of the median one.
@@ -40,7 +39,7 @@ def verify_prox(
     trials: int = 400,
     seed: int = 0,
     solver: str | None = None,
-    solver_opts: Mapping[str, Any] | None = None,
+    solver_opts: Mapping[str, object] | None = None,
 ) -> ProxReport:
     """Test `candidate(v, step)` against the prox of g over C.
 
@@ -114,7 +113,7 @@ def _by_conic_path(proxes: Proxes, v: Array, step: float) -> Reference | None:
 class _Malformed(Exception):
     """The candidate did something that no prox does; there is no need to look further."""
 
-    def __init__(self, message: str, trial: Trial) -> None:
+    def __init__(self, message: str, trial: ComparedInput) -> None:
         super().__init__(message)
         self.trial = trial
 
@@ -134,7 +133,7 @@ class _Comparer:
         for variable, where in zip(model.layout.variables, model.layout.slices, strict=True):
             if is_symmetric(variable):
                 self._mirror[where] = self._mirror[where].reshape(variable.shape).mT.flatten()
-        self.trials: list[Trial] = []
+        self.trials: list[ComparedInput] = []
         self.skipped = 0
 
     def compare(self, v: Array, step: float) -> Array | None:
@@ -145,7 +144,7 @@ class _Comparer:
         got = self.answer(v, step)
         error = relative_error(got, expected.u, v, self._least_size)
         passes = error <= max(self._tol, expected.accuracy)
-        self.trials.append(Trial(v, step, got, expected.u, error, passes))
+        self.trials.append(ComparedInput(v, step, got, expected.u, error, passes))
         return expected.u
 
     def answer(self, v: Array, step: float) -> Array:
@@ -165,12 +164,16 @@ class _Comparer:
                 raise ModelError("The candidate's answer holds NaN or inf.")
         except ModelError as fault:
             expected = self._reference(v, step)
-            trial = Trial(v, step, deepcopy(returned), expected and expected.u, inf, passes=False)
+            trial = ComparedInput(
+                v, step, deepcopy(returned), expected and expected.u, inf, passes=False
+            )
             self.trials.append(trial)
             raise _Malformed(str(fault), trial) from None
         return got
 
-    def report(self, worst: Trial, ok: bool, message: str, cvxpy_error: float = nan) -> ProxReport:
+    def report(
+        self, worst: ComparedInput, ok: bool, message: str, cvxpy_error: float = nan
+    ) -> ProxReport:
         unflatten = self._layout.unflatten
         return ProxReport(
             ok=ok,

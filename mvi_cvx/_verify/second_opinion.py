@@ -15,7 +15,7 @@ from mvi_cvx._verify.cvxpy_reference import CvxpyReference
 _SAMPLE = 36
 
 
-class Trial(NamedTuple):
+class ComparedInput(NamedTuple):
     v: Array
     step: float
     #: The candidate's answer: flat, or as it came if it is malformed.
@@ -38,7 +38,7 @@ def relative_error(u: Array, expected: Array, v: Array, least_size: float) -> fl
 
 
 def second_opinion(
-    trials: Sequence[Trial], worst: Trial, proxes: Proxes, least_size: float
+    trials: Sequence[ComparedInput], worst: ComparedInput, proxes: Proxes, least_size: float
 ) -> SecondOpinion:
     try:
         cvxpy = CvxpyReference(proxes, ChosenSolver("CLARABEL"), least_size)

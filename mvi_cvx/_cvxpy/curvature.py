@@ -7,7 +7,7 @@ import cvxpy as cp
 from cvxpy.atoms.affine.wraps import nonneg_wrap
 
 from mvi_cvx._cvxpy.definite import is_semidefinite
-from mvi_cvx._cvxpy.walk import kind_of, walk
+from mvi_cvx._cvxpy.walk import walk
 
 # CVXPY's rules take about six frames of Python's thousand for each level of an expression.
 _SHALLOW = 30
@@ -23,8 +23,8 @@ def prepare_walked(walked: Sequence[Any]) -> None:
     for part in walked:
         if not part.args:
             continue
-        if kind_of(type(part)) == "QuadForm":
-            _settle_definiteness(part.args[1])
+        if type(part) is cp.QuadForm:
+            _decide_definiteness(part.args[1])
         depth = depths[id(part)] = 1 + max([depths.get(id(arg), 0) for arg in part.args])
         if depth > _SHALLOW and isinstance(part, cp.Expression):
             # CVXPY remembers these, so that asking from the leaves up never goes deep.
@@ -39,7 +39,7 @@ def assumed_nonneg(expression: cp.Expression) -> cp.Expression:
     return nonneg_wrap(expression)
 
 
-def _settle_definiteness(matrix: cp.Expression) -> None:
+def _decide_definiteness(matrix: cp.Expression) -> None:
     """CVXPY asks ARPACK, which is slow and fails on ill-conditioned matrices, unless it knows."""
     for part in walk([matrix], below=lambda each: () if _is_wrapped(each) else each.args):
         square = part.ndim == 2 and part.shape[0] == part.shape[1]
@@ -51,4 +51,4 @@ def _settle_definiteness(matrix: cp.Expression) -> None:
 
 
 def _is_wrapped(part: cp.Expression) -> bool:
-    return kind_of(type(part)) in ("psd_wrap", "nsd_wrap")
+    return type(part).__name__ in ("psd_wrap", "nsd_wrap")  # CVXPY 1.8 has only the first.

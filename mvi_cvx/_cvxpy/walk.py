@@ -9,21 +9,12 @@ from typing import Any, NamedTuple, TypeAlias
 
 import cvxpy as cp
 
+from mvi_cvx._cvxpy.atoms.table import rules_of
+
 #: For the signatures of modules that pass these on without looking inside.
 Expression: TypeAlias = cp.Expression
 Constraint: TypeAlias = cp.Constraint
 Part: TypeAlias = cp.Expression | cp.Constraint
-
-#: The attributes in which CVXPY's classes hold expressions that are not among their `args`.
-_OUTSIDE_ARGS = {
-    "Power": ("p",),
-    "huber": ("M",),
-    "gmatmul": ("A",),
-    "perspective": ("f", "f_recession"),
-    "PowCone3D": ("alpha",),
-    "PowConeND": ("alpha",),
-}
-_KINDS: dict[type, str] = {}
 
 
 class Leaves(NamedTuple):
@@ -35,32 +26,14 @@ class Leaves(NamedTuple):
 
 
 def kind_of(cls: type) -> str:
-    """The name of one of CVXPY's classes, the same for an atom and for its rounded variant.
-
-    It is empty for a class from elsewhere, since a subclass may mean something else.
-    """
-    if cls not in _KINDS:
-        own = cls.__module__.startswith(("cvxpy.", "mvi_cvx."))
-        _KINDS[cls] = cls.__name__.removesuffix("Approx") if own else ""
-    return _KINDS[cls]
-
-
-def constraint_kind(cls: type) -> str:
-    """The same for a constraint, whose subclasses state what it states."""
-    return next(filter(None, map(kind_of, cls.__mro__)), "")
+    """The name of one of CVXPY's classes, the same for an atom and for its rounded variant."""
+    return cls.__name__.removesuffix("Approx") if cls.__module__.startswith("cvxpy.") else ""
 
 
 def children(part: Any) -> Sequence[Any]:
     """All that a part is made of. A variable's bounds count, for they can hold parameters."""
-    kind = _KINDS.get(type(part)) or kind_of(type(part))
-    if kind in _OUTSIDE_ARGS:
-        others = (getattr(part, name) for name in _OUTSIDE_ARGS[kind])
-        return [*part.args, *(other for other in others if other is not None)]
-    if kind == "PartialProblem":
-        return [part.args[0].objective.expr, *part.args[0].constraints]
-    if part.args or kind == "Constant" or not isinstance(part, cp.Variable):
-        return part.args
-    return [bound for bound in part.bounds or () if isinstance(bound, cp.Expression)]
+    parts = rules_of(part).parts
+    return part.args if parts is None else parts(part)
 
 
 def walk(
@@ -105,3 +78,7 @@ def leaves_among(parts: Iterable[Any]) -> Leaves:
         elif isinstance(part, cp.Parameter):
             parameters.append(part)
     return Leaves(list(variables.values()), parameters, constants)
+
+
+def constraint_kind(cls: type) -> str:
+    return next(filter(None, map(kind_of, cls.__mro__)), "")

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from mvi_cvx._cvxpy.conic import powers
+from mvi_cvx._cvxpy.atoms import powers
 from mvi_cvx._cvxpy.declaration import Declaration
 from mvi_cvx._cvxpy.model import ConicModel
 from mvi_cvx._cvxpy.text import describe

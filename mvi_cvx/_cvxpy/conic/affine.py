@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from mvi_cvx._cvxpy.expression.graph import Node
 from mvi_cvx._cvxpy.expression.tape import Stage, Tape
+from mvi_cvx._cvxpy.graph import Node
 from mvi_cvx._types import Array, Indices, Mask, Matrix
 
 # A total draws on at least this many unknowns and is used at least as often, as in x - mean(x).

@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import cvxpy as cp
 import numpy as np
 
-from mvi_cvx._cvxpy.conic import means
-from mvi_cvx._cvxpy.conic.form import RowBlock
-from mvi_cvx._cvxpy.expression import graph
-from mvi_cvx._cvxpy.expression.lanes import positions
+from mvi_cvx._cvxpy import graph
+from mvi_cvx._cvxpy.atom_data import for_constraint, relation_of
+from mvi_cvx._cvxpy.atoms import means
+from mvi_cvx._cvxpy.atoms.form import RowBlock
+from mvi_cvx._cvxpy.atoms.groups import cone_groups, positions
 from mvi_cvx._cvxpy.numeric import dense
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._errors import ModelError
@@ -24,35 +26,54 @@ class Dual(NamedTuple):
     block: RowBlock
     rows: Indices
     weights: Array | float = 1.0
+    #: If not 0, each row has a second one this much further on, whose multiplier is added.
+    second: int = 0
 
     def of(self, y: Array) -> Array:
-        return self.weights * y[self.block.start + self.rows]
+        rows = self.block.start + self.rows
+        return self.weights * (y[rows] + y[rows + self.second] if self.second else y[rows])
 
 
-def _linear(cone: str, sign: float) -> Callable[[Any, Any], list[Dual]]:
-    def rule(constraint: Any, lower: Any) -> list[Dual]:
-        if len(constraint.args) == 2 and all(a.shape == constraint.shape for a in constraint.args):
-            slack = lower(constraint.args[1]) - lower(constraint.args[0])
-        else:
-            slack = sign * lower(constraint.expr)
-        return [Dual(getattr(lower.form, cone)(slack), positions(constraint.expr))]
+def rule_for(constraint: Any) -> Callable[[Any, Any], list[Dual]] | None:
+    if relation_of(constraint):
+        return _two_sided if is_two_sided(constraint) else _linear
+    return for_constraint(_CONES, constraint)
 
-    return rule
+
+def is_two_sided(constraint: Any) -> bool:
+    """Whether it is abs(e) <= r, for affine e and r."""
+    if type(constraint) is not cp.constraints.Inequality:
+        return False
+    left, right = constraint.args
+    is_abs = type(left) is cp.abs and left.shape == constraint.shape and left.args[0].is_affine()
+    return is_abs and (right.size == 1 or right.shape == left.shape) and right.is_affine()
+
+
+def _two_sided(constraint: Any, lower: Any) -> list[Dual]:
+    """-r <= e <= r. An unknown for abs(e) would be free wherever the constraint is slack."""
+    inner, limit = lower(constraint.args[0].args[0]), lower(constraint.args[1])
+    block = lower.form.nonneg(graph.join([limit - inner, limit + inner]))
+    return [Dual(block, positions(constraint.expr), second=constraint.size)]
+
+
+def _linear(constraint: Any, lower: Any) -> list[Dual]:
+    relation = relation_of(constraint)
+    assert relation is not None
+    if len(constraint.args) == 2 and all(a.shape == constraint.shape for a in constraint.args):
+        slack = lower(constraint.args[1]) - lower(constraint.args[0])
+    else:
+        slack = float(-relation.sign) * lower(constraint.expr)
+    block = lower.form.zero(slack) if relation.is_equation else lower.form.nonneg(slack)
+    return [Dual(block, positions(constraint.expr))]
 
 
 def _second_order(constraint: Any, lower: Any) -> list[Dual]:
     top, body = constraint.args
-    lanes = cone_lanes(body, constraint.axis)
-    block = lower.form.second_order([lower(top)], lower(body), lanes)
-    rows = np.arange(block.node.size).reshape(len(lanes), -1)
+    groups = cone_groups(body, constraint.axis)
+    block = lower.form.second_order([lower(top)], lower(body), groups)
+    rows = np.arange(block.node.size).reshape(len(groups), -1)
     vectors = rows[:, 1:].T if constraint.axis == 0 else rows[:, 1:]
     return [Dual(block, rows[:, 0]), Dual(block, vectors if body.ndim else rows[0, 1])]
-
-
-def cone_lanes(vectors: Any, axis: int) -> Indices:
-    """The positions in a second-order or power cone's array, with a row for each cone."""
-    index = np.atleast_1d(positions(vectors))
-    return np.moveaxis(index, axis, -1).reshape(-1, index.shape[axis])
 
 
 def _semidefinite(constraint: Any, lower: Any) -> list[Dual]:
@@ -74,7 +95,7 @@ def _exponential(constraint: Any, lower: Any) -> list[Dual]:
 
 
 def _power(constraint: Any, lower: Any) -> list[Dual]:
-    exponents = dense(lower.form.read(constraint.alpha)).ravel()
+    exponents = dense(lower.read(constraint.alpha)).ravel()
     if not ((exponents > 0) & (exponents < 1)).all():
         raise ModelError(f"The exponents of {describe(constraint)} must lie between 0 and 1.")
     return _triples(lower.form.power(*map(lower, constraint.args), exponents), constraint)
@@ -82,30 +103,27 @@ def _power(constraint: Any, lower: Any) -> list[Dual]:
 
 def _general_power(constraint: Any, lower: Any) -> list[Dual]:
     factors, bound = constraint.args
-    lanes = cone_lanes(factors, constraint.axis)
-    weights = dense(lower.form.read(constraint.alpha)).ravel()[lanes]
+    groups = cone_groups(factors, constraint.axis)
+    weights = dense(lower.read(constraint.alpha)).ravel()[groups]
     if (weights <= 0).any() or np.abs(weights.sum(axis=1) - 1).max() > _SUM_TOLERANCE:
         raise ModelError(f"The exponents of {describe(constraint)} must be positive and sum to 1.")
     node = lower(factors)
-    if doubled := lanes.shape[1] == 1:  # The mean of a number and itself.
-        node, lanes, weights = graph.join([node, node]), np.array([[0, 1]]), np.full((1, 2), 0.5)
+    if doubled := groups.shape[1] == 1:  # The mean of a number and itself.
+        node, groups, weights = graph.join([node, node]), np.array([[0, 1]]), np.full((1, 2), 0.5)
     block, rows = means.below_by_power_cones(
-        lower.form, lower(bound), means.Mean(node, lanes, weights)
+        lower.form, lower(bound), means.Mean(node, groups, weights)
     )
     of_factors = rows[positions(factors)]
     squeezed = np.squeeze(of_factors) if of_factors.shape[-1] == 1 else of_factors
     return [Dual(block, squeezed, 1.0 + doubled), Dual(block, rows[node.size :])]
 
 
-RULES: dict[str, Callable[[Any, Any], list[Dual]]] = {
-    "Equality": _linear("zero", -1.0),
-    "Zero": _linear("zero", -1.0),
-    "Inequality": _linear("nonneg", -1.0),
-    "NonPos": _linear("nonneg", -1.0),
-    "NonNeg": _linear("nonneg", 1.0),
-    "SOC": _second_order,
-    "PSD": _semidefinite,
-    "ExpCone": _exponential,
-    "PowCone3D": _power,
-    "PowConeND": _general_power,
+_CONES = {
+    cp.SOC: _second_order,
+    cp.PSD: _semidefinite,
+    cp.ExpCone: _exponential,
+    cp.PowCone3D: _power,
+    cp.PowConeND: _general_power,
 }
+
+cone_lanes = cone_groups

@@ -6,7 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from mvi_cvx._cvxpy.conic.form import Form
+from mvi_cvx._cvxpy.atoms.form import Form
 from mvi_cvx._cvxpy.conic.lowering import ConicLowering, ObjectiveLowering
 from mvi_cvx._cvxpy.conic.objective import Objective
 from mvi_cvx._cvxpy.conic.rows import FormRows

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
+from mvi_cvx._cvxpy.atoms.form import Form
 from mvi_cvx._cvxpy.conic.affine import AffineGraph, with_unit_rows
-from mvi_cvx._cvxpy.conic.form import Form
 from mvi_cvx._types import Array, Indices, Matrix
 
 # A squared row of more entries than this gets an unknown: that is sparser than its square.

@@ -3,10 +3,10 @@
 import cvxpy as cp
 import numpy as np
 
-from mvi_cvx._cvxpy.conic.form import Form, no_cones
-from mvi_cvx._cvxpy.expression import graph
-from mvi_cvx._cvxpy.expression.graph import Node
+from mvi_cvx._cvxpy import graph
+from mvi_cvx._cvxpy.atoms.form import Form, no_cones
 from mvi_cvx._cvxpy.expression.lowering import Lowering
+from mvi_cvx._cvxpy.graph import Node
 from mvi_cvx._cvxpy.numeric import dense
 from mvi_cvx._cvxpy.structure import free_entries
 from mvi_cvx._types import Indices

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from mvi_cvx._cvxpy.expression.graph import Product
 from mvi_cvx._cvxpy.expression.tape import Stage, Tape
-from mvi_cvx._cvxpy.expression.totals import DENSE_SHARE, Totals, as_csr, widened
+from mvi_cvx._cvxpy.expression.totals import DENSE_FRACTION, Totals, as_csr, widened
+from mvi_cvx._cvxpy.graph import Product
 from mvi_cvx._types import Array, Indices, Mask, Matrix
 
 # From this share of nonzeros, BLAS multiplies a dense copy faster than SciPy the sparse matrix.
-_BLAS_SHARE = 0.05
+_BLAS_FRACTION = 0.05
 
 
 class Edges(NamedTuple):
@@ -126,7 +126,7 @@ class BlockChain:
             return matrix @ inner
         used = np.flatnonzero(np.bincount(inner.indices))
         height, width = len(matrix), inner.shape[1]
-        if width == self._tape.width and len(used) >= DENSE_SHARE * width:
+        if width == self._tape.width and len(used) >= DENSE_FRACTION * width:
             return _dense_product(matrix, inner)
         # A dense block of a sparse whole.
         block = as_csr(_dense_product(matrix, inner[:, used]))
@@ -135,7 +135,7 @@ class BlockChain:
 
 def _suits_blas(matrix: Matrix) -> bool:
     count = matrix.nnz if sp.issparse(matrix) else np.count_nonzero(matrix)
-    return bool(count >= _BLAS_SHARE * np.prod(matrix.shape))
+    return bool(count >= _BLAS_FRACTION * np.prod(matrix.shape))
 
 
 def _dense_product(dense: Array, sparse: Matrix) -> Array:
@@ -154,7 +154,7 @@ class _Link:
         self._columns = edges.slots[picked] - where.start
         self._starts = np.concatenate([[0], np.cumsum(counts)])
         self._shape = (height, where.stop - where.start)
-        self._fills = np.count_nonzero(counts) >= DENSE_SHARE * height
+        self._fills = np.count_nonzero(counts) >= DENSE_FRACTION * height
         self.is_identity = (
             edges.weights is None
             and height == self._shape[1]

@@ -7,7 +7,7 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
-from mvi_cvx._cvxpy.expression import graph
+from mvi_cvx._cvxpy import graph
 from mvi_cvx._cvxpy.expression.jacobian import Jacobian
 from mvi_cvx._cvxpy.expression.lowering import Lowering, input_nodes
 from mvi_cvx._cvxpy.expression.tape import Tape

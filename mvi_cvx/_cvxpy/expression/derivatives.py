@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from mvi_cvx._cvxpy.expression import graph
-from mvi_cvx._cvxpy.expression.graph import Node, Operand, apply
+from mvi_cvx._cvxpy import graph
+from mvi_cvx._cvxpy.graph import Node, Operand, apply
 from mvi_cvx._linalg import as_array
 from mvi_cvx._types import Array, Indices, Matrix
 

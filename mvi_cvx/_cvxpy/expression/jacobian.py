@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.blas import dtrsm
 
-from mvi_cvx._cvxpy.expression import graph
+from mvi_cvx._cvxpy import graph
 from mvi_cvx._cvxpy.expression.blocks import BlockChain, Edges
 from mvi_cvx._cvxpy.expression.derivatives import partial
 from mvi_cvx._cvxpy.expression.tape import Stage, Tape

@@ -4,18 +4,24 @@ from collections.abc import Sequence
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression
+from cvxpy.atoms.affine.index import index
+from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.unary_operators import NegExpression
 
-from mvi_cvx._cvxpy.expression import atoms, graph, matrix_atoms, own_atoms
-from mvi_cvx._cvxpy.expression.combinations import combination_in
-from mvi_cvx._cvxpy.expression.graph import Node
+from mvi_cvx._cvxpy import graph
+from mvi_cvx._cvxpy.atoms.rules import Rule
+from mvi_cvx._cvxpy.atoms.table import TABLE, rules_of
 from mvi_cvx._cvxpy.expression.source import Source
+from mvi_cvx._cvxpy.expression.totals import repeated_rows
+from mvi_cvx._cvxpy.graph import Node, Product
 from mvi_cvx._cvxpy.layout import VariableLayout
 from mvi_cvx._cvxpy.text import describe
-from mvi_cvx._cvxpy.walk import children, kind_of, walk
+from mvi_cvx._cvxpy.walk import children, walk
 from mvi_cvx._errors import ModelError
 from mvi_cvx._types import Indices
 
-_RULES = atoms.RULES | matrix_atoms.RULES
 # Shorter sums are cheap to repeat.
 _LONG_SUM = 16
 # The bits that say which leaves an expression holds.
@@ -60,8 +66,25 @@ class Lowering:
             self._counting = np.arange(count)
         return self._counting
 
-    def rule(self, atom: cp.Expression) -> atoms.Rule | None:
-        return rule_for(type(atom)) or own_atoms.rule_for(atom)
+    def rule(self, atom: cp.Expression) -> Rule | None:
+        return rules_of(atom).formula
+
+    def source(self, expression: cp.Expression) -> Source:
+        return Source(expression)
+
+    def times(
+        self, matrix: cp.Expression, node: Node, columns: int = 1, transposed: bool = False
+    ) -> Node:
+        """A matrix of data, or its transpose, times the node read as `columns` columns.
+
+        A row that the matrix repeats is applied once: x @ ones((k, k)) has one total, not k.
+        """
+        product = Product(Source(matrix), transposed, columns)
+        if product.source.parameters or (found := repeated_rows(product.matrix())) is None:
+            return graph.product(product, node)
+        distinct, places = found
+        result = graph.product(Product(Source(cp.Constant(distinct)), False, columns), node)
+        return result[np.arange(result.size).reshape(-1, columns)[places]]
 
     def add(self, terms: Sequence[Node]) -> Node:
         """The sum of some nodes, in which a total that an earlier sum also holds is one node.
@@ -95,13 +118,13 @@ class Lowering:
 
     def _is_data(self, expression: cp.Expression) -> bool:
         """Whether it is read as one array of numbers, and not computed by the graph."""
-        held, kind = self._holds(expression), kind_of(type(expression))
-        if held & _VARIABLE or kind in ("Promote", "NegExpression"):
+        held, kind = self._holds(expression), type(expression)
+        if held & _VARIABLE or kind in (Promote, NegExpression):
             return False
         # A thousand small formulas in parameters are refreshed by a few calls of the graph.
-        if held and kind in ("AddExpression", "multiply", "DivExpression"):
+        if held and kind in (AddExpression, cp.multiply, DivExpression):
             return False
-        if held and kind == "index":  # But not of a formula that may be a large sparse matrix.
+        if held and kind is index:  # But not of a formula that may be a large sparse matrix.
             return expression.args[0].ndim == 2 and bool(expression.args[0].args)
         return True
 
@@ -109,13 +132,8 @@ class Lowering:
         """The arguments that a rule is sure to lower. It may read a matrix of data whole."""
         if not atom.args or self._is_data(atom) or not hasattr(atom, "numeric"):
             return ()
-        if kind_of(type(atom)) in ("MulExpression", "QuadForm"):
-            factors = [
-                (matrix_atoms.diagonal_of(arg), arg) for arg in atom.args if self.varies(arg)
-            ]
-            return [whole if diagonal is None else diagonal for diagonal, whole in factors]
-        if kind_of(type(atom)) == "AddExpression" and (found := combination_in(atom)):
-            return [*found.scalars, *found.others]
+        if operands := rules_of(atom).operands:
+            return operands(atom, self)
         return atom.args if self.rule(atom) else ()
 
     def _variable(self, variable: cp.Variable) -> Node:
@@ -142,6 +160,5 @@ class Lowering:
         return rule(expression, self)
 
 
-def rule_for(kind: type) -> atoms.Rule | None:
-    """The rule for a class of atom."""
-    return _RULES.get(kind_of(kind))
+def rule_for(kind: type) -> Rule | None:
+    return TABLE[kind].formula if kind in TABLE else None

@@ -11,9 +11,9 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from mvi_cvx._cvxpy.expression import graph
-from mvi_cvx._cvxpy.expression.graph import Node
+from mvi_cvx._cvxpy import graph
 from mvi_cvx._cvxpy.expression.source import Source
+from mvi_cvx._cvxpy.graph import Node
 from mvi_cvx._runtime.collector import uncollected
 from mvi_cvx._types import Array, Indices, Matrix
 
@@ -94,7 +94,7 @@ class Tape:
         self.width = width
         nodes = graph.ordered(outputs)
         self.length = width + sum(node.size for node in nodes if node.op not in ("input", "take"))
-        self.sources: list[Source] = [
+        self.sources: list[graph.Data] = [
             node.data if node.op == "source" else node.data.source
             for node in nodes
             if node.op in ("source", "product")

@@ -11,7 +11,7 @@ from mvi_cvx._linalg.low_rank import SparsePlusLowRank
 from mvi_cvx._types import Array, Indices, Matrix
 
 #: The share of nonzeros from which dense storage is the better one.
-DENSE_SHARE = 0.3
+DENSE_FRACTION = 0.3
 # Fewer inputs or outputs than this make a block so small that a factorisation takes it in stride.
 _MANY = 16
 # With dense factors of this rank over the order, a factorisation takes a third of the dense one.
@@ -75,7 +75,7 @@ class Totals:
         product = min(cells, heights[kept] @ lengths[kept].astype(float))
         stored = heights[kept].sum() + lengths[kept].sum()
         left, right = best_stored(left), best_stored(right)
-        if sparse.nnz < DENSE_SHARE * cells and 0 < stored <= _MOST_STORED * product:
+        if sparse.nnz < DENSE_FRACTION * cells and 0 < stored <= _MOST_STORED * product:
             sparse.sum_duplicates()
             return SparsePlusLowRank(sparse, left, right)
         return sparse + _product(left, right)
@@ -140,7 +140,7 @@ def best_stored(matrix: Matrix) -> Matrix:
     """Dense if it is mostly filled, or else CSR in canonical form."""
     if not sp.issparse(matrix):
         return matrix
-    if matrix.nnz >= max(1, DENSE_SHARE * np.prod(matrix.shape)):
+    if matrix.nnz >= max(1, DENSE_FRACTION * np.prod(matrix.shape)):
         return matrix.toarray()
     matrix.sum_duplicates()
     return matrix
@@ -148,7 +148,10 @@ def best_stored(matrix: Matrix) -> Matrix:
 
 def _product(left: Matrix, right: Matrix) -> Matrix:
     """Dense only if the result is mostly filled."""
-    if sp.issparse(left) and np.count_nonzero(np.diff(left.indptr)) < DENSE_SHARE * left.shape[0]:
+    if (
+        sp.issparse(left)
+        and np.count_nonzero(np.diff(left.indptr)) < DENSE_FRACTION * left.shape[0]
+    ):
         return left @ as_csr(right)
     return left @ right
 

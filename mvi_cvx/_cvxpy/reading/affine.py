@@ -4,28 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
-from typing import NamedTuple
 
 import numpy as np
 
+from mvi_cvx._cvxpy.atoms.closed_forms import Entries
 from mvi_cvx._prox.closed_form.arrays import ranges, totals
 from mvi_cvx._prox.closed_form.pieces import NoClosedForm
-from mvi_cvx._types import Array, Indices, Mask
+from mvi_cvx._types import Array, Indices
 
 _NO_INDICES = np.empty(0, dtype=np.intp)
 # A product of maps may have this many entries, plus this many times those of its factors.
 _FREE_ENTRIES, _FILL_IN = 1_000_000, 8
-
-
-class Entries(NamedTuple):
-    """scale * u[columns] + offset. Where the scale is zero the column means nothing."""
-
-    columns: Indices
-    scale: Array
-    offset: Array
-
-    def at(self, where: Indices | Mask) -> "Entries":
-        return Entries(self.columns[where], self.scale[where], self.offset[where])
 
 
 @dataclass

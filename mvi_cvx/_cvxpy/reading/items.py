@@ -13,16 +13,18 @@ from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.constraints import SOC
 
+from mvi_cvx._cvxpy.atoms.closed_forms import linear, unknown
+from mvi_cvx._cvxpy.atoms.table import rules_of
 from mvi_cvx._cvxpy.curvature import prepare
 from mvi_cvx._cvxpy.layout import VariableLayout
 from mvi_cvx._cvxpy.numeric import constant_value, dense
 from mvi_cvx._cvxpy.parameters import parameters_of
 from mvi_cvx._cvxpy.reading import sets
 from mvi_cvx._cvxpy.reading.reader import Reader
-from mvi_cvx._cvxpy.reading.terms import read_term
 from mvi_cvx._cvxpy.structure import is_symmetric
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._cvxpy.walk import children, leaves_among, walk
+from mvi_cvx._prox.closed_form.arrays import totals
 from mvi_cvx._prox.closed_form.pieces import NoClosedForm, Piece
 from mvi_cvx._types import Array
 
@@ -73,7 +75,7 @@ class Item:
 def itemise(layout: VariableLayout, g: Any, constraints: Sequence[Any]) -> tuple[list[Item], int]:
     """The items, not yet read, and the number of multiplier slots."""
     terms = [] if g is None else _summands(g)
-    items = [Item(term, partial(read_term, term=term), "term") for term in terms]
+    items = [Item(term, partial(_read_term, term=term), "term") for term in terms]
     slots = 0
     for position, constraint in {id(c): (k, c) for k, c in enumerate(constraints)}.values():
         extract = partial(sets.read_constraint, constraint=constraint, first_slot=slots)
@@ -87,6 +89,17 @@ def itemise(layout: VariableLayout, g: Any, constraints: Sequence[Any]) -> tuple
         if is_symmetric(variable):
             items.append(Item(variable, partial(sets.read_matrix_attribute, **place), "matrix"))
     return items, slots
+
+
+def _read_term(reader: Reader, term: Any) -> Iterator[Piece]:
+    affine, uses = reader.split(term)
+    if affine.columns.size:
+        _, columns, slope = affine.triplets
+        yield linear(columns, slope)
+    for atom, _, entries, weights in uses:
+        if (read := rules_of(atom).closed_form) is None:
+            raise unknown(atom)
+        yield from read(reader, atom, totals(entries, weights, atom.size))
 
 
 def total(terms: Sequence[Any]) -> Any:

@@ -4,13 +4,14 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from cvxpy.constraints import PSD, SOC, Equality, Inequality, NonNeg, NonPos, Zero
+from cvxpy.constraints import PSD, SOC
 
-from mvi_cvx._cvxpy.reading.affine import AffineMap, Entries
-from mvi_cvx._cvxpy.reading.patterns import output_entries
+from mvi_cvx._cvxpy.atom_data import norm_order, relation_of
+from mvi_cvx._cvxpy.atoms.closed_forms import Entries, convex, squared, unknown
+from mvi_cvx._cvxpy.atoms.groups import output_entries
+from mvi_cvx._cvxpy.atoms.table import rules_of
+from mvi_cvx._cvxpy.reading.affine import AffineMap
 from mvi_cvx._cvxpy.reading.reader import Reader, Use
-from mvi_cvx._cvxpy.reading.terms import convex, squared, unknown
-from mvi_cvx._cvxpy.walk import kind_of
 from mvi_cvx._prox.closed_form import pieces
 from mvi_cvx._prox.closed_form.arrays import by_length, has_repeats
 from mvi_cvx._prox.closed_form.pieces import NO_SLOT, NoClosedForm, Piece
@@ -27,18 +28,18 @@ def read_constraint(reader: Reader, constraint: Any, first_slot: int) -> Iterato
         columns, scale, centre = reader.matrix(constraint.args[0])
         places = first_slot + np.arange(columns.size).reshape(columns.shape)
         yield pieces.MatrixInequality(columns, scale, centre, places)
-    elif kind in (Inequality, NonPos, NonNeg, Equality, Zero):
-        affine, uses = reader.split(-constraint.expr if kind is NonNeg else constraint.expr)
+    elif relation := relation_of(constraint):
+        affine, uses = reader.split(constraint.expr if relation.sign > 0 else -constraint.expr)
         if np.isnan(affine.offset).any():
             raise NoClosedForm("its data are not finite")
         slots = np.arange(first_slot, first_slot + affine.size)
         if not uses:
-            yield from _linear(affine, slots, equality=kind in (Equality, Zero))
-        elif kind in (Equality, Zero):
+            yield from _linear(affine, slots, relation.is_equation)
+        elif relation.is_equation:
             raise unknown(uses[0].atom)
-        elif len(uses) == 1 and kind_of(type(uses[0].atom)) in ("max", "min"):
+        elif len(uses) == 1 and rules_of(uses[0].atom).sublevel_set == "box":
             yield from _extreme(reader, affine, uses[0], slots)
-        elif len(uses) == 1 and kind_of(type(uses[0].atom)) in ("normNuc", "sigma_max"):
+        elif len(uses) == 1 and rules_of(uses[0].atom).sublevel_set in ("nuclear", "spectral"):
             yield _matrix_ball(reader, affine, uses[0], slots)
         else:
             yield from _norm_limit(reader, affine, uses, slots)
@@ -112,7 +113,7 @@ def _placed(use: Use) -> tuple[Indices, Array]:
 def _extreme(reader: Reader, affine: AffineMap, use: Use, slots: Indices) -> Iterator[Piece]:
     """max(z) <= limit bounds every entry of z."""
     rows, weights = _placed(use)
-    convex(weights if kind_of(type(use.atom)) == "max" else -weights)
+    convex(weights if use.atom.is_atom_convex() else -weights)
     if affine.columns.size or rows.size != affine.size or has_repeats(rows):
         raise unknown(use.atom)
     outputs = output_entries(use.atom)
@@ -131,13 +132,8 @@ def _measured(reader: Reader, use: Use) -> tuple[str, Indices, Entries]:
         kind, (base, outputs, factors) = "squares", squares
         weights = np.sqrt(convex(weights[outputs] * factors))
     else:
-        if kind_of(type(atom)) in ("abs", "norm1"):
-            kind = "l1"
-        elif kind_of(type(atom)) == "norm_inf":
-            kind = "max"
-        elif kind_of(type(atom)) == "Pnorm" and atom.original_p == 2:
-            kind = "l2"
-        else:
+        kind = str(rules_of(atom).sublevel_set)
+        if kind not in ("l1", "max") and norm_order(atom) != 2:
             raise unknown(atom)
         base, outputs = atom.args[0], output_entries(atom)
         weights = convex(weights[outputs])
@@ -231,5 +227,5 @@ def _matrix_ball(reader: Reader, affine: AffineMap, use: Use, slots: Indices) ->
     columns, scale, centre = reader.matrix(use.atom.args[0])
     scale *= float(convex(use.weights)[0])
     return pieces.MatrixBall(
-        columns, scale, centre, radius, slots, kind_of(type(use.atom)) == "normNuc"
+        columns, scale, centre, radius, slots, rules_of(use.atom).sublevel_set == "nuclear"
     )

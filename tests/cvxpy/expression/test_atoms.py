@@ -7,9 +7,10 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.wraps import psd_wrap
 from cvxpy.atoms.atom import Atom
 
+from mvi_cvx._cvxpy.atoms.table import TABLE
 from mvi_cvx._cvxpy.expression import CompiledGraph, CompiledMap, jacobian
 from mvi_cvx._cvxpy.expression.derivatives import gradient
-from mvi_cvx._cvxpy.expression.lowering import Lowering, input_nodes, rule_for
+from mvi_cvx._cvxpy.expression.lowering import Lowering, input_nodes
 from mvi_cvx._cvxpy.layout import VariableLayout
 
 rng = np.random.default_rng(0)
@@ -102,7 +103,7 @@ def test_every_atom_of_cvxpy_has_a_rule():
         return {kind}.union(*map(leaves, kind.__subclasses__()))
 
     own = {kind for kind in leaves(Atom) if kind.__module__.startswith("cvxpy.")}
-    missing = {kind.__name__ for kind in own if rule_for(kind) is None}
+    missing = {kind.__name__ for kind in own if kind not in TABLE or TABLE[kind].formula is None}
     abstract = {"Atom", "AffAtom", "AxisAtom", "Elementwise", "BinaryOperator", "UnaryOperator"}
     logical = {"LogicExpression", "_NaryLogicExpression", "And", "Or", "Not", "Xor"}
     assert missing == abstract | logical | {"Wrap", "SymbolicQuadForm", "SuppFuncAtom"}

@@ -6,49 +6,48 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvi_cvx._cvxpy.conic.form import Form, RowBlock
-from mvi_cvx._cvxpy.expression import graph
-from mvi_cvx._cvxpy.expression.graph import Node
+from mvi_cvx._cvxpy import graph
+from mvi_cvx._cvxpy.atoms.form import Form, RowBlock
+from mvi_cvx._cvxpy.graph import Node
+from mvi_cvx._rounding import FEW_OPERATIONS
 from mvi_cvx._types import Array, Indices
 
 # Each doubling of the denominator adds a layer of second-order cones; CVXPY stops here too.
 _LARGEST_DENOMINATOR = 1024
-# A weight this near a fraction is that fraction, but for the rounding of a few operations.
-_ROUNDING = 8 * np.finfo(float).eps
 
 
 class Mean(NamedTuple):
-    """The means of `factors[lanes]` along each row, with weights that add up to 1."""
+    """The means of `factors[groups]` along each row, with weights that add up to 1."""
 
     factors: Node
-    lanes: Indices
+    groups: Indices
     weights: Array
 
 
-def whole_shares(weights: Array) -> Indices | None:
+def whole_ratios(weights: Array) -> Indices | None:
     """Small whole numbers in the ratios of the weights, if there are any."""
     fractions = (Fraction(w).limit_denominator(_LARGEST_DENOMINATOR) for w in set(weights.tolist()))
     denominator = lcm(*(fraction.denominator for fraction in fractions))
     if denominator > _LARGEST_DENOMINATOR:
         return None
-    shares = np.rint(weights * denominator)
-    exact = np.abs(shares / denominator - weights).max() <= _ROUNDING and shares.all()
-    return shares.astype(np.intp) if exact else None
+    numerators = np.rint(weights * denominator)
+    exact = np.abs(numerators / denominator - weights).max() <= FEW_OPERATIONS and numerators.all()
+    return numerators.astype(np.intp) if exact else None
 
 
-def below_by_square_roots(form: Form, bound: Node, mean: Mean, shares: Indices) -> None:
-    """|bound| <= mean by means of pairs, one layer for each binary digit of the shares.
+def below_by_square_roots(form: Form, bound: Node, mean: Mean, numerators: Indices) -> None:
+    """|bound| <= mean by means of pairs, one layer for each binary digit of the numerators.
 
     Unless their total is a power of two, `bound` itself fills it up to one, and so is nonnegative.
     """
-    count, total = len(mean.lanes), int(shares.sum())
+    count, total = len(mean.groups), int(numerators.sum())
     layers = (total - 1).bit_length()
-    shares = np.append(shares, 2**layers - total)
+    numerators = np.append(numerators, 2**layers - total)
     pool, end = [mean.factors, bound], mean.factors.size + count
-    places = np.column_stack([mean.lanes, np.arange(end - count, end)])
+    places = np.column_stack([mean.groups, np.arange(end - count, end)])
     carried = places[:, :0]
     for layer in range(layers):
-        members = np.hstack([places[:, (shares >> layer) & 1 == 1], carried])
+        members = np.hstack([places[:, (numerators >> layer) & 1 == 1], carried])
         if not members.size:
             continue
         means = bound if layer == layers - 1 else form.unknowns(members.size // 2)
@@ -61,10 +60,10 @@ def below_by_square_roots(form: Form, bound: Node, mean: Mean, shares: Indices) 
 def below_by_power_cones(form: Form, bound: Node, mean: Mean) -> tuple[RowBlock, Indices]:
     """|bound| <= mean by a balanced tree of three-dimensional power cones.
 
-    The weights may differ by lane. Returns the rows, and which of them holds each entry of the
+    The weights may differ by group. Returns the rows, and which of them holds each entry of the
     factors and then of `bound`.
     """
-    places, weights = mean.lanes, np.broadcast_to(mean.weights, mean.lanes.shape)
+    places, weights = mean.groups, np.broadcast_to(mean.weights, mean.groups.shape)
     given = end = mean.factors.size + bound.size
     triples, exponents = [], []
     while (length := places.shape[1]) > 1:

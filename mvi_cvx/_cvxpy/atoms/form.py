@@ -7,14 +7,13 @@ from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 import cvxpy as cp
 import numpy as np
 
-from mvi_cvx._cvxpy.expression import graph
-from mvi_cvx._cvxpy.expression.graph import Node, Operand
-from mvi_cvx._cvxpy.expression.source import Source
+from mvi_cvx._cvxpy import graph
+from mvi_cvx._cvxpy.graph import Data, Node, Operand
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._errors import UnsupportedError
 from mvi_cvx._kkt.program import ConeSizes
 from mvi_cvx._prox.cone_source import ATTRIBUTES
-from mvi_cvx._types import Array, Indices, Matrix
+from mvi_cvx._types import Array, Indices
 
 Cone: TypeAlias = Literal["zero", "nonneg", "second_order", "semidefinite", "exponential", "power"]
 
@@ -38,7 +37,7 @@ class Square(NamedTuple):
 
     result: Node
     base: Node
-    matrix: Source | None
+    matrix: Data | None
     atom: cp.Expression | None
 
 
@@ -58,14 +57,7 @@ class Form:
         self.width += count
         return graph.variable(self.width - count, count, 0)
 
-    def read(self, expression: cp.Expression) -> Matrix:
-        """The present value of data that decides which cones there are."""
-        source = Source(expression)
-        source.read()
-        self.built_in += source.parameters
-        return source.value
-
-    def square(self, base: Node, matrix: Source | None = None) -> Node:
+    def square(self, base: Node, matrix: Data | None = None) -> Node:
         """Squares that stay in the objective. Their stand-in takes no column of the program."""
         result = graph.variable(0, base.size if matrix is None else 1, 0)
         self.squares.append(Square(result, base, matrix, self.atom))
@@ -77,18 +69,18 @@ class Form:
     def nonneg(self, node: Node) -> RowBlock:
         return self._add("nonneg", node)
 
-    def second_order(self, heads: list[Node], body: Node, lanes: Indices) -> RowBlock:
-        """A cone for each row of `lanes`: an entry of each head, then those entries of `body`."""
-        count = len(lanes)
+    def second_order(self, heads: list[Node], body: Node, groups: Indices) -> RowBlock:
+        """A cone for each row of `groups`: an entry of each head, then those entries of `body`."""
+        count = len(groups)
         tops = np.arange(len(heads) * count).reshape(-1, count).T
         parts = [*(graph.spread(head, count) for head in heads), body]
-        node = graph.take(parts, np.hstack([tops, lanes + tops.size]))
+        node = graph.take(parts, np.hstack([tops, groups + tops.size]))
         return self._add("second_order", node, (node.size // count,) * count)
 
-    def rotated(self, p: Node, q: Operand, body: Node, lanes: Indices | None = None) -> RowBlock:
-        """p q is at least the sum of squares of each lane, or each entry's square; p, q >= 0."""
-        lanes = np.arange(body.size)[:, None] if lanes is None else lanes
-        return self.second_order([p + q, q - p], 2.0 * body, lanes)
+    def rotated(self, p: Node, q: Operand, body: Node, groups: Indices | None = None) -> RowBlock:
+        """p q is at least the sum of squares of each group, or each entry's square; p, q >= 0."""
+        groups = np.arange(body.size)[:, None] if groups is None else groups
+        return self.second_order([p + q, q - p], 2.0 * body, groups)
 
     def semidefinite(self, matrices: Node, order: int) -> RowBlock:
         """The symmetric part of each matrix, as its lower triangle with √2 off the diagonal."""

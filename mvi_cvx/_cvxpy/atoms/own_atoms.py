@@ -8,20 +8,13 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.atom import Atom
 
-from mvi_cvx._cvxpy.expression import graph
-from mvi_cvx._cvxpy.expression.atoms import Rule
-from mvi_cvx._cvxpy.expression.graph import Node
-from mvi_cvx._cvxpy.expression.lanes import positions
-from mvi_cvx._cvxpy.numeric import dense
+from mvi_cvx._cvxpy import graph
+from mvi_cvx._cvxpy.atom_data import dense
+from mvi_cvx._cvxpy.atoms.groups import positions
+from mvi_cvx._cvxpy.graph import Node
 from mvi_cvx._errors import ModelError
 from mvi_cvx._types import Array, Matrix
-
-
-def rule_for(atom: Any) -> Rule | None:
-    is_own = isinstance(atom, Atom) and not type(atom).__module__.startswith("cvxpy.")
-    return called if is_own else None
 
 
 def called(atom: Any, lower: Any) -> Node:

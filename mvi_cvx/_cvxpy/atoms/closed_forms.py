@@ -1,43 +1,49 @@
-"""The pieces of one term of g."""
+"""Terms of g whose prox has a closed form, as the numeric pieces that `_prox.closed_form` takes.
+
+A rule gets a `Reader`, the atom, and the weight in g of each of its entries. It raises
+`NoClosedForm` if this use of the atom has none.
+"""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from mvi_cvx._cvxpy.reading.affine import Entries
-from mvi_cvx._cvxpy.reading.patterns import output_entries
-from mvi_cvx._cvxpy.reading.reader import Reader
-from mvi_cvx._cvxpy.walk import kind_of
+from mvi_cvx._cvxpy.atom_data import PNORMS, fixed_exponent, name_of, norm_order
+from mvi_cvx._cvxpy.atoms.groups import output_entries
 from mvi_cvx._prox.closed_form import pieces
-from mvi_cvx._prox.closed_form.arrays import by_length, has_repeats, subset, totals
+from mvi_cvx._prox.closed_form.arrays import by_length, has_repeats, subset
 from mvi_cvx._prox.closed_form.pieces import NoClosedForm, Piece
-from mvi_cvx._types import Array, Indices
+from mvi_cvx._types import Array, Indices, Mask
 
 # The crossings of an envelope's lines take time quadratic in their number.
 _MOST_LINES = 32
 
 
-def read_term(reader: Reader, term: Any) -> Iterator[Piece]:
-    affine, uses = reader.split(term)
-    if affine.columns.size:
-        _, columns, slope = affine.triplets
-        yield _linear(columns, slope)
-    for atom, _, entries, weights in uses:
-        if (read := _ATOMS.get(kind_of(type(atom)))) is None:
-            raise unknown(atom)
-        yield from read(reader, atom, totals(entries, weights, atom.size))
+#: Takes a `Reader`, the atom and its weights.
+ClosedFormRule = Callable[[Any, Any, Array], Iterator[Piece]]
+
+
+class Entries(NamedTuple):
+    """scale * u[columns] + offset. Where the scale is zero the column means nothing."""
+
+    columns: Indices
+    scale: Array
+    offset: Array
+
+    def at(self, where: Indices | Mask) -> "Entries":
+        return Entries(self.columns[where], self.scale[where], self.offset[where])
 
 
 def unknown(atom: Any) -> NoClosedForm:
-    name = type(atom).__name__.removesuffix("Approx").lower()
-    return NoClosedForm(f"this use of {name} has no closed form here")
+    return NoClosedForm(f"this use of {name_of(atom).lower()} has no closed form here")
 
 
-def squared(reader: Reader, atom: Any) -> tuple[Any, Indices, Array] | None:
+def squared(reader: Any, atom: Any) -> tuple[Any, Indices, Array] | None:
     """If `atom` adds up squares: what is squared, and each square's output entry and factor."""
-    if kind_of(type(atom)) == "quad_over_lin":
+    if type(atom) is cp.quad_over_lin:
         base, outputs, divisor = (
             atom.args[0],
             output_entries(atom),
@@ -46,9 +52,9 @@ def squared(reader: Reader, atom: Any) -> tuple[Any, Indices, Array] | None:
         if divisor <= 0:
             raise NoClosedForm("its divisor is not positive")
         factors = np.full(base.size, 1 / divisor)
-    elif kind_of(type(atom)) == "Power" and reader.constants.fixed(atom.p)[0] == 2:
+    elif fixed_exponent(atom) == 2:
         base, outputs, factors = atom.args[0], np.arange(atom.size), np.ones(atom.size)
-    elif kind_of(type(atom)) == "QuadForm" and atom.args[1].is_constant():
+    elif type(atom) is cp.QuadForm and atom.args[1].is_constant():
         base, matrix = atom.args[0], reader.constants.value(atom.args[1])
         factors = np.asarray(matrix.diagonal(), dtype=float)
         nonzeros = matrix.count_nonzero() if sp.issparse(matrix) else np.count_nonzero(matrix)
@@ -57,7 +63,7 @@ def squared(reader: Reader, atom: Any) -> tuple[Any, Indices, Array] | None:
         outputs = np.zeros(base.size, dtype=np.intp)
     else:
         return None
-    if kind_of(type(base)) == "abs" or (kind_of(type(base)) == "Pnorm" and base.original_p == 2):
+    if type(base) is cp.abs or norm_order(base) == 2:
         inner = output_entries(base)
         return base.args[0], outputs[inner], factors[inner]
     return base, outputs, factors
@@ -69,7 +75,7 @@ def convex(weight: Array) -> Array:
     return weight
 
 
-def _linear(columns: Indices, slope: Array) -> Piece:
+def linear(columns: Indices, slope: Array) -> Piece:
     return pieces.Polynomial(columns, np.zeros(columns.size), slope)
 
 
@@ -83,19 +89,19 @@ def _varying(entries: Entries, *arrays: Array) -> tuple[Any, ...]:
     return columns, scale, 0.0 - offset / scale, *arrays
 
 
-def _absolute(reader: Reader, atom: Any, weight: Array) -> Iterator[Piece]:
+def absolute(reader: Any, atom: Any, weight: Array) -> Iterator[Piece]:
     argument, weight = atom.args[0], convex(weight)[output_entries(atom)]
-    if kind_of(type(argument)) == "Pnorm":  # mixed_norm
-        yield from _norm(reader, argument, weight)
+    if type(argument) in PNORMS:  # mixed_norm
+        yield from norm(reader, argument, weight)
         return
     columns, scale, at, weight = _varying(reader.entries(argument), weight)
     slope = weight * np.abs(scale)
     yield pieces.Kinks(columns, at, -slope, slope)
 
 
-def _envelope(reader: Reader, atom: Any, weight: Array) -> Iterator[Piece]:
+def envelope(reader: Any, atom: Any, weight: Array) -> Iterator[Piece]:
     """The maximum or minimum of lines in one entry, as a sum of kinks."""
-    sign = 1.0 if kind_of(type(atom)) == "maximum" else -1.0
+    sign = 1.0 if type(atom) is cp.maximum else -1.0
     weight = convex(sign * weight)
     lines = [reader.entrywise(reader.affine(arg).broadcast(atom.shape)) for arg in atom.args]
     if any(line is None for line in lines) or len(lines) > _MOST_LINES:
@@ -111,7 +117,7 @@ def _envelope(reader: Reader, atom: Any, weight: Array) -> Iterator[Piece]:
     order = np.argsort(sign * slopes[:, kept], axis=0)
     slopes, heights = sign * slopes[order, kept], sign * heights[order, kept]
     # Slopes are built outwards from the flattest, so that no steep one has to cancel.
-    yield _linear(columns, weight * np.clip(0.0, slopes[0], slopes[-1]))
+    yield linear(columns, weight * np.clip(0.0, slopes[0], slopes[-1]))
     falling, rising = np.minimum(slopes, 0.0), np.maximum(slopes, 0.0)
     for k in range(1, len(lines)):
         crossings = (heights[:k, None] - heights[k:]) / (slopes[k:] - slopes[:k, None])
@@ -122,7 +128,7 @@ def _envelope(reader: Reader, atom: Any, weight: Array) -> Iterator[Piece]:
         yield subset(kinks, slopes[k] > slopes[k - 1])
 
 
-def _huber(reader: Reader, atom: Any, weight: Array) -> Iterator[Piece]:
+def huber(reader: Any, atom: Any, weight: Array) -> Iterator[Piece]:
     switch = convex(reader.constants.fixed(atom.M, atom.shape))
     entries = reader.entries(atom.args[0])
     columns, scale, centre, weight, switch = _varying(entries, convex(weight), switch)
@@ -130,14 +136,14 @@ def _huber(reader: Reader, atom: Any, weight: Array) -> Iterator[Piece]:
     yield subset(hubers, (weight > 0) & (switch > 0))
 
 
-def _squares(reader: Reader, atom: Any, weight: Array) -> Iterator[Piece]:
-    squares = squared(reader, atom)
-    if squares is None:
-        if kind_of(type(atom)) != "QuadForm":
+def squares(reader: Any, atom: Any, weight: Array) -> Iterator[Piece]:
+    found = squared(reader, atom)
+    if found is None:
+        if type(atom) is not cp.QuadForm:
             raise unknown(atom)
         yield _quadratic_form(reader, atom, weight[0])
         return
-    base, outputs, factors = squares
+    base, outputs, factors = found
     affine, weight = reader.affine(base), convex(2 * weight[outputs] * factors)
     entries = affine.entries() or reader.entrywise(affine)
     if entries is not None:
@@ -153,7 +159,7 @@ def _squares(reader: Reader, atom: Any, weight: Array) -> Iterator[Piece]:
         yield pieces.LeastSquares(columns, rows, values, -affine.offset, common)
 
 
-def _quadratic_form(reader: Reader, atom: Any, weight: float) -> Piece:
+def _quadratic_form(reader: Any, atom: Any, weight: float) -> Piece:
     columns, scale, offset = reader.entries(atom.args[0])
     if not atom.args[1].is_constant() or not scale.all():
         raise unknown(atom)
@@ -171,7 +177,7 @@ def _barrier(entries: Entries, weight: Array, entropy: bool) -> Iterator[Piece]:
         raise NoClosedForm("it takes the logarithm of a constant that is not positive")
     columns, scale, edge, weight = _varying(entries, convex(weight))
     if entropy:
-        yield _linear(columns, weight * scale * np.log(np.abs(scale)))
+        yield linear(columns, weight * scale * np.log(np.abs(scale)))
         weight = weight * np.abs(scale)
     barriers = pieces.Barriers(columns, edge, np.sign(scale), weight, np.full(edge.size, entropy))
     yield subset(barriers, weight > 0)
@@ -180,29 +186,32 @@ def _barrier(entries: Entries, weight: Array, entropy: bool) -> Iterator[Piece]:
         yield subset(domain, weight == 0)
 
 
-def _logarithm(reader: Reader, atom: Any, weight: Array) -> Iterator[Piece]:
-    entries = reader.entries(atom.args[0])
-    if kind_of(type(atom)) == "log1p":
-        entries = entries._replace(offset=entries.offset + 1)
-    yield from _barrier(entries, -weight, entropy=kind_of(type(atom)) == "entr")
+def logarithm(shift: float = 0.0, entropy: bool = False) -> ClosedFormRule:
+    """log z, or -z log z, where z is the argument plus `shift`."""
+
+    def rule(reader: Any, atom: Any, weight: Array) -> Iterator[Piece]:
+        entries = reader.entries(atom.args[0])
+        return _barrier(entries._replace(offset=entries.offset + shift), -weight, entropy)
+
+    return rule
 
 
-def _divergence(reader: Reader, atom: Any, weight: Array) -> Iterator[Piece]:
+def divergence(reader: Any, atom: Any, weight: Array) -> Iterator[Piece]:
     """rel_entr(a, b) = a log(a / b), and kl_div, which adds b - a; a or b is constant."""
     first_varies = atom.args[1].is_constant()
     varying, constant = atom.args if first_varies else atom.args[::-1]
     reference, entries = reader.constants.fixed(constant, atom.shape), reader.entries(varying)
     if varying.size != atom.size or (reference <= 0).any():
         raise unknown(atom)
-    extra = float(kind_of(type(atom)) == "kl_div")
+    extra = float(type(atom) is cp.kl_div)
     slope = -np.log(reference) - extra if first_varies else np.full(atom.size, extra)
     columns, scale, _, slope = _varying(entries, weight * slope)
-    yield _linear(columns, scale * slope)
+    yield linear(columns, scale * slope)
     yield from _barrier(entries, weight if first_varies else weight * reference, first_varies)
 
 
-def _norm(reader: Reader, atom: Any, weight: Array) -> Iterator[Piece]:
-    if atom.original_p != 2:
+def norm(reader: Any, atom: Any, weight: Array) -> Iterator[Piece]:
+    if norm_order(atom) != 2:
         raise unknown(atom)
     entries, outputs = reader.entries(atom.args[0]), output_entries(atom)
     if entries.offset[entries.scale == 0].any():
@@ -221,34 +230,19 @@ def _norm(reader: Reader, atom: Any, weight: Array) -> Iterator[Piece]:
             )
 
 
-def _matrix_function(reader: Reader, atom: Any, weight: Array) -> Iterator[Piece]:
+def log_determinant(reader: Any, atom: Any, weight: Array) -> Iterator[Piece]:
     columns, scale, centre = reader.matrix(atom.args[0])
-    factor = float(convex(-weight if kind_of(type(atom)) == "log_det" else weight)[0])
-    if kind_of(type(atom)) == "log_det":
-        yield pieces.LogDeterminant(columns, scale, centre, factor)
-    elif kind_of(type(atom)) == "lambda_max":
-        yield pieces.LargestEigenvalue(columns, scale, centre, factor)
-    else:
-        yield pieces.MatrixNorm(columns, scale, centre, factor, kind_of(type(atom)) == "normNuc")
+    yield pieces.LogDeterminant(columns, scale, centre, convex(-weight).item())
 
 
-_ATOMS: dict[str, Callable[[Reader, Any, Array], Iterator[Piece]]] = {
-    "abs": _absolute,
-    "norm1": _absolute,
-    "maximum": _envelope,
-    "minimum": _envelope,
-    "huber": _huber,
-    "Power": _squares,
-    "quad_over_lin": _squares,
-    "QuadForm": _squares,
-    "log": _logarithm,
-    "log1p": _logarithm,
-    "entr": _logarithm,
-    "kl_div": _divergence,
-    "rel_entr": _divergence,
-    "Pnorm": _norm,
-    "normNuc": _matrix_function,
-    "sigma_max": _matrix_function,
-    "log_det": _matrix_function,
-    "lambda_max": _matrix_function,
-}
+def largest_eigenvalue(reader: Any, atom: Any, weight: Array) -> Iterator[Piece]:
+    columns, scale, centre = reader.matrix(atom.args[0])
+    yield pieces.LargestEigenvalue(columns, scale, centre, convex(weight).item())
+
+
+def matrix_norm(nuclear: bool) -> ClosedFormRule:
+    def rule(reader: Any, atom: Any, weight: Array) -> Iterator[Piece]:
+        columns, scale, centre = reader.matrix(atom.args[0])
+        yield pieces.MatrixNorm(columns, scale, centre, convex(weight).item(), nuclear)
+
+    return rule

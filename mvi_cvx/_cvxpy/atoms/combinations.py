@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.affine.promote import Promote
 
-from mvi_cvx._cvxpy.expression import graph
-from mvi_cvx._cvxpy.expression.graph import Node, Product
-from mvi_cvx._cvxpy.expression.source import Source
-from mvi_cvx._cvxpy.walk import kind_of
+from mvi_cvx._cvxpy import graph
+from mvi_cvx._cvxpy.graph import Node
 
 # Smaller sums cost less as they are, since the tape runs their terms in one call.
 _MANY_TERMS, _MANY_ENTRIES = 4, 1_000
@@ -31,7 +30,7 @@ class Combination(NamedTuple):
         else:
             matrix = np.column_stack([each.ravel() for each in values])
         scalars = graph.join([lower(scalar) for scalar in self.scalars])
-        return graph.product(Product(Source(cp.Constant(matrix)), False, 1), scalars)
+        return lower.times(cp.Constant(matrix), scalars)
 
 
 def combination_in(atom: Any) -> Combination | None:
@@ -40,11 +39,11 @@ def combination_in(atom: Any) -> Combination | None:
         return None
     found = Combination([], [], [])
     for term in atom.args:
-        is_product = kind_of(type(term)) == "multiply" and term.shape == atom.shape
-        factors = {kind_of(type(arg)): arg for arg in term.args} if is_product else {}
-        if factors.keys() == {"Promote", "Constant"}:
-            found.scalars.append(factors["Promote"].args[0])
-            found.constants.append(factors["Constant"])
+        is_product = type(term) is cp.multiply and term.shape == atom.shape
+        factors = {type(arg): arg for arg in term.args} if is_product else {}
+        if factors.keys() == {Promote, cp.Constant}:
+            found.scalars.append(factors[Promote].args[0])
+            found.constants.append(factors[cp.Constant])
         else:
             found.others.append(term)
     return found if len(found.scalars) >= _MANY_TERMS else None

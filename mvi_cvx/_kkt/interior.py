@@ -1,54 +1,71 @@
-"""Mehrotra's predictor-corrector method, for a KKT system whose F need not be a gradient."""
+"""Solves F(z) + A'y = 0, s = b - A z in K, y in K*, s'y = 0 from a cold start.
+
+The method is Mehrotra's predictor-corrector, an infeasible primal-dual interior-point method, on
+Andersen and Ye's homogeneous model (`directions.py`). F need not be a gradient. Where it is not
+affine, a backtracking line search keeps the iterates in the wide neighbourhood
+|F(z) + A'y| <= β μ of the central path.
+"""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from mvi_cvx._errors import UndefinedError
 from mvi_cvx._kkt.cones import Cones
-from mvi_cvx._kkt.directions import InteriorPoint, Move, NewtonDirections
+from mvi_cvx._kkt.cones.base import step_limit
+from mvi_cvx._kkt.directions import InteriorPoint, NewtonDirections, SearchDirection
+from mvi_cvx._kkt.linear import Regularisation
 from mvi_cvx._kkt.system import KKTPoint, KKTSystem
 from mvi_cvx._linalg import TINY, norm_inf
+from mvi_cvx._rounding import FEW_OPERATIONS
 from mvi_cvx._runtime.clock import time_left
 from mvi_cvx._types import Array
 
-# Steps in a run.
-_LIMIT = 150
-# A run ends after this many steps in which nothing fell to the share below; fewer near its end.
-_PATIENCE, _LAST_PATIENCE, _PROGRESS = 15, 3, 0.7
-# From this relative error only the gap can still fall, and at this gap it too is exhausted.
-_CONVERGED, _LEAST_GAP = 1e-11, 1e-30
-# A gap this far below the residuals will never let them go.
-_COLLAPSED = 1e-20
-# Once the gap is below the first, residuals below the second share of their terms count as 0.
-_LATE, _ROUNDING = 1e-10, 2e-15
-# A step goes this share of the way to the boundary: on polyhedra, and on curved cones.
-_TO_BOUNDARY = {False: 0.99, True: 0.975}
-# The gap is aimed at no less than this share of what it is.
-_LEAST_CENTRING = 1e-4
-# After a shorter step than this, a more central direction is tried.
-_SHORT_STEP = 0.1
-# The residual of a nonlinear F may rise, to this multiple of its first ratio to the gap.
-_TETHER = 10.0
-# Otherwise it must fall by the first share of the step. Even a centring step aims for the second.
-_DECREASE, _WHILE_CENTRING = 0.01, 0.2
-# Steps are cut by the first factor this many times, and then by the second.
-_GENTLE, _GENTLE_CUTS, _HARSH, _CUTS = 0.8, 6, 0.4, 25
-# A start is moved, up to so often, if its Newton step is this many times its slacks.
-_RESTARTS, _FAR = 3, 10.0
-# It is widened by this factor once the multipliers have grown by as much.
-_OUTGROWN = 100.0
-# Where a factorisation is dear, up to so many more correctors try to lengthen a step by this much.
-_CORRECTORS, _HOPED, _LONG_STEP = 2, 0.3, 0.9
-# The solution is sought within this multiple of the start's size.
-_RADIUS = 10.0
-# A slack of this share of the others' holds strictly.
-_STRICTLY = 1e-9
+
+@dataclass(frozen=True)
+class _InteriorPointSettings:
+    """α is a step length, α_aff the longest step along the predictor, and gap is relative."""
+
+    # Termination
+    max_iterations: int = 150
+    converged_error: float = 1e-11  #: From this error on, only μ can still fall.
+    progress: float = 0.7  #: Progress is a fall of μ or a residual to this times its best value.
+    max_idle: int = 15  #: A run ends after more iterations than this without progress,
+    max_idle_converged: int = 3  #: or than this, once it has converged.
+    min_gap: float = 1e-30  #: A converged run ends at this gap, where s and y are at rounding.
+    collapsed_gap: float = 1e-20  #: If gap < this × error, the residuals can no longer fall.
+
+    # The start
+    min_slack: float = 1e-9  #: An inequality holds strictly if its slack > this × the start's s.
+
+    # The direction
+    free_tau_below: float = 0.7  #: τ is freed, for one more solve, if α_aff is below this.
+    min_centring: float = 1e-4  #: σ = max((1 - α_aff)³, this)
+    correction_weight: float = 3.0  #: Mehrotra's correction is scaled by min(1, this × α_aff).
+    short_step: float = 0.1  #: After a shorter step, σ = 1/2 and then σ = 1 are tried too.
+    centring_eta: float = 0.2  #: η with σ = 1 for a nonlinear F, so that the residual can fall.
+    rounding_mu: float = 1e-10  #: Below this μ, residuals at rounding level are taken as 0.
+
+    # The line search
+    to_boundary: float = 0.99  #: α <= this × the step to the boundary of the orthant,
+    to_curved_boundary: float = 0.975  #: or this, if there are curved cones.
+    neighbourhood: float = 10.0  #: β = this × |dual| / μ at the start.
+    decrease: float = 0.01  #: Outside the neighbourhood, |dual| must fall by this × α.
+    max_residual_growth: float = 10.0  #: An affine F's residual may exceed those bounds by this.
+    gentle_backtrack: float = 0.8  #: α is multiplied by this
+    gentle_backtracks: int = 6  #: so many times,
+    backtrack: float = 0.4  #: and then by this,
+    max_backtracks: int = 25  #: up to so many times in all.
 
 
-class _Step(NamedTuple):
-    move: Move
+_SETTINGS = _InteriorPointSettings()
+
+
+class _SearchResult(NamedTuple):
+    """The outcome of a line search. One that failed has no end."""
+
     length: float
     end: InteriorPoint | None
 
@@ -58,13 +75,13 @@ def interior_steps(
 ) -> Iterator[KKTPoint]:
     """Yield iterates from z for as long as they make progress.
 
-    `spread` widens the start, for a solution far from z. With `stay_inside`, constraints that
-    hold strictly at z hold at every iterate, which keeps F within its domain.
+    `spread` multiplies the first s and y. With `stay_inside`, inequalities that hold strictly at z
+    hold at every iterate, which keeps F within its domain.
     """
     try:
-        run = _PathFollower(system, z, spread, stay_inside)
+        run = _PredictorCorrector(system, z, spread, stay_inside)
         best, idle = np.full(3, np.inf), 0
-        for _ in range(_LIMIT):
+        for _ in range(_SETTINGS.max_iterations):
             time_left()
             here = run.advance()
             gap = here.mu / (run.scales.dual * run.scales.primal)
@@ -73,143 +90,145 @@ def interior_steps(
             if not np.isfinite(error):
                 return
             yield KKTPoint(here.z, here.y, here.s, here.dual, here.primal, error)
-            converged = error < _CONVERGED
-            sizes = np.array([norm_inf(here.dual), norm_inf(here.primal), here.mu])
-            idle = 0 if (sizes < _PROGRESS * best)[2 if converged else 0 :].any() else idle + 1
-            best = best if idle else np.minimum(best, sizes)
-            stalled = idle > (_LAST_PATIENCE if converged else _PATIENCE)
-            if stalled or (converged and gap < _LEAST_GAP) or 0 < gap < _COLLAPSED * error:
-                return
+
+            converged = error < _SETTINGS.converged_error
+            measures = np.array([norm_inf(here.dual), norm_inf(here.primal), here.mu])
+            dual_fell, primal_fell, mu_fell = measures < _SETTINGS.progress * best
+            if mu_fell or (not converged and (dual_fell or primal_fell)):
+                best, idle = np.minimum(best, measures), 0
+            else:
+                idle += 1
+            if idle > (_SETTINGS.max_idle_converged if converged else _SETTINGS.max_idle):
+                return  # Stalled.
+            if converged and gap < _SETTINGS.min_gap:
+                return  # Nothing is left to gain.
+            if 0 < gap < _SETTINGS.collapsed_gap * error:
+                return  # Jammed on the boundary, away from the solution.
     except (np.linalg.LinAlgError, UndefinedError):
         return
 
 
-class _PathFollower:
+class _PredictorCorrector:
     def __init__(self, system: KKTSystem, z: Array, spread: float, stay_inside: bool) -> None:
-        self._system, self._stay_inside = system, stay_inside
-        #: δ for the next factorisation, and the least that is safe.
-        self._regularisation: tuple[float | None, float] = None, 0.0
-        sizes = system.scaled.cones.sizes
-        self._is_symmetric = not (sizes.exponential or sizes.power)
-        self._restarts = _RESTARTS if system.affine and self._is_symmetric else 0
-        self._may_widen = True
-        slope = max(norm_inf(system.jacobian(z).diagonal()), 1.0) if system.affine else np.inf
-        F = norm_inf(system.F(z))
-        self._start(z, max(1.0, F / slope), max(1.0, F), spread)
-
-    def _start(self, z: Array, length: float, slope: float, spread: float = 1.0) -> None:
-        """A central point at z, with slacks of at least `length` and multipliers near `slope`."""
-        scaled, cones = self._system.scaled, self._system.scaled.cones
-        slack = scaled.b - scaled.A @ z
-        outside, inside, _ = cones.split(-slack)
-        self._length = length = spread * max(length, norm_inf(outside))
-        s = inside + length * cones.unit
-        if self._stay_inside:
-            rows = cones.inequalities
-            s[rows] = np.where(slack[rows] > _STRICTLY * length, slack[rows], s[rows])
-        centre = cones.join(b.linearise(s[b.rows], s[b.rows]).centre for b in cones.batches)
-        self._here = here = self._evaluate(z, s, length * spread * slope * centre)
-        self.scales, self._slope = self._system.scales(z, here.F), norm_inf(here.y)
-        self._radius = _RADIUS * max(length, norm_inf(z))
-        self._tether = _TETHER * max(norm_inf(here.dual), 1.0) / here.mu if here.mu else 0.0
+        self._system, self._delta = system, Regularisation()
+        self._here = here = self._evaluate(z, *_central_start(system, z, spread, stay_inside))
+        self.scales = system.scales(z, here.F)
+        residual = max(norm_inf(here.dual), 1.0)
+        self._beta = _SETTINGS.neighbourhood * residual / here.mu if here.mu else 0.0
 
     def advance(self) -> InteriorPoint:
-        """One factorisation: a predictor, then the best of a few corrected steps."""
+        """One factorisation, and one step."""
         here, cones = self._here, self._system.scaled.cones
-        newton = NewtonDirections(
-            self._system, here, self.scales, self._radius, self._regularisation
-        )
+        newton = NewtonDirections(self._system, here, self.scales, self._delta)
         predictor = newton.predictor()
-        reach = min(1.0, _max_step(cones, here, predictor))
-        if self._moves_start(predictor, reach):
-            del newton  # It may be large.
-            return self.advance()
-        end = self._corrected(newton, predictor, reach).end
+        affine_step = _step_to_boundary(cones, here, predictor)
+        if affine_step < _SETTINGS.free_tau_below:
+            predictor = newton.with_free_tau(predictor)
+            affine_step = _step_to_boundary(cones, here, predictor)
+        end = self._corrected_step(newton, predictor, min(affine_step, 1.0)).end
         if end is None:
             raise np.linalg.LinAlgError("no interior step")
-        self._regularisation = newton.factor.next_regularisation, newton.factor.least
+        self._delta = newton.factor.next_regularisation
         self._here, self.scales = end, self._system.scales(end.z, end.F)
         return end
 
-    def _moves_start(self, predictor: Move, reach: float) -> bool:
-        """Start again if the solution lies far beyond the start, from where all steps are short."""
-        here = self._here
-        if self._restarts and reach < 1 and norm_inf(predictor.z) > _FAR * self._length:
-            self._restarts -= 1
-            free = slice(self._system.scaled.cones.sizes.zero, None)
-            slope = max(norm_inf(here.y[free]), norm_inf((here.y + predictor.y)[free]))
-            self._start(here.z + predictor.z, norm_inf(predictor.z) / 3, slope)
-            return True
-        self._restarts = 0
-        if self._may_widen and reach < _SHORT_STEP and norm_inf(here.y) > _OUTGROWN * self._slope:
-            self._may_widen = False
-            self._start(here.z, self._length, _OUTGROWN * norm_inf(here.y))
-            return True
-        return False
-
-    def _corrected(self, newton: NewtonDirections, predictor: Move, reach: float) -> _Step:
+    def _corrected_step(
+        self, newton: NewtonDirections, predictor: SearchDirection, affine_step: float
+    ) -> _SearchResult:
         here, is_affine = self._here, self._system.affine
-        centring = max((1 - reach) ** 3, _LEAST_CENTRING)
-        # The gap must wait for a nonlinear residual, or the iterates jam on the boundary.
-        lag = 0.0 if is_affine else min(self._lagging(here) / (self._tether * here.mu + TINY), 1.0)
-        # Residuals fall in step with the gap; otherwise a set with no interior sends y to infinity.
-        sigma, share = max(centring, lag**2), 1 - centring
-        step = self._search(newton.corrector(sigma, share, predictor, min(1.0, 3 * reach)))
-        for _ in range(_CORRECTORS if self._is_symmetric and newton.factor.is_dear else 0):
-            if step.length > _LONG_STEP:
+        sigma = centring = max((1 - affine_step) ** 3, _SETTINGS.min_centring)
+        if not is_affine:
+            # Near the neighbourhood's edge, μ can fall only after the residual has.
+            edge = min(self._infeasibility(here) / (self._beta * here.mu + TINY), 1.0)
+            sigma = max(centring, edge**2)
+        # With η = 1 - σ the residuals fall in step with μ. If they fell faster, y would diverge
+        # wherever the feasible set has no interior.
+        weight = min(1.0, _SETTINGS.correction_weight * affine_step)
+        best = self._line_search(newton.corrector(sigma, 1 - centring, predictor, weight))
+        halfway, central = (
+            (max(centring, 0.5), 0.5),
+            (1.0, 0 if is_affine else _SETTINGS.centring_eta),
+        )
+        for sigma, eta in halfway, central:
+            if best.length >= _SETTINGS.short_step:
                 break
-            hoped = min(1.0, step.length + _HOPED)
-            again = self._search(newton.corrector(sigma, share, step.move, hoped))
-            if again.length <= step.length:
-                break
-            step = again
-        for sigma, share in (max(centring, 0.5), 0.5), (1.0, 0.0 if is_affine else _WHILE_CENTRING):
-            if step.length < _SHORT_STEP:
-                central = self._search(newton.corrector(sigma, share, predictor, 0.0))
-                step = max(step, central, key=lambda each: each.length)
-        return step
+            trial = self._line_search(newton.corrector(sigma, eta, predictor, weight=0.0))
+            best = trial if trial.length > best.length else best
+        return best
+
+    def _line_search(self, direction: SearchDirection) -> _SearchResult:
+        cones = self._system.scaled.cones
+        fraction = _SETTINGS.to_curved_boundary if cones.curved else _SETTINGS.to_boundary
+        step = min(1.0, fraction * _step_to_boundary(cones, self._here, direction))
+        for count in range(_SETTINGS.max_backtracks):
+            if (end := self._acceptable_end(direction, step)) is not None:
+                return _SearchResult(step, end)
+            is_early = count < _SETTINGS.gentle_backtracks
+            step *= _SETTINGS.gentle_backtrack if is_early else _SETTINGS.backtrack
+        return _SearchResult(0.0, None)
+
+    def _acceptable_end(self, direction: SearchDirection, step: float) -> InteriorPoint | None:
+        """The point after this step, if F is defined there and it is near the central path."""
+        here, cones = self._here, self._system.scaled.cones
+        length = step / (1 + step * direction.dtau)
+        s, y = here.s + length * direction.ds, here.y + length * direction.dy
+        mu = float(s @ y) / max(cones.degree, 1)
+        if not all(batch.is_centred(s[batch.rows], y[batch.rows], mu) for batch in cones.batches):
+            return None
+        try:
+            end = self._evaluate(here.z + length * direction.dz, s, y)
+        except UndefinedError:
+            return None
+        allowed = max((1 - _SETTINGS.decrease * step) * self._infeasibility(here), self._beta * mu)
+        if self._system.affine:  # Then the test only guards against a failed linear solve.
+            negligible = _SETTINGS.rounding_mu * self.scales.dual
+            allowed = max(_SETTINGS.max_residual_growth * allowed, negligible)
+        return end if self._infeasibility(end) <= allowed else None
 
     def _evaluate(self, z: Array, s: Array, y: Array) -> InteriorPoint:
         system, scaled = self._system, self._system.scaled
         F, mu = system.F(z), float(s @ y) / max(scaled.cones.degree, 1)
         dual, primal = F + scaled.At @ y, scaled.A @ z + s - scaled.b
-        if mu < _LATE:
-            # Chasing rounding through dependent rows would throw the small multipliers about.
-            dual *= np.abs(dual) >= _ROUNDING * (system.terms(z, F) + scaled.abs_At @ np.abs(y))
-            primal *= np.abs(primal) >= _ROUNDING * (scaled.abs_A @ np.abs(z) + scaled.abs_b)
+        if mu < _SETTINGS.rounding_mu:
+            # Through dependent rows, a residual e that is only rounding would move y by e / δ.
+            dual *= np.abs(dual) >= FEW_OPERATIONS * (
+                system.terms(z, F) + scaled.abs_At @ np.abs(y)
+            )
+            primal *= np.abs(primal) >= FEW_OPERATIONS * (scaled.abs_A @ np.abs(z) + scaled.abs_b)
         return InteriorPoint(z, s, y, F, dual, primal, mu)
 
-    def _lagging(self, at: InteriorPoint) -> float:
-        """The dual residual beyond what the bounds' multipliers could take up."""
-        rows, dual = self._system.scaled.rows, np.abs(at.dual)
+    def _infeasibility(self, at: InteriorPoint) -> float:
+        """|dual|. For a nonlinear F, less what a change of half in a bound's y would absorb."""
         if self._system.affine:
-            return norm_inf(dual)
-        on_bounds = np.abs(rows.lone_values * at.y[rows.lone])
-        return float(
-            (dual - np.bincount(rows.lone_columns, on_bounds, dual.size) / 2).max(initial=0)
-        )
-
-    def _search(self, move: Move) -> _Step:
-        here, cones = self._here, self._system.scaled.cones
-        step = min(1.0, _TO_BOUNDARY[bool(cones.curved)] * _max_step(cones, here, move))
-        for cut in range(_CUTS):
-            s, y = here.s + step * move.s, here.y + step * move.y
-            mu = float(s @ y) / max(cones.degree, 1)
-            if all(batch.is_centred(s[batch.rows], y[batch.rows], mu) for batch in cones.batches):
-                try:
-                    there = self._evaluate(here.z + step * move.z, s, y)
-                except UndefinedError:
-                    pass
-                else:
-                    allowed = max((1 - _DECREASE * step) * self._lagging(here), self._tether * mu)
-                    if self._system.affine:  # Then only a failed linear solve raises the residual.
-                        allowed = max(_TETHER * allowed, _LATE * self.scales.dual)
-                    if self._lagging(there) <= allowed:
-                        return _Step(move, step, there)
-            step *= _GENTLE if cut < _GENTLE_CUTS else _HARSH
-        return _Step(move, 0.0, None)
+            return norm_inf(at.dual)
+        rows = self._system.scaled.rows
+        on_bounds = np.abs(rows.singleton_values * at.y[rows.singletons])
+        absorbed = np.bincount(rows.singleton_columns, on_bounds, at.z.size) / 2
+        return float((np.abs(at.dual) - absorbed).max(initial=0))
 
 
-def _max_step(cones: Cones, here: InteriorPoint, move: Move) -> float:
-    vectors = here.s, move.s, here.y, move.y
-    return min((b.max_step(*(v[b.rows] for v in vectors)) for b in cones.batches), default=2.0)
+def _central_start(
+    system: KKTSystem, z: Array, spread: float, stay_inside: bool
+) -> tuple[Array, Array]:
+    """s and y on the central path: s is as large as the step in z may be, and y as large as F."""
+    scaled, cones = system.scaled, system.scaled.cones
+    size_of_F, slack = norm_inf(system.F(z)), scaled.b - scaled.A @ z
+    violation, within_cones, _ = cones.split(-slack)
+    distance = max(1.0, norm_inf(violation))
+    if system.affine:
+        distance = max(distance, size_of_F / max(norm_inf(system.jacobian(z).diagonal()), 1.0))
+    typical_s = spread * distance
+    s = within_cones + typical_s * cones.unit
+    if stay_inside and cones.degree:
+        rows = cones.inequalities
+        s[rows] = np.where(slack[rows] > _SETTINGS.min_slack * typical_s, slack[rows], s[rows])
+        typical_s = min(typical_s, (cones.unit @ s) / (cones.unit @ cones.unit))
+    centre = cones.join(b.linearise(s[b.rows], s[b.rows]).centre for b in cones.batches)
+    return s, typical_s * spread * max(1.0, size_of_F) * centre
+
+
+def _step_to_boundary(cones: Cones, here: InteriorPoint, direction: SearchDirection) -> float:
+    """The longest step that keeps s, y and τ inside their cones. Above 1 it is only a bound."""
+    ds, dy = direction.homogeneous(here)
+    steps = (b.max_step(*(v[b.rows] for v in (here.s, ds, here.y, dy))) for b in cones.batches)
+    return min([step_limit(direction.dtau), *steps])

@@ -49,11 +49,13 @@ class Rows:
         self.height, self.width = A.shape
         self.counts = np.diff(A.indptr)
         #: The rows on a single column, with that column and the entry there.
-        self.lone = np.flatnonzero(self.counts == 1)
-        self.lone_columns, self.lone_values = (v[A.indptr[self.lone]] for v in (A.indices, A.data))
+        self.singletons = np.flatnonzero(self.counts == 1)
+        self.singleton_columns, self.singleton_values = (
+            v[A.indptr[self.singletons]] for v in (A.indices, A.data)
+        )
 
         self.A = compact(A)
-        in_long_rows = A.nnz - self.lone.size
+        in_long_rows = A.nnz - self.singletons.size
         if in_long_rows > max(_SMALL, _FULL * self._long_rows.size * self.width):
             short = sp.diags_array(1.0 * (self.counts == 1)) @ A
             self.A = _MostlyDense(self._long, self._long_rows, short.tocsr())

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from mvi_cvx._kkt.bounds import implied_bounds
 from mvi_cvx._kkt.cones import Cones
 from mvi_cvx._kkt.program import ConeProgram
 from mvi_cvx._linalg import nonzeros, selection_matrix, triplets
@@ -50,18 +51,39 @@ class Snapshot:
         return rows, A.indices[first], self.program.b[rows] / A.data[first], np.sign(A.data[first])
 
     @cached_property
-    def box(self) -> tuple[Array, Array]:
-        """The lower and upper bounds on x."""
+    def column_box(self) -> tuple[Array, Array]:
+        """The lower and upper bounds on z."""
         _, columns, values, signs = self.bounds
         lower, upper = np.full(self.width, -np.inf), np.full(self.width, np.inf)
         np.maximum.at(lower, columns[signs < 0], values[signs < 0])
         np.minimum.at(upper, columns[signs > 0], values[signs > 0])
+        return lower, upper
+
+    @cached_property
+    def box(self) -> tuple[Array, Array]:
+        """The lower and upper bounds on x."""
+        lower, upper = self.column_box
+        return self.point(lower), self.point(upper)
+
+    @cached_property
+    def implied_column_box(self) -> tuple[Array, Array]:
+        """The bounds on z, with what the equations imply if an x has no lower bound of its own."""
+        (lower, upper), equations = self.column_box, slice(self.cones.sizes.zero)
+        if equations.stop and (np.isinf(lower) & (self.copies > 0)).any():
+            A, b = self.program.A[equations], self.program.b[equations]
+            return implied_bounds(A, b, lower, upper)
+        return lower, upper
+
+    @cached_property
+    def _implied_box(self) -> tuple[Array, Array]:
+        lower, upper = self.implied_column_box
         return self.point(lower), self.point(upper)
 
     def clip(self, x: Array) -> Array:
+        """x within its stated and implied bounds."""
         if not self.bounds[0].size:
             return x
-        lower, upper = self.box
+        lower, upper = self._implied_box
         return np.minimum(np.maximum(x, lower), upper)
 
     @cached_property

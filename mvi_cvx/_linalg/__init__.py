@@ -16,7 +16,8 @@ from mvi_cvx._linalg.arrays import (
 )
 from mvi_cvx._linalg.dense import bordered_solver, dense_solver, weighted_gram
 from mvi_cvx._linalg.krylov import minimal_residual
-from mvi_cvx._linalg.sparse import Pattern, pivoting_solver, sparse_solver
+from mvi_cvx._linalg.sparse import Pattern, sparse_solver
+from mvi_cvx._linalg.superlu import pivoting_solver
 
 __all__ = [
     "EPS",

@@ -20,15 +20,13 @@ _SPARE_UNKNOWNS = 200
 _SHORT = 15
 # Below this many operations, BLAS is done before a sparse product has begun.
 _QUICK = 3e6
-# From this order a factorisation costs many solves.
-_DEAR = 300
 
 
 class DenseAssembly:
     """[[H + B' diag(w) B, C'], [C, -1 / w]], with B the light terms' rows and C the heavy ones'."""
 
     def __init__(self, rows: Rows, cones: Cones) -> None:
-        self._rows, self._cones, self.is_dear = rows, cones, rows.width > _DEAR
+        self._rows, self._cones = rows, cones
 
     @cached_property
     def _supports(self) -> list[Support]:
@@ -43,7 +41,7 @@ class DenseAssembly:
         """
         rows, width = self._rows, self._rows.width
         present = G.weights != 0
-        present[rows.lone] = False
+        present[rows.singletons] = False
         heavy = present & (np.abs(relative) > _HEAVY)
         is_stable = np.count_nonzero(heavy) <= 2 * width + _SPARE_UNKNOWNS
         heavy &= is_stable
@@ -66,7 +64,9 @@ class DenseAssembly:
             below[filled : filled + chosen.size] = as_array(B[chosen])
             filled += chosen.size
         matrix[:width, width:] = below.T
-        bounds = np.bincount(rows.lone_columns, rows.lone_values**2 * G.weights[rows.lone], width)
+        bounds = np.bincount(
+            rows.singleton_columns, rows.singleton_values**2 * G.weights[rows.singletons], width
+        )
         matrix.flat[:: size + 1] += np.concatenate([diagonal + bounds, -1 / G.weights[kept]])
         return dense_solver(matrix), kept, is_stable
 

@@ -35,6 +35,13 @@ _NO_CURVATURE = 1e-20
 _KRYLOV_STEPS = {Omitted.NOTHING: 20, Omitted.SKEW_VALUES: 6, Omitted.SKEW_ENTRIES: 30}
 
 
+class Regularisation(NamedTuple):
+    """What one factorisation has learnt about δ, for the next."""
+
+    delta: float | None = None  #: None stands for the default.
+    least: float = 0.0  #: A smaller δ has met a bad pivot.
+
+
 class Direction(NamedTuple):
     dz: Array
     dy: Array
@@ -87,15 +94,10 @@ class KKTFactor:
         return self._inner.is_stable
 
     @property
-    def is_dear(self) -> bool:
-        """Whether the factorisation costs many solves."""
-        return self._inner.assembly.is_dear
-
-    @property
-    def next_regularisation(self) -> float:
+    def next_regularisation(self) -> Regularisation:
         """δ for a similar system: less, if taking it out again has cost many steps."""
         is_costly = self._steps > _MANY_STEPS and self.regularisation > self.least
-        return self.regularisation / (_GROWTH if is_costly else 1.0)
+        return Regularisation(self.regularisation / (_GROWTH if is_costly else 1.0), self.least)
 
     def regularise_less(self) -> bool:
         """Factorise again with a smaller δ, unless it is as small as has proved safe."""

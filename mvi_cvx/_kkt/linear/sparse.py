@@ -88,10 +88,6 @@ class SparseAssembly:
         self._H: _Read | None = None
         self._skew_is_small = True
 
-    @property
-    def is_dear(self) -> bool:
-        return self._pattern is not None and (self._pattern.is_dear or not self._skew_is_small)
-
     def _lay(self, batch: Batch, first_term: int) -> None:
         support, count = Support(self._rows.csr, batch), len(batch.rows)
         lengths = np.diff(support.starts)
@@ -129,7 +125,7 @@ class SparseAssembly:
         pivots, weights = pattern.diagonal, G.weights[self.kept]
         matrix[pivots[:width]] += diagonal + _PIVOT_GUARD * matrix[pivots[:width]]
         matrix[pivots[width : self._size]] = np.where(weights == 0, -_ABSENT, -1 / weights)
-        is_inexact = skew is not None and self._skew_is_small and not pattern.is_heavy
+        is_inexact = skew is not None and self._skew_is_small and not pattern.is_supernodal
         solve = pattern.factorise(matrix, None if skew is None or is_inexact else skew / scale)
         if pattern.size > self._size:
             solve = _without_extras(solve, pattern.size)

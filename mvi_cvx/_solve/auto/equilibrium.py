@@ -3,6 +3,7 @@
 import numpy as np
 
 from mvi_cvx._errors import UndefinedError
+from mvi_cvx._kkt.bounds import DEFINITION_DEPTH
 from mvi_cvx._kkt.scaled import ScaledProgram
 from mvi_cvx._kkt.scaling import fit_scaling
 from mvi_cvx._kkt.snapshot import Snapshot
@@ -13,8 +14,6 @@ from mvi_cvx._solve.auto.jacobians import jacobian_at
 from mvi_cvx._solve.oracle import CountingOracle
 from mvi_cvx._types import Array, Matrix
 
-# Unknowns are seldom defined through more equations than this, one after another.
-_DEFINITIONS = 3
 # Newton steps come down a steep T slowly. So a start's margin shrinks through these shares of its
 # length, until T is within the last factor of its size at the bounds.
 _MARGINS, _STEEPER = 0.4 ** np.arange(6), 30.0
@@ -117,16 +116,14 @@ def _moved_inside(scaled: ScaledProgram, z: Array, length: float) -> Array:
     Interior-point steps keep what holds at their start. So a total of nonnegative parts stays
     nonnegative, and a T that is monotone or defined only there is never read elsewhere.
     """
-    rows, columns, values, signs = scaled.snapshot.bounds
-    values = values / scaled.scaling.columns[columns]
-    lower, upper = np.full(z.size, -np.inf), np.full(z.size, np.inf)
-    np.maximum.at(lower, columns[signs < 0], values[signs < 0])
-    np.minimum.at(upper, columns[signs > 0], values[signs > 0])
+    data, units = scaled.snapshot, scaled.scaling.columns
+    lower, upper = (bound / units for bound in data.column_box)
     margin = np.minimum(length, (upper - lower) / 2)
-    z, free = np.clip(z, lower + margin, upper - margin), np.isinf(lower) & np.isinf(upper)
+    z = np.clip(z, lower + margin, upper - margin)
+    free = np.isinf(lower) & (np.isinf(upper) | np.isfinite(data.implied_column_box[0]))
     A, b = scaled.rows.csr[: scaled.cones.sizes.zero], scaled.b[: scaled.cones.sizes.zero]
     row, column, entry = triplets(A)
-    for _ in range(_DEFINITIONS if rows.size else 0):
+    for _ in range(DEFINITION_DEPTH if data.bounds[0].size else 0):
         defining = free[column] & (np.bincount(row, free[column], b.size) == 1)[row]
         if not defining.any():
             break

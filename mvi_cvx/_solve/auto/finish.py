@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 
 from mvi_cvx._check.conic import ConicCertificate
-from mvi_cvx._errors import ProxError, RayError, UndefinedError
-from mvi_cvx._kkt.feasibility import empty_set, require_feasible
+from mvi_cvx._errors import ProxError, UndefinedError
+from mvi_cvx._kkt.feasibility import require_feasible
 from mvi_cvx._kkt.interior import interior_steps
 from mvi_cvx._kkt.newton import ACCURATE, LAST_RESORT, Newton
 from mvi_cvx._kkt.path import better, with_polish_points, with_smaller_multipliers
-from mvi_cvx._kkt.rays import descent_ray, separates
+from mvi_cvx._kkt.rays import CertificateSearch
 from mvi_cvx._kkt.scaled import PrimalDual, ScaledProgram
 from mvi_cvx._kkt.system import KKTPoint
 from mvi_cvx._linalg import norm_inf
@@ -43,10 +43,6 @@ _ROUNDING = 1e-13
 _TRIES = 2
 # A run that does not get that far starts again this much wider.
 _WIDER = 300.0
-# The steps of y must rule out this much more than Clarabel's certificate is asked to.
-_SURER = 1e4
-# How far along a ray, in scaled units, a nonlinear T must be seen to go on pulling.
-_ALONG_RAY = (1e2, 1e5, 1e8)
 # The path may have ended from this error. Below the second, a Newton step needs no record.
 _PATH_END, _UNRECORDED = 10 * ACCURATE, ACCURATE / 30
 # On polyhedra, the mean gap at which x is as good as closed in on the solutions.
@@ -107,7 +103,7 @@ class ConicFinish:
                     system.jacobian_noise = 0.0  # It may have been hiding a stiff T.
                 z = snapshot.embed(x, np.zeros(snapshot.width)) / system.scaled.scaling.columns
                 inside = not affine and attempt != 2
-                if inside and not x.any():
+                if inside:
                     z = inner_start(system, z, spread * _INSIDE)
                 best = yield from self._interior(system, z, spread, inside)
             except (UndefinedError, ProxError):
@@ -126,13 +122,14 @@ class ConicFinish:
         tries = iter(range(_TRIES))
         scaled, rows = system.scaled, system.scaled.rows
         first = _FIRST_DENSE_POLISH if rows.csr.nnz > _DENSE_COLUMNS * rows.width else _FIRST_POLISH
+        watch = system.oracle.monotonicity
+        search = CertificateSearch(system, self._require_feasible, lambda: watch.violation is None)
         for point, due in with_polish_points(interior_steps(system, z, spread, inside), first):
             if point is best:
                 yield from self._polish(system, point, _THOROUGH)
                 break
             yield self._candidate(system, point, "interior-point")
-            if last is not None and _is_stuck(last, point):
-                self._look_for_rays(system, last, point)
+            search.observe(point)
             if due and next(tries, None) is not None:
                 yield from self._polish(system, point, _BRIEF - bool(scaled.cones.curved))
             # Where the polish fails, as on most degenerate curved cones, the path itself ends well.
@@ -183,19 +180,6 @@ class ConicFinish:
         x = scaled.point(point.z)
         return Candidate(x, stage, residual=float(residual), settled=False, certificate=certificate)
 
-    def _look_for_rays(self, system: MVISystem, last: KKTPoint, point: KKTPoint) -> None:
-        """Raises if the last step proves that there is no solution."""
-        scaled, z = system.scaled, point.z
-        y = scaled.cones.split(point.y - last.y)[0]
-        if separates(scaled, y, scaled.b, scaled.abs_b, _SURER):
-            raise empty_set(np.abs(y))
-        H = system.jacobian(z)
-        origin = system.F(0 * z) if system.affine else system.F(z) - H @ z
-        ray = descent_ray(scaled, H, origin, z - last.z, point.y - last.y, system.jacobian_noise)
-        if ray is not None and (system.affine or _goes_on_pulling(system, z, ray)):
-            self._require_feasible()
-            raise RayError(scaled.point(ray))
-
     def _require_feasible(self) -> None:
         snapshot = self._conic.model.snapshot
         if self._feasible is not snapshot:
@@ -210,22 +194,3 @@ def _has_closed(scaled: ScaledProgram, last: KKTPoint, point: KKTPoint) -> bool:
         return True
     moved = norm_inf((point.z - last.z) * scaled.weights)
     return bool(2 * gap < last.s @ last.y and moved < _CLOSED * size)
-
-
-def _is_stuck(last: KKTPoint, point: KKTPoint) -> bool:
-    """Whether a residual has hardly fallen while z or y has grown."""
-    dual = norm_inf(point.dual) > norm_inf(last.dual) / 2 and norm_inf(point.z) > norm_inf(last.z)
-    primal = norm_inf(point.primal) > norm_inf(last.primal) / 2
-    return dual or (primal and norm_inf(point.y) > norm_inf(last.y))
-
-
-def _goes_on_pulling(system: MVISystem, z: Array, ray: Array) -> bool:
-    """A T that is not monotone may have a solution elsewhere, so it proves nothing."""
-    pull = system.F(z) @ ray
-    if not pull < 0 or system.oracle.monotonicity.violation is not None:
-        return False
-    try:
-        far = (z + distance * ray for distance in _ALONG_RAY)
-        return all(2 * pull < system.F(point) @ ray < pull / 2 for point in far)
-    except UndefinedError:
-        return False

@@ -222,7 +222,7 @@ def _central_start(
     if stay_inside and cones.degree:
         rows = cones.inequalities
         s[rows] = np.where(slack[rows] > _SETTINGS.min_slack * typical_s, slack[rows], s[rows])
-        typical_s = min(typical_s, (cones.unit @ s) / (cones.unit @ cones.unit))
+        typical_s = min(typical_s, float(cones.unit @ s / (cones.unit @ cones.unit)))
     centre = cones.join(b.linearise(s[b.rows], s[b.rows]).centre for b in cones.batches)
     return s, typical_s * spread * max(1.0, size_of_F) * centre
 

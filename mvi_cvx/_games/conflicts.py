@@ -1,20 +1,23 @@
 """Whether a game's constraints conflict. An equilibrium meets them all, whoever holds them."""
 
 import cvxpy as cp
+import numpy as np
 
 from mvi_cvx._cvxpy.payoffs.rows import plain_rows
 from mvi_cvx._games.conditions import Conditions
 from mvi_cvx._games.names import GameNames
-from mvi_cvx._games.settle import withdraw
-from mvi_cvx._games.stationarity import NamedProblem
-from mvi_cvx._result import Result, Status
+from mvi_cvx._games.wording import PayoffWording
+from mvi_cvx._problem import Problem
+from mvi_cvx._result import Status
 from mvi_cvx._solve.options import Options
+from mvi_cvx._solve.outcome import Outcome
+from mvi_cvx._solve.termination import Cause, Termination
 
 # The accuracy and the iterations of the projection that shows a conflict.
 _TOL, _ITERATIONS = 1e-8, 200
 
 
-def conflict(conditions: Conditions, seconds: float | None) -> Result | None:
+def conflict(conditions: Conditions, seconds: float | None) -> Outcome | None:
     """The failed projection on those constraints that are convex in all variables together."""
     declared, is_convex = conditions.declared, conditions.unknowns.splitter.is_convex
 
@@ -25,9 +28,13 @@ def conflict(conditions: Conditions, seconds: float | None) -> Result | None:
 
     kept = {each.constraint.id for each in conditions.listed if each.multiplier is None}
     convex = [each for each in declared.constraints if each.id in kept or is_jointly_convex(each)]
-    problem = NamedProblem(
-        declared.variables, list(declared.variables), None, convex, GameNames(conditions)
-    )
+    problem = Problem(declared.variables, list(declared.variables), None, convex)
+    problem._wording = PayoffWording(problem._declared, GameNames(conditions))
     result = problem._solve("auto", None, Options(_TOL, _ITERATIONS, seconds, None), False)
-    withdraw(problem)
-    return result if result.status is Status.INFEASIBLE else None
+    problem._store(None, {}, {})
+    cause = {Status.INFEASIBLE: Cause.EMPTY_SET, Status.STOPPED: Cause.INTERRUPT}.get(result.status)
+    if cause is None:
+        return None
+    others = np.zeros(conditions.width - conditions.declared_width)
+    x = np.concatenate([*result.x, others], axis=None)
+    return Outcome(Termination(cause), result.message, x, result.residual)

@@ -65,6 +65,11 @@ class GameDeclaration:
                     f"The variable {variable.name()} is owned twice: by {first} and by {second}."
                 )
             seen[variable.id] = owner
+            if variable.attributes["integer"] or variable.attributes["boolean"]:
+                raise ModelError(
+                    f"The variable {variable.name()} is integer, but only continuous choices are "
+                    "supported."
+                )
 
     def _check_sizes(self) -> None:
         for equation in self.equations:

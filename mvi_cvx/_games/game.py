@@ -1,30 +1,36 @@
 """A game as users declare it."""
 
 import copy
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from mvi_cvx._cvxpy.layout import VariableLayout
+from mvi_cvx._cvxpy.layout import StartLike, VariableLayout
 from mvi_cvx._cvxpy.parameters import parameters_of, stored_value
+from mvi_cvx._cvxpy.payoffs.fixing import replaced
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._cvxpy.values import store_dual, store_value
-from mvi_cvx._errors import ModelError
-from mvi_cvx._games.attempts import Attempts
+from mvi_cvx._errors import ModelError, SensitivityError
 from mvi_cvx._games.conditions import Conditions
 from mvi_cvx._games.declaration import Determined, GameDeclaration
+from mvi_cvx._games.homotopy.sensitivity import unique_part
 from mvi_cvx._games.judge import Judge
 from mvi_cvx._games.player import Player
 from mvi_cvx._games.refusals import refuse_nonconvex
-from mvi_cvx._games.result import BestResponse, GameResult, result_fields
-from mvi_cvx._games.settle import Objection, Verdict, equilibrium_to_differentiate, settle
-from mvi_cvx._games.stationary import StationaryPoints
+from mvi_cvx._games.result import (
+    BestResponse,
+    GameResult,
+    equilibrium_to_differentiate,
+    result_fields,
+)
+from mvi_cvx._games.stationary import StationarityProblem, problem_of
 from mvi_cvx._result import Progress, Result
 from mvi_cvx._runtime.collector import uncollected
+from mvi_cvx._runtime.quiet import warn_unsolved
 from mvi_cvx._solve.options import Options
 from mvi_cvx._sweep import Sweepable
 from mvi_cvx._types import Array, Multiplier, Point, PointLike
@@ -76,7 +82,7 @@ class Game(Sweepable):
         )
         if all(stored_value(parameter) is not None for parameter in self._parameters):
             self._judge.check_states()
-            _ = self._points  # So that its errors come with the declaration.
+            _ = self._problem  # So that its errors come with the declaration.
 
     def parameters(self) -> list[cp.Parameter]:
         """The parameters in the objectives, the constraints and the variables' bounds."""
@@ -86,7 +92,7 @@ class Game(Sweepable):
         self,
         method: MethodLike = "auto",
         *,
-        x0: PointLike | None = None,
+        x0: StartLike | None = None,
         tol: float = 1e-8,
         max_iter: int | None = None,
         time_limit: float | None = None,
@@ -97,23 +103,23 @@ class Game(Sweepable):
 
         method, tol, max_iter, callback, verbose: as in `Problem.solve`.
         x0: an array for each of the players' variables; those of the states and prices may follow.
+            Or a dict with the start of some variables, in which a number is broadcast.
         time_limit: it covers the search for better replies too.
 
         A stationary point at which a player is found to gain is never "solved": the solve goes on
         from that player's better choice, and ends "stalled" if that leads to no equilibrium.
         """
         options, count = Options(tol, max_iter, time_limit, callback), len(self._declared.choices)
-        attempts = Attempts(method, options, verbose, lambda point: point[:count])
-        start = None if x0 is None else self._flat(x0, "x0")
         self._refresh()
+        start = None if x0 is None else self._start(x0)
         self._store(None)
-
-        def judge(found: Result) -> Objection | Verdict:
-            return self._judge(np.concatenate(found.x, axis=None), tol)
-
-        result, verdict = settle(self._points, judge, attempts, start)
+        result, verdict = self._problem.equilibrium(
+            partial(self._judge, tol=tol), method, start, options, verbose, lambda x: x[:count]
+        )
         found = self._result(result, verdict is not None and not verdict.searched)
         self._store(found if found.solved else None)
+        if not found.solved:
+            warn_unsolved(f"{found.status}: {found.message}")
         return found
 
     def best_responses(self, point: PointLike) -> tuple[BestResponse, ...]:
@@ -151,7 +157,16 @@ class Game(Sweepable):
         equilibrium_to_differentiate(self.solve)
         if isinstance(parameter, cp.Parameter) and not self._may_use(parameter):
             raise ModelError(f"The parameter {parameter.name()} is not in this game.")
-        slopes = self._points.sensitivity(parameter, wanted or range(len(self._declared.choices)))
+        places = wanted or range(len(self._declared.choices))
+        try:
+            every = self._problem.sensitivity(parameter)
+            slopes = tuple(every[at] for at in places)
+        except SensitivityError:
+            last = self._problem._last_solution
+            if last is None or not (
+                slopes := unique_part(self._conditions, last, parameter, places)
+            ):
+                raise
         return slopes[0] if wanted else slopes
 
     def __repr__(self) -> str:
@@ -177,8 +192,27 @@ class Game(Sweepable):
         return replace(result, _game=self)
 
     @cached_property
-    def _points(self) -> StationaryPoints:
-        return StationaryPoints(self._conditions)
+    def _problem(self) -> StationarityProblem:
+        """The first-order conditions. Its last solution is the last equilibrium."""
+        return problem_of(self._conditions)
+
+    def _in_unknowns(self, part: cp.Expression | cp.Constraint) -> cp.Expression | cp.Constraint:
+        """An expression in the unknowns of `_problem`; for a constraint outside C, its multiplier."""
+        conditions = self._conditions
+        if not isinstance(part, cp.Constraint):
+            standins = conditions.layout.variables[len(self._declared.choices) :]
+            return replaced(part, {s.id: standins[at] for at, s in enumerate(self.states)})
+        for price, listed in self.prices.items():
+            start = 0
+            for each in listed:
+                if each is part:
+                    entries = cp.vec(price, order="C")[start : start + each.size]
+                    return cp.reshape(entries, each.shape, order="C")
+                start += each.size
+        found = [each.multiplier for each in conditions.listed if each.constraint is part]
+        if len(found) > 1:
+            raise ModelError(f"{describe(part)} has a multiplier for each player who lists it.")
+        return found[0] if found and found[0] is not None else part
 
     def _refresh(self) -> None:
         self._conditions.payoffs.refresh()
@@ -187,6 +221,28 @@ class Game(Sweepable):
             self._conditions.state_map.equations.refresh()
             if self._parameters:
                 self._judge.check_states()
+
+    def _start(self, x0: StartLike) -> Array:
+        """All unknowns of `_problem`, with NaN for those that are to be estimated."""
+        conditions, declared = self._conditions, self._declared
+        start, layout = np.full(conditions.width, np.nan), conditions.layout
+        if isinstance(x0, Mapping):
+            given = VariableLayout(declared.variables).completed(x0, "x0")
+            if not np.isfinite(given).all():
+                raise ModelError("x0 holds NaN or inf.")
+            named = {variable.id for variable in x0}
+            for variable, where in zip(declared.variables, layout.slices, strict=False):
+                if variable.id in named or variable.value is not None:
+                    start[where] = given[where]
+        elif isinstance(x0, list | tuple) and len(x0) == len(layout.variables):
+            start = self._problem._finite(x0, "x0")
+        else:
+            start[: conditions.declared_width] = self._flat(x0, "x0")
+        states, where = conditions.state_map, conditions.state_entries
+        if states and np.isnan(start[where]).all() and not np.isnan(start[: where.start]).any():
+            point = np.nan_to_num(start[: states.width, None], nan=1.0)
+            start[where] = states.settled(point)[where, 0]
+        return start
 
     def _flat(self, point: Any, name: str) -> Array:
         """The choices, states and prices, with NaN for those that are left out."""

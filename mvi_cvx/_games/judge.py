@@ -12,8 +12,8 @@ from mvi_cvx._games.conditions import Conditions
 from mvi_cvx._games.names import GameNames
 from mvi_cvx._games.replies.reply import equation_mask
 from mvi_cvx._games.replies.responses import RUNAWAY, Responses
-from mvi_cvx._games.settle import Objection, Verdict
 from mvi_cvx._games.states import States
+from mvi_cvx._games.verdict import Objection, Verdict
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._types import Array
 
@@ -73,7 +73,7 @@ class Judge:
             moved = responses.deviated(z, loss, choice)
             if not np.abs(moved).max() < RUNAWAY * max(np.abs(z).max(), 1.0):
                 return Objection(reason)
-            return Objection(reason, responses.replied(moved)[: conditions.declared_width])
+            return Objection(reason, responses.replied(moved))
         return Verdict(len(unproved), len(conditions.losses))
 
     def _unmet(self, z: Array, tol: float) -> Objection | None:

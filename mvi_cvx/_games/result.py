@@ -1,22 +1,23 @@
 """What the solve of a game returns."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import cvxpy as cp
 import numpy as np
 
 from mvi_cvx._cvxpy.parameters import stored_value
 from mvi_cvx._cvxpy.text import describe
+from mvi_cvx._errors import SensitivityError
 from mvi_cvx._games.player import Player
 from mvi_cvx._output.table import html_table
 from mvi_cvx._result import Result
-from mvi_cvx._types import Array, Multiplier, Point
+from mvi_cvx._runtime.quiet import quietly
+from mvi_cvx._types import Array, Multiplier, Point, PointLike
 
-if TYPE_CHECKING:
-    from mvi_cvx._games.game import Game
+_Found = TypeVar("_Found", bound=Result)
 
 #: How many rows a table shows, and how many numbers one line.
 MOST_ROWS, _MOST_ENTRIES = 30, 12
@@ -40,6 +41,16 @@ class BestResponse(NamedTuple):
     x: Point
     payoff: float
     gain: float
+
+
+class _Played(Protocol):
+    """What a result asks of its game."""
+
+    players: tuple[Player, ...]
+
+    def parameters(self) -> list[cp.Parameter]: ...
+
+    def best_responses(self, point: PointLike) -> tuple[BestResponse, ...]: ...
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -75,7 +86,7 @@ class GameResult(JudgedResult):
     payoffs: Array
     states: tuple[Array, ...] = ()
     prices: tuple[Array, ...] = ()
-    _game: "Game | None" = None
+    _game: _Played | None = None
     _parameter_values: tuple[Any, ...] = field(default=())
     _names: tuple[str | None, ...] = ()
     _variable_counts: tuple[int, ...] = ()
@@ -155,6 +166,15 @@ def _shown(parts: Iterable[Array | float]) -> str:
     entries = np.concatenate([np.zeros(0), *map(np.ravel, parts)])
     listed = ", ".join(f"{entry:.6g}" for entry in entries[:_MOST_ENTRIES])
     return listed + ", ..." * (len(entries) > _MOST_ENTRIES)
+
+
+def equilibrium_to_differentiate(solve: Callable[[], _Found]) -> _Found:
+    """Solve at the present parameters, so that no mere stationary point is differentiated."""
+    with quietly():
+        result = solve()
+    if not result.solved:
+        raise SensitivityError(f"There is no equilibrium to differentiate ({result.message})")
+    return result
 
 
 def result_fields(result: Result) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """What an attempt hands back: the checked answer, or the best point and where it fails."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from math import inf, nan
 from typing import NamedTuple
@@ -19,9 +20,6 @@ from mvi_cvx._solve.stopping import Candidate, StoppingTest
 from mvi_cvx._solve.termination import Cause, Termination
 from mvi_cvx._solve.wording import Wording
 from mvi_cvx._types import Array
-
-# What may cut the conclusion short without changing how the attempt ended.
-_CUT_SHORT = ProxError, UndefinedError, OverflowError, TooLargeError, KeyboardInterrupt, OutOfTime
 
 
 @dataclass(frozen=True)
@@ -65,6 +63,7 @@ class Conclusion:
     ) -> None:
         self._test, self._oracle, self._declared = test, oracle, declared
         self._wording, self._best = wording, best
+        self.interrupted = False
 
     def __call__(
         self, termination: Termination, options: Options, spent: float, method: str
@@ -80,13 +79,23 @@ class Conclusion:
             except EmptySetError as error:
                 return self._infeasible(error)
 
+    @contextmanager
+    def _as_far_as_possible(self) -> Iterator[None]:
+        """For work that may be cut short without changing how the attempt ended."""
+        try:
+            yield
+        except KeyboardInterrupt:
+            self.interrupted = True
+        except (ProxError, UndefinedError, OverflowError, TooLargeError, OutOfTime):
+            pass
+
     def _conclude(self, termination: Termination, tol: float, method: str) -> Outcome:
         test, oracle, best, checked = self._test, self._oracle, self._best, None
         status, wording = termination.status, self._wording
         # Without a stage the point is the start, whose check may need a cold conic solve.
         is_cheap = bool(best.stage) or self._declared.prox.kind != "conic"
         if status is not Status.SOLVED and (is_cheap or status is Status.ITERATION_LIMIT):
-            with suppress(*_CUT_SHORT):
+            with self._as_far_as_possible():
                 checked = test.examine(best._replace(settled=None), status is Status.STALLED)
         # Within a loose tol, a point on a ray of descent may have passed.
         if test.answer and test.has_answer and status not in (Status.STOPPED, Status.DIVERGED):
@@ -118,7 +127,7 @@ class Conclusion:
         best, oracle = self._best, self._oracle
         x, residual = best.x, nan if best.residual is None else best.residual
         if may_project and not (best.inside and best.certificate):
-            with suppress(*_CUT_SHORT):
+            with self._as_far_as_possible():
                 if not best.inside:
                     calls = oracle.prox_calls
                     x, oracle.prox_calls = oracle.project(x), calls
@@ -130,7 +139,7 @@ class Conclusion:
         message, check = self._wording.termination(termination), Check()
         conflict: tuple[int, ...] = ()
         conic, declared = self._declared.conic, self._declared.declared
-        with suppress(*_CUT_SHORT):
+        with self._as_far_as_possible():
             if conic is not None and (found := conic.conflict(error)) is not None:
                 conflict = tuple(sorted(map(declared.index_of, found[0])))
                 message = self._wording.conflict(conflict, found[1])

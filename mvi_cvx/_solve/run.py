@@ -56,6 +56,8 @@ class Run:
         self._began = time.perf_counter()
         self.oracle, self._declared = CountingOracle(models[0]), models[1]
         self.history: list[Record] = []
+        #: Whether Ctrl-C was caught. It may have come in the middle of any update.
+        self.interrupted = False
 
     def __call__(self, start: Array) -> Outcome:
         return self.solve(self.schedule, start)
@@ -93,7 +95,9 @@ class Run:
                 self._test, self.oracle, self._declared, self._wording, self._best
             )
             spent = time.perf_counter() - self._began
-            return conclusion(termination, self.options, spent, self.schedule.name)
+            outcome = conclusion(termination, self.options, spent, self.schedule.name)
+        self.interrupted |= conclusion.interrupted
+        return outcome
 
     def _begin_at(self, start: Array) -> None:
         self._best, self._least = Candidate(start, ""), inf
@@ -102,10 +106,13 @@ class Run:
 
     def _termination(self, schedule: Schedule, start: Array, users_errors: Any) -> Termination:
         earlier = len(self.history)
+        if self.interrupted:
+            return Termination(Cause.INTERRUPT)
         try:
             with time_limit(self.seconds_left):
                 return self._iterate(schedule, start, users_errors)
         except KeyboardInterrupt:
+            self.interrupted = True
             return Termination(Cause.INTERRUPT)
         except OutOfTime:
             return Termination(Cause.TIME_LIMIT)
@@ -124,7 +131,8 @@ class Run:
         oracle, earlier, factor = self.oracle, len(self.history), _SETTINGS.progress_factor
         limit = schedule.max_iter if self.options.max_iter is None else self.options.max_iter
         try:
-            oracle.value(start)
+            if schedule.reads_start:
+                oracle.value(start)
         except UndefinedError:
             start = rescaled_start(oracle, defined_point(oracle, start))
             self._begin_at(start)

@@ -21,6 +21,8 @@ class Schedule(NamedTuple):
     patience: int = 5_000
     #: The iterations after which this attempt gives way to the next.
     budget: float = inf
+    #: False if it finds starts of its own, so that T need not be defined at the solve's.
+    reads_start: bool = True
     #: Gives the schedule of a further attempt, should this one end inconclusively.
     fallback: "Callable[[], Schedule | None] | None" = None
 

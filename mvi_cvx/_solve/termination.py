@@ -17,6 +17,7 @@ class Cause(Enum):
     METHOD_ENDED = auto()  #: The method had no further iterate, or had used up its budget.
     UNDEFINED = auto()  #: T had no value wherever it was tried.
     BREAKDOWN = auto()  #: A prox had no accurate answer, or a step was not a positive number.
+    REFUSED = auto()  #: Points passed the check, but not a front end's further test.
     ITERATION_LIMIT = auto()
     TIME_LIMIT = auto()
     CALLBACK = auto()
@@ -31,6 +32,7 @@ _STATUS = {
     Cause.GROWTH: Status.DIVERGED,
     Cause.NO_PROGRESS: Status.STALLED,
     Cause.METHOD_ENDED: Status.STALLED,
+    Cause.REFUSED: Status.STALLED,
     Cause.UNDEFINED: Status.NUMERICAL_ERROR,
     Cause.BREAKDOWN: Status.NUMERICAL_ERROR,
     Cause.ITERATION_LIMIT: Status.ITERATION_LIMIT,
@@ -52,6 +54,11 @@ class Termination(NamedTuple):
     @property
     def status(self) -> Status:
         return _STATUS[self.cause]
+
+    @property
+    def is_cut_short(self) -> bool:
+        """Whether a limit, the callback or Ctrl-C ended the whole solve."""
+        return self.status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.STOPPED)
 
     @property
     def is_inconclusive(self) -> bool:

@@ -100,7 +100,7 @@ class Wording:
                 return "The callback stopped the solve."
             case Cause.INTERRUPT:
                 return "Interrupted by Ctrl-C."
-            case Cause.METHOD_ENDED | Cause.PASSED:
+            case _:
                 return self.method_ended
 
     def failure(self, error: Exception | None) -> str:

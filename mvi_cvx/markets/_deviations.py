@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from mvi_cvx._cvxpy.payoffs.fixing import replaced
 from mvi_cvx._games import Game, Player
-from mvi_cvx._games.settle import Objection, Verdict
+from mvi_cvx._games.verdict import Objection, Verdict
 from mvi_cvx._runtime.clock import time_left
 from mvi_cvx._types import Array, Indices, Mask
 from mvi_cvx.markets._curve import Curve
@@ -59,7 +59,11 @@ def judged(model: Model, sales: Array, tol: float) -> Objection | Verdict:
             )
             # The later firms reply to this move, which makes for a better start.
             sales[routes] = response.x
-    return Objection(reasons[0], sales) if reasons else Verdict(len(searched), len(network.firms))
+    return (
+        Objection(reasons[0], np.concatenate(network.point(sales)))
+        if reasons
+        else Verdict(len(searched), len(network.firms))
+    )
 
 
 def _beats_tangent(curve: Curve, total: float, own: Array) -> Mask:

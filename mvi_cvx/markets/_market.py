@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mvi_cvx._errors import ModelError, SensitivityError
-from mvi_cvx._games.attempts import Attempts
-from mvi_cvx._games.result import holding, result_fields
-from mvi_cvx._games.settle import Objection, Verdict, equilibrium_to_differentiate, settle
+from mvi_cvx._games.result import equilibrium_to_differentiate, holding, result_fields
+from mvi_cvx._games.verdict import Objection, Verdict
 from mvi_cvx._result import Progress, Result
 from mvi_cvx._runtime.collector import uncollected
+from mvi_cvx._runtime.quiet import warn_unsolved
 from mvi_cvx._solve.options import Options
 from mvi_cvx._sweep import Sweepable
 from mvi_cvx._types import Array
@@ -100,16 +100,19 @@ class Market(Sweepable):
             self._check_curves()
         network = self._network
         options = Options(tol, max_iter, time_limit, callback)
-        attempts = Attempts(method, options, verbose, lambda point: network.by_firm(point[0]))
 
-        def judge(result: Result) -> Objection | Verdict:
-            sales = np.maximum(result.x[0], 0)
+        def judge(point: Array) -> Objection | Verdict:
+            sales = np.maximum(point[: len(network.routes)], 0)
             for curve, total in zip(self._model.curves, network.by_region(sales), strict=True):
                 curve.check_falling(total)
             return judged(self._model, sales, tol)
 
-        start = None if x0 is None else self._start(x0)
-        result, verdict = settle(self._model, judge, attempts, start)
+        start = None if x0 is None else np.concatenate(network.point(self._start(x0)))
+        result, verdict = self._model.problem.equilibrium(
+            judge, method, start, options, verbose, lambda point: network.by_firm(point[0])
+        )
+        if not result.solved:
+            warn_unsolved(f"{result.status}: {result.message}")
         return self._outcome(result, verdict is not None and not verdict.searched)
 
     def sensitivity(self, parameter: cp.Parameter, of: str = "outputs") -> Array:

@@ -7,10 +7,7 @@ import numpy as np
 from mvi_cvx._cvxpy.expression import CompiledGraph, graph
 from mvi_cvx._cvxpy.expression.lowering import Lowering, input_nodes
 from mvi_cvx._cvxpy.parameters import parameters_of
-from mvi_cvx._games.attempts import Attempts
-from mvi_cvx._games.settle import from_better_reply
-from mvi_cvx._games.stationarity import stationarity_problem
-from mvi_cvx._result import Result
+from mvi_cvx._games.stationary import StationarityProblem
 from mvi_cvx._types import Array
 from mvi_cvx.markets._costs import Costs
 from mvi_cvx.markets._curve import Curve
@@ -72,7 +69,7 @@ class Model:
         else:
             margins += self.costs.marginal
         self.operator = CompiledGraph([margins, *on_sums], network.layout.size)
-        self.problem = stationarity_problem(
+        self.problem = StationarityProblem(
             network.layout.variables,
             self.operator,
             self.costs.kinked_terms,
@@ -83,15 +80,6 @@ class Model:
         self._books = CompiledGraph(books, network.layout.size)
         self._ends = np.cumsum([node.size for node in books]).tolist()
         self.parameters = parameters_of([*self._books.parameters, *network.constraints])
-
-    def find(self, attempts: Attempts, start: Array | None) -> Result:
-        """A stationary point, from these sales."""
-        return attempts.solve(self.problem, None if start is None else self.network.point(start))
-
-    def find_another(self, attempts: Attempts, start: Array | None, visits: int) -> Result | None:
-        if start is None:
-            return None
-        return from_better_reply(attempts, self.problem, self.network.point(start), visits)
 
     def refresh(self) -> None:
         self.operator.refresh()

@@ -3,11 +3,15 @@
 Prices that are fixed only up to their level are the usual case, and so are tied scenarios.
 """
 
+from collections.abc import Sequence
+
 import cvxpy as cp
 import numpy as np
 
-from mvi_cvx._errors import SensitivityError
-from mvi_cvx._games.homotopy.active_set import block_sizes
+from mvi_cvx._cvxpy.payoffs.rows import has_structure
+from mvi_cvx._errors import ModelError, SensitivityError
+from mvi_cvx._games.conditions import Conditions
+from mvi_cvx._games.homotopy.active_set import SOLVED, block_sizes, newton_from
 from mvi_cvx._games.homotopy.complementarity import Complementarity
 from mvi_cvx._games.result import holding
 from mvi_cvx._linalg.least_squares import LeastNorm
@@ -22,6 +26,29 @@ _WEAK = 1e-8
 _DAMPING, _REFINEMENTS = 1e-8, 3
 # Relative differences below this are errors of the computation.
 _AGREEMENT = 1e-5
+
+
+def unique_part(
+    conditions: Conditions, solution: Array, parameter: cp.Parameter, variables: Sequence[int]
+) -> tuple[Array, ...]:
+    """The derivatives of some of the unknowns; empty if this method does not apply."""
+    if has_structure(parameter) or not conditions.is_generalised:
+        return ()
+    try:
+        problem = Complementarity(conditions)
+    except ModelError:
+        return ()
+    problem.refresh()
+    layout, guessed = conditions.layout, problem.size - solution.size
+    wanted = [layout.slices[at] for at in variables]
+    with np.errstate(all="ignore"):
+        steps = newton_from(problem, np.append(solution, np.zeros(guessed)), guessed)
+        z = next((step.z for step in steps if step.error <= SOLVED), None)
+        if z is None or not np.allclose(z[: solution.size], solution):
+            return ()
+        rows = derivative(problem, z, parameter, np.r_[tuple(wanted)])
+    parts = np.split(rows, np.cumsum([where.stop - where.start for where in wanted])[:-1])
+    return tuple(map(np.reshape, parts, [layout.shapes[at] + parameter.shape for at in variables]))
 
 
 def derivative(

@@ -15,7 +15,11 @@ from mvi_cvx._games.replies.convexity import Convexity
 from mvi_cvx._games.replies.line_search import JointLosses, line_trials
 from mvi_cvx._games.replies.region_search import RegionSearch
 from mvi_cvx._games.replies.reply import FEASIBILITY, Reply
-from mvi_cvx._games.stationary import polished
+from mvi_cvx._games.stationary import problem_of
+from mvi_cvx._games.verdict import Verdict
+from mvi_cvx._result import Status
+from mvi_cvx._runtime.clock import time_left
+from mvi_cvx._solve.options import Options
 from mvi_cvx._types import Array
 
 #: A better choice this many times the size of the point is no place to start from.
@@ -190,6 +194,17 @@ def _parts(reply: Reply, choices: Array) -> Array:
     return np.where(feasible, parts, np.nan)[:, None, :]
 
 
+def _polished(reply: Reply, start: Array) -> Array | None:
+    """The stationary point of the player's own problem that is found from `start`, if one is."""
+    conditions, seconds = Conditions(reply.alone()), time_left()
+    options = Options(1e-8, 300, seconds if seconds < np.inf else None, None)
+    x0 = np.concatenate([start, np.full(conditions.width - start.size, np.nan)])
+    result, _ = problem_of(conditions).equilibrium(lambda z: Verdict(0, 1), "auto", x0, options)
+    if result.status is Status.STOPPED:
+        raise KeyboardInterrupt
+    return np.concatenate(result.x, axis=None) if result.solved else None
+
+
 def _region_trials(reply: Reply, loss: Loss, polish: bool) -> tuple[Array, Array]:
     try:
         found = RegionSearch(reply).trials()
@@ -197,7 +212,7 @@ def _region_trials(reply: Reply, loss: Loss, polish: bool) -> tuple[Array, Array
         raise EmptySetError(f"At this point, {loss.label} has no feasible choice.") from None
     if polish:
         best = found[:, [undefined_as_worst(_parts(reply, found).sum(axis=0)).argmin()]]
-        point = polished(reply.alone(), reply.with_states(best)[:, 0])
+        point = _polished(reply, reply.with_states(best)[:, 0])
         found = found if point is None else np.column_stack([point[: reply.size], found])
     choices = np.column_stack([reply.here, found])
     parts = _parts(reply, choices)

@@ -1,0 +1,179 @@
+"""The search for an equilibrium: find a stationary point, test it, and restart if a player gains.
+
+Every attempt is made under one `Run`, and so shares its limits and its history. With "auto" they are:
+
+    The first-order conditions             Attempts, in order
+    affine, in the choices alone           the default method
+    nonlinear, in the choices alone        the default briefly, the homotopy, the default in full
+    generalised, affine or with a start    the default briefly, the homotopy, the default again
+    generalised, nonlinear, no start       the homotopy, the default, the homotopy from random starts
+
+Generalised conditions have unknowns besides the choices: multipliers, states, prices or
+subgradients. Unless they are affine they are seldom monotone, which the default method is made for.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import chain
+
+import numpy as np
+
+from mvi_cvx._errors import ProxError
+from mvi_cvx._games.verdict import Objection, Verdict
+from mvi_cvx._result import Status
+from mvi_cvx._runtime.clock import OutOfTime, time_limit
+from mvi_cvx._solve.auto import Auto
+from mvi_cvx._solve.auto.continuation import Homotopy
+from mvi_cvx._solve.oracle import CountingOracle
+from mvi_cvx._solve.outcome import Outcome
+from mvi_cvx._solve.run import Run
+from mvi_cvx._solve.schedule import Schedule, schedule_for
+from mvi_cvx._solve.stopping import Candidate
+from mvi_cvx._solve.termination import Cause, Termination
+from mvi_cvx._types import Array
+from mvi_cvx.methods import RIPCM
+
+
+@dataclass(frozen=True)
+class _SearchSettings:
+    #: The default method's iterations before the homotopy, and in a generalised game after it.
+    brief_iterations: int = 100
+    later_iterations: int = 500
+    #: With more choices than this and no other unknowns, the default is not cut short.
+    max_choices_for_homotopy: int = 2_000
+    #: The homotopy's random starts once all else has failed, and after each refused point.
+    random_starts: int = 12
+    random_restarts: int = 2
+    #: The most restarts after refused points, in all and after the same objection.
+    max_restarts: int = 12
+    max_repeats: int = 4
+    #: RIPCM's iterations on leaving a point to which Newton's method has returned.
+    first_order_iterations: int = 2_000
+
+
+_SETTINGS = _SearchSettings()
+
+_CUT_SHORT = (
+    "The first-order conditions hold at x, but the time limit cut short the search for better "
+    "replies, so x may not be an equilibrium. Raise time_limit."
+)
+
+#: The test of a stationary point, which is given all unknowns as a flat vector.
+EquilibriumTest = Callable[[Array], Objection | Verdict]
+#: Given the seconds left, the outcome that shows a conflict among constraints outside C, if any.
+ConflictTest = Callable[[float | None], Outcome | None]
+
+
+class EquilibriumSearch:
+    def __init__(self, run: Run, auto: Auto | None, conflict: ConflictTest | None) -> None:
+        """`auto` is None if the user chose a method. Only generalised games have a `conflict`."""
+        self._run, self._auto, self._conflict = run, auto, conflict
+        self._is_generalised = conflict is not None
+
+    def __call__(
+        self, test: EquilibriumTest, start: Array, guess: Array | None
+    ) -> tuple[Outcome, Verdict | None]:
+        """`guess` is the user's start or the last solution, with NaN for what is unknown."""
+        outcome, reasons = self._first_point(start, guess), []
+        while outcome.status is Status.SOLVED:
+            try:
+                with time_limit(self._run.seconds_left):
+                    found = test(outcome.x)
+            except OutOfTime:
+                return _refused(outcome, Cause.TIME_LIMIT, _CUT_SHORT), None
+            except KeyboardInterrupt:
+                self._run.interrupted = True
+                message = "Interrupted before the best responses were checked."
+                return _refused(outcome, Cause.INTERRUPT, message), None
+            except ProxError:
+                message = "A best response could not be computed accurately."
+                return _refused(outcome, Cause.BREAKDOWN, message), None
+            if isinstance(found, Verdict):
+                return outcome._replace(message=f"{outcome.message} {found}"), found
+            reasons.append(found.reason)
+            again = None
+            if len(reasons) <= _SETTINGS.max_restarts:
+                again = self._another_point(outcome.x, found.start, reasons.count(found.reason))
+            if again is None or again.status is not Status.SOLVED:
+                is_cut_short = again is not None and again.termination.is_cut_short
+                cause = again.termination.cause if again and is_cut_short else Cause.REFUSED
+                return _refused(outcome, cause, str(found)), None
+            outcome = again
+        return outcome, None
+
+    def _first_point(self, start: Array, guess: Array | None) -> Outcome:
+        run, default = self._run, self._run.schedule
+        is_affine = run.oracle.model.operator.affine
+        suits_default = is_affine or start.size > _SETTINGS.max_choices_for_homotopy
+        if self._auto is None or (suits_default and not self._is_generalised):
+            return self._unless_in_conflict(run(start))
+
+        def paths(homotopy: Homotopy) -> Iterator[Candidate]:
+            near = () if guess is None else homotopy.near(guess)
+            return chain(near, homotopy.cold(signs_first=not self._is_generalised))
+
+        schedules = [self._homotopy(paths)]
+        if guess is None:
+            default_first = is_affine or not self._is_generalised
+        else:
+            default_first = not np.isnan(guess).any()
+        if default_first:
+            schedules.insert(0, default._replace(budget=_SETTINGS.brief_iterations))
+        outcome = self._unless_in_conflict(run.solve(_in_turn(*schedules), start))
+        if not outcome.termination.is_inconclusive:
+            return outcome
+        if not self._is_generalised:
+            return run.solve(self._auto.schedule(given=guess is not None), start)
+        later = self._auto.schedule(given=True)._replace(budget=_SETTINGS.later_iterations)
+        random = self._homotopy(lambda homotopy: homotopy.random(range(_SETTINGS.random_starts)))
+        last = run.solve(_in_turn(later, random), outcome.x)
+        # Multipliers diverge whenever such a search fails, which says little about the game.
+        has_grown = last.termination.is_inconclusive and last.status is Status.DIVERGED
+        return outcome if has_grown and outcome.status is Status.STALLED else last
+
+    def _another_point(self, refused: Array, start: Array | None, repeats: int) -> Outcome | None:
+        """After a point was refused for the same reason `repeats` times. None if nothing is left."""
+        run, auto = self._run, self._auto
+        if (conic := run.oracle.model.conic) is not None:
+            conic.forget()
+        if auto is None:
+            return run(start) if start is not None and repeats == 1 else None
+        if start is not None and not self._is_generalised and repeats == 1:
+            return run.solve(auto.schedule(given=True), start)
+        if start is not None and not self._is_generalised and repeats == 2:
+            # Newton's steps are drawn to any stationary point. Short steps leave a player's maximum.
+            steps = schedule_for(RIPCM())._replace(budget=_SETTINGS.first_order_iterations)
+            return run.solve(steps, start)
+        if repeats > _SETTINGS.max_repeats:
+            return None
+
+        def paths(homotopy: Homotopy) -> Iterator[Candidate]:
+            if repeats == 1:
+                yield from homotopy.by_signs() if start is None else homotopy.near(start)
+            count = _SETTINGS.random_restarts
+            yield from homotopy.random(range(count * repeats, count * (repeats + 1)))
+
+        return run.solve(self._homotopy(paths), refused)
+
+    def _homotopy(self, paths: Callable[[Homotopy], Iterator[Candidate]]) -> Schedule:
+        def candidates(oracle: CountingOracle, start: Array) -> Iterator[Candidate]:
+            assert self._auto is not None and self._auto.finish is not None
+            return paths(Homotopy(oracle, self._auto.finish))
+
+        return Schedule("auto", candidates, self._run.schedule.max_iter, reads_start=False)
+
+    def _unless_in_conflict(self, outcome: Outcome) -> Outcome:
+        """A conflict outside C shows in the conditions only as multipliers that diverge."""
+        ended = Status.SOLVED, Status.INFEASIBLE, Status.TIME_LIMIT, Status.STOPPED
+        if self._conflict is None or outcome.status in ended:
+            return outcome
+        return self._conflict(self._run.seconds_left) or outcome
+
+
+def _in_turn(first: Schedule, *rest: Schedule) -> Schedule:
+    """Each schedule with the next as its fallback, in place of its own."""
+    return first._replace(fallback=(lambda: _in_turn(*rest)) if rest else None)
+
+
+def _refused(outcome: Outcome, cause: Cause, message: str) -> Outcome:
+    return outcome._replace(termination=Termination(cause), message=message, checked=None)

@@ -1,0 +1,103 @@
+"""The homotopy as a stage: paths from one start after another, each finished by Newton's method.
+
+It needs neither a monotone T nor a good start, only the entries of T's Jacobian. The weights of a
+path are fixed at its start, and suit it less the further it goes. So a path that does not end at a
+solution is followed by a second, from a start of the sizes that the first has reached.
+"""
+
+from collections.abc import Callable, Generator, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from mvi_cvx._errors import TooLargeError, UndefinedError
+from mvi_cvx._solve.auto.equilibrium import MVISystem, equilibrium_at
+from mvi_cvx._solve.auto.finish import ConicFinish
+from mvi_cvx._solve.auto.structure import Structure
+from mvi_cvx._solve.homotopy.equations import Start
+from mvi_cvx._solve.homotopy.path import Path
+from mvi_cvx._solve.homotopy.starts import Starts
+from mvi_cvx._solve.oracle import CountingOracle
+from mvi_cvx._solve.stopping import Candidate
+from mvi_cvx._types import Array
+
+
+@dataclass(frozen=True)
+class _ContinuationSettings:
+    #: The most steps on the first path from a start, and on the second.
+    first_steps: int = 60
+    second_steps: int = 150
+    #: Random starts are tried while their number * the unknowns is at most this.
+    random_unknowns: int = 20_000
+    #: The curved cones' scaling matrices are written out, if they have at most this many entries.
+    max_cone_entries: int = 4_000_000
+
+
+_SETTINGS = _ContinuationSettings()
+
+_Beginning = Callable[[], tuple[MVISystem, Start]]
+
+
+class Homotopy:
+    """Each method is a finite stage, which yields nothing if the model does not suit it."""
+
+    def __init__(self, oracle: CountingOracle, finish: ConicFinish) -> None:
+        assert oracle.model.conic is not None
+        self._oracle, self._finish = oracle, finish
+        self._snapshot = oracle.model.conic.model.snapshot
+        self._starts = Starts(oracle.T, self._snapshot.box, self._system_at)
+
+    def cold(self, signs_first: bool = False) -> Iterator[Candidate]:
+        """From the starts that need no guess and no random numbers."""
+        stages = self._paths(self._starts.fitted), self.by_signs()
+        for stage in reversed(stages) if signs_first else stages:
+            yield from stage
+        yield from self._paths(self._starts.at_depth_one)
+
+    def by_signs(self) -> Iterator[Candidate]:
+        """From where the signs of T lead, which suits a T whose rows decay exponentially."""
+        if not self._oracle.model.operator.affine:
+            yield from self._paths(self._starts.by_signs, restart=False)
+
+    def near(self, given: Array) -> Iterator[Candidate]:
+        """From a given point, in which NaN marks an unknown entry."""
+        if np.isnan(given).any():
+            yield from self._paths(partial(self._starts.completing, given), restart=False)
+        yield from self._paths(partial(self._starts.near, given))
+
+    def random(self, seeds: range) -> Iterator[Candidate]:
+        for seed in seeds[: max(1, _SETTINGS.random_unknowns // self._snapshot.width)]:
+            yield from self._paths(partial(self._starts.random, seed))
+
+    def _system_at(self, x: Array, sizes: Array | None) -> MVISystem:
+        if not Structure(self._oracle, x).has_matrix(x):
+            raise TooLargeError("The homotopy needs the entries of T's Jacobian.")
+        if sizes is not None:
+            sizes = self._snapshot.embed(sizes, np.zeros(self._snapshot.width))
+        return equilibrium_at(self._oracle, self._snapshot, x, sizes)
+
+    def _paths(self, beginning: _Beginning, restart: bool = True) -> Iterator[Candidate]:
+        entries = sum(each.rows.size * each.rows.shape[1] for each in self._snapshot.cones.curved)
+        if entries > _SETTINGS.max_cone_entries:
+            return
+        with suppress(UndefinedError, TooLargeError):
+            system, start = beginning()
+            reached = yield from self._follow(system, start, _SETTINGS.first_steps)
+            if restart:
+                yield from self._follow(
+                    *self._starts.after(system, reached), _SETTINGS.second_steps
+                )
+
+    def _follow(
+        self, system: MVISystem, start: Start, steps: int
+    ) -> Generator[Candidate, None, Array]:
+        """Returns the last z of the path."""
+        reached = start.z
+        for point, guess in Path(system, start, steps):
+            reached = point.z
+            yield self._finish._candidate(system, point, "homotopy")
+            if guess is not None:
+                yield from self._finish.refine(system, guess)
+        return reached

@@ -1,0 +1,121 @@
+"""Predictor-corrector path following, around turning points.
+
+Each step factorises once, for Newton's step towards the path and for the tangent, and takes the
+longest combination of them that stays near the path. If F is not monotone, t may have to rise for
+a while. It does so wherever the determinant has not the sign that it had at the start.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from mvi_cvx._errors import UndefinedError
+from mvi_cvx._kkt.scaled import PrimalDual
+from mvi_cvx._kkt.system import KKTPoint, KKTSystem
+from mvi_cvx._solve.homotopy.equations import HomotopyEquations, PathDirections, PathPoint, Start
+from mvi_cvx._types import Array
+
+
+@dataclass(frozen=True)
+class _PathFollowingSettings:
+    #: A step changes t by at most this * t,
+    max_fraction_of_t: float = 0.95
+    #: and z[j] by at most this * (|z[j]| + u[j]).
+    max_relative_move: float = 2.0
+    #: The lengths that are tried are this to the powers 0, 1, ...
+    backtracking_factor: float = 0.7
+    backtracks: int = 14
+    #: Newton's method is tried again whenever t has fallen to this times its value at the last try.
+    retry_factor: float = 0.03
+    #: A path is given up unless min_t < t < max_t and every |z[j]| <= max_growth * u[j].
+    min_t: float = 1e-24
+    max_t: float = 10.0
+    max_growth: float = 1e14
+
+
+_SETTINGS = _PathFollowingSettings()
+
+
+class PathIterate(NamedTuple):
+    point: KKTPoint
+    #: A start for Newton's method, if the path seems to be near its end.
+    guess: PrimalDual | None
+
+
+class Path:
+    """Iterating it follows the path from a start, at which F must be defined."""
+
+    def __init__(self, system: KKTSystem, start: Start, max_steps: int) -> None:
+        self._rate, self._max_steps = start.rate, max_steps
+        self._system, self._equations = system, HomotopyEquations(system, start)
+        self._inequalities = system.scaled.cones.inequalities
+
+    def __iter__(self) -> Iterator[PathIterate]:
+        here, units, rows = self._equations.first, self._equations.units, self._inequalities
+        F, first_sign, tried_at = self._system.F(here.z), 0, np.inf
+        inactive = np.zeros(rows.stop - rows.start, dtype=bool)
+        for count in range(1, self._max_steps + 1):
+            try:
+                directions = self._equations.directions(here, F)
+            except (np.linalg.LinAlgError, UndefinedError):
+                return
+            tangent, first_sign = directions.tangent, first_sign or directions.determinant_sign
+            # Tapia's indicator: an inactive row's multiplier shrinks with t, but not its slack.
+            before = inactive
+            inactive = tangent.y[rows] / here.y[rows] > tangent.s[rows] / here.s[rows]
+            rate = np.abs(tangent.z / (np.abs(here.z) + units)).max()
+            has_converged = rate < self._rate and np.array_equal(inactive, before)
+            found = self._step(here, F, directions, -directions.determinant_sign * first_sign)
+            is_last = found is None or count == self._max_steps or self._is_lost(found[0])
+            guess = None
+            if is_last or (has_converged and here.t < _SETTINGS.retry_factor * tried_at):
+                tried_at, guess = here.t, PrimalDual(here.z, here.y.copy())
+                guess.y[rows] *= ~inactive
+            dual, primal = self._equations.residuals(here, F)
+            yield PathIterate(KKTPoint(here.z, here.y, here.s, dual, primal, np.inf), guess)
+            if found is None or is_last:
+                return
+            here, F = found
+
+    def _is_lost(self, point: PathPoint) -> bool:
+        growth = np.abs(point.z / self._equations.units).max()
+        return not (_SETTINGS.min_t < point.t < _SETTINGS.max_t and growth <= _SETTINGS.max_growth)
+
+    def _relative(self, here: PathPoint, move: PathPoint) -> Array:
+        """The change of each coordinate, as a fraction of its size."""
+        rows, sizes = self._inequalities, np.abs(here.z) + self._equations.units
+        parts = move.z / sizes, move.s[rows] / here.s[rows], move.y[rows] / here.y[rows]
+        return np.concatenate([*parts, [move.t / here.t]])
+
+    def _step(
+        self, here: PathPoint, F: Array, directions: PathDirections, way: int
+    ) -> tuple[PathPoint, Array] | None:
+        """The longest step along the path that stays near it, or else one towards it.
+
+        `way` is -1 if t is to fall, and 1 if it is to rise.
+        """
+        equations, (corrector, tangent, _, row_scales) = self._equations, directions
+        across, along = self._relative(here, corrector), self._relative(here, tangent)
+        # Near a turning point both directions are long, and only their difference is of use. So
+        # the corrector is made orthogonal to the tangent, as in pseudo-arclength continuation.
+        corrector = corrector.plus(-float(across @ along / (along @ along)), tangent)
+        fastest = np.abs(along[: here.z.size]).max()
+        longest = way * min(_SETTINGS.max_fraction_of_t, _SETTINGS.max_relative_move / fastest)
+        lengths = _SETTINGS.backtracking_factor ** np.arange(_SETTINGS.backtracks)
+        corrected = here.plus(1.0, corrector)
+        present = max(1.0, equations.distance(here, F, row_scales))
+        for point, allowed in chain(
+            ((corrected.plus(longest * length, tangent), 1.0) for length in lengths),
+            ((here.plus(length**2, corrector), present) for length in lengths),
+        ):
+            if equations.is_interior(here, point):
+                try:
+                    there = self._system.F(point.z)
+                except UndefinedError:
+                    continue
+                if equations.distance(point, there, row_scales) < allowed:
+                    return point, there
+        return None

@@ -1,0 +1,71 @@
+"""A rough solution on a box from the signs of T alone: bracketing, then resilient propagation.
+
+First each entry whose row of T is negative is raised, by a step that doubles, until no row is. That
+gives a supersolution. From there each entry moves against the sign of its row, by a step of its own
+that grows while the sign holds. When the sign changes, the move is taken back and the step halved
+(Rprop with backtracking).
+
+The iteration does not depend on the units of T's rows, and finds those of x in a number of steps
+that is their logarithm. It also crosses regions in which T decays exponentially, as logit demand
+does at high prices, where Newton's method heads for infinity. It tends to converge where each row
+is dominated by its own entry, as in price competition. Elsewhere it only suggests a start.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mvi_cvx._errors import UndefinedError
+from mvi_cvx._types import Array
+
+
+@dataclass(frozen=True)
+class _RpropSettings:
+    max_steps: int = 1_000
+    #: An entry's step is multiplied by this if the sign of its row has held.
+    growth: float = 1.4
+    #: A move covers at most this fraction of the distance to a bound.
+    fraction_to_bound: float = 0.9
+    #: An entry has converged if its step is at most this * |x|, or its move this * its step.
+    tolerance: float = 1e-10
+    #: The iteration has diverged if an entry exceeds this * its first step.
+    max_growth: float = 1e14
+
+
+_SETTINGS = _RpropSettings()
+
+
+def sign_iteration(
+    T: Callable[[Array], Array], x: Array, steps: Array, low: Array, high: Array
+) -> Array | None:
+    """The last iterate from an x inside the box at which T is defined; None if they diverge."""
+    limit, origin = _SETTINGS.max_growth * steps, np.clip(0.0, low, high)
+    value, last_move, is_bracketing = T(x), np.zeros(x.size), True
+    for _ in range(_SETTINGS.max_steps):
+        # A row that is exactly zero has most likely underflowed, and its entry has gone too far.
+        way = -np.sign(np.where(value != 0, value, x - origin))
+        longest = _SETTINGS.fraction_to_bound * np.where(way < 0, x - low, high - x)
+        least = _SETTINGS.tolerance * np.where(steps < longest, np.abs(x), steps)
+        is_moving = np.minimum(steps, longest) > least
+        if not is_moving.any():
+            break
+        is_bracketing = is_bracketing and bool((is_moving & (way > 0)).any())
+        if is_bracketing:
+            steps = np.where((way > 0) & (steps < longest), 2 * steps, steps)
+            move, last_move = (way > 0) * np.minimum(steps, longest), 0 * last_move
+        elif (has_changed := way * last_move < 0).any():
+            # The others wait, since one entry that has gone too far can hide that another has.
+            move = np.where(has_changed, -last_move, 0.0)
+            steps, last_move = np.where(has_changed, np.abs(move) / 2, steps), last_move + move
+        else:
+            has_held = (last_move != 0) & (steps < longest)
+            steps = np.where(has_held, _SETTINGS.growth * steps, steps)
+            move = last_move = way * np.minimum(steps, longest)
+        if (np.abs(x + move) > limit).any():
+            return None
+        try:
+            value, x = T(x + move), x + move
+        except (UndefinedError, OverflowError):
+            steps, last_move = np.where(move != 0, np.abs(move) / 4, steps), 0 * last_move
+    return x

@@ -1,0 +1,138 @@
+"""Where paths begin: points inside the bounds at which T is defined, with a unit for each entry.
+
+No unit is taken from the user's choice of 1. Units come from a given point, from the least-squares
+scaling of `_kkt/scaling.py`, fitted to T's linearisation, or from the sizes that a path reached.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import product
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from mvi_cvx._errors import UndefinedError
+from mvi_cvx._kkt.system import KKTSystem
+from mvi_cvx._solve.homotopy.equations import Start
+from mvi_cvx._solve.homotopy.signs import sign_iteration
+from mvi_cvx._types import Array
+
+_System = TypeVar("_System", bound=KKTSystem)
+
+
+@dataclass(frozen=True)
+class _StartSettings:
+    """A start's depth is its distance from its bounds, or from 0 if it has none."""
+
+    #: Until T is defined, the depths are multiplied by 10 to these powers.
+    exponents: tuple[int, ...] = (0, -1, 1, -2, 2, -3, 3, -5, 5, -7, 7)
+    #: How often the scaling is fitted, each time at the depths that the last fit gave.
+    fits: int = 2
+    #: A given start lies at least this * its unit inside the bounds. Its path has barrier = this,
+    #: and proximal = 1 / this.
+    margin: float = 1e-2
+    #: To complete a point, its known entries get this proximal weight, and the path is followed
+    #: until its rate is below 1 / this. They then move by about 1 / this of their size.
+    holding_weight: float = 1e8
+    #: The standard deviations of the logarithm of a random depth: by entry, and for all together.
+    scatter: float = 1.0
+    common_scatter: float = 2.0
+
+
+_SETTINGS = _StartSettings()
+
+
+class Starts(Generic[_System]):
+    """Each method returns a system with a start in its coordinates, or raises `UndefinedError`."""
+
+    def __init__(
+        self,
+        T: Callable[[Array], Array],
+        box: tuple[Array, Array],
+        system_at: Callable[[Array, Array | None], _System],
+    ) -> None:
+        """`system_at(x, sizes)` is the system scaled at x, for those sizes of x; 0 is unknown."""
+        self._T, (self._low, self._high), self._system_at = T, box, system_at
+
+    def fitted(self) -> tuple[_System, Start]:
+        return self._beginning(*self._defined(self._fitted_depths()))
+
+    def at_depth_one(self) -> tuple[_System, Start]:
+        """Many models are written in units in which their solution is near 1."""
+        return self._beginning(*self._defined(np.ones(self._low.size)))
+
+    def random(self, seed: int) -> tuple[_System, Start]:
+        """With the seed, the signs of free entries and the proximal weight vary in turn."""
+        rng, size = np.random.default_rng(seed), self._low.size
+        logs = _SETTINGS.scatter * rng.normal(size=size) + _SETTINGS.common_scatter * rng.normal()
+        signs = rng.choice([-1.0, 1.0], size) if seed % 3 == 2 else 1.0
+        system, start = self._beginning(*self._defined(self._fitted_depths() * np.exp(logs), signs))
+        return system, start._replace(proximal=1.0) if seed % 2 else start
+
+    def after(self, system: KKTSystem, z: Array) -> tuple[_System, Start]:
+        """A start of the sizes that an earlier path has reached."""
+        point, sizes = system.scaled.point(z), system.scaled.snapshot.point(system.scaled.sizes(z))
+        return self._beginning(*self._defined(self._units_at(point, sizes)))
+
+    def by_signs(self) -> tuple[_System, Start]:
+        """Near where the signs of T lead."""
+        start = self._defined(np.ones(self._low.size))
+        if (x := sign_iteration(self._T, *start, self._low, self._high)) is None:
+            raise UndefinedError("The signs of T lead to no finite point.")
+        return self.near(x)
+
+    def near(self, given: Array) -> tuple[_System, Start]:
+        """A start whose path stays near `given` for as long as it can. NaN stands for unknown."""
+        x, units = self._defined(np.ones(given.size), given=given)
+        units = self._units_at(x, np.abs(np.nan_to_num(given)))
+        system, start = self._beginning(*self._defined(units, given=given))
+        return system, start._replace(barrier=_SETTINGS.margin, proximal=1 / _SETTINGS.margin)
+
+    def completing(self, given: Array) -> tuple[_System, Start]:
+        """If the known entries are those of a solution, this path ends at that solution."""
+        system, start = self.near(given)
+        is_known = system.scaled.snapshot.lift(1.0 * ~np.isnan(given)) > 0
+        weight = _SETTINGS.holding_weight
+        return system, start._replace(proximal=np.where(is_known, weight, 1.0), rate=1 / weight)
+
+    def _fitted_depths(self) -> Array:
+        depths = np.ones(self._low.size)
+        for _ in range(_SETTINGS.fits):
+            depths = self._units_at(self._defined(depths)[0], None)
+        return depths
+
+    def _units_at(self, x: Array, sizes: Array | None) -> Array:
+        scaled = self._system_at(x, sizes).scaled
+        return scaled.snapshot.point(scaled.scaling.columns)
+
+    def _defined(
+        self, depths: Array, signs: Array | float = 1.0, given: Array | None = None
+    ) -> tuple[Array, Array]:
+        """A point at about those depths, but at most half way across the box; and its units."""
+        low, high, exponents = self._low, self._high, _SETTINGS.exponents
+        is_free = np.isinf(low) & np.isinf(high)
+        pairs = list(zip(exponents, exponents, strict=True))
+        if is_free.any() and not is_free.all():
+            # A stock, say, may have to be far larger than what is taken from it.
+            pairs = sorted(product(exponents, exponents), key=lambda pair: np.abs(pair).sum())
+        for of_bounded, of_free in pairs:
+            units = depths * 10.0 ** np.where(is_free, of_free, of_bounded)
+            units = np.where(low < high, np.minimum(units, (high - low) / 2), units)
+            x, margins = signs * units, units
+            if given is not None:
+                x = np.where(np.isnan(given), x, given)
+                margins = np.where(np.isnan(given), units, _SETTINGS.margin * units)
+            # Where the bounds are equal the lower one holds, and the upper one is relaxed.
+            x = np.maximum(np.minimum(x, high - margins), low + margins)
+            try:
+                self._T(x)
+            except (UndefinedError, OverflowError):
+                continue
+            return x, units
+        raise UndefinedError("T is undefined at every start that was tried.")
+
+    def _beginning(self, x: Array, units: Array) -> tuple[_System, Start]:
+        system = self._system_at(x, units)
+        snapshot, columns = system.scaled.snapshot, system.scaled.scaling.columns
+        z, sizes = snapshot.embed(x, 0 * columns), snapshot.embed(units, columns)
+        return system, Start(z / columns, sizes / columns)

@@ -18,9 +18,10 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from mvi_cvx._cvxpy.expression import CompiledGraph, graph
+from mvi_cvx._cvxpy import graph
+from mvi_cvx._cvxpy.expression import CompiledGraph
 from mvi_cvx._cvxpy.expression.derivatives import gradient
-from mvi_cvx._cvxpy.expression.graph import Node
+from mvi_cvx._cvxpy.graph import Node
 from mvi_cvx._cvxpy.layout import VariableLayout
 from mvi_cvx._cvxpy.payoffs.rows import ConstraintRows, bounds_of, rows_of
 from mvi_cvx._cvxpy.text import describe

@@ -12,6 +12,7 @@ import numpy as np
 from mvi_cvx._cvxpy.layout import StartLike, VariableLayout
 from mvi_cvx._cvxpy.parameters import parameters_of, stored_value
 from mvi_cvx._cvxpy.payoffs.fixing import replaced
+from mvi_cvx._cvxpy.prox.solvers import chosen_solver
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._cvxpy.values import store_dual, store_value
 from mvi_cvx._errors import ModelError, SensitivityError
@@ -98,10 +99,12 @@ class Game(Sweepable):
         time_limit: float | None = None,
         callback: Callable[[Progress], object] | None = None,
         verbose: bool = False,
+        solver: str | None = None,
+        solver_opts: Mapping[str, Any] | None = None,
     ) -> GameResult:
         """Find an equilibrium.
 
-        method, tol, max_iter, callback, verbose: as in `Problem.solve`.
+        method, tol, max_iter, callback, verbose, solver, solver_opts: as in `Problem.solve`.
         x0: an array for each of the players' variables; those of the states and prices may follow.
             Or a dict with the start of some variables, in which a number is broadcast.
         time_limit: it covers the search for better replies too.
@@ -110,11 +113,18 @@ class Game(Sweepable):
         from that player's better choice, and ends "stalled" if that leads to no equilibrium.
         """
         options, count = Options(tol, max_iter, time_limit, callback), len(self._declared.choices)
+        chosen = chosen_solver(solver, solver_opts)
         self._refresh()
         start = None if x0 is None else self._start(x0)
         self._store(None)
         result, verdict = self._problem.equilibrium(
-            partial(self._judge, tol=tol), method, start, options, verbose, lambda x: x[:count]
+            partial(self._judge, tol=tol),
+            method,
+            start,
+            options,
+            verbose,
+            lambda x: x[:count],
+            chosen,
         )
         found = self._result(result, verdict is not None and not verdict.searched)
         self._store(found if found.solved else None)
@@ -197,7 +207,7 @@ class Game(Sweepable):
         return problem_of(self._conditions)
 
     def _in_unknowns(self, part: cp.Expression | cp.Constraint) -> cp.Expression | cp.Constraint:
-        """An expression in the unknowns of `_problem`; for a constraint outside C, its multiplier."""
+        """An expression in `_problem`'s unknowns. A constraint outside C is its multiplier."""
         conditions = self._conditions
         if not isinstance(part, cp.Constraint):
             standins = conditions.layout.variables[len(self._declared.choices) :]

@@ -6,9 +6,10 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from mvi_cvx._cvxpy.expression import CompiledGraph, graph
-from mvi_cvx._cvxpy.expression.graph import Node
+from mvi_cvx._cvxpy import graph
+from mvi_cvx._cvxpy.expression import CompiledGraph
 from mvi_cvx._cvxpy.expression.lowering import Lowering
+from mvi_cvx._cvxpy.graph import Node
 from mvi_cvx._cvxpy.payoffs.rows import bounds_of, has_structure, plain_rows
 from mvi_cvx._games.unknowns import Unknowns
 from mvi_cvx._types import Array, Indices

@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 
-from mvi_cvx._cvxpy.expression import graph
+from mvi_cvx._cvxpy import graph
 from mvi_cvx._cvxpy.payoffs.rows import ConstraintRows
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._errors import ModelError

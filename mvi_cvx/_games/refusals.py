@@ -2,7 +2,7 @@
 
 import cvxpy as cp
 
-from mvi_cvx._cvxpy.expression import graph
+from mvi_cvx._cvxpy import graph
 from mvi_cvx._cvxpy.payoffs.rows import rows_of
 from mvi_cvx._cvxpy.payoffs.terms import sign_hint
 from mvi_cvx._errors import ModelError

@@ -1,12 +1,12 @@
 """The search for an equilibrium: find a stationary point, test it, and restart if a player gains.
 
-Every attempt is made under one `Run`, and so shares its limits and its history. With "auto" they are:
+All attempts are made under one `Run`, and share its limits and its history. With "auto" they are:
 
     The first-order conditions             Attempts, in order
     affine, in the choices alone           the default method
     nonlinear, in the choices alone        the default briefly, the homotopy, the default in full
     generalised, affine or with a start    the default briefly, the homotopy, the default again
-    generalised, nonlinear, no start       the homotopy, the default, the homotopy from random starts
+    generalised, nonlinear, no start       the homotopy, the default, random homotopies
 
 Generalised conditions have unknowns besides the choices: multipliers, states, prices or
 subgradients. Unless they are affine they are seldom monotone, which the default method is made for.
@@ -66,7 +66,7 @@ ConflictTest = Callable[[float | None], Outcome | None]
 
 class EquilibriumSearch:
     def __init__(self, run: Run, auto: Auto | None, conflict: ConflictTest | None) -> None:
-        """`auto` is None if the user chose a method. Only generalised games have a `conflict`."""
+        """`auto` is None if the user chose the method. Generalised games have `conflict`."""
         self._run, self._auto, self._conflict = run, auto, conflict
         self._is_generalised = conflict is not None
 
@@ -132,7 +132,7 @@ class EquilibriumSearch:
         return outcome if has_grown and outcome.status is Status.STALLED else last
 
     def _another_point(self, refused: Array, start: Array | None, repeats: int) -> Outcome | None:
-        """After a point was refused for the same reason `repeats` times. None if nothing is left."""
+        """After `repeats` refusals for the same reason. None if nothing is left to try."""
         run, auto = self._run, self._auto
         if (conic := run.oracle.model.conic) is not None:
             conic.forget()
@@ -141,7 +141,7 @@ class EquilibriumSearch:
         if start is not None and not self._is_generalised and repeats == 1:
             return run.solve(auto.schedule(given=True), start)
         if start is not None and not self._is_generalised and repeats == 2:
-            # Newton's steps are drawn to any stationary point. Short steps leave a player's maximum.
+            # Newton's steps are drawn to any stationary point. Short ones leave a loss's peak.
             steps = schedule_for(RIPCM())._replace(budget=_SETTINGS.first_order_iterations)
             return run.solve(steps, start)
         if repeats > _SETTINGS.max_repeats:

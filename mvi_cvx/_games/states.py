@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from mvi_cvx._cvxpy.expression import CompiledGraph, graph
-from mvi_cvx._cvxpy.expression.graph import Node
+from mvi_cvx._cvxpy import graph
+from mvi_cvx._cvxpy.expression import CompiledGraph
+from mvi_cvx._cvxpy.graph import Node
 from mvi_cvx._linalg.low_rank import rescaled
 from mvi_cvx._linalg.pivoted import explicit, pivoted_lu, row_scales
 from mvi_cvx._types import Array, Matrix

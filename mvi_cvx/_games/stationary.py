@@ -11,6 +11,7 @@ from mvi_cvx._cvxpy.expression import CompiledGraph
 from mvi_cvx._cvxpy.inputs import check_data
 from mvi_cvx._cvxpy.operator import ExpressionOperator
 from mvi_cvx._cvxpy.payoffs.terms import summed
+from mvi_cvx._cvxpy.prox.solvers import ChosenSolver
 from mvi_cvx._cvxpy.walk import leaves
 from mvi_cvx._errors import ModelError
 from mvi_cvx._games.conditions import Conditions
@@ -59,6 +60,7 @@ class StationarityProblem(Problem):
         options: Options,
         verbose: bool = False,
         shown: Callable[[Point], Point] | None = None,
+        solver: ChosenSolver | None = None,
     ) -> tuple[Result, Verdict | None]:
         """A solve in which a point is "solved" only if it passes `test` too.
 
@@ -76,12 +78,14 @@ class StationarityProblem(Problem):
 
         def search(run: Run, start: Array) -> Outcome:
             nonlocal verdict
-            attempts = EquilibriumSearch(run, self._auto if is_auto else None, self._conflict)
+            # On a solver's prox there are no cones for the default's other stages.
+            auto = self._auto if is_auto and run.oracle.model.conic is not None else None
+            attempts = EquilibriumSearch(run, auto, self._conflict)
             outcome, verdict = attempts(test, start, start if is_warm else x0)
             return outcome
 
         start = None if x0 is None else self._layout.split(np.nan_to_num(x0, nan=1.0))
-        return self._solve(method, start, options, verbose, search), verdict
+        return self._solve(method, start, options, verbose, search, solver), verdict
 
 
 class _GraphOperator(ExpressionOperator):

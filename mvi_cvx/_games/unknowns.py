@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import cvxpy as cp
 
-from mvi_cvx._cvxpy.expression import graph
+from mvi_cvx._cvxpy import graph
 from mvi_cvx._cvxpy.expression.derivatives import gradient
-from mvi_cvx._cvxpy.expression.graph import Node
 from mvi_cvx._cvxpy.expression.lowering import Lowering
+from mvi_cvx._cvxpy.graph import Node
 from mvi_cvx._cvxpy.payoffs.kinks import Smoother, Tangent
 from mvi_cvx._cvxpy.payoffs.rows import ConstraintRows
 from mvi_cvx._cvxpy.payoffs.terms import Splitter

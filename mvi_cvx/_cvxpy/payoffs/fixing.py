@@ -5,9 +5,10 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
 
 from mvi_cvx._cvxpy.numeric import atom_value, leaf_value
-from mvi_cvx._cvxpy.payoffs.terms import Splitter, kind, summed
+from mvi_cvx._cvxpy.payoffs.terms import Splitter, summed
 from mvi_cvx._cvxpy.walk import leaves, walk
 from mvi_cvx._types import Array
 
@@ -50,7 +51,7 @@ class Values:
             return self._point[part.id]
         if not part.args:
             return leaf_value(part)
-        if kind(part) == "perspective":
+        if type(part) is cp.perspective:
             return self(written_out(part))
         return atom_value(part, [self._known[id(arg)][1] for arg in part.args])
 
@@ -89,9 +90,9 @@ class Fixing:
     def _fix(self, part: Any) -> Any:
         if isinstance(part, cp.Variable):
             return self._standins[part.id]
-        if kind(part) == "perspective":
+        if type(part) is cp.perspective:
             return self(written_out(part))
-        if kind(part) == "AddExpression":
+        if type(part) is AddExpression:
             moving = [self._fixed[id(arg)] for arg in self._moving_args(part)]
             rest = [self._values(arg) for arg in part.args if not self.moves(arg)]
             return summed([*moving, cp.Constant(sum(rest))] if rest else moving)

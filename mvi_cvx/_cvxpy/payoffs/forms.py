@@ -5,13 +5,8 @@ from typing import Any
 
 import cvxpy as cp
 
-from mvi_cvx._cvxpy.payoffs.terms import kind
+from mvi_cvx._cvxpy.atoms.table import rules_of
 from mvi_cvx._cvxpy.walk import leaves
-
-_ENTRYWISE = {
-    *("AddExpression", "NegExpression", "multiply", "DivExpression"),
-    *("abs", "maximum", "minimum", "Power", "exp"),
-}
 
 
 def form(term: Any) -> Hashable:
@@ -20,10 +15,10 @@ def form(term: Any) -> Hashable:
         return "variable"
     if term.shape == () and not leaves([term]).variables:
         return term.is_nonneg(), term.is_nonpos()
-    if term.shape == () and kind(term) in _ENTRYWISE:
+    if term.shape == () and rules_of(term).vectorises:
         exponent = getattr(term, "p", None)
         exponent = float(exponent.value) if isinstance(exponent, cp.Constant) else id(exponent)
-        return kind(term), exponent, *map(form, term.args)
+        return id(type(term)), exponent, *map(form, term.args)
     return object()
 
 

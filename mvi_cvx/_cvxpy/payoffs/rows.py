@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.constraints import Inequality
 
-from mvi_cvx._cvxpy.payoffs.terms import kind
+from mvi_cvx._cvxpy.atom_data import relation_of
 
-_SIGNS = {"Inequality": 1, "NonPos": 1, "NonNeg": -1, "Equality": 1, "Zero": 1}
 _STRUCTURES = ("symmetric", "diag", "PSD", "NSD", "sparsity")
 
 
@@ -21,23 +21,22 @@ class ConstraintRows(NamedTuple):
 
 def plain_rows(constraint: Any) -> ConstraintRows | None:
     """The rows of an equation or inequality; None for a cone."""
-    sign = _SIGNS.get(kind(constraint))
-    if sign is None:
+    if (relation := relation_of(constraint)) is None:
         return None
-    excess = constraint.expr if sign > 0 else -constraint.expr
-    return ConstraintRows(excess, kind(constraint) in ("Equality", "Zero"))
+    excess = constraint.expr if relation.sign > 0 else -constraint.expr
+    return ConstraintRows(excess, relation.is_equation)
 
 
 def rows_of(constraint: Any) -> ConstraintRows | None:
     """Like `plain_rows`, with a self-dual cone as a bound on a norm or an eigenvalue."""
-    if kind(constraint) == "SOC":
+    if type(constraint) is cp.SOC:
         top, vectors = constraint.args
         return ConstraintRows(
             cp.norm(vectors, 2, axis=constraint.axis if vectors.ndim > 1 else None) - top, False
         )
-    if kind(constraint) == "PSD":
+    if type(constraint) is cp.PSD:
         return ConstraintRows(cp.lambda_max(-(constraint.expr + constraint.expr.T) / 2), False)
-    if kind(constraint) == "Inequality":
+    if type(constraint) is Inequality:
         sides = constraint.args
         finite = [np.isfinite(side.value) if _is_dense(side) else True for side in sides]
         if not (kept := np.broadcast_to(finite[0] & finite[1], constraint.shape)).all():

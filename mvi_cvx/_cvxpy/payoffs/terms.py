@@ -6,24 +6,21 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.concatenate import Concatenate
+from cvxpy.atoms.affine.hstack import Hstack
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.affine.vstack import Vstack
+from cvxpy.transforms.partial_optimize import PartialProblem
 
+from mvi_cvx._cvxpy.atom_data import fixed_exponent
+from mvi_cvx._cvxpy.atoms.table import rules_of
 from mvi_cvx._cvxpy.curvature import prepare_walked
-from mvi_cvx._cvxpy.expression.graph import Node
-from mvi_cvx._cvxpy.expression.lowering import rule_for
-from mvi_cvx._cvxpy.walk import Part, children, kind_of, leaves, walk
+from mvi_cvx._cvxpy.graph import Node
+from mvi_cvx._cvxpy.walk import Part, children, leaves, walk
 
-_KINKED = {
-    *("abs", "maximum", "minimum", "max", "min", "cummax", "norm1", "norm_inf", "sum_largest"),
-    *("dotsort", "lambda_max", "lambda_sum_largest", "gen_lambda_max", "condition_number"),
-    *("sigma_max", "normNuc", "sign", "ceil", "floor", "length", "dist_ratio"),
-}
-_STACKS = {"Hstack", "Vstack", "Concatenate"}
-_PRODUCTS = {"multiply", "MulExpression", "DivExpression"}
-
-
-def kind(part: Any) -> str:
-    return kind_of(type(part))
-
+_STACKS = Hstack, Vstack, Concatenate
+_PRODUCTS = cp.multiply, MulExpression, DivExpression
 
 # What a part may hold: a parameter; a kink; a kink that no power smooths out, as the square does
 # in pos(x)**2; a logarithm, root or the like; an odd power of something that may be negative.
@@ -74,15 +71,14 @@ class Splitter:
     def multiplies_variables(self, term: cp.Expression) -> bool:
         """Whether it has a product or quotient on which CVXPY's rules are silent."""
         return any(
-            self.inputs(atom.args[1])
-            and (kind(atom) == "DivExpression" or self.inputs(atom.args[0]))
+            self.inputs(atom.args[1]) and (type(atom) is DivExpression or self.inputs(atom.args[0]))
             for atom in walk([term])
-            if kind(atom) in _PRODUCTS
+            if type(atom) in _PRODUCTS
         )
 
     def is_product_in(self, term: cp.Expression, inputs: int) -> bool:
         """Whether it is a product of two factors that both move with `inputs`."""
-        return kind(term) in ("multiply", "MulExpression") and all(
+        return type(term) in (cp.multiply, MulExpression) and all(
             self.inputs(factor) & inputs for factor in term.args
         )
 
@@ -109,9 +105,9 @@ class Splitter:
         pending = [(sign, expression)]
         while pending:
             sign, term = pending.pop()
-            if kind(term) == "AddExpression":
+            if type(term) is AddExpression:
                 pending += [(sign, arg) for arg in reversed(term.args)]
-            elif kind(term) == "NegExpression":
+            elif type(term) is NegExpression:
                 pending.append((-sign, term.args[0]))
             elif finest or self.has_kink(term):
                 yield from ((sign, part) for part in self._distributed(term, finest))
@@ -122,10 +118,10 @@ class Splitter:
         def linear_in(atom: Any) -> Sequence[int]:
             if not atom.args or not (finest or self.has_kink(atom)):
                 return ()
-            if kind(atom) == "AddExpression" or kind(atom) in _STACKS:
+            if type(atom) is AddExpression or type(atom) in _STACKS:
                 return range(len(atom.args))
             places = [place for place, arg in enumerate(atom.args) if self.inputs(arg)]
-            linear = len(places) == 1 and rule_for(type(atom)) and atom.is_atom_affine()
+            linear = len(places) == 1 and rules_of(atom).is_linear and atom.is_atom_affine()
             return places if linear else ()
 
         parts: dict[int, list[cp.Expression]] = {}
@@ -133,11 +129,11 @@ class Splitter:
             pieces = [(at, part) for at in linear_in(atom) for part in parts[id(atom.args[at])]]
             if len(pieces) <= 1:
                 parts[id(atom)] = [atom]
-            elif kind(atom) == "AddExpression":
+            elif type(atom) is AddExpression:
                 parts[id(atom)] = [_broadcast(part, atom.shape) for _, part in pieces]
             else:
                 rest = atom.args
-                if kind(atom) in _STACKS:
+                if type(atom) in _STACKS:
                     rest = [cp.Constant(np.zeros(arg.shape)) for arg in atom.args]
                 parts[id(atom)] = [atom.copy([*rest[:at], p, *rest[at + 1 :]]) for at, p in pieces]
         return parts[id(term)]
@@ -152,11 +148,9 @@ class Splitter:
 
     def _read(self, part: Any) -> _Facts:
         if not part.args:
-            if kind(part) == "Variable" or (
-                kind(part) != "Constant" and isinstance(part, cp.Variable)
-            ):
+            if isinstance(part, cp.Variable):
                 return _Facts(part, self._inputs[part.id].inputs, 0)
-            return _Facts(part, 0, _PARAMETER * (kind(part) != "Constant"))
+            return _Facts(part, 0, _PARAMETER * (type(part) is not cp.Constant))
         inputs = holds = 0
         for each in _made_of(part):
             facts = self._facts[id(each)]
@@ -164,10 +158,10 @@ class Splitter:
             holds |= facts.holds
         if not inputs:
             return _Facts(part, inputs, holds)
-        power = _exponent(part)
+        power = fixed_exponent(part)
         if is_kink(part):
             holds |= _KINK | _NONSMOOTH
-        elif holds & _NONSMOOTH and (kind(part) == "quad_over_lin" or power > 1):
+        elif holds & _NONSMOOTH and (type(part) is cp.quad_over_lin or power > 1):
             inner = [*_inside_kink_at_zero(part.args[0]), *part.args[1:]]
             if not any(map(self.is_nonsmooth, inner)):
                 holds &= ~_NONSMOOTH
@@ -180,7 +174,7 @@ class Splitter:
 
 def _made_of(part: Any) -> Sequence[Any]:
     """The variables that a `partial_optimize` minimises out are nobody's."""
-    if kind(part) == "PartialProblem":
+    if type(part) is PartialProblem:
         return [*part.variables(), *part.parameters()]
     return children(part)
 
@@ -191,28 +185,14 @@ def _broadcast(part: cp.Expression, shape: tuple[int, ...]) -> cp.Expression:
 
 def is_kink(atom: Any) -> bool:
     """Whether the atom itself is nonsmooth. One without a formula counts as such."""
-    name = kind(atom)
-    if name == "Pnorm":
-        return bool(atom.original_p >= 1)
-    return name in _KINKED or (rule_for(type(atom)) is None and isinstance(atom, cp.Expression))
-
-
-def _exponent(atom: Any) -> float:
-    """The exponent of a power, if it is a constant; otherwise NaN."""
-    is_fixed_power = kind(atom) == "Power" and isinstance(atom.p, cp.Constant)
-    return float(atom.p.value) if is_fixed_power else np.nan
+    return rules_of(atom).kink_of(atom) != "nowhere"
 
 
 def _inside_kink_at_zero(atom: Any) -> list[cp.Expression]:
     """The arguments of an atom whose only kink is where it is zero; any other atom itself."""
-    while kind(atom) == "NegExpression":
+    while type(atom) is NegExpression:
         atom = atom.args[0]
-    if kind(atom) == "abs" or (kind(atom) == "Pnorm" and atom.original_p > 1):
-        return list(atom.args)
-    if kind(atom) in ("maximum", "minimum") and len(atom.args) == 2:
-        zeros = [arg.is_zero() for arg in atom.args]
-        return list(atom.args) if any(zeros) else [atom]
-    return [atom]
+    return list(atom.args) if rules_of(atom).kink_of(atom) == "at zero" else [atom]
 
 
 def sign_hint(term: cp.Expression) -> str:
@@ -224,12 +204,14 @@ def sign_hint(term: cp.Expression) -> str:
 
 def _nonnegative_arguments(atom: Any) -> Sequence[cp.Expression]:
     """Expressions that must not be negative if the atom is to have a value."""
-    name = kind(atom)
-    if name == "Power":
-        return atom.args if (p := _exponent(atom)) < 0 or p % 1 > 0 else ()
-    if name == "log1p":
-        return [atom.args[0] + 1]
-    return atom.args if name in ("log", "entr", "rel_entr", "kl_div") else ()
+    found = []
+    for limit in rules_of(atom).domain(atom):
+        if not (limit.spectral or limit.is_convention):
+            argument, limited = atom.args[limit.place], np.isfinite(limit.edge)
+            edge = np.max(limit.edge)
+            argument = argument if limited.all() else argument[limited]
+            found.append(argument - edge if edge else argument)
+    return found
 
 
 def summed(terms: Sequence[cp.Expression]) -> cp.Expression:

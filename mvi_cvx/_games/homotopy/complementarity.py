@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 
 from mvi_cvx._cvxpy.expression import CompiledGraph
-from mvi_cvx._cvxpy.expression.graph import Node
+from mvi_cvx._cvxpy.graph import Node
 from mvi_cvx._cvxpy.payoffs.rows import bounds_of, has_structure, rows_of
 from mvi_cvx._errors import ModelError
 from mvi_cvx._games.conditions import Conditions

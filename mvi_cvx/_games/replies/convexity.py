@@ -11,10 +11,11 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from mvi_cvx._cvxpy import graph
 from mvi_cvx._cvxpy.definite import is_semidefinite
-from mvi_cvx._cvxpy.expression import CompiledGraph, graph
+from mvi_cvx._cvxpy.expression import CompiledGraph
 from mvi_cvx._cvxpy.expression.derivatives import gradient
-from mvi_cvx._cvxpy.expression.graph import Node
+from mvi_cvx._cvxpy.graph import Node
 from mvi_cvx._cvxpy.payoffs.fixing import Fixing, Values
 from mvi_cvx._games.conditions import Conditions
 from mvi_cvx._games.loss import Loss

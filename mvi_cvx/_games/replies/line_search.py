@@ -4,8 +4,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from mvi_cvx._cvxpy.expression import CompiledGraph, graph
-from mvi_cvx._cvxpy.expression.graph import Node, apply
+from mvi_cvx._cvxpy import graph
+from mvi_cvx._cvxpy.expression import CompiledGraph
+from mvi_cvx._cvxpy.graph import Node, apply
 from mvi_cvx._games.conditions import Conditions
 from mvi_cvx._games.loss import Loss, undefined_as_worst
 from mvi_cvx._games.unknowns import total

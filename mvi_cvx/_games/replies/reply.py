@@ -5,7 +5,8 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
-from mvi_cvx._cvxpy.expression import CompiledGraph, graph
+from mvi_cvx._cvxpy import graph
+from mvi_cvx._cvxpy.expression import CompiledGraph
 from mvi_cvx._cvxpy.expression.derivatives import gradient
 from mvi_cvx._cvxpy.layout import VariableLayout
 from mvi_cvx._cvxpy.payoffs.fixing import Fixing, Values

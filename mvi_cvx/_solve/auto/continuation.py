@@ -16,6 +16,7 @@ from mvi_cvx._errors import TooLargeError, UndefinedError
 from mvi_cvx._solve.auto.equilibrium import MVISystem, equilibrium_at
 from mvi_cvx._solve.auto.finish import ConicFinish
 from mvi_cvx._solve.auto.structure import Structure
+from mvi_cvx._solve.homotopy.completion import completed
 from mvi_cvx._solve.homotopy.equations import Start
 from mvi_cvx._solve.homotopy.path import Path
 from mvi_cvx._solve.homotopy.starts import Starts
@@ -31,6 +32,8 @@ class _ContinuationSettings:
     second_steps: int = 150
     #: Random starts are tried while their number * the unknowns is at most this.
     random_unknowns: int = 20_000
+    #: A point's unknown entries are estimated, by dense least squares, up to this size.
+    max_completed_unknowns: int = 500
     #: The curved cones' scaling matrices are written out, if they have at most this many entries.
     max_cone_entries: int = 4_000_000
 
@@ -63,8 +66,13 @@ class Homotopy:
 
     def near(self, given: Array) -> Iterator[Candidate]:
         """From a given point, in which NaN marks an unknown entry."""
-        if np.isnan(given).any():
-            yield from self._paths(partial(self._starts.completing, given), restart=False)
+        snapshot = self._snapshot
+        if np.isnan(given).any() and snapshot.width <= _SETTINGS.max_completed_unknowns:
+            with suppress(UndefinedError, TooLargeError):
+                system, start = self._starts.near(given)
+                z = snapshot.embed(given, np.nan * start.z) / system.scaled.scaling.columns
+                pair = completed(system, np.where(np.isnan(z), start.z, z), np.isnan(z))
+                yield from self._finish.refine(system, pair)
         yield from self._paths(partial(self._starts.near, given))
 
     def random(self, seeds: range) -> Iterator[Candidate]:

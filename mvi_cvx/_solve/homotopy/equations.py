@@ -57,9 +57,7 @@ class Start(NamedTuple):
     #: μ = barrier * ω on a bound. A small one keeps a start that is near its bounds.
     barrier: float = 1.0
     #: W = proximal * barrier * ω / u². A small one lets the path reach far.
-    proximal: Array | float = 1e-4
-    #: Newton's method is tried once |dz[j] / d log t| <= rate * (|z[j]| + u[j]) for every j.
-    rate: float = 1e-2
+    proximal: float = 1e-4
 
 
 class PathPoint(NamedTuple):
@@ -111,7 +109,7 @@ class HomotopyEquations:
         self._W = start.proximal * self._omega / units**2
         self._V = np.zeros(cones.size)
         self._V[self._equations] = (row_units**2 / row_weights)[self._equations]
-        self._V *= start.barrier * np.min(start.proximal)
+        self._V *= start.barrier * start.proximal
         slack = scaled.b - scaled.A @ z
         inside = cones.split(-slack)[1]
         depth = np.maximum(start.barrier * row_units, cones.largest(np.abs(inside - slack)))

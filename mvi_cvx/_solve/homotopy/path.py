@@ -28,9 +28,13 @@ class _PathFollowingSettings:
     #: The lengths that are tried are this to the powers 0, 1, ...
     backtracking_factor: float = 0.7
     backtracks: int = 14
-    #: Newton's method is tried again whenever t has fallen to this times its value at the last try.
+    #: Newton's method is tried once |dz[j] / d log t| <= this * (|z[j]| + u[j]) for every j,
+    converged_rate: float = 0.01
+    #: and again whenever t has fallen to this times its value at the last try.
     retry_factor: float = 0.03
     #: A path is given up unless min_t < t < max_t and every |z[j]| <= max_growth * u[j].
+    #: It is also given up after a step that changes no coordinate by min_move * its size.
+    min_move: float = 1e-3
     min_t: float = 1e-24
     max_t: float = 10.0
     max_growth: float = 1e14
@@ -49,7 +53,7 @@ class Path:
     """Iterating it follows the path from a start, at which F must be defined."""
 
     def __init__(self, system: KKTSystem, start: Start, max_steps: int) -> None:
-        self._rate, self._max_steps = start.rate, max_steps
+        self._max_steps = max_steps
         self._system, self._equations = system, HomotopyEquations(system, start)
         self._inequalities = system.scaled.cones.inequalities
 
@@ -67,9 +71,9 @@ class Path:
             before = inactive
             inactive = tangent.y[rows] / here.y[rows] > tangent.s[rows] / here.s[rows]
             rate = np.abs(tangent.z / (np.abs(here.z) + units)).max()
-            has_converged = rate < self._rate and np.array_equal(inactive, before)
+            has_converged = rate < _SETTINGS.converged_rate and np.array_equal(inactive, before)
             found = self._step(here, F, directions, -directions.determinant_sign * first_sign)
-            is_last = found is None or count == self._max_steps or self._is_lost(found[0])
+            is_last = found is None or count == self._max_steps or self._is_lost(here, found[0])
             guess = None
             if is_last or (has_converged and here.t < _SETTINGS.retry_factor * tried_at):
                 tried_at, guess = here.t, PrimalDual(here.z, here.y.copy())
@@ -80,7 +84,9 @@ class Path:
                 return
             here, F = found
 
-    def _is_lost(self, point: PathPoint) -> bool:
+    def _is_lost(self, here: PathPoint, point: PathPoint) -> bool:
+        if np.abs(self._relative(here, point.plus(-1.0, here))).max() < _SETTINGS.min_move:
+            return True
         growth = np.abs(point.z / self._equations.units).max()
         return not (_SETTINGS.min_t < point.t < _SETTINGS.max_t and growth <= _SETTINGS.max_growth)
 

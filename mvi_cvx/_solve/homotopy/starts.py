@@ -31,9 +31,6 @@ class _StartSettings:
     #: A given start lies at least this * its unit inside the bounds. Its path has barrier = this,
     #: and proximal = 1 / this.
     margin: float = 1e-2
-    #: To complete a point, its known entries get this proximal weight, and the path is followed
-    #: until its rate is below 1 / this. They then move by about 1 / this of their size.
-    holding_weight: float = 1e8
     #: The standard deviations of the logarithm of a random depth: by entry, and for all together.
     scatter: float = 1.0
     common_scatter: float = 2.0
@@ -87,13 +84,6 @@ class Starts(Generic[_System]):
         units = self._units_at(x, np.abs(np.nan_to_num(given)))
         system, start = self._beginning(*self._defined(units, given=given))
         return system, start._replace(barrier=_SETTINGS.margin, proximal=1 / _SETTINGS.margin)
-
-    def completing(self, given: Array) -> tuple[_System, Start]:
-        """If the known entries are those of a solution, this path ends at that solution."""
-        system, start = self.near(given)
-        is_known = system.scaled.snapshot.lift(1.0 * ~np.isnan(given)) > 0
-        weight = _SETTINGS.holding_weight
-        return system, start._replace(proximal=np.where(is_known, weight, 1.0), rate=1 / weight)
 
     def _fitted_depths(self) -> Array:
         depths = np.ones(self._low.size)

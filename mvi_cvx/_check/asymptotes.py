@@ -2,80 +2,91 @@
 
 Minimising y over y >= 1/x has no solution, yet far out every residual is as small as one likes.
 What tells this from an unbounded set of true solutions is the way back in: there the error
-fades in gradually, where at the edge of a solution set it starts abruptly.
+rises gradually, where at the edge of a solution set it starts abruptly. That is found by bisection.
 
 The test takes prox steps, so it runs only on a point that has passed and looks suspicious.
 """
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 
-from mvi_cvx._check.operator_terms import OperatorTerms, edge
+from mvi_cvx._check.operator_terms import OperatorTerms
 from mvi_cvx._check.proximal import ProxCertificate, flat_entries
-from mvi_cvx._check.scales import Partition
+from mvi_cvx._check.relative_error import group_maxima
 from mvi_cvx._errors import ProxError, UndefinedError
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._prox.base import FlatProx
 from mvi_cvx._types import Array
 
-# The way in is searched for where the error falls below the first. Below the second it is noise.
-_VISIBLE, _NOISE = 1e-5, 1e-11
-# An entry of T below this share of its group's terms does not push.
-_WEAK = 1e-6
-# A step this much shorter than the check's all but projects.
-_PROJECTING = 1e-9
-# Errors of a prox step are not resolved below this, and an edge is sought well above it.
-_LEAST_TOL, _CLEAR = 1e-8, 10.0
-# The edge is located to the first ratio. The error is then read at the next two multiples of it,
-_LOCATED, _NEAR, _FAR = 1.03, 1.15, 1.5
-# and is fading if it falls by this factor between them.
-_FADING = 1.05
+
+@dataclass(frozen=True)
+class _Settings:
+    """The ray is x on the suspect entries. e(t) is the error of a prox step at x - (1 - t) ray."""
+
+    weak: float = 1e-6  #: Entries with terms below weak * their group's largest are tried first.
+    least_tol: float = 1e-8  #: e is not resolved below this.
+    visible: float = 1e-5  #: The edge t* is where e falls below this,
+    above_tol: float = 10.0  #: or below this times tol if that is larger.
+    located: float = 1.03  #: It is located to this ratio,
+    stride: float = 100.0  #: by coming down from t = 1 by this factor at a time,
+    deepest: float = 1e-30  #: as far as this.
+    near: float = 1.15
+    far: float = 1.5
+    fading: float = 1.05  #: It is an asymptote if e(near t*) > fading * e(far t*),
+    noise: float = 1e-11  #: and e(near t*) > noise.
+    projecting: float = 1e-9  #: A prox with this times t² times the check's step all but projects.
+
+
+_SETTINGS = _Settings()
 
 
 class AsymptoteTest:
     def __init__(
         self, prox: FlatProx, step_from: Callable[[Array], ProxCertificate], tol: float
     ) -> None:
-        self._prox, self._step_from, self._tol = prox, step_from, max(tol, _LEAST_TOL)
-        self._found = False
+        self._prox, self._step_from, self._tol = prox, step_from, max(tol, _SETTINGS.least_tol)
 
-    def __call__(self, x: Array, terms: OperatorTerms, groups: Partition) -> bool:
-        flat, slopes = flat_entries(x, terms, groups), np.abs(terms.value) + terms.moving
-        weak = flat & (slopes <= _WEAK * groups.largest(slopes)[groups.labels])
-        for entries in [flat] if (weak == flat).all() or not weak.any() else [weak, flat]:
+    def __call__(self, x: Array, terms: OperatorTerms) -> bool:
+        groups = self._prox.groups
+        flat = flat_entries(x, terms, groups)
+        weak = flat & (terms.gross <= _SETTINGS.weak * group_maxima(terms.gross, groups))
+        for entries in [flat] if (weak == flat).all() else [weak, flat]:
             with suppress(UndefinedError, ProxError):
-                if entries.any() and self._is_asymptote(x, np.where(entries, x, 0.0), groups):
+                if entries.any() and self._is_asymptote(x, np.where(entries, x, 0.0)):
                     return True
         return False
 
-    def _is_asymptote(self, x: Array, ray: Array, groups: Partition) -> bool:
+    def _is_asymptote(self, x: Array, ray: Array) -> bool:
         # Beyond a true solution there are others only if it is on a ray of them.
-        here = self._step_from(x)
+        here, groups, settings = self._step_from(x), self._prox.groups, _SETTINGS
         beyond = self._prox(here.v + ray, here.step)
-        open_ended = groups.largest(np.abs(beyond - x - ray)) < groups.largest(np.abs(ray)) / 2
-        if open_ended.any():
-            open_ended &= groups.largest(self._step_from(beyond).moves) <= self._tol
-        if not open_ended.any() or self._found:
-            return bool(open_ended.any())
-        entries = open_ended[groups.labels]
+        entries = group_maxima(abs(beyond - x - ray), groups) < group_maxima(abs(ray), groups) / 2
+        if entries.any():
+            entries &= group_maxima(self._step_from(beyond).moves, groups) <= self._tol
+        if not entries.any():
+            return False
         ray = np.where(entries, ray, 0.0)
         with suppress(UndefinedError, ProxError):
             if norm_inf(self._step_from(x - ray).moves) <= self._tol:
                 return False  # The ray starts at a solution.
 
-        def error(share: float) -> float:
+        def error(t: float) -> float:
             with suppress(UndefinedError):
-                aim = x - (1 - share) * ray
-                point = self._prox(aim, _PROJECTING * share**2 * here.step)
+                aim = x - (1 - t) * ray
+                point = self._prox(aim, settings.projecting * t**2 * here.step)
                 # Once C holds the point back, it has met the edge of the solution set.
-                if norm_inf(point - aim) < share * norm_inf(ray) / 2:
+                if norm_inf(point - aim) < t * norm_inf(ray) / 2:
                     return norm_inf(self._step_from(point).moves[entries])
             return np.inf
 
-        low, high = edge(lambda share: error(share) < max(_VISIBLE, _CLEAR * self._tol), _LOCATED)
-        if low:
-            near, far = error(_NEAR * high), error(_FAR * high)
-            self._found = _NOISE < near < np.inf and near > max(_FADING * far, norm_inf(here.moves))
-        return self._found
+        low, high, visible = 0.0, 1.0, max(settings.visible, settings.above_tol * self._tol)
+        while high > settings.located * low:
+            if high < settings.deepest:
+                return False
+            middle = np.sqrt(low * high) if low else high / settings.stride
+            low, high = (low, middle) if error(middle) < visible else (middle, high)
+        near, far = error(settings.near * high), error(settings.far * high)
+        return max(settings.noise, settings.fading * far, norm_inf(here.moves)) < near < np.inf

@@ -1,4 +1,4 @@
-"""An answer as the check reads it: a point with its multipliers."""
+"""An answer as the check reads it: a point with the multipliers that prove it a KKT point."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -51,15 +51,19 @@ class Errors(NamedTuple):
 
 
 class Certificate(ABC):
+    """A new kind of answer needs `x`, `least_sizes` and the three abstract methods."""
+
     x: Array
-    #: For each entry of x, the size below which it counts as that size.
+    #: Where g and the constraints are evaluated as written, each entry counts as at least this.
     least_sizes: Array
-    #: False where T's Jacobian may be too dear to form, and only products are to be used.
+    #: For an entry that is 0 up to rounding, the length that it is rounded against; else 0.
+    zero_lengths: Array | None = None
+    #: False where T's Jacobian may be too expensive to form, and only products are to be used.
     has_jacobian = True
 
     @abstractmethod
     def errors(self, terms: OperatorTerms) -> Errors:
-        """The errors, given T's terms at x."""
+        """Each row's `relative_error`, given T's terms at x."""
 
     @abstractmethod
     def multipliers(self) -> dict[int, Multiplier]:
@@ -73,16 +77,22 @@ class Certificate(ABC):
         """What the multipliers say of |x - prox(x - T x)|; None where a prox is as cheap."""
         return None
 
-    def may_have_run_off(self, terms: OperatorTerms) -> bool:
-        """Whether x could be far out on an asymptote of g or C. Asked after `errors`."""
+    # The rest are asked only after `errors`.
+
+    def invariant_error(self, terms: OperatorTerms) -> float:
+        """The worst error, with a size of the model's own in place of the user's unit."""
+        return 0.0
+
+    def has_lost_constants(self, terms: OperatorTerms) -> bool:
+        """Whether x is so far along a ray that rounding excuses T's constants."""
+        return False
+
+    def may_be_on_asymptote(self, terms: OperatorTerms) -> bool:
+        """Whether x could be far out on an asymptote of g or C, and needs `AsymptoteTest`."""
         return False
 
     def is_on_asymptote(self) -> bool:
         """Whether the multipliers alone show that it is."""
-        return False
-
-    def has_lost_constants(self, terms: OperatorTerms) -> bool:
-        """Whether x is so far out on a ray that C's constants no longer count."""
         return False
 
     def disagreement(self, tol: float) -> str | None:

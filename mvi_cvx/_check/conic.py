@@ -1,42 +1,44 @@
-"""A point with multipliers for the compiled cones, as a KKT step or a conic prox leaves it.
+"""The KKT conditions of the compiled cones, at a point with its multipliers.
 
-It is read in the scaled program, where typical data are 1 whatever the user's units.
+    stationarity      T x + P z + c + A'y = 0
+    feasibility       s = b - A z lies in K
+    complementarity   s'y = 0 for each cone; y lies in the dual cone as it comes
+
+A relative error is undefined in a row whose terms all vanish, which happens only if the row has no
+constant. As in Arioli, Demmel and Duff's backward error for sparse systems, such rows are a second
+class, judged by a norm. Norms are those of the scaled program, where typical data are 1.
 """
+
+from dataclasses import dataclass
+from typing import ClassVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sp
 
 from mvi_cvx._check.certificate import Certificate, Errors, Place, RowErrors
 from mvi_cvx._check.operator_terms import OperatorTerms
-from mvi_cvx._check.scales import (
-    CREDIBLE,
-    FLOOR,
-    DualTerms,
-    Partition,
-    net_of_rounding,
-    relative,
-    stationarity,
-)
+from mvi_cvx._check.relative_error import group_maxima, has_lost_constants, relative_error, scale_of
 from mvi_cvx._kkt.cones.second_order import SecondOrder
+from mvi_cvx._kkt.rows import Rows
 from mvi_cvx._kkt.scaled import PrimalDual, ScaledProgram
 from mvi_cvx._linalg import TINY, norm_inf
 from mvi_cvx._prox.conic import ConicProx
-from mvi_cvx._types import Array, Indices, Mask, Multiplier
+from mvi_cvx._rounding import DECOMPOSITION, LONG_SUM
+from mvi_cvx._types import Array, Indices, Mask, Matrix, Multiplier
 
-# No group's length is taken as less, so that a solution at 0 is asked for no more than rounding.
-_LEAST_LENGTH = 1e-5
-# The terms of A z count for at most this much, so that a z that runs off cannot swamp b.
-_LONGEST = 1e3
-# A row whose slack is below this share of its terms is taken as active.
-_ACTIVE = 1e-6
-# Below this share, terms have vanished beside the others of their group.
-_VANISHED = 1e-6
-# Beyond this multiple of b, the constants are lost in the default tolerance.
-_FARTHEST = 1e8
-# What rounding can leave across a ray, as a share of the ray.
-_ACROSS = 1e-12
-# The duality gap may be at most this share of the work that the data do.
-_GAP = 1e-2
+
+@dataclass(frozen=True)
+class _Settings:
+    least_norm: float = 1e-5  #: A norm is clipped to [least_norm, 1], for solutions at 0 or far.
+    first_class: float = 1e-6  #: A row with a constant adds this times the norm to its terms.
+    max_multipliers: float = 1e8  #: |A'||y| counts for at most this times F's largest terms.
+    nonzero: float = 1e-8  #: For `invariant_error`, a net size counts if above nonzero * gross.
+    vanished: float = 1e-6  #: For asymptotes, this fraction of the group's largest is negligible,
+    small: float = 1e-2  #: and this fraction of a length or a constant is small.
+
+
+_SETTINGS = _Settings()
 
 
 class ConicCertificate(Certificate):
@@ -53,64 +55,44 @@ class ConicCertificate(Certificate):
         self.x = scaled.answer(pair)
         self._z, self._y = snapshot.embed(self.x, pair.z * columns) / columns, pair.y
         self._slack = scaled.b - scaled.A @ self._z
-        by_column, by_row = snapshot.components
-        count = int(max(by_column.max(), by_row.max(initial=0))) + 1
-        self._columns, self._rows = Partition(by_column, count), Partition(by_row, count)
-        # A group's length is that of x, or of its smaller active constants if those are shorter.
-        self._active = self._slack <= _ACTIVE * scaled.abs_b
-        self._active[scaled.cones.linear :] = True
-        sizes = np.abs(self._z[snapshot.copies > 0])
-        extent = max(min(norm_inf(sizes), 1.0), float(np.median(sizes)) if sizes.size else 0.0)
-        constants = self._rows.typical(scaled.abs_b * self._active)
-        constants = np.where(constants > 0, constants, self._rows.largest(scaled.abs_b))
-        lengths = np.where(constants > 0, np.minimum(extent, constants), extent)
-        lengths = np.maximum(lengths, _LEAST_LENGTH)
-        self._floors = FLOOR * lengths
-        self.least_sizes = scaled.point(self._floors[by_column])
+        self._length = _clipped(norm_inf(self._z[snapshot.copies > 0]))
+        lengths = self._length * snapshot.point(columns)
+        self.least_sizes = np.minimum(lengths, 1.0) + _SETTINGS.first_class * lengths
 
     def errors(self, terms: OperatorTerms) -> Errors:
-        scaled, cones, slack = self._scaled, self._scaled.cones, self._slack
-        terms = self._lower_floors(terms)
-        sizes = np.maximum(np.abs(self._z), self._floors[self._columns.labels])
-        products = scaled.abs_A @ sizes
-        row_terms = cones.largest(products + scaled.abs_b)
-        violation = np.abs(cones.split(-slack)[0])
-        feasibility = relative(
-            net_of_rounding(
-                violation, row_terms, CREDIBLE * (_LONGEST + cones.largest(scaled.abs_b))
-            ),
-            np.minimum(
-                cones.largest(scaled.abs_b + np.minimum(products, _LONGEST)), scaled.ceilings
-            ),
-        )
+        scaled, snapshot, sizes = self._scaled, self._scaled.snapshot, np.abs(self._z)
+        of_T, abs_c, of_g = self._lifted(terms.gross), np.abs(scaled.c), scaled.P @ self._z
+        self._of_F = of_T + abs_c + scaled.abs_P @ sizes
+        largest = norm_inf(self._of_F)
+        if not largest:
+            self._y = 0 * self._y  # With no terms at all, only y = 0 is sure to balance.
+        value = self._lifted(terms.value)
+        self._residual = value + of_g + scaled.c + scaled.At @ self._y
+        self._net = np.abs(value) + np.abs(of_g + scaled.c)
+        from_y = np.minimum(scaled.abs_At @ np.abs(self._y), _SETTINGS.max_multipliers * largest)
+        if terms.is_affine:
+            norms = _norm_term(abs_c + self._lifted(np.abs(terms.at_origin)), _clipped(largest))
+        else:  # Its terms can also vanish far from 0, and are then no rounding.
+            norms = _norm_term(abs_c + of_T, _clipped(largest))
+            norms *= (of_T == 0) | (sizes < _SETTINGS.first_class * self._length)
+        self._gross = self._of_F + from_y + norms
+        self._unit = scaled.dual_scale * np.where(snapshot.copies, snapshot.lift(terms.unit), 1.0)
+        self._rows = _ConeRows(scaled, self._z, self._y, self._slack, self._length)
+        return self._errors(self._rows.unit, self._unit)
 
-        dual = self._dual_terms(terms, sizes)
-        residual = self._dual_residual(terms.value)
-        bounds, bounded, _, _ = scaled.snapshot.bounds
-        pinned = np.zeros(sizes.size, dtype=bool)
-        pinned[bounded[slack[bounds] <= _ACTIVE * row_terms[bounds]]] = True
-        # However the program is scaled, no floor may do more work than the data really do.
-        work = self._columns.largest(np.abs(self._z) * (dual.fixed + dual.moving))
-        found = stationarity(residual, dual, sizes, self._columns, pinned, work)
-        self._dual, self._residual, self._own = dual, residual, found.own
+    def invariant_error(self, terms: OperatorTerms) -> float:
+        row_unit = np.minimum(self._rows.unit, _typical(self._rows.net, self._rows.gross))
+        unit = np.minimum(self._unit, _typical(self._net, self._gross))
+        return self._errors(row_unit, unit).worst
 
-        # A multiplier is negligible if it is so in every column that it acts on.
-        least = 1 / cones.largest(scaled.rows.largest_products(1 / found.scale))
-        multipliers = cones.largest(np.abs(self._y))
-        self._matters = multipliers > FLOOR * np.minimum(least, 1 / TINY)
-        self._work = float(np.maximum(np.abs(self._z), _VANISHED * sizes) @ found.scale)
-        gaps = np.abs(cones.total(slack * self._y))
-        gaps[: cones.sizes.zero] = 0.0
-        complementarity = relative(
-            net_of_rounding(
-                gaps, (gaps > 0) * cones.total(row_terms * np.abs(self._y)), CREDIBLE * self._work
-            ),
-            np.minimum(row_terms * np.maximum(multipliers, least), self._work),
-        )
+    def _errors(self, row_unit: Array, unit: Array) -> Errors:
+        scale = scale_of(self._gross, self._net, unit)
+        row_scale = scale_of(self._rows.gross, self._rows.net, row_unit)
+        gaps = self._rows.complementarity(row_scale, scale, self._gross)
         return Errors(
-            RowErrors(feasibility, self._place_of_row),
-            RowErrors(found.errors, self._place_of_column),
-            RowErrors(complementarity, self._place_of_row),
+            RowErrors(self._rows.feasibility(row_scale), self._place_of_row),
+            RowErrors(relative_error(self._residual, self._gross, scale), self._place_of_column),
+            RowErrors(gaps, self._place_of_row),
         )
 
     def multipliers(self) -> dict[int, Multiplier]:
@@ -121,17 +103,27 @@ class ConicCertificate(Certificate):
 
     def residual(self, Tx: Array) -> float:
         """The natural residual of the KKT system, in x's units."""
-        scaled, y = self._scaled, self._y
-        dual = scaled.snapshot.point(self._dual_residual(Tx) / scaled.dual_scale)
-        primal = scaled.cones.split(y - self._slack)[1] - self._slack
-        units = self._columns.largest(scaled.scaling.columns * (scaled.snapshot.copies > 0))
-        return max(norm_inf(dual), norm_inf(primal * units[self._rows.labels]))
+        scaled, snapshot = self._scaled, self._scaled.snapshot
+        primal = scaled.cones.split(self._y - self._slack)[1] - self._slack
+        units = np.append(scaled.scaling.columns * (snapshot.copies > 0), 0 * primal)
+        units = group_maxima(units, np.concatenate(snapshot.components))[snapshot.width :]
+        dual = snapshot.point(self._residual / scaled.dual_scale)
+        return max(norm_inf(dual), norm_inf(primal * units))
 
-    def may_have_run_off(self, terms: OperatorTerms) -> bool:
-        """On an asymptote nothing acts on some entry, or the cones' constants do no work."""
+    def has_lost_constants(self, terms: OperatorTerms) -> bool:
+        constants = self._lifted(terms.at_origin) + self._scaled.c
+        gap = self._z @ self._residual + self._slack @ self._y
+        return has_lost_constants(self._z, constants, gap, self._of_F)
+
+    def disagreement(self, tol: float) -> str | None:
+        z, y = self._scaled.unscale(PrimalDual(self._z, self._y))
+        size = float(np.maximum(np.abs(self._z), _SETTINGS.first_class) @ self._gross)
+        return self._conic.model.disagreement(z, y, tol, size / self._scaled.scaling.cost)
+
+    def may_be_on_asymptote(self, terms: OperatorTerms) -> bool:
+        """On an asymptote no force acts on some entry, or b'y vanishes on the active cones."""
         scaled, y = self._scaled, np.abs(self._y)
-        curved = self._matters & (np.arange(y.size) >= scaled.cones.linear)
-        if not curved.any():
+        if not scaled.cones.curved or not (curved := self._active_cones()).any():
             return False
         idle, open_ended = self._idle(), curved.copy()
         moving = scaled.abs_A @ (1.0 * idle) > 0
@@ -140,108 +132,50 @@ class ConicCertificate(Certificate):
                 open_ended[batch.rows] &= moving[batch.rows[:, :1]]
         if (idle & (scaled.abs_At @ (1.0 * open_ended) > 0) & (scaled.snapshot.copies > 0)).any():
             return True
-        possible = scaled.abs_b * scaled.cones.largest(y)
-        done, possible = (self._rows.largest(curved * w) for w in (scaled.abs_b * y, possible))
-        return bool((done < _VANISHED * possible).any())
+        actual, possible = (
+            group_maxima(curved * scaled.abs_b * each, scaled.snapshot.components[1])
+            for each in (y, scaled.cones.largest(y))
+        )
+        return bool((actual < _SETTINGS.vanished * possible).any())
 
     def is_on_asymptote(self) -> bool:
         """Whether entries that nothing holds form a ray of C through an active curved cone.
 
         At a solution that cone's slack would lie along the ray. If it does not, the multiplier
-        only tends to one that is complementary, as x runs off.
+        only tends to one that is complementary, as x diverges.
         """
         scaled, cones = self._scaled, self._scaled.cones
-        unheld = (self._own == 0) | (np.abs(self._residual) > FLOOR * self._own)
+        unheld = (self._of_F == 0) | (np.abs(self._residual) > _SETTINGS.small * self._of_F)
         ray = np.where(self._idle() & unheld, self._z, 0.0)
         along = -(scaled.A @ ray)
-        if not ray.any() or norm_inf(cones.split(-along)[0]) > _VANISHED * norm_inf(along):
+        if not ray.any() or norm_inf(cones.split(-along)[0]) > _SETTINGS.vanished * norm_inf(along):
             return False
-        entered = self._matters & (cones.largest(np.abs(along)) > 0)
-        entered[: cones.linear] = False
+        entered = self._active_cones() & (cones.largest(np.abs(along)) > 0)
         for batch in cones.curved:
             entered[batch.rows] &= batch.has_diagonal  # A semidefinite cone has wider faces.
         across = self._slack - along * cones.total(along * self._slack) / cones.total(along**2)
-        allowed = FLOOR * cones.largest(scaled.abs_b) + _ACROSS * np.abs(along)
+        allowed = _SETTINGS.small * cones.largest(scaled.abs_b) + DECOMPOSITION * np.abs(along)
         return bool((np.abs(across) > allowed)[entered].any())
 
+    def _active_cones(self) -> Mask:
+        """The rows of curved cones whose multiplier is not small in some column."""
+        cones, reach = self._scaled.cones, self._scaled.rows.largest_products(1 / self._gross)
+        active = cones.largest(np.abs(self._y)) * cones.largest(reach) > _SETTINGS.small
+        active[: cones.linear] = False
+        return active
+
     def _idle(self) -> Mask:
-        """The unknowns that are well away from 0, and on which next to nothing acts."""
-        scaled, columns = self._scaled, self._columns
+        """The unknowns that are well away from 0, and on which next to no force acts."""
+        scaled = self._scaled
         # Within a rotated cone the multipliers cancel by design.
         places = scaled.cones.leader, np.arange(self._y.size)
         by_cone = sp.csr_array((self._y, places), shape=(self._y.size,) * 2) @ scaled.rows.csr
-        acting = self._own + abs(by_cone).sum(axis=0)
-        vanished = acting <= _VANISHED * columns.largest(acting)[columns.labels]
-        return vanished & (np.abs(self._z) > self._floors[columns.labels])
-
-    def has_lost_constants(self, terms: OperatorTerms) -> bool:
-        """Whether x is so far out that the data no longer count."""
-        return self._gap_swamps_data(terms) or self._is_beyond_b(terms)
-
-    def _gap_swamps_data(self, terms: OperatorTerms) -> bool:
-        """Along a ray of descent the duality gap stays as large as the data's work."""
-        scaled, z, y = self._scaled, self._z, self._y
-        sizes = np.maximum(np.abs(z), self._floors[self._columns.labels])
-        data = self._data(terms)
-        work = sizes @ data + scaled.abs_b @ np.abs(y)
-        return bool(data.any() and abs(z @ self._residual + self._slack @ y) > _GAP * work)
-
-    def _is_beyond_b(self, terms: OperatorTerms) -> bool:
-        """Whether b is lost beside x, although T does not hold x there."""
-        scaled = self._scaled
-        constants = self._rows.largest(scaled.abs_b)[self._columns.labels]
-        far = (
-            (np.abs(self._z) > _FARTHEST * constants)
-            & (constants > 0)
-            & (scaled.snapshot.copies > 0)
-        )
-        if not far.any():
-            return False
-        pull = np.abs(self._lifted(terms.value - terms.inner) + scaled.P @ self._z)
-        return bool(
-            (pull <= _VANISHED * self._dual.moving)[far].all() and norm_inf(self._z) > _LONGEST
-        )
-
-    def disagreement(self, tol: float) -> str | None:
-        z, y = self._scaled.unscale(PrimalDual(self._z, self._y))
-        return self._conic.model.disagreement(z, y, tol, self._work / self._scaled.scaling.cost)
-
-    def _lower_floors(self, terms: OperatorTerms) -> OperatorTerms:
-        """A floor comes from all of x. In a group with data, it may not outweigh T's own terms."""
-        scaled, groups = self._scaled, self._columns
-        data = self._data(terms)
-        own = data + self._lifted(np.abs(terms.value) + terms.moving - terms.borrowed)
-        allowed = np.maximum(groups.largest(data), groups.typical(own * (data > 0)))
-        borrowed = groups.largest(self._lifted(terms.borrowed))
-        shares = np.where(allowed > 0, np.minimum(allowed / borrowed, 1.0), 1.0)
-        self._floors = self._floors * shares
-        kept = scaled.snapshot.point(shares[self._columns.labels])
-        self.least_sizes = self.least_sizes * kept
-        return terms._replace(moving=terms.moving - (1 - kept) * terms.borrowed)
-
-    def _data(self, terms: OperatorTerms) -> Array:
-        """The terms of F that do not grow with z."""
-        return self._lifted(np.abs(terms.inner)) + np.abs(self._scaled.c)
+        forces = self._of_F + abs(by_cone).sum(axis=0)
+        idle = forces <= _SETTINGS.vanished * group_maxima(forces, scaled.snapshot.components[0])
+        return idle & (np.abs(self._z) > _SETTINGS.small * self._length)
 
     def _lifted(self, values: Array) -> Array:
         return self._scaled.dual_scale * self._scaled.snapshot.lift(values)
-
-    def _dual_residual(self, Tx: Array) -> Array:
-        scaled = self._scaled
-        return self._lifted(Tx) + scaled.P @ self._z + scaled.c + scaled.At @ self._y
-
-    def _dual_terms(self, terms: OperatorTerms, sizes: Array) -> DualTerms:
-        scaled = self._scaled
-        fixed = self._lifted(np.abs(terms.value)) + np.abs(scaled.c)
-        moving = self._lifted(terms.moving) + scaled.abs_P @ sizes
-        # With no terms at all, only y = 0 is sure to balance.
-        self._y = self._y * (self._columns.largest(fixed + moving) > 0)[self._rows.labels]
-        # Active constraints may carry x from the origin, and the terms that this raises are data.
-        carried = norm_inf(scaled.abs_b[self._active]) / norm_inf(sizes * scaled.weights)
-        if not (terms.inner.any() or scaled.c.any()):
-            carried = 1.0  # Nothing pulls, so x cannot run off.
-        data = fixed + self._lifted(np.abs(terms.inner)) + min(carried, 1.0) * moving
-        return DualTerms(fixed, data, moving, scaled.abs_At @ np.abs(self._y))
 
     def _place_of_row(self, row: int) -> Place:
         constraint, text = self._conic.owner(row)
@@ -265,3 +199,60 @@ class ConicCertificate(Certificate):
         if not found.size:
             return None
         return int(found[0] if self._entries is None else self._entries[found[0]])
+
+
+class _ConeRows:
+    """The rows of s = b - A z, with those of a rotated cone p q >= |w|² taken as p, q and w."""
+
+    _unrotated: ClassVar[WeakKeyDictionary[Rows, tuple[Rows, Matrix]]] = WeakKeyDictionary()
+
+    def __init__(self, scaled: ScaledProgram, z: Array, y: Array, s: Array, length: float) -> None:
+        self._cones, self._matrix, abs_A, b = scaled.cones, scaled.rows, scaled.abs_A, scaled.b
+        outside = scaled.cones.split(-s)[0]
+        if (rotation := scaled.scaling.rotation) is not None:
+            if scaled.rows not in self._unrotated:
+                rows = Rows(rotation @ scaled.rows.csr)
+                self._unrotated[scaled.rows] = rows, abs(rows.A)
+            self._matrix, abs_A = self._unrotated[scaled.rows]
+            b, y, outside = rotation @ b, rotation @ y, rotation @ outside
+            s = b - self._matrix.A @ z
+        self._s, self._y, self._outside = s, y, outside
+        self._own = abs_A @ np.abs(z) + np.abs(b)
+        self.gross = self._own + _norm_term(scaled.cones.largest(scaled.abs_b), length)
+        self.net, self.unit = np.abs(s), abs_A @ (1 / scaled.scaling.columns)
+
+    def feasibility(self, scale: Array) -> Array:
+        largest = self._cones.largest
+        return relative_error(self._outside, largest(self.gross), largest(scale))
+
+    def complementarity(self, scale: Array, column_scale: Array, column_gross: Array) -> Array:
+        """Each row is weighed by its own multiplier, so a large one cannot hide a small one."""
+        cones, y = self._cones, np.abs(self._y)
+        gaps = np.abs(cones.total((self._s + self._outside) * self._y))
+        gaps += cones.total(np.abs(self._outside) * y)
+        gross = np.append(self.gross[: cones.linear], self._own[cones.linear :])
+        gaps = np.maximum(gaps - LONG_SUM * cones.total(gross * y), 0.0)
+        gaps[: cones.sizes.zero] = 0.0
+        if not gaps.any():
+            return gaps
+        # A multiplier is negligible if it is so in every column: below min_j size_j / |A_ij|.
+        least, least_gross = (
+            (self._matrix.counts > 0) / np.maximum(self._matrix.largest_products(1 / sizes), TINY)
+            for sizes in (column_scale, column_gross)
+        )
+        weights = cones.total(scale * np.maximum(y, least))
+        return relative_error(gaps, cones.total(self.net * least_gross), weights)
+
+
+def _clipped(norm: float) -> float:
+    return min(max(norm, _SETTINGS.least_norm), 1.0)
+
+
+def _norm_term(constants: Array, norm: float) -> Array:
+    """What each row adds to its terms: the whole norm if its constant is 0 up to rounding."""
+    return np.where(constants <= LONG_SUM * norm, norm, _SETTINGS.first_class * norm)
+
+
+def _typical(net: Array, gross: Array) -> float:
+    nonzero = net[net > _SETTINGS.nonzero * gross]
+    return float(np.median(nonzero)) if nonzero.size else 0.0

@@ -1,36 +1,42 @@
-"""A prox output with the subgradient that the prox leaves beside it.
+"""The check of a point that comes without multipliers, by one forward-backward step.
 
 For u = prox(v, step), p = (v - u) / step lies in ∂g(u) + N_C(u). So a closed form is feasible and
 complementary as it stands, and stationarity is T u + p = 0. The step only decides how good u is.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from mvi_cvx._check.certificate import NO_ROWS, Certificate, Errors, Place, RowErrors
 from mvi_cvx._check.conic import ConicCertificate
 from mvi_cvx._check.operator_terms import OperatorTerms
-from mvi_cvx._check.scales import FLOOR, DualTerms, Partition, stationarity
-from mvi_cvx._linalg import EPS, norm_inf
+from mvi_cvx._check.relative_error import group_maxima, has_lost_constants, relative_error, scale_of
+from mvi_cvx._linalg import norm_inf
 from mvi_cvx._model import Model
-from mvi_cvx._types import Array, Mask, Multiplier, Step
-
-# Below this share of its group's largest, an entry is a rounded zero and gives no length.
-_ROUNDED = 1e-13
-# Where T has no terms and g gives no slope, the step is this many lengths for a slope of 1.
-_LONG_STEP = 1e8
-# Steps stay within this factor of 1, so that their squares are finite.
-_WIDEST = 1e140
-# Below this share, terms have vanished beside the others of their group.
-_VANISHED = 1e-6
+from mvi_cvx._rounding import DECOMPOSITION, EPSILON, LONG_SUM
+from mvi_cvx._types import Array, Indices, Mask, Multiplier, Step
 
 
-def least_sizes(x: Array, groups: Partition) -> Array:
-    """A share of the typical size in each entry's group."""
-    if groups.count == x.size:
-        return np.zeros(x.size)
+@dataclass(frozen=True)
+class _Settings:
+    long_step: float = 1e8  #: The step where neither T nor g has a slope.
+    widest: float = 1e140  #: 1 / widest <= step <= widest, so that its square is finite.
+    flat: float = 1e-6  #: A row is flat if |J||x| <= flat * the largest terms in its group.
+    least_size: float = 1e-6  #: `least_sizes` is this times the largest entry in the group.
+
+
+_SETTINGS = _Settings()
+
+
+def zero_lengths(x: Array, groups: Indices) -> Array:
+    """What each entry is rounded against if it is 0 to rounding, and 0 for the other entries.
+
+    That is the largest entry that g or C couples it to, and at least min(max |x|, 1).
+    """
     sizes = np.abs(x)
-    sizes *= sizes > _ROUNDED * groups.largest(sizes)[groups.labels]
-    return FLOOR * groups.typical(sizes)[groups.labels]
+    lengths = np.maximum(group_maxima(sizes, groups), min(norm_inf(x), 1.0) or 1.0)
+    return np.where(sizes <= LONG_SUM * lengths, lengths, 0.0)
 
 
 class ProxCertificate(Certificate):
@@ -39,24 +45,22 @@ class ProxCertificate(Certificate):
     def __init__(
         self,
         model: Model,
-        groups: Partition,
         start: Array,
         terms: OperatorTerms,
-        least: Array,
+        zeros: Array,
         last_call: tuple[Array, Step] | None = None,
     ) -> None:
         """On the entries that need the conic path, the method's `last_call` stands, if given."""
-        self._model, self._groups, self.least_sizes = model, groups, least
-        prox, sizes = model.prox, np.maximum(np.abs(start), least)
-        #: Entries at 0, with no group to lend them a size, take one from the others.
-        self.lengths = sizes if sizes.all() else np.where(sizes > 0, sizes, _typical(sizes))
-        self._slopes: Array | float = 0.0
-        slopes = np.abs(terms.value) + terms.moving
-        typical = groups.typical(slopes, start != 0)[groups.labels]
-        if not typical.all():
-            self._slopes = np.where(typical > 0, 0.0, self._slopes_of_g())
-        self._wanted = self.lengths / (slopes + FLOOR * typical + self._slopes)
-        self.step = prox.admissible(np.minimum(np.maximum(self._wanted, 1 / _WIDEST), _WIDEST))
+        self._model, self.zero_lengths, prox = model, zeros, model.prox
+        lengths, slopes = np.maximum(np.abs(start), zeros), terms.gross + terms.of_zeros
+        #: A row in which T has no terms takes its group's largest, or else a slope of g.
+        self._borrowed: Array | float = 0.0
+        if not slopes.all():
+            shared = group_maxima(slopes, prox.groups)
+            shared = shared if shared.all() else np.where(shared, shared, self._of_g(lengths))
+            self._borrowed = np.where(slopes, 0.0, shared)
+        wanted = lengths / (slopes + self._borrowed)
+        self.step = prox.admissible(np.clip(wanted, 1 / _SETTINGS.widest, _SETTINGS.widest))
         self.v = start - self.step * terms.value
         part = prox.conic_part() if last_call is not None else None
         if part is not None and last_call is not None:
@@ -65,48 +69,36 @@ class ProxCertificate(Certificate):
             self.step[entries] = np.broadcast_to(last_call[1], start.shape)[entries]
         self.x = prox(self.v, self.step)
         #: How far the step moved each entry, in lengths: near enough the error at the start.
-        self.moves = np.abs(self.x - start) / (
-            self.lengths * np.minimum(1, self.step / self._wanted)
-        )
+        self.moves = np.abs(self.x - start) / (lengths * np.minimum(1, self.step / wanted))
+        self.least_sizes = _SETTINGS.least_size * group_maxima(lengths, prox.groups)
         self._conic: ConicCertificate | None = None
         if (part := part or prox.conic_part()) is not None:
             conic, self._entries = part
             scaled, pair = conic.solution(self.v[self._entries], self.step[self._entries])
             self._conic = ConicCertificate(conic, scaled, pair, self._entries)
             self.x[self._entries] = self._conic.x
-            self.least_sizes = least.copy()
             self.least_sizes[self._entries] = self._conic.least_sizes
 
     def errors(self, terms: OperatorTerms) -> Errors:
-        x, sizes = self.x, np.abs(self.x)
-        fixed = np.abs(terms.value) + self._slopes
-        data = fixed + np.abs(terms.inner)
-        residual = np.abs(terms.value + (self.v - x) / self.step)
-        # A step so short that it rounds away must not pass for standing still.
-        residual += EPS * sizes / self.step
-        sizes = np.maximum(sizes, self.least_sizes)
-        found = stationarity(
-            residual, DualTerms(fixed, data, terms.moving), sizes, self._groups, x == 0
-        )
-        if (found.own < fixed + terms.moving).any():
-            # g and C may carry x from the origin, and the terms that this raises are data too.
-            anchor = (
-                norm_inf(self._model.prox(np.zeros(x.size), self.step))
-                if self._conic is None
-                else 0.0
-            )
-            pulls = anchor or terms.inner.any() or not self._model.has_origin
-            data += terms.moving * (min(anchor / norm_inf(sizes), 1.0) if pulls else 1.0)
-            found = stationarity(
-                residual, DualTerms(fixed, data, terms.moving), sizes, self._groups, x == 0
-            )
+        self._residual = terms.value + (self.v - self.x) / self.step
+        own = RowErrors(self._stationarity(terms, terms.unit), Place)
         if self._conic is None:
-            return Errors(NO_ROWS, RowErrors(found.errors, Place), NO_ROWS)
-        found.errors[self._entries] = 0.0
+            return Errors(NO_ROWS, own, NO_ROWS)
         errors = self._conic.errors(terms.on(self._entries))
-        return errors._replace(
-            stationarity=errors.stationarity.joined(RowErrors(found.errors, Place))
-        )
+        return errors._replace(stationarity=errors.stationarity.joined(own))
+
+    def _stationarity(self, terms: OperatorTerms, unit: Array | float) -> Array:
+        gross = terms.gross + self._borrowed
+        # A row whose terms are all rounded zeros is judged by the lengths behind those zeros.
+        gross += terms.of_zeros * (gross <= DECOMPOSITION * terms.of_zeros)
+        # These are the terms of p. A step so short that it rounds away must not pass.
+        of_p = np.abs(self.x) / self.step
+        scale = scale_of(gross, np.abs(terms.value), unit)
+        errors = relative_error(self._residual, gross + of_p, scale)
+        errors = np.maximum(errors, relative_error(EPSILON * of_p, gross, gross))
+        if self._conic is not None:
+            errors[self._entries] = 0.0
+        return errors
 
     def multipliers(self) -> dict[int, Multiplier]:
         found = self._model.prox.multipliers(self.v, self.step)
@@ -115,38 +107,36 @@ class ProxCertificate(Certificate):
     def auxiliary(self) -> dict[int, Array]:
         return {} if self._conic is None else self._conic.auxiliary()
 
-    def may_have_run_off(self, terms: OperatorTerms) -> bool:
-        flat = flat_entries(self.x, terms, self._groups)
+    def invariant_error(self, terms: OperatorTerms) -> float:
+        return norm_inf(self._stationarity(terms, 0.0))
+
+    def has_lost_constants(self, terms: OperatorTerms) -> bool:
+        return has_lost_constants(self.x, terms.at_origin, self.x @ self._residual, terms.gross)
+
+    def may_be_on_asymptote(self, terms: OperatorTerms) -> bool:
+        flat = flat_entries(self.x, terms, self._model.prox.groups)
         if self._conic is None:
             return bool(flat.any())
         flat[self._entries] = False
-        return bool(flat.any()) or self._conic.may_have_run_off(terms.on(self._entries))
+        return bool(flat.any()) or self._conic.may_be_on_asymptote(terms.on(self._entries))
 
     def is_on_asymptote(self) -> bool:
         return self._conic is not None and self._conic.is_on_asymptote()
 
-    def has_lost_constants(self, terms: OperatorTerms) -> bool:
-        return self._conic is not None and self._conic.has_lost_constants(terms.on(self._entries))
-
     def disagreement(self, tol: float) -> str | None:
         return None if self._conic is None else self._conic.disagreement(tol)
 
-    def _slopes_of_g(self) -> Array:
-        """For groups on which T vanishes. Too small a slope only makes the check stricter."""
-        conic, lengths = self._model.conic, self.lengths
+    def _of_g(self, lengths: Array) -> Array:
+        """The gentlest slope of g. Too small a one only makes the check stricter."""
+        conic, otherwise = self._model.conic, lengths / _SETTINGS.long_step
         if conic is None or not self._model.declared.has_g:
-            return lengths / _LONG_STEP
+            return otherwise
         linear, quadratic = conic.measures.slopes, conic.measures.curvatures * lengths
         both = (linear > 0) & (quadratic > 0)
         slopes = np.where(both, np.minimum(linear, quadratic), linear + quadratic)
-        return np.where(slopes > 0, slopes, lengths / _LONG_STEP)
+        return np.where(slopes > 0, slopes, otherwise)
 
 
-def flat_entries(x: Array, terms: OperatorTerms, groups: Partition) -> Mask:
+def flat_entries(x: Array, terms: OperatorTerms, groups: Indices) -> Mask:
     """The nonzero entries in whose rows T hardly depends on x."""
-    strength = groups.largest(np.abs(terms.value) + terms.moving)[groups.labels]
-    return (terms.moving <= _VANISHED * strength) & (x != 0)
-
-
-def _typical(sizes: Array) -> float:
-    return float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
+    return (terms.products <= _SETTINGS.flat * group_maxima(terms.gross, groups)) & (x != 0)

@@ -1,4 +1,4 @@
-"""An iterate of the primal-dual splitting: prox outputs with subgradients, tied by linear rows."""
+"""The KKT conditions at an iterate of the splitting: prox outputs, tied by linear rows."""
 
 from collections.abc import Sequence
 from typing import Protocol
@@ -7,9 +7,14 @@ import numpy as np
 
 from mvi_cvx._check.certificate import NO_ROWS, Certificate, Errors, Place, RowErrors
 from mvi_cvx._check.operator_terms import OperatorTerms
-from mvi_cvx._check.scales import FLOOR, DualTerms, Partition, relative, stationarity
+from mvi_cvx._check.relative_error import group_maxima, has_lost_constants, relative_error, scale_of
 from mvi_cvx._linalg import norm_inf
+from mvi_cvx._rounding import DECOMPOSITION
 from mvi_cvx._types import Array, Indices, Multiplier
+
+# A decomposition spreads its errors over all entries, so each row's terms include this fraction of
+# the median row's.
+_LEAST_FRACTION = 1e-2
 
 
 class SplitPoint(Protocol):
@@ -38,37 +43,36 @@ class SplitPoint(Protocol):
 
 
 class SplitCertificate(Certificate):
-    """Complementarity is exact. All entries form one group, as the cones that it serves do."""
+    """Complementarity is exact. The rows of a cone are judged together."""
 
     has_jacobian = False
 
     def __init__(self, point: SplitPoint, constraint_ids: Sequence[int]) -> None:
         self._point, self._ids, self.x = point, constraint_ids, point.x.copy()
-        self._whole = Partition(np.zeros(point.z.size, dtype=np.intp))
-        self._least = FLOOR * float(np.median(np.abs(self.x)))
-        self.least_sizes = np.maximum(FLOOR * point.x_terms, self._least)
+        self._least = _LEAST_FRACTION * float(np.median(np.abs(self.x)))
+        self.least_sizes = np.maximum(_LEAST_FRACTION * point.x_terms, self._least)
 
     def errors(self, terms: OperatorTerms) -> Errors:
-        point = self._point
-        value, moving, inner = (
-            np.append(part, np.zeros(point.z.size - part.size))
-            for part in (terms.value, terms.moving, terms.inner)
-        )
-        sizes, from_multipliers = np.maximum(np.abs(point.z), self._least), point.subgradient_terms
-        fixed = np.abs(value)
-        if not (value.any() or moving.any()):
-            fixed = from_multipliers  # With no T, the slopes of g are the only data.
-        data = fixed + np.abs(inner) + (0.0 if inner.any() else moving)
-        dual = DualTerms(fixed, data, moving, from_multipliers)
-        found = stationarity(value + point.subgradient, dual, sizes, self._whole, point.z == 0)
-        blocks, rows = Partition(point.row_blocks), point.row_terms
-        scale = blocks.largest(rows)[blocks.labels]
-        scale += FLOOR * (np.median(scale) if rows.size else 0.0) + self._least
+        point, blocks = self._point, self._point.row_blocks
+        auxiliary = 0, point.z.size - self.x.size
+        value, unit = np.pad(terms.value, auxiliary), np.pad(terms.unit, auxiliary, "maximum")
+        gross = np.pad(terms.gross, auxiliary) + point.subgradient_terms
+        gross += _LEAST_FRACTION * np.median(gross)
+        scale = scale_of(gross, np.abs(value), unit)
+        stationarity = relative_error(value + point.subgradient, gross, scale, DECOMPOSITION)
+        gross = group_maxima(point.row_terms, blocks) + self._least
+        gross += _LEAST_FRACTION * np.median(gross) if gross.size else 0.0
+        scale = scale_of(gross, 0.0, 1.0)
+        feasibility = relative_error(point.row_residual, gross, scale, DECOMPOSITION)
         return Errors(
-            RowErrors(relative(np.abs(point.row_residual), scale), self._place_of_row),
-            RowErrors(found.errors, lambda j: Place(j) if j < self.x.size else Place(text="g")),
+            RowErrors(feasibility, self._place_of_row),
+            RowErrors(stationarity, lambda j: Place(j) if j < self.x.size else Place(text="g")),
             NO_ROWS,
         )
+
+    def has_lost_constants(self, terms: OperatorTerms) -> bool:
+        residual = terms.value + self._point.subgradient[: self.x.size]
+        return has_lost_constants(self.x, terms.at_origin, self.x @ residual, terms.gross)
 
     def multipliers(self) -> dict[int, Multiplier]:
         return self._point.multipliers()

@@ -16,6 +16,7 @@ from mvi_cvx._kkt.cones import Cones
 from mvi_cvx._kkt.symmetries import Symmetries
 from mvi_cvx._linalg import norm_inf, triplets
 from mvi_cvx._linalg.low_rank import SparsePlusLowRank
+from mvi_cvx._rounding import FEW_OPERATIONS
 from mvi_cvx._runtime.clock import time_left
 from mvi_cvx._types import Array, Indices, Matrix
 
@@ -52,6 +53,11 @@ class Scaling(NamedTuple):
     inverse_rows: list[Matrix]
     cost: float
 
+    @property
+    def rotation(self) -> Matrix | None:
+        """The map from the rows p + q and p - q of rotated cones to p and q, and back."""
+        return self.rows[0] if len(self.rows) > 1 and self.rows[0] is self.rows[-1] else None
+
 
 def fit_scaling(
     A: Matrix, b: Array, cones: Cones, H: Matrix, q: Array, sizes: Array | None = None
@@ -67,11 +73,11 @@ def fit_scaling(
     equations = _Equations(nothing)
     i, j, values = _sample(A)
     equations.add(values, 1.0, j, width + i)
-    i = np.flatnonzero(b)
+    i = _significant(b, np.delete(b, cones.inequalities))
     equations.add(b[i], np.where(i < cones.linear, _CONSTANT, 1.0), width + i)
     i, j, values = _sample(H)
     equations.add(values, _CURVATURE / np.bincount(i)[i], i, j, cost)
-    j = np.flatnonzero(q)
+    j = _significant(q, q)
     equations.add(q[j], _CONSTANT, j, cost)
     if sizes is not None:
         j = np.flatnonzero(sizes)
@@ -87,6 +93,15 @@ def fit_scaling(
     largest = cones.largest(largest * rows)
     rows /= np.where(largest > 0, largest, 1.0)
     return Scaling(columns, *symmetries.matrices(rows), float(np.exp(logs[cost])))
+
+
+def _significant(constants: Array, data: Array) -> Indices:
+    """The constants that are not zeros with rounding, as 0.1 + 0.2 - 0.3 is beside data of 1.
+
+    The largest of `data` sets the size. Other constants may be far bounds, and count up to 1.
+    """
+    size = max(norm_inf(data), min(norm_inf(constants), 1.0))
+    return np.flatnonzero(np.abs(constants) > FEW_OPERATIONS * size)
 
 
 def _sample(matrix: Matrix) -> tuple[Indices, Indices, Array]:

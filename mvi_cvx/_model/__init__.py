@@ -19,8 +19,6 @@ class Model:
         self, declared: Declared, operator: Operator, prox: FlatProx, conic: ConicProx | None
     ) -> None:
         self.declared, self.operator, self.prox, self.conic = declared, operator, prox, conic
-        #: False once T has been found undefined at 0, which saves asking again.
-        self.has_origin = True
         self.differences = DifferenceJacobian()
 
     def T(self, x: Array) -> Array:

@@ -181,9 +181,7 @@ class Run:
     def _divergence(self, candidate: Candidate, record: Record) -> Termination | None:
         if candidate.settled is not None:
             return None  # A second-order attempt may fail wildly; the loop goes on without it.
-        diverged = self._growth.observe(candidate.x, record.residual)
-        self._test.checker.reach = max(self._test.checker.reach, self._growth.first_size)
-        return diverged
+        return self._growth.observe(candidate.x, record.residual)
 
     def _record(self, candidate: Candidate) -> Record:
         residual = candidate.residual

@@ -1,6 +1,7 @@
-"""When to run the check, and when it ends a solve."""
+"""The stopping criterion: when to run the check, and when a point that passes ends the solve."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from math import inf, nan
 from typing import NamedTuple
 
@@ -12,21 +13,25 @@ from mvi_cvx._model import Model
 from mvi_cvx._solve.oracle import CountingOracle
 from mvi_cvx._types import Array, Step
 
-# A loose tolerance may end a solve early, but must not let a runaway point through.
-_LOOSEST = 1e-3
-# A first-order answer whose residual is above tol must have an error of this share of tol.
-_WELL_WITHIN = 1e-3
-_ROUNDING = 2e-15
-# Whatever tol is, a second-order stage goes on to this error if it can: the last digits are cheap.
-_AMPLE = 1e-9
-# One that ends above this has not converged, and may have run off.
-_CONVERGED = 1e-6
-# Whatever the residual says, the check runs at this iteration, and then at growing intervals.
-_FIRST_CHECK, _SPACING = 8, 1.3
-# After this many iterations, an error that stays above this share of the last has stagnated.
-_WARMED_UP, _STAGNANT = 50, 0.9
-# With a step this far from 1, the residual's prox at step 1 would need a cold conic solve.
-_FAR_STEP = 1e4
+
+@dataclass(frozen=True)
+class _Settings:
+    loosest_tol: float = 1e-3  #: The check is held to min(tol, this), lest a diverging x pass.
+    #: Whatever tol is, a second-order stage that can improve goes on to this error,
+    second_order_goal: float = 1e-9
+    #: and one that ends above this error has not converged.
+    second_order_limit: float = 1e-6
+    #: Second-order answers that are passed over, because their `invariant_error` exceeds tol.
+    max_refinements: int = 4
+    first_check: int = 8  #: Whatever the residual says, the check runs at this iteration k,
+    spacing: float = 1.3  #: and then at spacing * k + 2.
+    stagnant: float = 0.9  #: An error has stagnated if it stays above this times the last,
+    warm_up: int = 50  #: after so many iterations.
+    #: Beyond this factor from the method's step, the conic prox at step 1 needs a cold solve.
+    far_step: float = 1e4
+
+
+_SETTINGS = _Settings()
 
 
 class Candidate(NamedTuple):
@@ -46,9 +51,6 @@ class Candidate(NamedTuple):
     #: The point with its multipliers. Without it they come from the method's last prox call.
     certificate: Callable[[], Certificate] | None = None
     last_call: tuple[Array, Step] | None = None
-    #: Whether the method is on a finite path to a solution, so that the step is progress whatever
-    #: its residual.
-    advances: bool = False
     #: False where the check would cost many iterations, and the method knows that it would fail.
     checkable: bool = True
 
@@ -60,54 +62,72 @@ class Answer(NamedTuple):
 
 
 class StoppingTest:
-    """Passing the check makes a point a solution.
+    """Passing the check makes a point a solution. Two kinds of solution are improved first.
 
-    Users also expect a residual below tol. In some units rounding forbids that, so the solve goes
-    on towards it only while the check's error still falls. A first-order method that ends above
-    it must be well within tol: it may have stalled on a stiff T, far from the solution.
+    Users expect a residual below tol. In some units rounding forbids that, so a first-order method
+    goes on towards it only while the check's error still falls.
+
+    The check allows an absolute error of tol, which says little in tiny units. So a second-order
+    answer is refined until it passes by the model's own sizes too, if a few refinements do that.
     """
 
     def __init__(self, oracle: CountingOracle, declared: Model, tol: float, start: Array) -> None:
         """Points are checked against the `declared` model, whatever prox the method runs on."""
-        self._oracle, self._tol, self.passing = oracle, tol, min(tol, _LOOSEST)
+        self._oracle, self._tol, self.passing = oracle, tol, min(tol, _SETTINGS.loosest_tol)
         self.checker = Checker(declared, self.passing, start)
+        #: The best point that has passed.
         self.answer: Answer | None = None
         #: The point with the least error so far.
         self.closest: CheckedPoint | None = None
         self._checked_residual = self._checked_error = inf
-        self._scheduled = _FIRST_CHECK
+        self._scheduled, self._refinements = _SETTINGS.first_check, 0
+        self._start_size, self._first_size = norm_inf(start), 0.0
 
     @property
     def least_error(self) -> float:
         return inf if self.closest is None else self.closest.error
 
+    @property
+    def has_answer(self) -> bool:
+        return self.answer is not None
+
     def is_finished(self, candidate: Candidate, residual: float, iteration: int) -> bool:
-        scheduled = iteration >= self._scheduled
-        due = candidate.settled
+        scheduled, due = iteration >= self._scheduled, candidate.settled
         if due is None:
+            if self.answer is not None and self.answer.settled:
+                return True  # The second-order stages have ended.
+            self._first_size = self._first_size or norm_inf(candidate.x)
             due = scheduled or self._is_promising(residual)
         if not (due and candidate.checkable):
             return False
         if scheduled:
-            self._scheduled = int(_SPACING * iteration) + 2
+            self._scheduled = int(_SETTINGS.spacing * iteration) + 2
         before, checked = self.answer, self.examine(candidate)
         error = inf if checked is None else checked.error
         self._checked_residual, self._checked_error = residual, error
-        if self.answer is None or not self.has_answer or (candidate.can_improve and error > _AMPLE):
-            return False
-        if candidate.settled or self.answer.residual <= self._tol or error <= _ROUNDING:
-            return True
-        stagnant = before is not None and error > _STAGNANT * before.checked.error
-        return stagnant and scheduled and iteration > _WARMED_UP
-
-    @property
-    def has_answer(self) -> bool:
-        """Whether the best point that passed may be returned, now that no better is coming."""
         if self.answer is None:
             return False
-        checked, residual, settled = self.answer
-        well_within = checked.error <= max(_WELL_WITHIN * self.passing, _ROUNDING)
-        return (settled and checked.error <= _CONVERGED) or residual <= self._tol or well_within
+        if candidate.settled:
+            return not self._needs_refinement(candidate, checked)
+        if self.answer.residual <= self._tol or error == 0:
+            return True
+        stagnant = before is not None and error > _SETTINGS.stagnant * before.checked.error
+        return stagnant and scheduled and iteration > _SETTINGS.warm_up
+
+    def _needs_refinement(self, candidate: Candidate, checked: CheckedPoint | None) -> bool:
+        if checked is not None and checked.error <= self.passing:
+            if candidate.can_improve and checked.error > _SETTINGS.second_order_goal:
+                return True
+            if not checked.error or checked.terms is None:
+                return False
+            # Complementarity is a product, so at a degenerate point the residual is its root.
+            residual = checked.certificate.residual(checked.Tx) if candidate.can_improve else None
+            if (residual or 0.0) <= self._tol and (
+                checked.certificate.invariant_error(checked.terms) <= self.passing
+            ):
+                return False
+        self._refinements += 1
+        return self._refinements <= _SETTINGS.max_refinements
 
     def _is_promising(self, residual: float) -> bool:
         """Whether the error, if it has fallen as the residual has, now passes."""
@@ -117,25 +137,24 @@ class StoppingTest:
                 return True
         elif self.answer is not None:
             return False
-        fallen = residual < _STAGNANT * last
+        fallen = residual < _SETTINGS.stagnant * last
         return fallen and self._checked_error * residual <= self.passing * last < inf
 
-    def examine(self, candidate: Candidate, at_rounding: bool = False) -> CheckedPoint | None:
-        """Check a candidate, and keep it if it is the best that passed."""
+    def examine(self, candidate: Candidate) -> CheckedPoint | None:
+        """Check a candidate, and keep it if it is the best that has passed."""
         try:
             if candidate.certificate is not None:
                 checked = self.checker.judge(candidate.certificate())
             else:
-                at_rounding = at_rounding or bool(candidate.settled)
-                Tx = self._oracle.value(candidate.x)
-                checked = self.checker.judge_iterate(
-                    candidate.x, Tx, candidate.last_call, at_rounding
-                )
+                x, length = candidate.x, max(self._start_size, self._first_size)
+                Tx = self._oracle.value(x)
+                checked = self.checker.judge_iterate(x, Tx, candidate.last_call, length)
         except (UndefinedError, ProxError, OverflowError):
             return None
         if self.closest is None or checked.error < self.closest.error:
             self.closest = checked
-        if checked.error > self.passing:
+        limit = _SETTINGS.second_order_limit if candidate.settled else inf
+        if checked.error > min(self.passing, limit):
             return checked
         residual = checked.certificate.residual(checked.Tx)
         if residual is None:
@@ -152,7 +171,8 @@ class StoppingTest:
     def running_residual(self, candidate: Candidate) -> float:
         """The residual, or a bound on it where step 1 would cost the conic prox a cold solve."""
         x, step, prox = candidate.x, candidate.step, self._oracle.model.prox
-        if prox.kind != "conic" or not (0 < step < 1 / _FAR_STEP or _FAR_STEP < step < inf):
+        far = _SETTINGS.far_step
+        if prox.kind != "conic" or not (0 < step < 1 / far or far < step < inf):
             step = 1.0
         try:
             return norm_inf(x - prox(x - step * self._oracle.value(x), step)) / min(step, 1.0)

@@ -15,6 +15,7 @@ from mvi_cvx._cvxpy.as_written.violations import Violations
 from mvi_cvx._cvxpy.expression.lowering import Lowering, input_nodes
 from mvi_cvx._cvxpy.layout import VariableLayout
 from mvi_cvx._cvxpy.numeric import dense
+from mvi_cvx._cvxpy.structure import free_entries
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._cvxpy.walk import leaves_among, walk
 from mvi_cvx._errors import ModelError
@@ -52,7 +53,9 @@ class AsWritten:
         #: The constraints, and then those that are part of an indicator or of a partial minimum.
         given = set(map(id, constraints))
         inner = [p for p in self._parts if isinstance(p, cp.Constraint) and id(p) not in given]
-        self._constraints = [*constraints, *inner]
+        #: With nothing else declared, a user's prox is all that keeps the variables' attributes.
+        self._attributes = {} if constraints or of_g else _attributes(layout)
+        self._constraints = [*constraints, *inner, *(each for each, _ in self._attributes.values())]
         self._violations = Violations(self._constraints)
         self._outputs = [*self._violations.expressions, *of_g]
         self._evaluator = Evaluator(self._outputs)
@@ -120,8 +123,10 @@ class AsWritten:
         """x and the auxiliary variables end to end. One that is not given is NaN."""
         others = self._everything.variables[len(self._layout.variables) :]
         values = [np.ravel(auxiliary.get(v.id, np.full(v.size, np.nan))) for v in others]
-        # Their units are unknown, so each is measured by its largest entry.
-        sizes = [np.full(value.size, np.abs(value).max()) for value in values]
+        # Their units are unknown, so each is measured by its largest entry. Where it vanishes that
+        # is rounding, so it also gets the lower bound that x has.
+        least = 0.0 if scale is None else np.max(scale)
+        sizes = [np.full(value.size, np.maximum(np.abs(value).max(), least)) for value in values]
         own = np.abs(x) if scale is None else np.maximum(np.abs(x), scale)
         return Measured(np.concatenate([x, *values]), np.concatenate([own, *sizes]))
 
@@ -146,9 +151,27 @@ class AsWritten:
             worst[:count],
             entries[:count],
             slacks,
-            next((describe(part) for error, part in missed if error > tol), None),
+            next((self._name(part) for error, part in missed if error > tol), None),
             all(each.finite for each in shortfalls),
         )
+
+    def _name(self, part: Any) -> str:
+        if id(part) in self._attributes:
+            return f"{self._attributes[id(part)][1].name()}, which its attributes give"
+        return describe(part)
+
+
+def _attributes(layout: VariableLayout) -> dict[int, tuple[cp.Constraint, cp.Variable]]:
+    """The constraints that the variables' attributes stand for, by `id()`, with their variables."""
+    found = {}
+    for variable in layout.variables:
+        limits, free = list(variable.domain), free_entries(variable)
+        if free.max() + 1 < variable.size:
+            flat = cp.reshape(variable, variable.size, order="C")
+            _, first, label = np.unique(free, return_index=True, return_inverse=True)
+            limits.append(flat == cp.multiply(free >= 0, flat[first[label]]))
+        found |= {id(limit): (limit, variable) for limit in limits}
+    return found
 
 
 def _end_to_end(expressions: list[Any], known: dict[int, Measured | None]) -> Measured:

@@ -18,6 +18,7 @@ from mvi_cvx._linalg import norm_inf
 from mvi_cvx._prox.conic import ConicProx
 from mvi_cvx._solve.auto.equilibrium import MVISystem, equilibrium_at, inner_start
 from mvi_cvx._solve.auto.jacobians import jacobian_at
+from mvi_cvx._solve.auto.refinement import refinements
 from mvi_cvx._solve.oracle import CountingOracle
 from mvi_cvx._solve.start import defined_point
 from mvi_cvx._solve.stopping import Candidate
@@ -110,6 +111,9 @@ class ConicFinish:
                 return
             if best is None or best.error > _PASSABLE:
                 self._require_feasible()
+            if best is not None and best.error < _ROUGH:
+                for point in refinements(system, best):
+                    yield self.offer(system, point, "newton")
             if best is not None and best.error < _ROUGH:
                 sizes = system.scaled.sizes(best.z)
             else:

@@ -1,0 +1,87 @@
+"""Iterative refinement of a KKT point that the check has not accepted.
+
+The steps that found z are accurate relative to its distance from the origin, which may be far
+larger than the detail that matters. So the origin is moved to z, and the correction d solves
+
+    F(z) + F'(z) d + A'y = 0,    (b - A z) - A d in K,    y in the dual cone, complementary.
+
+Its data are the slacks and the net forces, and it is scaled by those. For a nonlinear F this is a
+Josephy-Newton step.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from mvi_cvx._errors import UndefinedError
+from mvi_cvx._kkt.interior import interior_steps
+from mvi_cvx._kkt.newton import ACCURATE, Newton
+from mvi_cvx._kkt.path import with_polish_points
+from mvi_cvx._kkt.program import ConeProgram
+from mvi_cvx._kkt.scaled import PrimalDual, ScaledProgram
+from mvi_cvx._kkt.scaling import fit_scaling
+from mvi_cvx._kkt.snapshot import Snapshot
+from mvi_cvx._kkt.system import AffineSystem, KKTPoint, KKTSystem
+from mvi_cvx._rounding import FEW_OPERATIONS
+
+
+@dataclass(frozen=True)
+class _Settings:
+    rounds: int = 3  #: Corrections, each from the last.
+    nonzero: float = 1e-10  #: A slack or force steers the scaling if above this times its terms.
+    first_polish: float = 1e-8  #: The error of an interior point at which Newton steps start.
+    usable: float = 1e-6  #: A correction with a larger error ends the refinement.
+
+
+_SETTINGS = _Settings()
+
+
+def refinements(system: KKTSystem, point: KKTPoint) -> Iterator[KKTPoint]:
+    """Ever better points, in the coordinates of `system`."""
+    with suppress(UndefinedError):
+        for _ in range(_SETTINGS.rounds):
+            if (corrected := _corrected(system, point)) is None:
+                return
+            yield (point := corrected)
+
+
+def _corrected(system: KKTSystem, point: KKTPoint) -> KKTPoint | None:
+    shifted = _shifted(system, point.z)
+    start = shifted.scaled.scale(PrimalDual(0 * point.z, point.y))
+    newton = Newton()
+    best = newton.solve(shifted, start)
+    if best.error > ACCURATE:
+        path = interior_steps(shifted, start.z)
+        for rough, is_due in with_polish_points(path, _SETTINGS.first_polish):
+            tried = [rough, newton.solve(shifted, rough.pair)] if is_due else []
+            best = min([best, *tried], key=lambda each: each.error)
+            if tried and tried[1].error <= ACCURATE:
+                best = tried[1]
+                break
+    if not best.error <= _SETTINGS.usable:
+        return None
+    (d, y), scaled = shifted.scaled.unscale(best.pair), system.scaled
+    z = point.z + d
+    slack = scaled.b - scaled.A @ z
+    s = scaled.cones.split(-slack)[1]
+    return KKTPoint(z, y, s, system.F(z) + scaled.At @ y, s - slack, best.error)
+
+
+def _shifted(system: KKTSystem, z: np.ndarray) -> AffineSystem:
+    """The system of the correction."""
+    scaled, F, H = system.scaled, system.F(z), system.jacobian(z)
+    A, cones, slack = scaled.rows.csr, scaled.cones, scaled.b - scaled.A @ z
+    row_terms = scaled.abs_A @ np.abs(z) + scaled.abs_b
+    # Rounding in the slacks of dependent rows would leave no feasible correction.
+    slack *= np.abs(slack) > FEW_OPERATIONS * row_terms
+    slacks = slack * (np.abs(slack) > _SETTINGS.nonzero * row_terms)
+    forces = F * (np.abs(F) > _SETTINGS.nonzero * system.terms(z, F))
+    program = ConeProgram(sp.csr_array((z.size, z.size)), F, A, slack, cones.sizes)
+    snapshot = Snapshot(program, scaled.snapshot.columns, cones)
+    moved = ScaledProgram(snapshot, fit_scaling(A, slacks, cones, H, forces))
+    shifted = AffineSystem(moved, moved.scaled_matrix(H), moved.c)
+    shifted.least_primal = 1.0
+    return shifted

@@ -53,7 +53,7 @@ def relative_error(
     return np.maximum(np.abs(residual) - rounding * gross, 0.0) / np.maximum(scale, TINY)
 
 
-def has_lost_constants(x: Array, constants: Array, gap: float, gross: Array) -> bool:
+def has_lost_constants(x: Array, constants: Array, gap: Array | float, gross: Array) -> bool:
     """`gap` is x'r, and `gross` belongs to the rows of stationarity."""
     descent, sizes = -(x @ constants), np.abs(x)
     if not descent > _LOST.descent * (sizes @ np.abs(constants)):

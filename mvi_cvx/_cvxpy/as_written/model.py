@@ -163,7 +163,7 @@ class AsWritten:
 
 def _attributes(layout: VariableLayout) -> dict[int, tuple[cp.Constraint, cp.Variable]]:
     """The constraints that the variables' attributes stand for, by `id()`, with their variables."""
-    found = {}
+    found: dict[int, tuple[cp.Constraint, cp.Variable]] = {}
     for variable in layout.variables:
         limits, free = list(variable.domain), free_entries(variable)
         if free.max() + 1 < variable.size:

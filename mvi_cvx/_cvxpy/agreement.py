@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from mvi_cvx._cvxpy.as_written import AsWritten, Evaluation
+from mvi_cvx._cvxpy.conic.constraints import is_two_sided
 from mvi_cvx._cvxpy.layout import VariableLayout
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._kkt.snapshot import Snapshot
@@ -31,7 +32,9 @@ class Agreement:
         self.curved = [
             index
             for index, constraint in enumerate(constraints)
-            if constraint.size and not all(arg.is_affine() for arg in constraint.args)
+            if constraint.size
+            and not all(arg.is_affine() for arg in constraint.args)
+            and not is_two_sided(constraint)
         ]
         self.has_g = g is not None
         self._constraints = [constraints[index] for index in self.curved]

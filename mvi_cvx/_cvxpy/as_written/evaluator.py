@@ -9,23 +9,25 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.binary_operators import MulExpression
+from cvxpy.atoms.affine.index import index
+from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.sum import Sum
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.transforms.indicator import indicator
+from cvxpy.transforms.partial_optimize import PartialProblem
 
-from mvi_cvx._cvxpy.as_written.domains import Limit, limits
-from mvi_cvx._cvxpy.atom_data import takes_either_sign
-from mvi_cvx._cvxpy.expression import atoms, matrix_atoms
+from mvi_cvx._cvxpy.atoms.domains import Limit
+from mvi_cvx._cvxpy.atoms.rules import AtomRules
+from mvi_cvx._cvxpy.atoms.table import rules_of
 from mvi_cvx._cvxpy.numeric import atom_value, constant_value, dense
-from mvi_cvx._cvxpy.walk import children, kind_of, walk
+from mvi_cvx._cvxpy.walk import children, walk
 from mvi_cvx._types import Array, Matrix
 
-_LINEAR = frozenset({*atoms.LINEAR_RULES, *matrix_atoms.LINEAR_RULES, "cumsum"})
 #: The commonest atoms, whose own formulas need no care if their arguments are dense.
-_PLAIN = frozenset({"index", "AddExpression", "multiply", "MulExpression", "Sum"})
+_PLAIN = frozenset({index, AddExpression, cp.multiply, MulExpression, Sum})
 _DENSE = frozenset({np.ndarray, np.float64})
-#: The atoms that grow as their argument moves away from zero, and with its eigenvalues.
-_NORMS = frozenset(
-    ["abs", "norm1", "norm_inf", "Pnorm", "huber", "quad_over_lin", "normNuc", "sigma_max"]
-)
-_SPECTRAL = frozenset(["lambda_max", "lambda_sum_largest", "log_det", "tr_inv", "von_neumann_entr"])
 
 
 class Measured(NamedTuple):
@@ -51,7 +53,7 @@ class Evaluator:
     def __init__(self, roots: Sequence[Any]) -> None:
         #: What is known once and for all, and what must be computed at each point, in order.
         self._fixed: dict[int, Measured | None] = {}
-        self._steps: list[tuple[Any, str, list[int], bool]] = []
+        self._steps: list[tuple[Any, AtomRules, list[int], bool]] = []
         self._inner: dict[int, Evaluator] = {}
         varying: set[int] = set()
         changing: set[int] = set()
@@ -63,12 +65,13 @@ class Evaluator:
             elif not changing.isdisjoint(keys) or (not keys and isinstance(part, cp.Parameter)):
                 changing.add(id(part))
         for part in walk(roots, below=lambda p: _operands(p) if id(p) in changing else ()):
-            kind = kind_of(type(part))
             if id(part) not in changing:
                 self._fixed[id(part)] = _data(constant_value(part))
                 continue
-            self._steps.append((part, kind, list(map(id, _operands(part))), id(part) in varying))
-            if kind == "perspective":
+            self._steps.append(
+                (part, rules_of(part), list(map(id, _operands(part))), id(part) in varying)
+            )
+            if type(part) is cp.perspective:
                 self._inner[id(part)] = Evaluator([part.f])
         self._varying = varying
 
@@ -81,32 +84,32 @@ class Evaluator:
         """
         known = dict(self._fixed)
         shortfalls: list[Shortfall] = []
-        for part, kind, keys, varies in self._steps:
+        for part, rules, keys, varies in self._steps:
             args: Any = [known[key] for key in keys]
             result: Measured | None
-            if kind == "indicator":
+            if type(part) is indicator:
                 result = _data(np.zeros(()))
             elif not keys:
                 result = variables.get(part.id) if varies else _data(constant_value(part))
-            elif not all(args) or kind == "SuppFuncAtom":
+            elif not all(args) or not rules.has_value:
                 result = None
-            elif kind == "PartialProblem":
+            elif type(part) is PartialProblem:
                 result = args[0]
-            elif not varies and kind != "Promote":  # abs() would fill its whole shape.
+            elif not varies and type(part) is not Promote:  # abs() would fill its whole shape.
                 result = _data(atom_value(part, [arg.value for arg in args]))
-            elif kind in _LINEAR:
-                result = _linear(part, kind, args)
-            elif kind == "perspective":
+            elif rules.is_linear:
+                result = _linear(part, args)
+            elif type(part) is cp.perspective:
                 result = self._perspective(part, args, tol)
             else:
                 moving = [place for place, key in enumerate(keys) if key in self._varying]
-                result = _nonlinear(part, kind, args, moving, tol, shortfalls)
+                result = _nonlinear(part, rules, args, moving, tol, shortfalls)
             known[id(part)] = result
         return known, shortfalls
 
     def limited_atoms(self) -> list[cp.Expression]:
         """Those that are not defined everywhere."""
-        return [part for part, kind, _, varies in self._steps if varies and any(limits(part, kind))]
+        return [part for part, rules, _, varies in self._steps if varies and rules.domain(part)]
 
     def _perspective(self, atom: Any, args: list[Measured], tol: float) -> Measured | None:
         scale = args[0].value.reshape(())
@@ -122,34 +125,33 @@ class Evaluator:
 
 def _operands(part: Any) -> Sequence[Any]:
     """The expressions whose values a part needs."""
-    kind = kind_of(type(part))
-    if kind == "PartialProblem":
+    if type(part) is PartialProblem:
         return children(part)[:1]
-    return () if kind == "indicator" else part.args
+    return () if type(part) is indicator else part.args
 
 
 def _data(value: Matrix) -> Measured:
     return Measured(value, abs(value))
 
 
-def _linear(atom: Any, kind: str, args: list[Measured]) -> Measured:
+def _linear(atom: Any, args: list[Measured]) -> Measured:
     values, sizes = [arg.value for arg in args], [arg.size for arg in args]
-    if kind == "NegExpression":
+    if type(atom) is NegExpression:
         return Measured(-values[0], sizes[0])
-    if kind in _PLAIN and _DENSE.issuperset(map(type, values)):
+    if type(atom) in _PLAIN and _DENSE.issuperset(map(type, values)):
         return Measured(atom.numeric(values), atom.numeric(sizes))
     return Measured(atom_value(atom, values), atom_value(atom, sizes))
 
 
 def _nonlinear(
     atom: Any,
-    kind: str,
+    rules: AtomRules,
     args: list[Measured],
     moving: list[int],
     tol: float,
     shortfalls: list[Shortfall],
 ) -> Measured:
-    if kind == "QuadForm":
+    if type(atom) is cp.QuadForm:
         x, size = map(dense, args[0])
         value = atom_value(atom, [x, args[1].value])
         return Measured(value, np.sum((np.abs(x) + tol * size) * (args[1].size @ size)))
@@ -157,7 +159,7 @@ def _nonlinear(
     values = [arg.value for arg in args]
     value = atom_value(atom, values)
     finite = bool(np.isfinite(value).all())
-    for limit in limits(atom, kind):
+    for limit in rules.domain(atom):
         argument = args[limit.place]
         if limit.place in moving and np.isfinite(argument.value).all():
             values[limit.place] = limit.inside(argument.value)
@@ -172,17 +174,15 @@ def _nonlinear(
     for places in [moving] if len(moving) > 2 else [[place] for place in moving]:
         moved = list(values)
         for place in places:
-            moved[place] = values[place] + tol * _direction(atom, kind, place, args[place])
+            moved[place] = values[place] + tol * _direction(
+                rules, place, values[place], args[place].size
+            )
         size = size + np.abs(atom_value(atom, moved) - value) / tol
     return Measured(value, size)
 
 
-def _direction(atom: Any, kind: str, place: int, argument: Measured) -> Array:
+def _direction(rules: AtomRules, place: int, value: Array, size: Array) -> Array:
     """A move of the argument's size that changes the atom, and does not leave its domain."""
-    value, size = argument
-    if kind in _SPECTRAL or kind == "quantum_rel_entr" or (kind, place) == ("MatrixFrac", 1):
+    if place in rules.spectral:
         return size.max() * np.eye(value.shape[-1])
-    if (kind == "Power" and takes_either_sign(atom)) or kind == "MatrixFrac":
-        return np.copysign(size, value)
-    is_norm = kind in _NORMS and place == 0 and atom.is_atom_convex()
-    return np.copysign(size, value) if is_norm else size
+    return np.copysign(size, value) if rules.is_even and place == 0 else size

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from mvi_cvx._cvxpy.as_written.evaluator import Measured
-from mvi_cvx._cvxpy.expression.graph import Node
 from mvi_cvx._cvxpy.expression.tape import Stage, Tape
+from mvi_cvx._cvxpy.graph import Node
 from mvi_cvx._types import Array
 
 

@@ -3,24 +3,17 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from mvi_cvx._cvxpy.as_written.evaluator import Measured
-from mvi_cvx._cvxpy.conic.constraints import cone_lanes
+from mvi_cvx._cvxpy.atom_data import for_constraint, relation_of
+from mvi_cvx._cvxpy.atoms.groups import cone_groups
 from mvi_cvx._cvxpy.numeric import constant_value, dense
-from mvi_cvx._cvxpy.walk import constraint_kind
 from mvi_cvx._types import Array, Indices, Mask
 
 #: The relative moves by which a point is tried against a cone that has no formula for a distance.
 _LADDER = np.logspace(-16, 0, 33)
-#: The sign that makes a slack of a constraint's expression, and whether that must be zero.
-_LINEAR = {
-    "Equality": (-1, True),
-    "Zero": (-1, True),
-    "Inequality": (-1, False),
-    "NonPos": (-1, False),
-    "NonNeg": (1, False),
-}
 
 
 class Violations:
@@ -28,14 +21,14 @@ class Violations:
 
     def __init__(self, constraints: Sequence[Any]) -> None:
         self._constraints = constraints
-        kinds = [constraint_kind(type(each)) if each.size else "" for each in constraints]
+        stated = [(i, each) for i, each in enumerate(constraints) if each.size]
         # Any other cone is defined by an approximation, not by a formula.
-        self._cones = [(i, _CONES[kind]) for i, kind in enumerate(kinds) if kind in _CONES]
-        self._linear = [i for i, kind in enumerate(kinds) if kind in _LINEAR]
+        self._cones = [(i, rule) for i, each in stated if (rule := for_constraint(_CONES, each))]
+        self._linear = [i for i, each in stated if relation_of(each)]
         self.expressions = [constraints[i].expr for i in self._linear]
         self._lengths = np.array([each.size for each in self.expressions], dtype=np.intp)
         self._starts = np.cumsum(self._lengths) - self._lengths
-        rules = np.reshape([_LINEAR[kinds[i]] for i in self._linear], (-1, 2))
+        rules = np.reshape([relation_of(constraints[i]) or () for i in self._linear], (-1, 2))
         self._signs, self._two_sided = np.repeat(rules, self._lengths, axis=0).T
         self.expressions += [arg for i, _ in self._cones for arg in constraints[i].args]
 
@@ -46,7 +39,7 @@ class Violations:
         """
         worst, entries = np.zeros(len(self._constraints)), np.zeros(len(self._constraints), np.intp)
         end = self._signs.size
-        slack, size = self._signs * outputs.value[:end], outputs.size[:end]
+        slack, size = -self._signs * outputs.value[:end], outputs.size[:end]
         if end:
             errors = _relative(np.where(self._two_sided, np.abs(slack), -slack), size)
             worst[self._linear] = largest = np.maximum.reduceat(errors, self._starts)
@@ -69,8 +62,8 @@ def _relative(excess: Array, size: Array) -> Array:
 
 
 def _second_order(constraint: Any, top: Measured, body: Measured) -> Array:
-    lanes = cone_lanes(constraint.args[1], constraint.axis)
-    length, size = (np.linalg.norm(np.ravel(part)[lanes], axis=1) for part in body)
+    groups = cone_groups(constraint.args[1], constraint.axis)
+    length, size = (np.linalg.norm(np.ravel(part)[groups], axis=1) for part in body)
     return _relative(length - top.value, size + top.size)
 
 
@@ -119,16 +112,16 @@ def _power(constraint: Any, x: Measured, y: Measured, z: Measured) -> Array:
 
 
 def _general_power(constraint: Any, factors: Measured, bound: Measured) -> Array:
-    lanes = cone_lanes(constraint.args[0], constraint.axis)
-    weights = np.ravel(dense(constant_value(constraint.alpha)))[lanes]
+    groups = cone_groups(constraint.args[0], constraint.axis)
+    weights = np.ravel(dense(constant_value(constraint.alpha)))[groups]
     weights = weights / weights.sum(axis=1, keepdims=True)
-    return _below_mean(Measured(*(np.ravel(part)[lanes] for part in factors)), weights, bound)
+    return _below_mean(Measured(*(np.ravel(part)[groups] for part in factors)), weights, bound)
 
 
-_CONES: dict[str, Callable[..., Array]] = {
-    "SOC": _second_order,
-    "PSD": _semidefinite,
-    "ExpCone": _exponential,
-    "PowCone3D": _power,
-    "PowConeND": _general_power,
+_CONES: dict[type, Callable[..., Array]] = {
+    cp.SOC: _second_order,
+    cp.PSD: _semidefinite,
+    cp.ExpCone: _exponential,
+    cp.PowCone3D: _power,
+    cp.PowConeND: _general_power,
 }

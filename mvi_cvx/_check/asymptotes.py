@@ -23,7 +23,7 @@ from mvi_cvx._types import Array
 
 
 @dataclass(frozen=True)
-class _Settings:
+class _AsymptoteSettings:
     """The ray is x on the suspect entries. e(t) is the error of a prox step at x - (1 - t) ray."""
 
     weak: float = 1e-6  #: Entries with terms below weak * their group's largest are tried first.
@@ -40,7 +40,7 @@ class _Settings:
     projecting: float = 1e-9  #: A prox with this times t² times the check's step all but projects.
 
 
-_SETTINGS = _Settings()
+_SETTINGS = _AsymptoteSettings()
 
 
 class AsymptoteTest:

@@ -25,14 +25,14 @@ from mvi_cvx._types import Array, Step
 
 
 @dataclass(frozen=True)
-class _Settings:
+class _WrittenSettings:
     #: The model as written is held to max(tol, this), since one row of it is many compiled rows.
     least_written_tol: float = 1e-10
     #: Once so many points have passed, but are off by √tol as written, the compiler is at fault.
     max_disagreements: int = 4
 
 
-_SETTINGS = _Settings()
+_SETTINGS = _WrittenSettings()
 
 
 class CheckedPoint(NamedTuple):

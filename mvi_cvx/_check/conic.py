@@ -29,7 +29,7 @@ from mvi_cvx._types import Array, Indices, Mask, Matrix, Multiplier
 
 
 @dataclass(frozen=True)
-class _Settings:
+class _ConicCheckSettings:
     least_norm: float = 1e-5  #: A norm is clipped to [least_norm, 1], for solutions at 0 or far.
     first_class: float = 1e-6  #: A row with a constant adds this times the norm to its terms.
     max_multipliers: float = 1e8  #: |A'||y| counts for at most this times F's largest terms.
@@ -38,7 +38,7 @@ class _Settings:
     small: float = 1e-2  #: and this fraction of a length or a constant is small.
 
 
-_SETTINGS = _Settings()
+_SETTINGS = _ConicCheckSettings()
 
 
 class ConicCertificate(Certificate):
@@ -67,7 +67,8 @@ class ConicCertificate(Certificate):
         if not largest:
             self._y = 0 * self._y  # With no terms at all, only y = 0 is sure to balance.
         value = self._lifted(terms.value)
-        self._residual = value + of_g + scaled.c + scaled.At @ self._y
+        self._F = value + of_g + scaled.c
+        self._residual = self._F + scaled.At @ self._y
         self._net = np.abs(value) + np.abs(of_g + scaled.c)
         from_y = np.minimum(scaled.abs_At @ np.abs(self._y), _SETTINGS.max_multipliers * largest)
         if terms.is_affine:
@@ -111,9 +112,11 @@ class ConicCertificate(Certificate):
         return max(norm_inf(dual), norm_inf(primal * units))
 
     def has_lost_constants(self, terms: OperatorTerms) -> bool:
-        constants = self._lifted(terms.at_origin) + self._scaled.c
-        gap = self._z @ self._residual + self._slack @ self._y
-        return has_lost_constants(self._z, constants, gap, self._of_F)
+        scaled, columns = self._scaled, self._scaled.scaling.columns
+        q = scaled.snapshot.lift(terms.at_origin) + scaled.snapshot.program.c
+        gap = (self._z @ self._residual + self._slack @ self._y) / scaled.scaling.cost
+        F, gross = self._F / scaled.dual_scale, self._of_F / scaled.dual_scale
+        return has_lost_constants(self._z * columns, q, F, gap, gross)
 
     def disagreement(self, tol: float) -> str | None:
         z, y = self._scaled.unscale(PrimalDual(self._z, self._y))

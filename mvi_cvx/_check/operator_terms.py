@@ -17,12 +17,12 @@ from mvi_cvx._types import Array, Indices, Matrix
 
 
 @dataclass(frozen=True)
-class _Settings:
+class _MeterSettings:
     nearby: float = 1e-6  #: The sizes at x serve for any u with |u - x| <= nearby * |x|.
     probes: int = 2  #: The directions along which a T with no matrix is differenced.
 
 
-_SETTINGS = _Settings()
+_SETTINGS = _MeterSettings()
 
 
 class OperatorTerms(NamedTuple):

@@ -19,14 +19,14 @@ from mvi_cvx._types import Array, Indices, Mask, Multiplier, Step
 
 
 @dataclass(frozen=True)
-class _Settings:
+class _ProxCheckSettings:
     long_step: float = 1e8  #: The step where neither T nor g has a slope.
     widest: float = 1e140  #: 1 / widest <= step <= widest, so that its square is finite.
     flat: float = 1e-6  #: A row is flat if |J||x| <= flat * the largest terms in its group.
     least_size: float = 1e-6  #: `least_sizes` is this times the largest entry in the group.
 
 
-_SETTINGS = _Settings()
+_SETTINGS = _ProxCheckSettings()
 
 
 def zero_lengths(x: Array, groups: Indices) -> Array:
@@ -111,7 +111,8 @@ class ProxCertificate(Certificate):
         return norm_inf(self._stationarity(terms, 0.0))
 
     def has_lost_constants(self, terms: OperatorTerms) -> bool:
-        return has_lost_constants(self.x, terms.at_origin, self.x @ self._residual, terms.gross)
+        gap = self.x @ self._residual
+        return has_lost_constants(self.x, terms.at_origin, terms.value, gap, terms.gross)
 
     def may_be_on_asymptote(self, terms: OperatorTerms) -> bool:
         flat = flat_entries(self.x, terms, self._model.prox.groups)

@@ -26,15 +26,16 @@ from mvi_cvx._types import Array, Indices
 
 @dataclass(frozen=True)
 class _LostData:
-    """When x is so far along a ray of descent that rounding excuses the constants q.
+    """When x is so far along a ray that rounding excuses the constants q.
 
     For T x = (x₁ - x₂ - 1, x₂ - x₁ + 0.999), which has no zero, that is so from x = 1e11 (1, 1).
     But a fine mesh has as much cancellation at its solution. What tells them apart is the
     residual along x itself: on the ray, x'r is all of x'q.
     """
 
-    descent: float = 1e-8  #: x is a direction of descent if -x'q > descent * |x|'|q|.
-    fraction: float = 1e-2  #: It is refused if then |x'r| + ε |x|'gross > fraction * |x'q|.
+    far: float = 1e4  #: x is far if R = |x|'gross > far |x|'|q|, on the rows with a constant.
+    fraction: float = 1e-2  #: It is then refused if |x'r| + ε R > fraction (|x'q| + |x'F| + m),
+    margin: float = 1e-6  #: where m = margin |x|'|q|, since the other two vanish for a skew T.
 
 
 _LOST = _LostData()
@@ -53,12 +54,14 @@ def relative_error(
     return np.maximum(np.abs(residual) - rounding * gross, 0.0) / np.maximum(scale, TINY)
 
 
-def has_lost_constants(x: Array, constants: Array, gap: Array | float, gross: Array) -> bool:
-    """`gap` is x'r, and `gross` belongs to the rows of stationarity."""
-    descent, sizes = -(x @ constants), np.abs(x)
-    if not descent > _LOST.descent * (sizes @ np.abs(constants)):
+def has_lost_constants(x: Array, q: Array, F: Array, gap: Array | float, gross: Array) -> bool:
+    """`gap` is x'r, and `gross` belongs to F = T x + P x + c."""
+    sizes = np.abs(x) * (np.abs(q) > LONG_SUM * np.minimum(gross, 1.0))
+    of_q, of_all = sizes @ np.abs(q), sizes @ gross
+    if not of_all > _LOST.far * of_q:
         return False
-    return bool(abs(gap) + EPSILON * (sizes @ gross) > _LOST.fraction * descent)
+    net = abs(x @ q) + abs(x @ F) + _LOST.margin * of_q
+    return bool(abs(gap) + EPSILON * of_all > _LOST.fraction * net)
 
 
 def group_maxima(values: Array, groups: Indices) -> Array:

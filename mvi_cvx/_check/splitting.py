@@ -71,8 +71,8 @@ class SplitCertificate(Certificate):
         )
 
     def has_lost_constants(self, terms: OperatorTerms) -> bool:
-        residual = terms.value + self._point.subgradient[: self.x.size]
-        return has_lost_constants(self.x, terms.at_origin, self.x @ residual, terms.gross)
+        gap = self.x @ (terms.value + self._point.subgradient[: self.x.size])
+        return has_lost_constants(self.x, terms.at_origin, terms.value, gap, terms.gross)
 
     def multipliers(self) -> dict[int, Multiplier]:
         return self._point.multipliers()

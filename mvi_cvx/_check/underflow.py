@@ -14,12 +14,13 @@ import numpy as np
 from mvi_cvx._check.operator_terms import OperatorTerms
 from mvi_cvx._errors import UndefinedError
 from mvi_cvx._linalg import norm_inf
+from mvi_cvx._operator.differences import change, probes
 from mvi_cvx._rounding import DECOMPOSITION
 from mvi_cvx._types import Array
 
 
 @dataclass(frozen=True)
-class _Settings:
+class _UnderflowSettings:
     """An entry is a suspect if T x is rounding beside T a, and |J||x| < `high` |T a|.
 
     On the segment from a to x, let |T| fall to `high` |T a| at s, and to `low` |T a| at t.
@@ -31,22 +32,22 @@ class _Settings:
     high: float = 1e-8
     low: float = 1e-12
     beyond: float = 0.4
-    secants: tuple[float, float] = (1e-4, 1e-7)  #: T is smooth at x if its secants over these
-    smooth: float = 0.2  #: fractions of the segment differ by less than this fraction.
+    secants: tuple[float, float] = (1e-7, 1e-10)  #: T is smooth at x if its secants over these
+    smooth: float = 0.2  #: fractions of x differ by less than this fraction.
     inward: float = 1e-8  #: a is the start, and 0 or else points this far in towards 0.
     shortest: float = 1e-40  #: s and t are sought from this fraction of the segment,
     bisections: int = 40  #: by halving their logarithm so often.
     max_entries: int = 8  #: Entries that are searched from each a.
 
 
-_SETTINGS = _Settings()
+_SETTINGS = _UnderflowSettings()
 
 
 def faded_entries(
     T: Callable[[Array], Array], x: Array, terms: OperatorTerms, start: Array
 ) -> Array:
     """For each entry of T x that has faded, a value that shows its sign; 0 for the rest."""
-    faded, settings = np.zeros(x.size), _SETTINGS
+    faded, settings, move = np.zeros(x.size), _SETTINGS, probes(x.size)[0] * x
     inner = x * min(settings.inward, 1 / (norm_inf(x) or 1.0))
     anchors = [0 * x] if terms.at_origin.any() else [inner, settings.inward * inner]
     for a in anchors + [start] * bool(start.any()):
@@ -57,8 +58,10 @@ def faded_entries(
             if not suspects.any():
                 continue
             # Rounding is not smooth. Where T still is, its value can be trusted.
-            far, near = ((T(x + h * (a - x)) - terms.value) / h for h in settings.secants)
-            suspects &= ~(np.abs(far - near) < settings.smooth * np.abs(far))
+            far, near = (change(T, x, terms.value, h * move) for h in settings.secants)
+            if far is not None and near is not None:
+                near *= settings.secants[0] / settings.secants[1]
+                suspects &= ~(np.abs(far - near) < settings.smooth * np.abs(far))
             for _ in range(settings.max_entries):
                 if not suspects.any():
                     break

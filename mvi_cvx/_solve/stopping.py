@@ -15,7 +15,7 @@ from mvi_cvx._types import Array, Step
 
 
 @dataclass(frozen=True)
-class _Settings:
+class _StoppingSettings:
     loosest_tol: float = 1e-3  #: The check is held to min(tol, this), lest a diverging x pass.
     #: Whatever tol is, a second-order stage that can improve goes on to this error,
     second_order_goal: float = 1e-9
@@ -31,7 +31,7 @@ class _Settings:
     far_step: float = 1e4
 
 
-_SETTINGS = _Settings()
+_SETTINGS = _StoppingSettings()
 
 
 class Candidate(NamedTuple):

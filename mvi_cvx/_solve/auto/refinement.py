@@ -29,14 +29,14 @@ from mvi_cvx._rounding import FEW_OPERATIONS
 
 
 @dataclass(frozen=True)
-class _Settings:
+class _CorrectionSettings:
     rounds: int = 3  #: Corrections, each from the last.
     nonzero: float = 1e-10  #: A slack or force steers the scaling if above this times its terms.
     first_polish: float = 1e-8  #: The error of an interior point at which Newton steps start.
     usable: float = 1e-6  #: A correction with a larger error ends the refinement.
 
 
-_SETTINGS = _Settings()
+_SETTINGS = _CorrectionSettings()
 
 
 def refinements(system: KKTSystem, point: KKTPoint) -> Iterator[KKTPoint]:

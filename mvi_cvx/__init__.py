@@ -7,6 +7,7 @@ from mvi_cvx._cvxpy.power import power
 from mvi_cvx._errors import ConvergenceWarning, ModelError, ProxError, SensitivityError
 from mvi_cvx._games import Game, Player
 from mvi_cvx._problem import Problem
+from mvi_cvx._proximable import Proximable
 from mvi_cvx._public_prox import Prox
 from mvi_cvx._result import Result, Status
 from mvi_cvx._verify import verify_prox
@@ -28,6 +29,7 @@ __all__ = [
     "Problem",
     "Prox",
     "ProxError",
+    "Proximable",
     "Result",
     "SensitivityError",
     "Status",

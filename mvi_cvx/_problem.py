@@ -2,11 +2,11 @@
 
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import suppress
 from typing import TypeAlias
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from mvi_cvx._affine import Affine
@@ -17,23 +17,20 @@ from mvi_cvx._cvxpy.layout import StartLike
 from mvi_cvx._cvxpy.operator import build_operator
 from mvi_cvx._cvxpy.prox.solvers import ChosenSolver, chosen_solver
 from mvi_cvx._cvxpy.values import store_dual, store_value
-from mvi_cvx._errors import EmptySetError, ModelError, UndefinedError
+from mvi_cvx._errors import ModelError, ProxError, UndefinedError
+from mvi_cvx._linalg import norm_inf
 from mvi_cvx._model import Model
-from mvi_cvx._prox.base import FlatProx
-from mvi_cvx._prox.conic import ConicProx
-from mvi_cvx._prox.inexact import InexactProx
 from mvi_cvx._prox.user import UserProx
+from mvi_cvx._proximable import Proximable
 from mvi_cvx._result import Progress, Result, Status
-from mvi_cvx._runtime.quiet import warn_unsolved
+from mvi_cvx._route import choose_route
+from mvi_cvx._runtime.quiet import quietly, warn_unsolved
 from mvi_cvx._sensitivity import TOL, differentiate
 from mvi_cvx._solve.auto import Auto
-from mvi_cvx._solve.auto.structure import has_large_semidefinite_cones
-from mvi_cvx._solve.inexact import InexactLoop
 from mvi_cvx._solve.log import Log
 from mvi_cvx._solve.options import Options
 from mvi_cvx._solve.outcome import Outcome
 from mvi_cvx._solve.run import Run
-from mvi_cvx._solve.schedule import schedule_for
 from mvi_cvx._solve.wording import Wording
 from mvi_cvx._sweep.problem import SweepableProblem
 from mvi_cvx._types import Array, MatrixLike, Multiplier, Point, PointLike
@@ -56,7 +53,7 @@ class Problem(SweepableProblem):
     x: a CVXPY variable, or a list of them. Other variables in g and the constraints are
         auxiliary: they are minimised out.
     T: a function of x's value, a CVXPY expression in x, or an `Affine`.
-    g: a convex scalar CVXPY expression.
+    g: a convex scalar CVXPY expression, or a `Proximable`.
     constraints: the CVXPY constraints that, with x's attributes, make up C.
     jacobian: for a function T, a function that returns its dense or sparse Jacobian.
     prox: `prox(v, step)` for g and C together, used in place of the built-in one.
@@ -73,19 +70,23 @@ class Problem(SweepableProblem):
         self,
         x: cp.Variable | Sequence[cp.Variable],
         T: OperatorLike,
-        g: cp.Expression | float | None = None,
+        g: cp.Expression | Proximable | float | None = None,
         constraints: Iterable[cp.Constraint | bool] = (),
         *,
         jacobian: Callable[..., MatrixLike] | None = None,
         prox: Callable[..., PointLike] | None = None,
     ) -> None:
         began = time.perf_counter()
-        self._declared = Declaration(x, g, constraints)
+        self._proximable = g if isinstance(g, Proximable) else None
+        if isinstance(g, Proximable) and prox is not None:
+            raise ModelError("Give the prox of g by Proximable or by prox=, not by both.")
+        self._declared = Declaration(x, g._plus if isinstance(g, Proximable) else g, constraints)
         self._layout = self._declared.layout
         self._wording = Wording(self._declared)
         self._T, self._jacobian, self._prox = T, jacobian, prox
         self._operator = build_operator(T, self._layout, jacobian)
-        self._user_prox = None if prox is None else UserProx(prox, self._layout)
+        function = g._function if isinstance(g, Proximable) else prox
+        self._user_prox = None if function is None else UserProx(function, self._layout)
         self._reading: Reading | None = None
         self._last_solution: Array | None = None
         self._declaring_time = time.perf_counter() - began
@@ -101,9 +102,9 @@ class Problem(SweepableProblem):
         return self._T
 
     @property
-    def g(self) -> cp.Expression | None:
+    def g(self) -> cp.Expression | Proximable | None:
         """The convex term; None if there is none."""
-        return self._declared.g
+        return self._proximable or self._declared.g
 
     @property
     def constraints(self) -> tuple[cp.Constraint, ...]:
@@ -152,6 +153,8 @@ class Problem(SweepableProblem):
         x, model = self._finite(point, "point"), self._refreshed()[0]
         try:
             with np.errstate(all="ignore"):
+                if self._reading is not None and self._reading.split_term is not None:
+                    return norm_inf(x - self._split_prox(x - model.T(x)))
                 return model.residual(x, model.T(x))
         except UndefinedError:
             return np.inf
@@ -182,6 +185,15 @@ class Problem(SweepableProblem):
             f"{'no g' if self.g is None else 'with g'})"
         )
 
+    def _split_prox(self, v: Array) -> Array:
+        """The prox at step 1 where g has a `Proximable`: the solution for T u = u - v."""
+        problem = Problem(self.x, Affine(sp.eye_array(v.size), -v), self.g, self.constraints)
+        with self._left_as_found([]), quietly():
+            result = problem.solve()
+        if not result.solved:
+            raise ProxError(f"The prox of g and C was not found. {result.message}")
+        return self._layout.flatten(result.x, "x")
+
     def _finite(self, point: StartLike, name: str) -> Array:
         if isinstance(point, Mapping):
             flat = self._layout.completed(point, name)
@@ -196,7 +208,12 @@ class Problem(SweepableProblem):
         # It is put back only once it is whole, so an exception leaves nothing half updated.
         reading, self._reading = self._reading, None
         if reading is None:
-            reading = Reading(self._declared, self._operator, self._user_prox)
+            reading = Reading(
+                self._declared,
+                self._operator,
+                self._user_prox,
+                is_of_g_alone=bool(self._proximable),
+            )
             self._auto = Auto(reading.working, reading.proxes.splitter.splitting)
         else:
             reading.refresh()
@@ -214,7 +231,12 @@ class Problem(SweepableProblem):
     ) -> Result:
         began = time.perf_counter()
         chosen = None if isinstance(method, str) and method == "auto" else resolve(method)
-        if chosen and not chosen._takes_g and not (self.g is None or self.g.is_constant()):
+        g = self._declared.g
+        if (
+            chosen
+            and not chosen._takes_g
+            and (self._proximable or not (g is None or g.is_constant()))
+        ):
             refuse_g(chosen, "this model has one")
         start = None if x0 is None else self._finite(x0, "x0")
         try:
@@ -237,7 +259,7 @@ class Problem(SweepableProblem):
     ) -> Result:
         values = self._layout.present_values()
         self._store(None, {}, {})
-        model, declared = self._refreshed()
+        model = self._refreshed()[0]
         is_warm = chosen is None and x0 is None and self._last_solution is not None
         start = np.zeros(self._layout.size) if x0 is None else x0
         if is_warm and self._last_solution is not None:
@@ -247,30 +269,28 @@ class Problem(SweepableProblem):
                 start = self._auto.cold_start(values)
             if model.conic is not None:
                 model.conic.forget()
-        prox, loop = self._prox_for(chosen, solver), None
-        if isinstance(prox, InexactProx):
-            model = Model(self._declared, self._operator, prox, None)
-            loop = InexactLoop(prox, declared, self._auto, options.tol)
-            schedule = loop.schedule(chosen)
-        elif chosen is None:
-            schedule = self._auto.schedule(warm=is_warm, given=x0 is not None, values=values)
-        else:
-            schedule = schedule_for(chosen)
+        default = self._auto.schedule(warm=is_warm, given=x0 is not None, values=values)
+        assert self._reading is not None
+        route = choose_route(
+            self._reading, (self._auto, default), chosen, solver, start, options.tol
+        )
+        model, schedule = route.models[0], route.schedule
+        wording = self._wording if model.declared is self._declared else Wording(model.declared)
         ready = time.perf_counter()
         log = (
             Log(f"{self!r}\nmethod {schedule.name}, tol {options.tol:g}\n{model.prox.reason}")
             if verbose
             else None
         )
-        run = Run((model, declared), schedule, options, self._wording, log)
-        outcome = search(run, start)
+        run = Run(route.models, schedule, options, wording, log)
+        outcome = search(run, route.start)
         if outcome.status is Status.STOPPED:
             self._reading = None
         multipliers = () if outcome.checked is None else self._keep(outcome.checked)
         result = Result(
-            x=self._layout.unflatten(outcome.x),
+            x=model.declared.layout.unflatten(outcome.x),
             status=outcome.status,
-            message=outcome.message + self._notes(outcome, loop),
+            message=outcome.message + route.notes(solved=outcome.checked is not None),
             residual=outcome.residual,
             iterations=len(run.history),
             history=tuple(run.history),
@@ -291,43 +311,14 @@ class Problem(SweepableProblem):
             log.finish(result)
         return result
 
-    def _prox_for(self, chosen: Method | None, solver: ChosenSolver | None) -> FlatProx:
-        """The prox that the method runs on, compiled."""
-        assert self._reading is not None
-        proxes, why = self._reading.proxes, ""
-        if self._user_prox is not None:
-            return self._user_prox
-        if isinstance(proxes.own, ConicProx):
-            proxes.own.compile()
-        if solver is None and chosen is not None and proxes.own.kind == "conic":
-            with suppress(EmptySetError):
-                if has_large_semidefinite_cones(self._reading.declared):
-                    solver, why = ChosenSolver("SCS"), "it is quicker on large semidefinite cones."
-        return proxes.answering(solver, why)
-
-    def _notes(self, outcome: Outcome, loop: InexactLoop | None) -> str:
-        """What the message must add where CVXPY took part."""
-        notes = []
-        if loop is not None and loop.failure:
-            notes.append(f"{loop.failure} The default method went on without that solver.")
-        if (
-            loop is not None
-            and outcome.checked
-            and self._reading
-            and self._reading.proxes.unsupported
-        ):
-            notes.append(
-                "The check used CVXPY's own conic form of g and C. Terms with complex data, and "
-                "cones that CVXPY approximates, were not evaluated as written."
-            )
-        return "".join(f" {note}" for note in notes)
-
     def _keep(self, checked: CheckedPoint) -> tuple[Multiplier, ...]:
         """Store a solution, and return its multipliers."""
         with np.errstate(all="ignore"):
             duals = checked.certificate.multipliers() if self.constraints else {}
-        self._last_solution = checked.x
-        self._store(checked.x, checked.auxiliary, duals)
+        # A primal-dual point has further unknowns after x.
+        x = checked.x if checked.x.size == self._layout.size else checked.x[: self._layout.size]
+        self._last_solution = x
+        self._store(x, checked.auxiliary, duals)
         return tuple(duals[constraint.id] for constraint in self.constraints)
 
     def _store(

@@ -11,7 +11,7 @@ ROOT = Path(mvi_cvx.__file__).parent
 LAYERS = [
     "_types _rounding _affine __version__",
     "_errors",
-    "_memory _runtime _output _layout",
+    "_proximable _memory _runtime _output _layout",
     "_linalg",
     "_kkt _operator methods",
     "_prox",
@@ -23,7 +23,7 @@ LAYERS = [
     # Nothing above this line sees CVXPY's objects.
     "_cvxpy",
     "_copies",
-    "_public_prox _verify _sweep",
+    "_route _public_prox _verify _sweep",
     "_questions",
     "_problem",
     "_games circuits problems",

@@ -96,16 +96,29 @@ class Reading:
     """A problem's numeric models. An exception drops it as it does its `Proxes`."""
 
     def __init__(
-        self, declared: Declaration, operator: Operator, user_prox: FlatProx | None = None
+        self,
+        declared: Declaration,
+        operator: Operator,
+        user_prox: FlatProx | None = None,
+        *,
+        is_of_g_alone: bool = False,
     ) -> None:
+        """The user's prox is that of g and C together, unless it `is_of_g_alone`."""
         require_values(declared.parameters)
         self.proxes = Proxes(declared)
+        #: The declared parts of g and C, with our own prox.
+        self.own = Model(declared, operator, self.proxes.own, self.proxes.conic)
         #: The model that answers are checked against, and the one that the default runs on.
-        self.declared = self.working = Model(declared, operator, self.proxes.own, self.proxes.conic)
+        self.declared = self.working = self.own
+        #: The user's prox, if it leaves out declared parts. A solve then splits the two.
+        self.split_term: FlatProx | None = None
         if user_prox is not None:
             self.working = Model(declared, operator, user_prox, None)
-            if declared.is_bare:
+            if declared.is_bare or is_of_g_alone:
                 self.declared = self.working
+            has_attributes = any(any(x.attributes.values()) for x in declared.layout.variables)
+            if is_of_g_alone and (has_attributes or not declared.is_bare):
+                self.split_term = user_prox
         operator.refresh()
 
     def refresh(self) -> None:

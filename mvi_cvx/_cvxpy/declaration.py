@@ -16,6 +16,7 @@ from mvi_cvx._cvxpy.layout import VariableLayout
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._cvxpy.walk import Leaves, leaves, leaves_among, walk
 from mvi_cvx._errors import ModelError
+from mvi_cvx._proximable import Proximable
 
 
 class Declaration:
@@ -42,6 +43,10 @@ class Declaration:
         self.has_g, self.has_auxiliary = self.g is not None, bool(self.auxiliary)
         self.is_bare = not self.parts
         self._check_data(self._leaves)
+        data = (*self._leaves.parameters, *self._leaves.constants)
+        self._has_complex_data = any(leaf.is_complex() for leaf in data)
+        if self._has_complex_data and self.g is not None and self.g.is_complex():
+            raise ModelError(f"g must be real, but {describe(self.g)} is complex.")
         prepare_walked(walked)
         self._check_convexity()
         for variable in self._leaves.variables:
@@ -55,7 +60,7 @@ class Declaration:
     def as_written(self) -> AsWritten:
         """Parts with complex data have no measure of their terms there, and are left out."""
         g, constraints = self.g, self.constraints
-        if any(leaf.is_complex() for leaf in (*self._leaves.parameters, *self._leaves.constants)):
+        if self._has_complex_data:
             g = None if g is None or holds_complex([g]) else g
             true = cp.Constant(0.0) <= 1
             constraints = tuple(true if holds_complex([each]) else each for each in constraints)
@@ -109,11 +114,13 @@ def _as_g(given: Any) -> cp.Expression | None:
         return None
     g = None if isinstance(given, Real) else as_expression(given)
     if g is None:
+        if isinstance(given, Proximable):
+            raise ModelError(
+                "A Proximable serves as the g of a Problem only; call its prox yourself."
+            )
         raise ModelError(f"g must be a CVXPY expression, not {describe(repr(given))}.")
     if g.size != 1:
         raise ModelError(f"g must be scalar, but it has shape {g.shape}; sum its entries.")
-    if g.is_complex():
-        raise ModelError(f"g must be real, but {describe(g)} is complex.")
     return cp.sum(g) if g.shape else g
 
 

@@ -108,7 +108,8 @@ class Conclusion:
         x, residual = self._best_point(is_cheap or status is not Status.TIME_LIMIT)
         checked = checked or test.closest
         check = Check() if checked is None else wording.check(checked.errors)
-        if self._declared is not oracle.model and residual <= tol:
+        is_users = oracle.model.prox.kind == "user" and self._declared is not oracle.model
+        if is_users and residual <= tol:
             return Outcome(termination, wording.wrong_prox, x, residual, check)
         start_matters = not oracle.model.operator.affine or bool(oracle.monotonicity.violation)
         notes = [wording.termination(termination, start_matters), test.checker.written_fault]

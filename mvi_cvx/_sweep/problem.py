@@ -14,6 +14,7 @@ from mvi_cvx._cvxpy.declaration import Declaration
 from mvi_cvx._cvxpy.parameters import parameters_of
 from mvi_cvx._operator import Operator
 from mvi_cvx._prox.base import FlatProx
+from mvi_cvx._proximable import Proximable
 from mvi_cvx._sweep.sweepable import Sweepable
 from mvi_cvx._types import Array, Point
 
@@ -29,6 +30,7 @@ class SweepableProblem(Sweepable):
     _jacobian: Callable[..., Any] | None
     _prox: Callable[..., Any] | None
     _operator: Operator
+    _proximable: Proximable | None
     _user_prox: FlatProx | None
 
     def parameters(self) -> list[cp.Parameter]:
@@ -44,14 +46,14 @@ class SweepableProblem(Sweepable):
     @property
     def _has_functions(self) -> bool:
         implicit = isinstance(self._T, Affine) and isinstance(self._T.M, LinearOperator)
-        return callable(self._T) or implicit or self._prox is not None
+        return callable(self._T) or implicit or self._user_prox is not None
 
     def _arguments(self) -> dict[str, Any]:
         declared, layout = self._declared, self._declared.layout
         return {
             "x": layout.variables[0] if layout.single else layout.variables,
             "T": self._T,
-            "g": declared.g,
+            "g": self._proximable or declared.g,
             "constraints": declared.constraints,
             "jacobian": self._jacobian,
             "prox": self._prox,

@@ -102,6 +102,8 @@ class Auto:
             yield from Loop(oracle, x, parts).run(_SETTINGS.patience)
         elif self.finish:
             yield from self.finish.from_iterate(oracle, x, step)
+        else:
+            yield from Loop(oracle, x, None).run(_SETTINGS.patience)
 
 
 class _Plan:

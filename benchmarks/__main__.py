@@ -5,7 +5,17 @@ from importlib import import_module
 
 from benchmarks.harness import report
 
-AREAS = ("twins", "limits", "reliability", "prox", "solvers", "games", "circuits", "sweep")
+AREAS = (
+    "twins",
+    "limits",
+    "reliability",
+    "prox",
+    "cvxpy_loop",
+    "solvers",
+    "games",
+    "circuits",
+    "sweep",
+)
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or AREAS

@@ -22,7 +22,7 @@ from mvi_cvx._linalg import norm_inf
 from mvi_cvx._model import Model
 from mvi_cvx._prox.user import UserProx
 from mvi_cvx._proximable import Proximable
-from mvi_cvx._result import Progress, Result, Status
+from mvi_cvx._result import Progress, Result
 from mvi_cvx._route import choose_route
 from mvi_cvx._runtime.quiet import quietly, warn_unsolved
 from mvi_cvx._sensitivity import TOL, differentiate
@@ -284,7 +284,7 @@ class Problem(SweepableProblem):
         )
         run = Run(route.models, schedule, options, wording, log)
         outcome = search(run, route.start)
-        if outcome.status is Status.STOPPED:
+        if run.interrupted:  # Ctrl-C may have come in the middle of an update.
             self._reading = None
         multipliers = () if outcome.checked is None else self._keep(outcome.checked)
         result = Result(

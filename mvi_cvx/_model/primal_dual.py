@@ -31,7 +31,7 @@ def primal_dual(model: Model, prox_of_h: FlatProx, sigma: float) -> Model:
     product = (
         _InexactProduct(prox, conjugate, size)
         if isinstance(prox, InexactProx)
-        else _Product(prox, conjugate, size)
+        else _ProductProx(prox, conjugate, size)
     )
     return Model(_Padded(model.declared), _Saddle(model.operator, sigma, size), product, None)
 
@@ -71,7 +71,7 @@ class _Conjugate:
         return v - factor * self.prox_of_h(v / factor, 1 / (factor * self._sigma))
 
 
-class _Product(FlatProx):
+class _ProductProx(FlatProx):
     kind = "user"
 
     def __init__(self, first: FlatProx, second: _Conjugate, size: int) -> None:

@@ -31,7 +31,7 @@ def model(kind, unit=1.0):
     x, (M, q) = cp.Variable(12), monotone(12)
     u = x / unit
     g, constraints = {
-        "polyhedral": (0.3 * cp.tv(u), [cp.sum(u) >= 2, u[:6] + u[6:] <= 0.5]),
+        "polyhedral": (0.3 * cp.tv(u), [cp.sum(u) >= 2, monotone(12, 1)[0][:5] @ u <= -0.1]),
         "second-order": (sum(cp.norm(u[k : k + 6]) for k in (0, 3, 6)) / 3, [cp.norm(u - 1) <= 3]),
         "exponential": (cp.log_sum_exp(u) + 0.2 * cp.norm1(u), [cp.sum(u) == 1]),
         "power": (cp.sum(cp.abs(u) ** np.pi), [cp.pnorm(u - 1, 1.2345678) <= 6]),
@@ -127,13 +127,12 @@ def test_a_bad_choice_is_named(options, kind, words):
         model("exponential").solve("ripcm", **options)
 
 
-@pytest.mark.filterwarnings("ignore::mvi_cvx.ConvergenceWarning")
 @pytest.mark.parametrize("solver", ["CLARABEL", "OSQP"])
 def test_an_empty_set_is_proved_apart_and_named(solver):
     x = cp.Variable(2)
     limits = [x[0] + x[1] <= 1, x[0] - x[1] <= 9, x[0] + x[1] >= 2]
-    result = mvi.Problem(x, x, None, limits).solve("ripcm", solver=solver)
-    assert result.status == "infeasible" and "constraints[2]" in result.message
+    with pytest.warns(mvi.ConvergenceWarning, match=r"infeasible.*constraints\[2\]"):
+        mvi.Problem(x, x, None, limits).solve("ripcm", solver=solver)
     with pytest.raises(mvi.ModelError, match="No point"):
         mvi.Prox(x, None, limits, solver=solver)([0, 0])
 
@@ -156,7 +155,7 @@ def test_a_recurrence_that_is_too_deep_for_cvxpy_is_named():
     for k in range(600):
         stock = 0.99 * stock + u[k]
     with pytest.raises(mvi.ModelError, match="nested too deeply"):
-        mvi.Problem(u, u - 1, cp.tv(u), [stock <= 1]).solve(solver="CLARABEL")
+        mvi.Problem(u, u - 1, cp.tv(u) + stock).solve(solver="CLARABEL")
 
 
 def test_such_models_pickle_and_sweep_on_a_pool():
@@ -228,9 +227,9 @@ def test_what_only_cvxpy_can_compile_needs_no_option(name, method, monkeypatch):
     cp.Problem(cp.Minimize(cp.sum_squares(x - v) / 2 + g), constraints).solve("SCS", eps=1e-11)
     expected, dual = x.value.copy(), constraints[-1].dual_value
     result = mvi.Problem(x, x - v, g, constraints).solve(method)
-    assert result.solved and result.prox_kind == "cvxpy"
+    assert result.solved
     np.testing.assert_allclose(result.x, expected, atol=1e-6)
     assert result.multipliers[-1] == pytest.approx(dual, abs=1e-6)
-    if name != "own atom":
-        assert "CVXPY's own conic form" in result.message
+    if name != "own atom":  # Our compiler follows the atom's own reformulation.
+        assert result.prox_kind == "cvxpy" and "CVXPY's own conic form" in result.message
         assert "our compiler declines" in mvi.Prox(x, g, constraints).reason

@@ -15,30 +15,24 @@ from mvi_cvx._cvxpy.payoffs.fixing import replaced
 from mvi_cvx._cvxpy.prox.solvers import chosen_solver
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._cvxpy.values import store_dual, store_value
-from mvi_cvx._errors import ModelError, SensitivityError
+from mvi_cvx._errors import ModelError
 from mvi_cvx._games.conditions import Conditions
 from mvi_cvx._games.declaration import Determined, GameDeclaration
-from mvi_cvx._games.homotopy.sensitivity import unique_part
 from mvi_cvx._games.judge import Judge
 from mvi_cvx._games.player import Player
 from mvi_cvx._games.refusals import refuse_nonconvex
-from mvi_cvx._games.result import (
-    BestResponse,
-    GameResult,
-    equilibrium_to_differentiate,
-    result_fields,
-)
+from mvi_cvx._games.result import BestResponse, GameResult, result_fields
 from mvi_cvx._games.stationary import StationarityProblem, problem_of
+from mvi_cvx._questions import Questionable
 from mvi_cvx._result import Progress, Result
 from mvi_cvx._runtime.collector import uncollected
 from mvi_cvx._runtime.quiet import warn_unsolved
 from mvi_cvx._solve.options import Options
-from mvi_cvx._sweep import Sweepable
-from mvi_cvx._types import Array, Multiplier, Point, PointLike
+from mvi_cvx._types import Array, Multiplier, PointLike
 from mvi_cvx.methods._base import MethodLike
 
 
-class Game(Sweepable):
+class Game(Questionable):
     """Players who each optimise their own objective, given what the others choose.
 
     players: a list of `Player`.
@@ -60,6 +54,8 @@ class Game(Sweepable):
     >>> print(competitive.solve().status, f"{price.value:.4f}")
     solved 55.0000
     """
+
+    _noun = "game"
 
     @uncollected()
     def __init__(
@@ -155,30 +151,6 @@ class Game(Sweepable):
             )
         return tuple(found)
 
-    def sensitivity(self, parameter: cp.Parameter, of: cp.Variable | None = None) -> Point:
-        """The derivative of each of the players' variables in `parameter`, at the equilibrium.
-
-        of: one variable, which may be a state or a price, for its derivative alone.
-        """
-        variables = self._declared.variables
-        wanted = [at for at, variable in enumerate(variables) if variable is of]
-        if of is not None and not wanted:
-            raise ModelError(f"`of` must be a variable of this game, not {describe(of)}.")
-        equilibrium_to_differentiate(self.solve)
-        if isinstance(parameter, cp.Parameter) and not self._may_use(parameter):
-            raise ModelError(f"The parameter {parameter.name()} is not in this game.")
-        places = wanted or range(len(self._declared.choices))
-        try:
-            every = self._problem.sensitivity(parameter)
-            slopes = tuple(every[at] for at in places)
-        except SensitivityError:
-            last = self._problem._last_solution
-            if last is None or not (
-                slopes := unique_part(self._conditions, last, parameter, places)
-            ):
-                raise
-        return slopes[0] if wanted else slopes
-
     def __repr__(self) -> str:
         counts = {"states": len(self.states), "prices": len(self.prices)}
         more = "".join(f", {count} {name}" for name, count in counts.items() if count)
@@ -205,6 +177,12 @@ class Game(Sweepable):
     def _problem(self) -> StationarityProblem:
         """The first-order conditions. Its last solution is the last equilibrium."""
         return problem_of(self._conditions)
+
+    def _stated(self) -> StationarityProblem:
+        return self._problem
+
+    def _reported_size(self) -> int:
+        return self._conditions.declared_width
 
     def _in_unknowns(self, part: cp.Expression | cp.Constraint) -> cp.Expression | cp.Constraint:
         """An expression in `_problem`'s unknowns. A constraint outside C is its multiplier."""

@@ -1,23 +1,19 @@
 """What the solve of a game returns."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol
 
 import cvxpy as cp
 import numpy as np
 
 from mvi_cvx._cvxpy.parameters import stored_value
 from mvi_cvx._cvxpy.text import describe
-from mvi_cvx._errors import SensitivityError
 from mvi_cvx._games.player import Player
 from mvi_cvx._output.table import html_table
 from mvi_cvx._result import Result
-from mvi_cvx._runtime.quiet import quietly
 from mvi_cvx._types import Array, Multiplier, Point, PointLike
-
-_Found = TypeVar("_Found", bound=Result)
 
 #: How many rows a table shows, and how many numbers one line.
 MOST_ROWS, _MOST_ENTRIES = 30, 12
@@ -166,15 +162,6 @@ def _shown(parts: Iterable[Array | float]) -> str:
     entries = np.concatenate([np.zeros(0), *map(np.ravel, parts)])
     listed = ", ".join(f"{entry:.6g}" for entry in entries[:_MOST_ENTRIES])
     return listed + ", ..." * (len(entries) > _MOST_ENTRIES)
-
-
-def equilibrium_to_differentiate(solve: Callable[[], _Found]) -> _Found:
-    """Solve at the present parameters, so that no mere stationary point is differentiated."""
-    with quietly():
-        result = solve()
-    if not result.solved:
-        raise SensitivityError(f"There is no equilibrium to differentiate ({result.message})")
-    return result
 
 
 def result_fields(result: Result) -> dict[str, Any]:

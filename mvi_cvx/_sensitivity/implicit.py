@@ -1,140 +1,183 @@
-"""The linearised KKT system, solved for each entry of a parameter."""
+"""dq/dp = q_p - q_w inv(K) R_p: the implicit function theorem, in forward or reverse mode.
+
+Forward mode solves with K for each entry of p, and reverse (adjoint) mode with K' for each entry
+of q. Whichever has fewer entries is used. The formula holds for a singular K too, provided that
+
+- q_w vanishes on the null space of K, or else q differs among nearby solutions;
+- R_p lies in the range of K, or else the solution jumps or changes its active set; and
+- the result is the same whichever of the weakly active constraints are taken as active.
+"""
 
 from collections.abc import Callable
-from copy import copy
-from functools import partial
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
-import cvxpy as cp
 import numpy as np
 
-from mvi_cvx._check.checker import Checker
-from mvi_cvx._errors import ModelError, ProxError, SensitivityError
-from mvi_cvx._kkt.linear import KKTFactor
-from mvi_cvx._kkt.linear.terms import Terms
-from mvi_cvx._kkt.newton import Newton
-from mvi_cvx._kkt.scaled import PrimalDual
-from mvi_cvx._kkt.system import Ratio
+from mvi_cvx._errors import SensitivityError
 from mvi_cvx._linalg import norm_inf
-from mvi_cvx._linalg.low_rank import is_matrix_free
-from mvi_cvx._model import Model
-from mvi_cvx._operator.differences import CentralJacobian, probes
-from mvi_cvx._prox.subproblem import solve_cold
-from mvi_cvx._sensitivity.residual_slopes import LEAST_SCALE, residual_slopes, typical_sizes
-from mvi_cvx._sensitivity.smoothness import require_smooth
-from mvi_cvx._solve.auto.equilibrium import MVISystem, equilibrium_at
-from mvi_cvx._solve.auto.jacobians import jacobian_at
-from mvi_cvx._solve.oracle import CountingOracle
+from mvi_cvx._operator.differences import probes
+from mvi_cvx._runtime.clock import time_left
+from mvi_cvx._sensitivity.linearised import Activity, LinearisedKKT
 from mvi_cvx._types import Array
 
-#: The tolerance of the solve that is differentiated.
-TOL = 1e-8
-# A constraint this near to switching, relative to the data, counts as both active and inactive.
-_WEAK = 1e-8
-# The projection's derivative changes by more than this only across a switch.
-_SWITCH = 1e-2
-# Two points, or two derivatives, are the same to this share.
-_AGREEMENT = 1e-5
-# A derivative below this share of its right side is compared with that instead.
-_SMALL_SLOPE = 1e-3
-# A small δ and many refinements, after which a system that has a solution is met to the last share.
-_REGULARISATION, _REFINEMENTS, _MET = 1e-12, 6, 1e-6
-# A slope within this share of the noise of a differenced Jacobian counts as none.
-_DAMPING = 0.01
 
-_NOT_UNIQUE = "The solution is not unique, or its equations are singular, so it has no derivative."
-_KINK = (
-    "The solution is at a kink, where a constraint or a nonsmooth term switches, and cannot be "
-    "shown to be differentiable in this parameter. Use sweep to see each side."
-)
+@dataclass(frozen=True)
+class _ImplicitSettings:
+    max_misfit: float = 1e-6  #: A right side is in K's range if |residual| <= this |right side|.
+    #: A row c vanishes on a null vector n of order 1 if |c'n| <= this times the size of c.
+    null_tolerance: float = 1e-6
+    #: Two derivatives agree to this times (their size + `small_derivative` |c| |right side|).
+    agreement: float = 1e-5
+    small_derivative: float = 1e-3
 
 
-def differentiate(
-    refreshed: Callable[[], tuple[Model, Model]],
-    solve: Callable[[], Array | str],
-    parameter: cp.Parameter,
+_SETTINGS = _ImplicitSettings()
+
+
+class NotUniqueError(SensitivityError):
+    def __init__(self) -> None:
+        super().__init__(
+            "What is asked for is not unique, or its equations are singular, so it has no "
+            "derivative. A total or a price may be unique where its parts are not: name it as `of`."
+        )
+
+
+class KinkError(SensitivityError):
+    """There may be a derivative on each side."""
+
+    def __init__(
+        self,
+        cause: str = "The solution is at a kink, where a constraint or a nonsmooth term switches.",
+    ) -> None:
+        super().__init__(f'{cause} With at_kink="one-sided" you get the derivative on one side.')
+
+
+class Partials(Protocol):
+    """The Jacobian [f_w, f_p] of a function f(w, p), in the user's units, by its products."""
+
+    size: int
+    may_have_kinks: bool
+
+    def value(self) -> Array: ...
+
+    def moved(self, dw: Array, dp: Array) -> "Partials | None":
+        """The same at (w + dw, p + dp); None if f jumps on the way."""
+
+    def forward(self, dw: Array | None, dp: Array | None) -> Array:
+        """f_w dw + f_p dp, where None stands for 0."""
+
+    def backward(self, weights: Array) -> tuple[Array, Array]:
+        """f_w' weights and f_p' weights."""
+
+
+class WeightedSum:
+    """The `Partials` of weights'f. An entry with weight 0 need not have a derivative."""
+
+    size = 1
+
+    def __init__(self, function: Partials, weights: Array) -> None:
+        self._function, self._weights = function, weights
+        self.may_have_kinks = function.may_have_kinks
+
+    def value(self) -> Array:
+        return self._summed(self._function.value())
+
+    def moved(self, dw: Array, dp: Array) -> Partials | None:
+        moved = self._function.moved(dw, dp)
+        return moved and WeightedSum(moved, self._weights)
+
+    def forward(self, dw: Array | None, dp: Array | None) -> Array:
+        return self._summed(self._function.forward(dw, dp))
+
+    def backward(self, weights: Array) -> tuple[Array, Array]:
+        return self._function.backward(weights * self._weights)
+
+    def _summed(self, values: Array) -> Array:
+        return np.array([np.where(self._weights, values, 0.0) @ self._weights])
+
+
+class _Mode(NamedTuple):
+    """The derivative, or its transpose, as the columns direct - read(inv(K) right)."""
+
+    transposed: bool
+    columns: int
+    #: The right side and the direct term for a combination of the columns.
+    column: Callable[[Array], tuple[Array, Array]]
+    read: Callable[[Array], Array]
+
+
+def total_derivative(
+    activity: Activity, residual: Partials, quantity: Partials, entries: int, one_piece: bool
 ) -> Array:
-    """One row for each entry of x and one column for each entry of the parameter."""
-    if parameter.value is None:
-        raise ModelError(f"The parameter {parameter.name()} has no value.")
-    x = solve()
-    if isinstance(x, str):
-        raise SensitivityError(f"There is no solution to differentiate ({x})")
-    model = copy(refreshed()[1])
-    model.differences = CentralJacobian()
-    oracle = CountingOracle(model)
-    with np.errstate(all="ignore"):
-        Tx = model.T(x)
-        if model.conic is None or is_matrix_free(jacobian_at(oracle, x, Tx)):
-            raise SensitivityError(
-                "Sensitivities need g and C declared in CVXPY, and T's Jacobian as a matrix."
-            )
-        step = Checker(model, TOL, x).step_from(x, Tx)
-        failure = SensitivityError(_KINK)
-        # Multipliers on the edge of their set can look like a kink, so central ones get a say.
-        for central in (False, True):
-            try:
-                if central:
-                    prox, trial = solve_cold(model.conic.model.snapshot, step.v, step.step, True)
-                    scaled, pair = prox.scaled, trial.pair
-                else:
-                    scaled, pair = model.conic.solution(step.v, step.step)
-            except ProxError as error:
-                raise SensitivityError(
-                    "The solution has no multipliers to differentiate."
-                ) from error
-            system = equilibrium_at(oracle, scaled.snapshot, x)
-            pair = system.scaled.scale(scaled.unscale(pair))
-            polished = Newton().solve(system, pair).pair
-            # Polishing must not wander off to another solution.
-            if norm_inf(polished.z - pair.z) <= _AGREEMENT * max(norm_inf(pair.z), LEAST_SCALE):
-                pair = polished
-            right_sides = list(residual_slopes(system, pair, parameter, refreshed))
-            try:
-                slopes, response = _slopes(system, pair, right_sides)
-            except SensitivityError as error:
-                failure = error
-                continue
-            require_smooth(system, pair, np.array([slopes @ probes(slopes.shape[1])[0], response]))
-            return slopes
-    raise failure
+    """dq/dp, with a row for each entry of q and a column for each of the `entries` of p.
 
-
-def _slopes(system: MVISystem, pair: PrimalDual, right_sides: list[Array]) -> tuple[Array, Array]:
-    """The derivative, and how x responds to an arbitrary change of T.
-
-    It is taken with every weakly active constraint held, and freed; the two must agree.
+    With `one_piece`, weakly active constraints count as inactive, and no other piece is compared.
     """
-    scaled, (z, y) = system.scaled, pair
-    cones, (dual, primal) = scaled.cones, typical_sizes(system, z)
-    balance, H = dual / primal, system.jacobian(z)
-    u = y - balance * (scaled.b - scaled.A @ z)
-    margin = _WEAK * dual * cones.unit
-    derivatives = [cones.split(u + shift)[2] for shift in (0, margin, -margin)]
-    probe = probes(y.size)[0]
-    held, freed = (Terms(cones, blocks, 1.0, 1.0).times(probe) for blocks in derivatives[1:])
-    weak = norm_inf(held - freed) > _SWITCH
-    answers, damping = [], _DAMPING * system.damping(H)
-    goal = None if system.jacobian_noise else 0.0
-    for blocks in derivatives[1:] if weak else derivatives[:1]:
+    mode = _mode(activity, residual, quantity, entries)
+    answers, right_sizes = [], np.zeros(mode.columns)
+    for blocks in activity.pieces()[: 1 if one_piece else None]:
         try:
-            factor = KKTFactor(scaled, H, blocks, Ratio(balance), balance, damping, _REGULARISATION)
+            system = LinearisedKKT(activity, blocks, mode.transposed)
         except np.linalg.LinAlgError:
-            raise SensitivityError(_NOT_UNIQUE) from None
-        solve = partial(factor.solve, refinements=_REFINEMENTS, goal=goal)
-        # If x can move freely, the system has no solution for some right side.
-        arbitrary = scaled.snapshot.lift(probes(scaled.snapshot.columns.size)[0])
-        response, _, _, misfit = solve(arbitrary, 0 * y)
-        if not misfit <= _MET:
-            raise SensitivityError(_NOT_UNIQUE)
+            raise NotUniqueError from None
+        null = system.null_vector()
+        sees_null = norm_inf(null) > _SETTINGS.null_tolerance and bool(
+            (np.abs(mode.read(null)) > _SETTINGS.null_tolerance * _row_sizes(mode, null.size)).any()
+        )
+        if sees_null and not mode.transposed:
+            raise NotUniqueError
         columns = []
-        for right in right_sides:
-            column, _, _, misfit = solve(-right[: z.size], -right[z.size :])
-            if not misfit <= _MET:
-                raise SensitivityError(_KINK)
-            columns.append(column)
-        answers.append(np.column_stack(columns)[scaled.snapshot.copies > 0])
-    for held, freed, right in zip(answers[0].T, answers[-1].T, right_sides, strict=True):
-        noise = _SMALL_SLOPE * max(norm_inf(right[: z.size]) / balance, norm_inf(right[z.size :]))
-        if norm_inf(held - freed) > _AGREEMENT * (norm_inf(held) + noise):
-            raise SensitivityError(_KINK)
-    return np.column_stack([scaled.point(column) for column in columns]), scaled.point(response)
+        for index in range(mode.columns):
+            time_left()
+            right, direct = mode.column(np.eye(1, mode.columns, index)[0])
+            solution, misfit = system.solve(_finite(right))
+            if not misfit <= _SETTINGS.max_misfit:
+                raise NotUniqueError if mode.transposed else KinkError
+            columns.append(_finite(direct - mode.read(solution)))
+            right_sizes[index] = norm_inf(right)
+        if sees_null:
+            raise KinkError
+        answers.append(np.array(columns))
+    if len(answers) > 1:
+        small = _SETTINGS.small_derivative * np.outer(right_sizes, _row_sizes(mode, null.size))
+        allowed = _SETTINGS.agreement * (np.abs(answers[0]) + small)
+        if any((np.abs(other - answers[0]) > allowed).any() for other in answers[1:]):
+            raise KinkError
+    return answers[0] if mode.transposed else answers[0].T
+
+
+def _mode(activity: Activity, residual: Partials, quantity: Partials, entries: int) -> _Mode:
+    def of_parameter(dp: Array) -> tuple[Array, Array]:
+        return activity.from_user(residual.forward(None, dp)), quantity.forward(None, dp)
+
+    def read_quantity(v: Array) -> Array:
+        return quantity.forward(activity.to_user(v), None)
+
+    def of_quantity(weights: Array) -> tuple[Array, Array]:
+        in_w, in_p = quantity.backward(weights)
+        if not np.isfinite(in_w).all():
+            # An infinite slope, as of a root at 0, is harmless in an entry that stays on its bound.
+            rows, columns = activity.fixed_entries
+            moves = residual.forward(None, probes(entries)[0])[activity.point.pair.z.size + rows]
+            in_w[columns[moves == 0]] = 0.0
+        return activity.from_user(in_w), in_p
+
+    def read_parameters(v: Array) -> Array:
+        return residual.backward(activity.to_user(v))[1]
+
+    if quantity.size < entries:
+        return _Mode(True, quantity.size, of_quantity, read_parameters)
+    return _Mode(False, entries, of_parameter, read_quantity)
+
+
+def _row_sizes(mode: _Mode, size: int) -> Array:
+    """About the 2-norm of each row of `read`, from its products with generic vectors."""
+    products = np.abs([mode.read(probe) for probe in probes(size)])
+    return np.nan_to_num(products.max(axis=0), posinf=0.0)
+
+
+def _finite(values: Array) -> Array:
+    if not np.isfinite(values).all():
+        raise SensitivityError("A slope is infinite or undefined at the solution.")
+    return values

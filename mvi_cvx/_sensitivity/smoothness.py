@@ -1,46 +1,65 @@
-"""Whether T is differentiable at the solution."""
+"""Whether a T that is given as a function follows its Jacobian J: a finite-difference test.
+
+T is read on both sides of x, along a direction d in which the solution moves. Its second
+difference shows a kink, and its central difference is compared with J d.
+"""
 
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 
 from mvi_cvx._errors import SensitivityError, UndefinedError
-from mvi_cvx._kkt.scaled import PrimalDual
 from mvi_cvx._linalg import norm_inf
-from mvi_cvx._solve.auto.equilibrium import MVISystem
+from mvi_cvx._rounding import DECOMPOSITION
+from mvi_cvx._sensitivity.differences import SINGLE_PRECISION
+from mvi_cvx._sensitivity.implicit import KinkError
+from mvi_cvx._sensitivity.point import SolutionPoint
 from mvi_cvx._types import Array
 
-# T is read this share of x away. An entry of x counts as at least the second share of its unit.
-_STEP, _LEAST_LENGTH = 1e-5, 1e-2
-# The rounding in T's terms, and in an entry of x.
-_ROUNDING = 1e-12
-# T may miss its linearisation by the first share of a row, and by the second of any other row's.
-_CURVED, _SHARED = 0.02, 1e-4
-# On a tenth of the step a curve bends a hundredth as much, and a kink a tenth. This lies between.
-_TENTH, _KINKED = 0.1, 0.03
 
-_ROUGH_T = "The solution is not differentiable: T has a kink there, or no slope."
+@dataclass(frozen=True)
+class _SmoothnessSettings:
+    step: float = 1e-5  #: d is scaled so that max |d| / length is this, where the length of an
+    min_length: float = 1e-2  #: entry is |x|, but at least this times its unit in the scaling.
+    #: The central difference may miss J d by this times (|J| |d| + the largest such row).
+    slope_tolerance: float = 1e-4
+    short_step: float = 0.1  #: On this part of d, a smooth T's second difference is 1/100 of that
+    kink_ratio: float = 0.03  #: on d, and a kink's is 1/10. A ratio above this is a kink,
+    min_kink: float = 1e-6  #: if the second difference also exceeds this times |J| |d|.
 
 
-def require_smooth(system: MVISystem, pair: PrimalDual, moves: Array) -> None:
-    """T must follow its Jacobian, forwards and backwards, along the ways that x can move."""
-    if system.affine:
-        return
-    scaled, T = system.scaled, system.oracle.model.T
-    x = scaled.answer(pair)
-    Tx, lengths = T(x), np.maximum(np.abs(x), _LEAST_LENGTH * scaled.point(np.ones(pair.z.size)))
-    noise = _ROUNDING * (np.abs(Tx) + abs(system.J) @ np.abs(x))
-    for direction in moves:
-        if not direction.any():
-            continue
-        move = _STEP * direction / norm_inf(direction / lengths)
-        moving = np.abs(move) > _ROUNDING * lengths
-        allowed = _CURVED * (abs(system.J) @ np.abs(move)) + noise
-        allowed += _SHARED * norm_inf((allowed * lengths)[moving]) / lengths
+_SETTINGS = _SmoothnessSettings()
+
+
+def require_smooth(point: SolutionPoint, directions: list[Array]) -> None:
+    """Raises `SensitivityError` unless T follows J in the rows of the entries that move."""
+    scaled, model, J, x = point.scaled, point.system.oracle.model, point.system.J, point.x
+    lengths = np.maximum(np.abs(x), _SETTINGS.min_length * scaled.point(np.ones(point.pair.z.size)))
+    Tx = model.T(x)
+    noise = DECOMPOSITION * (np.abs(Tx) + abs(J) @ np.abs(x))
+    for direction in filter(np.any, directions):
+        d = _SETTINGS.step * direction / norm_inf(direction / lengths)
+        moving = np.abs(d) > DECOMPOSITION * lengths
+        scales, short = abs(J) @ np.abs(d), _SETTINGS.short_step * d
+        scales += _SETTINGS.slope_tolerance * norm_inf((scales * lengths)[moving]) / lengths
         with suppress(UndefinedError):
-            ahead, behind = T(x + move) - Tx, Tx - T(x - move)
-            off = np.maximum(np.abs(ahead - system.J @ move), np.abs(behind - system.J @ move))
-            bend = np.abs(T(x + _TENTH * move) - 2 * Tx + T(x - _TENTH * move))
-            kinked = bend > _KINKED * np.abs(ahead - behind) + _SHARED * allowed + noise
-            if ((off > allowed) | kinked)[moving].any():
-                raise SensitivityError(_ROUGH_T)
+            ahead, behind = model.T(x + d) - Tx, Tx - model.T(x - d)
+            near_ahead, near_behind = model.T(x + short) - Tx, Tx - model.T(x - short)
+            bend, near_bend = np.abs(ahead - behind), np.abs(near_ahead - near_behind)
+            allowed = _SETTINGS.kink_ratio * bend + _SETTINGS.min_kink * scales + noise
+            is_kinked = (near_bend > allowed)[moving].any()
+            central = (near_ahead + near_behind) / 2
+            allowed = _SETTINGS.slope_tolerance * _SETTINGS.short_step * scales + noise
+            if not (is_kinked or (np.abs(central - J @ short) > allowed)[moving].any()):
+                continue
+            # Below the resolution of float32, such a T does not change at all.
+            if np.array_equal(model.T(x + _SETTINGS.step * d), Tx) and (bend > noise).any():
+                raise SensitivityError(SINGLE_PRECISION)
+            if is_kinked or model.operator.may_difference:
+                raise KinkError("The model has a kink in x at the solution, or no slope.")
+            row = int(np.argmax(moving * np.abs(central - J @ short) / allowed))
+            raise SensitivityError(
+                f"The function given as jacobian= disagrees with T, most of all in row {row}. "
+                "Its entry [i, j] must be the derivative of T[i] in x[j]."
+            )

@@ -37,7 +37,8 @@ class Curve:
         expression = demand._price(quantity)
         self._input = graph.variable(0, 1, 2)
         lower = Lowering({quantity.id: self._input})
-        if has_cournot_firm and Splitter(lower.variables).is_nonsmooth(expression):
+        self.has_kink = Splitter(lower.variables).is_nonsmooth(expression)
+        if has_cournot_firm and self.has_kink:
             raise ModelError(
                 f"{self._what}, {describe(expression)}, has a kink, where a Cournot firm's "
                 "marginal revenue has no value. Use the branch that holds at the equilibrium."

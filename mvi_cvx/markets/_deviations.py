@@ -1,7 +1,8 @@
 """The check that no Cournot firm gains by a large change, where its revenue may not be concave.
 
 Costs are convex, so a firm is at its best if its revenue in each region stays below its tangent.
-A firm for which that fails has its best response sought as a game of its own.
+A firm for which that fails has its best response sought as a game of its own. A firm of conduct θ
+expects the region's total to move by θ times its own sales, and is judged by that expectation.
 """
 
 import cvxpy as cp
@@ -44,7 +45,8 @@ def judged(model: Model, sales: Array, tol: float) -> Objection | Verdict:
         for start in range(0, len(routes), _ROUTES_AT_ONCE):
             time_left()
             some = routes[start : start + _ROUTES_AT_ONCE]
-            above = _beats_tangent(curve, total, sales[some, None])
+            conducts = [[value_of(network.firms[at]._conjecture)] for at in network.firm_of[some]]
+            above = _beats_tangent(curve, total, sales[some, None], np.array(conducts))
             suspects.update(network.firm_of[some[above]].tolist())
     reasons, sales = [], sales.copy()
     for index in sorted(suspects):
@@ -66,12 +68,12 @@ def judged(model: Model, sales: Array, tol: float) -> Objection | Verdict:
     )
 
 
-def _beats_tangent(curve: Curve, total: float, own: Array) -> Mask:
+def _beats_tangent(curve: Curve, total: float, own: Array, conduct: Array) -> Mask:
     trials = np.hstack([np.tile((total or 1.0) * _OF_TOTAL, (len(own), 1)), own * _OF_OWN])
     price, slope = curve.values(np.array([total]))[:, 0]
-    prices = curve.values(np.maximum(total - own, 0) + trials)[0]
+    prices = curve.values(np.maximum(total - conduct * own, 0) + conduct * trials)[0]
     with np.errstate(all="ignore"):
-        excess = trials * (prices - price) - own * slope * (trials - own)
+        excess = trials * (prices - price) - conduct * own * slope * (trials - own)
         rounding = _ROUNDING * (trials + own) * (np.abs(prices) + abs(price) + abs(slope) * total)
         return np.asarray((excess > rounding).any(axis=1))
 
@@ -83,10 +85,11 @@ def _own_game(model: Model, sales: Array, routes: Indices) -> Game:
     own = cp.Variable(len(routes), nonneg=True)
     others = sales.copy()
     others[routes] = 0
-    rivals = network.by_region(others)
+    conduct = value_of(firm._conjecture)
+    rivals = network.by_region(others + (1 - conduct) * (sales - others))
     profit = -(accounts.transport + accounts.taxes)[routes] @ own
     for place, region in enumerate(network.region_of[routes]):
-        price = model.curves[region].demand._price(own[place] + rivals[region])
+        price = model.curves[region].demand._price(conduct * own[place] + rivals[region])
         profit += accounts.kept * own[place] * price
     if callable(firm.cost):
         profit -= firm.cost(cp.sum(own))

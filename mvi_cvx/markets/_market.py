@@ -2,23 +2,27 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, TypeAlias
+from functools import cached_property
+from typing import Any, TypeAlias, cast
 
 import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mvi_cvx._errors import ModelError, SensitivityError
-from mvi_cvx._games.result import equilibrium_to_differentiate, holding, result_fields
+from mvi_cvx._cvxpy.prox.solvers import chosen_solver
+from mvi_cvx._errors import ModelError
+from mvi_cvx._games.result import result_fields
 from mvi_cvx._games.verdict import Objection, Verdict
+from mvi_cvx._problem import Problem
+from mvi_cvx._questions.questionable import AtKink, Questionable, Wanted
 from mvi_cvx._result import Progress, Result
 from mvi_cvx._runtime.collector import uncollected
 from mvi_cvx._runtime.quiet import warn_unsolved
 from mvi_cvx._solve.options import Options
-from mvi_cvx._sweep import Sweepable
-from mvi_cvx._types import Array
+from mvi_cvx._types import Array, Point
 from mvi_cvx.markets._demand import Demand, InverseDemand
 from mvi_cvx.markets._deviations import judged
+from mvi_cvx.markets._figures import NAMES, Figures
 from mvi_cvx.markets._model import Model
 from mvi_cvx.markets._network import Network
 from mvi_cvx.markets._numbers import Entry, Number, Range, check
@@ -27,12 +31,10 @@ from mvi_cvx.markets._supply import Cap, Firm, check_name
 from mvi_cvx.methods._base import MethodLike
 
 _DemandLike: TypeAlias = Demand | Callable[[cp.Expression], cp.Expression]
-# The relative step of the central differences that differentiate prices and profits.
-_STEP = 1e-5
 _SHARE = Range(lambda value: -math.inf < value < 1, "must be a share of revenue below 1")
 
 
-class Market(Sweepable):
+class Market(Questionable):
     """Firms that sell one good.
 
     firms: a list of `Firm`.
@@ -46,6 +48,8 @@ class Market(Sweepable):
     >>> print(outcome.status, outcome.x.round(6), f"{outcome.price:.4f}")
     solved [30. 27.] 43.0000
     """
+
+    _noun = "market"
 
     @uncollected()
     def __init__(
@@ -82,17 +86,20 @@ class Market(Sweepable):
         self,
         method: MethodLike = "auto",
         *,
-        x0: ArrayLike | Mapping[str, float] | None = None,
+        x0: ArrayLike | Mapping[str, float] | Mapping[tuple[str, str], float] | None = None,
         tol: float = 1e-8,
         max_iter: int | None = None,
         time_limit: float | None = None,
         callback: Callable[[Progress], object] | None = None,
         verbose: bool = False,
+        solver: str | None = None,
+        solver_opts: Mapping[str, object] | None = None,
     ) -> Outcome:
         """Find the equilibrium.
 
-        x0: the firms' outputs to start from, in order or by name.
-        method, tol, max_iter, time_limit, callback, verbose: as in `Problem.solve`.
+        x0: the firms' outputs to start from, in order or by name; or an outcome's `sales`.
+        method, tol, max_iter, time_limit, callback, verbose, solver, solver_opts: as in
+            `Problem.solve`.
         """
         check(self._parametric, need_values=True)
         self._model.refresh()
@@ -100,6 +107,7 @@ class Market(Sweepable):
             self._check_curves()
         network = self._network
         options = Options(tol, max_iter, time_limit, callback)
+        chosen = chosen_solver(solver, solver_opts)
 
         def judge(point: Array) -> Objection | Verdict:
             sales = np.maximum(point[: len(network.routes)], 0)
@@ -109,43 +117,40 @@ class Market(Sweepable):
 
         start = None if x0 is None else np.concatenate(network.point(self._start(x0)))
         result, verdict = self._model.problem.equilibrium(
-            judge, method, start, options, verbose, lambda point: network.by_firm(point[0])
+            judge, method, start, options, verbose, lambda point: network.by_firm(point[0]), chosen
         )
         if not result.solved:
             warn_unsolved(f"{result.status}: {result.message}")
         return self._outcome(result, verdict is not None and not verdict.searched)
 
-    def sensitivity(self, parameter: cp.Parameter, of: str = "outputs") -> Array:
+    def expression(self, name: str) -> cp.Expression:
+        """A figure of the outcome, for use in `sensitivity`, `gradient` and `optimize`.
+
+        name: "outputs", "profits", "capacity_rents", "sales", "prices", "quantities", "surpluses"
+            or "shadow_prices", each a vector in the order of the outcome's dict; or "price",
+            "consumer_surplus", "tax_revenue" or "concentration".
+
+        After a solve, its `.value` is that of the outcome.
+        """
+        if name not in NAMES:
+            raise ModelError(
+                f"A figure must be one of {', '.join(map(repr, NAMES))}, not {name!r}."
+            )
+        return getattr(self._figures, name)
+
+    def sensitivity(
+        self,
+        parameter: cp.Parameter,
+        of: str | Wanted | None = "outputs",
+        *,
+        at_kink: AtKink = "raise",
+    ) -> Point:
         """The derivative of the equilibrium in `parameter`.
 
-        of: "outputs", "sales", "quantities", "prices" or "profits". There is a row for each, in the
-            order of the outcome's dict.
+        of: the name of a figure, as for `expression`, or an expression in those and the parameters.
+        at_kink: as in `Problem.sensitivity`.
         """
-        network, model = self._network, self._model
-        measures: dict[str, Callable[[Array], Array]] = {
-            "outputs": network.by_firm,
-            "sales": np.asarray,
-            "quantities": network.by_region,
-            "prices": lambda point: model.accounts(point).prices,
-            "profits": lambda point: model.profits(point, model.accounts(point)),
-        }
-        if of not in measures:
-            raise ValueError(f"of must be one of {', '.join(map(repr, measures))}, not {of!r}.")
-        priced = of in ("prices", "profits")
-        if priced and network.fixed:
-            raise SensitivityError(
-                f"The price of a fixed demand is a multiplier, so {of} have no derivative here. "
-                "Use `sweep`, or let demand slope."
-            )
-        sales = np.array(list(equilibrium_to_differentiate(self.solve).sales.values()))
-        if isinstance(parameter, cp.Parameter) and not self._may_use(parameter):
-            raise ModelError(f"The parameter {parameter.name()} is not in this market.")
-        moves = np.reshape(model.problem.sensitivity(parameter)[0], (len(sales), -1)).T
-        columns = [
-            _along(measures[of], sales, move, parameter, entry) if priced else measures[of](move)
-            for entry, move in enumerate(moves)
-        ]
-        return np.transpose(columns).reshape(-1, *parameter.shape)
+        return super().sensitivity(parameter, cast(Wanted, of), at_kink=at_kink)
 
     def __repr__(self) -> str:
         return f"Market({len(self.firms)} firms, {len(self.demand)} regions, {len(self.caps)} caps)"
@@ -154,15 +159,37 @@ class Market(Sweepable):
         names = ("firms", "demand", "caps", "tax", "revenue_tax")
         return {name: getattr(self, name) for name in names}
 
+    @cached_property
+    def _figures(self) -> Figures:
+        return Figures(self._model, self.tax, self.revenue_tax)
+
+    def _stated(self) -> Problem:
+        return self._model.problem
+
+    def _answered(self) -> Iterable[cp.Variable | cp.Constraint]:
+        return self._model.problem._answered()
+
+    def _start_at(self, x: Array) -> dict[tuple[str, str], float]:
+        return _named(self._network.routes, x[: len(self._network.routes)])
+
+    def _wanted(self, of: Any) -> tuple[list[cp.Expression], bool]:
+        def named(part: Any) -> Any:
+            return self.expression(part) if isinstance(part, str) else part
+
+        of = "outputs" if of is None else of
+        return super()._wanted(list(map(named, of)) if isinstance(of, list | tuple) else named(of))
+
     def _check_curves(self) -> None:
         self._model.costs.check_convex()
         for curve in self._model.curves:
             curve.check_falling()
 
     def _start(self, x0: Any) -> Array:
-        """Sales that spread each firm's output evenly over its routes."""
-        firm_of = self._network.firm_of
+        """The sales on each route. A firm's output is spread evenly over its routes."""
+        firm_of, routes = self._network.firm_of, self._network.routes
         try:
+            if isinstance(x0, Mapping) and routes[0] in x0:
+                return np.array([x0[route] for route in routes], dtype=float)
             given = [x0[firm.name] for firm in self.firms] if isinstance(x0, Mapping) else x0
             outputs = np.asarray(given, dtype=float).reshape(len(self.firms))
         except (KeyError, TypeError, ValueError):
@@ -216,26 +243,6 @@ class Market(Sweepable):
 
 def _named(names: Iterable[Any], values: Any) -> dict[Any, float]:
     return dict(zip(names, np.asarray(values).tolist(), strict=True))
-
-
-def _along(
-    measure: Callable[[Array], Array],
-    sales: Array,
-    move: Array,
-    parameter: cp.Parameter,
-    entry: int,
-) -> Array:
-    """The derivative of a formula as the sales and one entry of the parameter move together."""
-    value = np.asarray(parameter.value, dtype=float)
-    reach = (sales.max() or 1.0) / np.abs(move).max() if move.any() else math.inf
-    step = _STEP * min(abs(value.flat[entry]) or reach, reach)
-    step = step if step < math.inf else _STEP
-    direction = (np.arange(value.size) == entry).reshape(value.shape)
-    ends = []
-    for change in (step, -step):
-        with holding([(parameter, np.asarray(value + change * direction))]):
-            ends.append(measure(np.maximum(sales + change * move, 0)))
-    return (ends[0] - ends[1]) / (2 * step)
 
 
 def _all_of(kind: type, given: Any, what: str) -> tuple[Any, ...]:

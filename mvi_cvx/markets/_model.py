@@ -44,19 +44,15 @@ class Model:
         at_totals = [curve.at(totals[index]) for index, curve in enumerate(self.curves)]
         prices, slopes = (graph.join(nodes) for nodes in zip(*at_totals, strict=True))
 
-        rates = [
-            rate
-            for firm in firms
-            for rate in (firm.transport or dict.fromkeys(network.demands, 0.0)).values()
-        ]
-        transport = as_node(rates, lower)
+        transport = as_node(network.transport, lower)
         taxes = as_node([f.tax for f in firms], lower)[network.firm_of] + as_node([tax], lower)
         kept = 1.0 - as_node([revenue_tax], lower)
 
         # Minus the marginal profit on each route. Only a Cournot firm sees the price fall.
         margins = transport + taxes
         if (cournot := np.flatnonzero(network.is_cournot)).size:
-            markups = (-kept * slopes)[region_of[cournot]] * sales[cournot]
+            conjectures = as_node([f._conjecture for f in firms], lower)[network.firm_of[cournot]]
+            markups = (-kept * slopes)[region_of[cournot]] * (conjectures * sales[cournot])
             margins += graph.scatter([markups], cournot, sales.size)
         # A lifted sum carries its own part, and its constraint passes that on to the routes.
         on_sums = []
@@ -79,7 +75,9 @@ class Model:
         books = [prices, self.costs.totals, transport, taxes, kept]
         self._books = CompiledGraph(books, network.layout.size)
         self._ends = np.cumsum([node.size for node in books]).tolist()
-        self.parameters = parameters_of([*self._books.parameters, *network.constraints])
+        self.parameters = parameters_of(
+            [*self._books.parameters, *self.operator.parameters, *network.constraints]
+        )
 
     def refresh(self) -> None:
         self.operator.refresh()

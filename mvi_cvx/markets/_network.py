@@ -41,7 +41,13 @@ class Network:
                 for f, region in self.routes
             ]
         )
-        self.is_cournot = np.array([firm.conduct == "cournot" for firm in firms])[self.firm_of]
+        conjectures = [firm._conjecture for firm in firms]
+        moves_price = [isinstance(each, cp.Expression) or each > 0 for each in conjectures]
+        #: By route: whether the firm reckons with its effect on the price at all.
+        self.is_cournot = np.array(moves_price)[self.firm_of]
+        self.transport = [
+            rate for f in firms for rate in (f.transport or dict.fromkeys(demands, 0.0)).values()
+        ]
         self._check_regions()
 
         self.sales = cp.Variable(len(self.routes), nonneg=True, name="sales")

@@ -49,7 +49,9 @@ def check(entries: Iterable[Entry], need_values: bool = False) -> None:
             isinstance(number, np.ndarray) and not number.ndim and number.dtype.kind in "fiu"
         ):
             raise ModelError(f"{what} must be a number or a cp.Parameter, not {number!r:.80}.")
-        if not allowed.holds(value := value_of(number)):
+        if math.isnan(value := value_of(number)):
+            raise ModelError(f"{what} is nan, as a missing value is, but it must be a number.")
+        if not allowed.holds(value):
             raise ModelError(f"{what} is {value:g}, but it {allowed.demand}.")
 
 

@@ -10,7 +10,8 @@ from mvi_cvx._errors import ModelError
 from mvi_cvx.markets._formula import formula
 from mvi_cvx.markets._numbers import FINITE, LIMIT, Entry, Number, Range, check
 
-_CONDUCTS = ("cournot", "price_taker")
+_CONDUCTS = {"cournot": 1.0, "price_taker": 0.0}
+_CONDUCT = Range(lambda value: 0 <= value <= 1, "must lie between 0 and 1")
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +22,7 @@ class Firm:
     cost: a cost per unit, or a function from the firm's output to a convex CVXPY expression.
     capacity: a limit on its total output.
     conduct: "cournot" reckons with the effect of its sales on the price; "price_taker" does not.
+        A number from 0 to 1 is the part of that effect which the firm reckons with.
     tax: per unit; a negative one is a subsidy.
     transport: a cost per unit for each region that the firm can reach. Without it the firm reaches
         all of them for nothing.
@@ -36,16 +38,16 @@ class Firm:
     cost: Number | Callable[[cp.Expression], cp.Expression]
     _: KW_ONLY
     capacity: Number | None = None
-    conduct: Literal["cournot", "price_taker"] = "cournot"
+    conduct: Literal["cournot", "price_taker"] | Number = "cournot"
     tax: Number = 0.0
     transport: Mapping[str, Number] | None = None
 
     def __post_init__(self) -> None:
         check_name(self.name, "firm")
-        if self.conduct not in _CONDUCTS:
+        if isinstance(self.conduct, str) and self.conduct not in _CONDUCTS:
             raise ModelError(
                 f"The conduct of firm {self.name!r} must be 'cournot' or 'price_taker', "
-                f"not {self.conduct!r}."
+                f"or a number from 0 to 1, not {self.conduct!r}."
             )
         if self.transport is not None:
             if not isinstance(self.transport, Mapping) or not self.transport:
@@ -58,9 +60,17 @@ class Firm:
             object.__setattr__(self, "cost", formula(self.cost, f"The cost of firm {self.name!r}"))
         check(self._entries())
 
+    @property
+    def _conjecture(self) -> Number:
+        """By how much the firm expects a region's total to rise with each unit of its own."""
+        return _CONDUCTS[self.conduct] if isinstance(self.conduct, str) else self.conduct
+
     def _entries(self) -> list[Entry]:
         of = f"of firm {self.name!r}"
-        entries = [Entry(self.tax, f"The tax {of}")]
+        entries = [
+            Entry(self.tax, f"The tax {of}"),
+            Entry(self._conjecture, f"The conduct {of}", _CONDUCT),
+        ]
         if not callable(self.cost):
             entries.append(Entry(self.cost, f"The cost {of}, unless it is a function,"))
         if self.capacity is not None:

@@ -9,17 +9,12 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain
 
 import numpy as np
 
 from mvi_cvx._errors import TooLargeError, UndefinedError
-from mvi_cvx._kkt.scaled import PrimalDual
-from mvi_cvx._kkt.system import KKTPoint
-from mvi_cvx._rounding import LINEAR_SOLVE
 from mvi_cvx._solve.auto.equilibrium import MVISystem, equilibrium_at
 from mvi_cvx._solve.auto.finish import ConicFinish
-from mvi_cvx._solve.auto.refinement import refinements
 from mvi_cvx._solve.auto.structure import Structure
 from mvi_cvx._solve.homotopy.completion import completed
 from mvi_cvx._solve.homotopy.equations import Start
@@ -77,7 +72,7 @@ class Homotopy:
                 system, start = self._starts.near(given)
                 z = snapshot.embed(given, np.nan * start.z) / system.scaled.scaling.columns
                 pair = completed(system, np.where(np.isnan(z), start.z, z), np.isnan(z))
-                yield from self._newton_steps(system, pair, start.units)
+                yield from self._finish.refine(system, pair)
         yield from self._paths(partial(self._starts.near, given))
 
     def random(self, seeds: range) -> Iterator[Candidate]:
@@ -112,22 +107,5 @@ class Homotopy:
             reached = point.z
             yield self._finish._candidate(system, point, "homotopy")
             if guess is not None:
-                yield from self._newton_steps(system, guess, start.units)
+                yield from self._finish.refine(system, guess)
         return reached
-
-    def _newton_steps(
-        self, system: MVISystem, pair: PrimalDual, units: Array
-    ) -> Iterator[Candidate]:
-        """If they converge to a point that fails the check, that point is corrected."""
-        finish, earlier = self._finish, self._finish.solved
-        yield from finish.refine(system, pair)
-        if finish.solved is None or finish.solved is earlier:
-            return
-        # A row whose terms all vanish at the solution passes only where they are exactly zero.
-        scaled, (z, y) = system.scaled, finish.solved[1]
-        z = np.where(np.abs(z) > LINEAR_SOLVE * units, z, 0.0)
-        slack = scaled.b - scaled.A @ z
-        s = scaled.cones.split(-slack)[1]
-        point = KKTPoint(z, y, s, system.F(z) + scaled.At @ y, s - slack, 0.0)
-        for each in chain([point], refinements(system, point)):
-            yield finish.offer(system, each, "newton")

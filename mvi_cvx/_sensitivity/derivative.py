@@ -1,0 +1,138 @@
+"""The derivative of a quantity at one solution, with every test of whether it exists.
+
+`implicit` tests the constraints and the kinks of g. Here the functions R and q themselves are
+tested: their directional derivatives must agree on the two sides of the solution, along the path
+(w(p), p) that it takes for a generic change of p.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mvi_cvx._errors import SensitivityError
+from mvi_cvx._linalg import norm_inf
+from mvi_cvx._operator.differences import probes
+from mvi_cvx._operator.function import FunctionOperator
+from mvi_cvx._sensitivity.implicit import (
+    KinkError,
+    NotUniqueError,
+    Partials,
+    total_derivative,
+)
+from mvi_cvx._sensitivity.linearised import Activity, LinearisedKKT
+from mvi_cvx._sensitivity.point import MultiplierRecovery, SolutionPoint
+from mvi_cvx._sensitivity.smoothness import require_smooth
+from mvi_cvx._types import Array
+
+
+@dataclass(frozen=True)
+class _KinkSettings:
+    #: The natural size of an entry of p is at most this times max(|p|, 1).
+    max_natural_size: float = 1e3
+    side_step: float = 1e-8  #: The two sides are this many natural sizes from p.
+    #: The derivative there may differ from that at p by this times the sum of its terms.
+    agreement: float = 1e-5
+
+
+_SETTINGS = _KinkSettings()
+
+#: R and q at a solution.
+Functions = Callable[[Activity], tuple[Partials, Partials]]
+
+
+class Derivative:
+    """`bounds` are those on p. Where p is on one, only the side within them counts."""
+
+    def __init__(
+        self, point: SolutionPoint, functions: Functions, p: Array, bounds: tuple[Array, Array]
+    ) -> None:
+        self.point, self._functions, self._p, self._bounds = point, functions, p, bounds
+        self._activity = Activity(point)
+        self._has_function = isinstance(point.system.oracle.model.operator, FunctionOperator)
+        self.residual, self.quantity = functions(self._activity)
+
+    def on_one_piece(self) -> Array:
+        """The derivative with the weakly active constraints left out, as an optimiser needs it."""
+        return total_derivative(self._activity, self.residual, self.quantity, self._p.size, True)
+
+    def checked(self, recovery: MultiplierRecovery) -> Array:
+        """Raises `KinkError` or `NotUniqueError` unless the quantity is differentiable."""
+        try:
+            return self._checked_here()
+        except (KinkError, NotUniqueError) as error:
+            if len(self._activity.pieces()) == 1:
+                raise
+            failure: SensitivityError = error
+        for point in recovery.central_points(self.point):
+            try:
+                return Derivative(point, self._functions, self._p, self._bounds)._checked_here()
+            except (KinkError, NotUniqueError) as error:
+                failure = error
+        raise failure
+
+    @cached_property
+    def natural_sizes(self) -> Array:
+        """For each entry of p, about the change that alters R by as much as R's terms."""
+        activity, sizes = self._activity, np.abs(np.nan_to_num(self._p, posinf=0.0, neginf=0.0))
+        products = [
+            self.residual.backward(activity.to_user(v))[1] for v in probes(self.point.w.size)
+        ]
+        lengths = np.abs(products).max(axis=0) * self.point.scaled.scaling.cost
+        natural = np.minimum(
+            self.point.dual_size / lengths, _SETTINGS.max_natural_size * np.maximum(sizes, 1.0)
+        )
+        return np.where((lengths > 0) & (natural > 0), natural, np.where(sizes, sizes, 1.0))
+
+    def inward(self, dp: Array) -> Array:
+        """dp with the sign changed in each entry where p + dp would cross a bound."""
+        lower, upper = self._bounds
+        dp = np.where((self._p + dp < lower) | (self._p + dp > upper), -dp, dp)
+        return np.where((lower < upper) & np.isfinite(self._p), dp, 0.0)
+
+    def _checked_here(self) -> Array:
+        activity = self._activity
+        slopes = total_derivative(activity, self.residual, self.quantity, self._p.size, False)
+        if self._has_function or self.residual.may_have_kinks or self.quantity.may_have_kinks:
+            with suppress(np.linalg.LinAlgError):
+                self._require_no_kink(LinearisedKKT(activity, activity.pieces()[0], False))
+        return slopes
+
+    def _require_no_kink(self, system: LinearisedKKT) -> None:
+        activity, point, quantity = self._activity, self.point, self.quantity
+
+        def response(r: Array) -> Array:
+            return -activity.to_user(system.solve(activity.from_user(r))[0])
+
+        generic = _SETTINGS.side_step * self.natural_sizes * probes(self._p.size)[0]
+        for dp in (self.inward(generic), self.inward(-generic)):
+            dw, changes = response(self.residual.forward(None, dp)), []
+            for function in (self.residual, quantity):
+                moved = function.moved(dw, dp) if function.may_have_kinks else function
+                if moved is None:
+                    raise KinkError("The model itself, or what is asked of it, jumps here.")
+                changes.append(moved.forward(dw, dp) - function.forward(dw, dp))
+            change = changes[1] + quantity.forward(response(np.nan_to_num(changes[0])), None)
+            terms = _SETTINGS.side_step * self.quantity_scales + np.abs(
+                [quantity.forward(dw, None), quantity.forward(None, dp)]
+            ).sum(axis=0)
+            is_defined = np.isfinite(norm_inf(changes[0]))
+            if not (is_defined and (np.abs(change) <= _SETTINGS.agreement * terms).all()):
+                raise KinkError("The model itself, or what is asked of it, has a kink here.")
+        if self._has_function:
+            # The Jacobian must also hold where an arbitrary change of T would move x.
+            snapshot, arbitrary = point.scaled.snapshot, np.zeros(dw.size)
+            arbitrary[: snapshot.width] = snapshot.lift(probes(point.x.size)[0])
+            moves = dw, activity.to_user(system.solve(arbitrary)[0])
+            require_smooth(point, [snapshot.point(move[: snapshot.width]) for move in moves])
+
+    @cached_property
+    def quantity_scales(self) -> Array:
+        """About how far each entry of q moves if z and y move by their own sizes."""
+        moves = (
+            self.point.primal_size * self._activity.to_user(v) for v in probes(self.point.w.size)
+        )
+        sizes = np.abs([self.quantity.forward(move, None) for move in moves]).max(axis=0)
+        return np.nan_to_num(sizes, posinf=0.0)

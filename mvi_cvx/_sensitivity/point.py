@@ -1,0 +1,168 @@
+"""The KKT point (z, y) that belongs to a solution x, accurate enough to differentiate.
+
+A solve may end without multipliers for the cones, as when the prox has a closed form. They are
+recovered from the fixed-point equation x = prox(x - step T x), whose subproblem has the same
+multipliers as the MVI, and are then polished by semismooth Newton steps.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from copy import copy
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mvi_cvx._errors import ProxError, SensitivityError, UndefinedError
+from mvi_cvx._kkt.interior import interior_steps
+from mvi_cvx._kkt.newton import Newton
+from mvi_cvx._kkt.scaled import PrimalDual
+from mvi_cvx._linalg import norm_inf
+from mvi_cvx._linalg.low_rank import is_matrix_free
+from mvi_cvx._model import Model
+from mvi_cvx._operator.differences import CentralJacobian
+from mvi_cvx._prox.subproblem import solve_cold
+from mvi_cvx._rounding import DECOMPOSITION
+from mvi_cvx._solve.auto.equilibrium import MVISystem, equilibrium_at
+from mvi_cvx._solve.auto.jacobians import jacobian_at
+from mvi_cvx._solve.oracle import CountingOracle
+from mvi_cvx._types import Array, Matrix
+
+
+@dataclass(frozen=True)
+class _PointSettings:
+    """All sizes are in the scaled program, whose typical data are 1."""
+
+    min_size: float = 1e-3  #: The size of z, and that of F's terms, count as at least this.
+    max_polish_move: float = 1e-5  #: A polish is refused if |dz| exceeds this times the size of z.
+    max_drift: float = 10.0  #: A scaling is kept while both sizes stay within this factor.
+    centring_error: float = 1e-9  #: Interior-point steps end at this KKT error,
+    solution_error: float = 1e-8  #: and a point with at most this error counts as a solution.
+
+
+_SETTINGS = _PointSettings()
+
+
+class SolutionPoint:
+    """A solution with its multipliers, in the scaled coordinates of `system`."""
+
+    def __init__(self, system: MVISystem, pair: PrimalDual, error: float) -> None:
+        self.system, self.scaled, self.pair, self.error = system, system.scaled, pair, error
+
+    @cached_property
+    def x(self) -> Array:
+        return self.scaled.answer(self.pair)
+
+    @cached_property
+    def w(self) -> Array:
+        """z and y, end to end, in the user's units."""
+        z, y = self.scaled.unscale(self.pair)
+        return np.concatenate([self.scaled.snapshot.embed(self.x, z), y])
+
+    @cached_property
+    def H(self) -> Matrix:
+        """F'(z)."""
+        return self.system.jacobian(self.pair.z)
+
+    @cached_property
+    def column_scales(self) -> Array:
+        """For each entry of F(z), the sum of the absolute values of its terms."""
+        return self.system.terms(self.pair.z, self.system.F(self.pair.z))
+
+    @cached_property
+    def primal_size(self) -> float:
+        return max(norm_inf(self.pair.z * self.scaled.weights), _SETTINGS.min_size)
+
+    @cached_property
+    def dual_size(self) -> float:
+        """The size of F's terms, without those that only the multiplier of a bound balances.
+
+        A prohibitive cost on an entry at its bound says nothing about the other multipliers.
+        """
+        rows, columns, _, _ = self.scaled.snapshot.bounds
+        scales = self.column_scales.copy()
+        scales[columns[self.pair.y[rows] > 0]] = 0.0
+        return max(norm_inf(scales) or norm_inf(self.column_scales), _SETTINGS.min_size)
+
+
+class MultiplierRecovery:
+    """Keeps its scaling from one solution of a model to the next."""
+
+    def __init__(self, model: Model) -> None:
+        if model.conic is None:
+            raise SensitivityError("Derivatives need g and C to be declared in CVXPY.")
+        self._model, self._conic = copy(model), model.conic
+        self._model.differences = CentralJacobian()
+        #: The point at which the scaling was fitted, and the last system in that scaling.
+        self._kept: tuple[SolutionPoint, MVISystem] | None = None
+
+    def point_at(self, x: Array) -> SolutionPoint:
+        oracle, snapshot = CountingOracle(self._model), self._conic.model.snapshot
+        operator = self._model.operator
+        if operator.may_be_matrix_free and is_matrix_free(jacobian_at(oracle, x, oracle.T(x))):
+            raise SensitivityError("Derivatives need T's Jacobian as a matrix.")
+        if self._kept is not None:
+            fitted, last = self._kept
+            if (scaled := last.scaled.moved_to(snapshot)) is not None:
+                J = jacobian_at(oracle, x, x) if last.affine else last.J
+                point = self._recovered(MVISystem(scaled, oracle, J, last), x)
+                drift = point.primal_size / fitted.primal_size, point.dual_size / fitted.dual_size
+                if norm_inf(np.log(drift)) < np.log(_SETTINGS.max_drift):
+                    self._kept = fitted, point.system
+                    return point
+        point = self._recovered(equilibrium_at(oracle, snapshot, x), x)
+        self._kept = point, point.system
+        return point
+
+    def central_points(self, point: SolutionPoint) -> Iterator[SolutionPoint]:
+        """Solutions nearer to strict complementarity, where z or y is not unique.
+
+        On the boundary of the solution set, a constraint can have zero slack and zero multiplier
+        although nothing switches there. Interior-point steps end in the relative interior: first
+        of the multipliers alone, and then of all solutions, if those form a convex set.
+        """
+        system, scaled = point.system, point.scaled
+        with suppress(ProxError):
+            prox, found = solve_cold(scaled.snapshot, *_prox_arguments(system, point.x), True)
+            yield _polished(system, scaled.scale(prox.scaled.unscale(found.pair)))
+        with suppress(UndefinedError):
+            for found in interior_steps(system, point.pair.z, 1.0, not system.affine):
+                if found.error < _SETTINGS.centring_error:
+                    end = Newton().solve(system, found.pair)
+                    middle = PrimalDual((end.z + point.pair.z) / 2, (end.y + point.pair.y) / 2)
+                    if next(Newton().steps(system, middle)).error < _SETTINGS.solution_error:
+                        yield _polished(system, middle)
+                    return
+
+    def _recovered(self, system: MVISystem, x: Array) -> SolutionPoint:
+        scaled = system.scaled
+        rows, columns, values, _ = scaled.snapshot.bounds
+        if rows.size == scaled.b.size and scaled.snapshot.copies.all():
+            # On a box, F + A'y = 0 gives the multiplier of each active bound by itself.
+            z = scaled.snapshot.embed(x, np.zeros(scaled.snapshot.width))
+            on_bound, z = z[columns] == values, z / scaled.scaling.columns
+            y = np.maximum(-system.F(z)[columns] / (scaled.A @ np.ones(z.size)), 0.0) * on_bound
+            return _polished(system, PrimalDual(z, y))
+        try:
+            prox, pair = self._conic.solution(*_prox_arguments(system, x))
+        except ProxError as error:
+            raise SensitivityError("The solution has no multipliers to differentiate.") from error
+        return _polished(system, scaled.scale(prox.unscale(pair)))
+
+
+def _prox_arguments(system: MVISystem, x: Array) -> tuple[Array, Array]:
+    """v = x - step T x, and the step, which is 1 in the scaled program."""
+    scaled = system.scaled
+    step = (scaled.scaling.columns / scaled.dual_scale)[scaled.snapshot.columns]
+    return x - step * system.oracle.T(x), step
+
+
+def _polished(system: MVISystem, pair: PrimalDual) -> SolutionPoint:
+    """The best Newton iterate that stays at this solution."""
+    steps = Newton().steps(system, pair)
+    best = next(steps)
+    reach = _SETTINGS.max_polish_move * max(norm_inf(pair.z), _SETTINGS.min_size)
+    while best.error > DECOMPOSITION and (found := next(steps, None)) is not None:
+        if found.error < best.error and norm_inf(found.z - pair.z) <= reach:
+            best = found
+    return SolutionPoint(system, best.pair, best.error)

@@ -53,14 +53,29 @@ def register(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]") 
         metavar="DIR",
         help="a folder for .include and .lib, besides the netlist's own; may be repeated",
     )
+    parser.add_argument(
+        "--param",
+        action="append",
+        default=[],
+        type=_assignment,
+        metavar="NAME=VALUE",
+        help="override a .param of the netlist, as in load=4k7; may be repeated",
+    )
     parser.set_defaults(run=run)
+
+
+def _assignment(text: str) -> tuple[str, str]:
+    name, _, value = (part.strip() for part in text.partition("="))
+    if not (name and value):
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
+    return name.lower(), value
 
 
 def run(arguments: argparse.Namespace) -> int:
     from mvi_cvx.circuits import NetlistWarning, read_netlist
 
     _check_outputs(arguments)
-    netlist = read_netlist(arguments.file, library=arguments.library)
+    netlist = read_netlist(arguments.file, library=arguments.library, params=dict(arguments.param))
     for option, name in _outputs(arguments):
         if Path(os.path.realpath(name)) in netlist._included:
             raise ModelError(f"{option} {name} would overwrite a file that the netlist includes.")

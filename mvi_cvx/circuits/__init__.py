@@ -1,7 +1,7 @@
 """Circuits of diodes, switches and transistors, declared in Python or read from a SPICE netlist."""
 
 from mvi_cvx.circuits._circuit import Circuit
-from mvi_cvx.circuits._errors import CircuitError, NetlistWarning
+from mvi_cvx.circuits._errors import CircuitError, NetlistWarning, StabilityWarning
 from mvi_cvx.circuits._netlist.netlist import Netlist, parse_netlist, read_netlist
 from mvi_cvx.circuits._traces import Traces
 from mvi_cvx.circuits._waveforms import PiecewiseLinear, Pulse, Sine
@@ -14,6 +14,7 @@ __all__ = [
     "PiecewiseLinear",
     "Pulse",
     "Sine",
+    "StabilityWarning",
     "Traces",
     "parse_netlist",
     "read_netlist",

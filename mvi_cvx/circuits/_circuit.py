@@ -1,24 +1,51 @@
 """A circuit, and its analyses."""
 
 import math
-from collections.abc import Mapping
-from typing import TypeAlias
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import Executor
+from copy import copy
+from typing import Any, TypeAlias, cast
 
+import cvxpy as cp
+import numpy as np
 from numpy.typing import ArrayLike
 
+from mvi_cvx._copies.captured import capture
+from mvi_cvx._copies.redeclared import Redeclared
+from mvi_cvx._problem import Problem
+from mvi_cvx._result import Progress
+from mvi_cvx._sweep import Sweep
+from mvi_cvx._types import Array, MatrixLike, PointLike
 from mvi_cvx.circuits import _elements as parts
-from mvi_cvx.circuits._engine import static, transient
+from mvi_cvx.circuits._derivatives import sensitivity
+from mvi_cvx.circuits._engine import memory, shooting, static, transient
 from mvi_cvx.circuits._engine.network import Network
+from mvi_cvx.circuits._engine.periods import continued
 from mvi_cvx.circuits._engine.topology import connected_network
 from mvi_cvx.circuits._engine.transient import DEFAULT_TOL
-from mvi_cvx.circuits._errors import celsius, nonnegative, positive, real
+from mvi_cvx.circuits._errors import CircuitError, celsius, nonnegative, positive, real
+from mvi_cvx.circuits._measurement import Measurement
 from mvi_cvx.circuits._multi_terminal import MultiTerminalElements
+from mvi_cvx.circuits._parameters import (
+    Deferred,
+    Number,
+    evaluated,
+    holds_parameters,
+    parameters_in,
+)
+from mvi_cvx.circuits._reduced import Instant, Reduced, solved_point
 from mvi_cvx.circuits._traces import Traces
+from mvi_cvx.circuits._two_terminal import TwoTerminalElements
+from mvi_cvx.methods._base import MethodLike
+from mvi_cvx.methods._registry import resolve
 
 Voltages: TypeAlias = Mapping[str, float] | Mapping[int, float] | Mapping[str | int, float]
 
+# The rows of a steady state, by default: about the width of a plot in pixels.
+_ROWS_PER_PERIOD = 1000
 
-class Circuit(MultiTerminalElements):
+
+class Circuit(MultiTerminalElements, Redeclared):
     """Named elements between named nodes, in SI units. Node `0` or `gnd` is ground.
 
     Each element has a `name`, which like a node's ignores case. Its current flows through it from
@@ -53,25 +80,106 @@ class Circuit(MultiTerminalElements):
         self,
         title: str = "",
         *,
-        temperature: float = temperature,
-        nominal_temperature: float = nominal_temperature,
-        gmin: float = gmin,
-        shunt_resistance: float = shunt_resistance,
-        shunt_capacitance: float = shunt_capacitance,
+        temperature: Number = temperature,
+        nominal_temperature: Number = nominal_temperature,
+        gmin: Number = gmin,
+        shunt_resistance: Number = shunt_resistance,
+        shunt_capacitance: Number = shunt_capacitance,
     ) -> None:
         self.title = title
         self.temperature, self.nominal_temperature = temperature, nominal_temperature
         self.gmin = gmin
         self.shunt_resistance, self.shunt_capacitance = shunt_resistance, shunt_capacitance
         self._elements = {}
-        self._options()
+        if not holds_parameters(self._arguments(), "the circuit"):
+            self._options()
 
-    def operating_point(self, *, guess: Voltages | None = None) -> Traces:
+    def parameters(self) -> list[cp.Parameter]:
+        """The CVXPY parameters in the circuit, and those that its functions name."""
+        return parameters_in([self._arguments(), *self._elements.values()])
+
+    def problem(
+        self, *, step: Number | None = None, state: Mapping[str, Number] | Traces | None = None
+    ) -> Problem:
+        """The operating point, or a backward Euler `step`, as a mixed variational inequality.
+
+        Each nonlinear device has one variable, its current or else its voltage, named with its
+        unit: `i(d1)` is in amperes, and `v(d2)/30` in units of 30 V. The problem follows the
+        circuit's parameters. If there is no such form, a `CircuitError` names the cause.
+
+        `state` is where the step starts: the result of an analysis, or a dict of capacitors'
+        voltages, inductors' currents and node voltages by name, and perhaps the "time". The rest
+        is as with `uic=True`. The sources have their values at the end of the step.
+        """
+        if step is None and state is not None:
+            raise CircuitError("`state` is where a time step starts, so it needs `step`.")
+        instant = Instant(step, state if isinstance(state, Traces) else dict(state or {}))
+        parameters = parameters_in([self.parameters(), tuple(instant)])
+        return Reduced(copy(self)._network, instant, parameters).problem()
+
+    def operating_point(
+        self,
+        method: MethodLike = "auto",
+        *,
+        guess: Voltages | None = None,
+        x0: PointLike | None = None,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        time_limit: float | None = None,
+        callback: Callable[[Progress], object] | None = None,
+        verbose: bool = False,
+    ) -> Traces:
         """The DC solution, with capacitors open and inductors shorted.
 
         If there are several, as in a latch, the search starts from the node voltages in `guess`.
+
+        `method`, `x0`, `tol`, `max_iter`, `time_limit`, `callback` and `verbose` are those of
+        `Problem.solve`. If any is given, it solves `problem()`, and a failure is a `CircuitError`.
         """
-        return static.sweep(self._network(), [], _voltages(guess, "guessed"), self.title, False)
+        limits = {"tol": tol, "max_iter": max_iter, "time_limit": time_limit, "callback": callback}
+        given = limits | {"x0": x0, "verbose": verbose or None}
+        options: dict[str, Any] = {
+            name: value for name, value in given.items() if value is not None
+        }
+        if not (isinstance(method, str) and method == "auto"):
+            options["method"] = resolve(method)
+        network = self._network()
+        with memory.guarded(), np.errstate(all="ignore"):
+            point = solved_point(network, _voltages(guess, "guessed"), options)
+            return static.traces_of(network, point, self.title)
+
+    def sensitivity(
+        self,
+        parameter: cp.Parameter,
+        of: str | Sequence[str] | None = None,
+        *,
+        guess: Voltages | None = None,
+    ) -> float | Array | dict[str, float | Array]:
+        """The derivative in `parameter` of the operating point's trace `of`, such as "v(out)".
+
+        It has the parameter's shape. A list of names adds a first axis, and without `of` it is a
+        dict of all traces. At a kink it raises `SensitivityError`. `guess` is as for
+        `operating_point`.
+        """
+        return sensitivity(self, parameter, of, _voltages(guess, "guessed"))
+
+    def sweep(
+        self,
+        values: Mapping[cp.Parameter, Iterable[MatrixLike]],
+        measure: Callable[["Circuit"], float | Array | Mapping[str, float | Array]],
+        executor: Executor | None = None,
+        *,
+        chunk_size: int | None = None,
+        progress: bool = True,
+    ) -> Sweep:
+        """Call `measure(circuit)` for each scenario of the parameters' `values`.
+
+        It returns a number, or a dict of them, whose names are then those of the rows' columns and
+        serve in `stack` and `plot`. A bare number is named "value". `executor`, `chunk_size`,
+        `progress` and what becomes of a scenario that fails are as for `Problem.sweep`.
+        """
+        measurement = Measurement(self, measure)
+        return measurement.sweep(values, executor, chunk_size=chunk_size, progress=progress)
 
     def dc_sweep(
         self,
@@ -93,12 +201,12 @@ class Circuit(MultiTerminalElements):
 
     def transient(
         self,
-        step: float,
-        stop: float,
+        step: Number,
+        stop: Number,
         *,
-        start: float = 0.0,
-        max_step: float = math.inf,
-        initial: Voltages | None = None,
+        start: Number = 0.0,
+        max_step: Number = math.inf,
+        initial: Voltages | Traces | None = None,
         guess: Voltages | None = None,
         uic: bool = False,
         tol: float = DEFAULT_TOL,
@@ -111,40 +219,122 @@ class Circuit(MultiTerminalElements):
         `initial` held at those voltages. With `uic=True` it begins at the elements' own initial
         values, else at those that `initial` or else `guess` implies, else at zero. `progress`
         shows a bar on a terminal.
+
+        If `initial` is the result of an analysis, the run goes on from its last state and time,
+        and `start` and `stop` are on the same clock. The circuit may have changed meanwhile.
         """
-        plan = transient.Plan(
-            step=positive(step, "the time step"),
-            stop=positive(stop, "the stop time"),
-            start=nonnegative(start, "the start time"),
-            max_step=positive(max_step, "the largest step", infinite=True),
-            initial=_voltages(initial, "initial"),
-            guess=_voltages(guess, "guessed"),
-            uic=uic,
-            tol=positive(tol, "tol"),
-        )
-        return transient.simulate(self._network(), plan, self.title, progress)
+        plan = _plan(step, stop, start, max_step, initial, guess, uic, tol)
+        network = self._network()
+        return transient.simulate(network, continued(network, plan), self.title, progress)
+
+    def steady_state(
+        self,
+        period: Number,
+        *,
+        step: Number | None = None,
+        max_step: Number = math.inf,
+        initial: Voltages | Traces | None = None,
+        guess: Voltages | None = None,
+        uic: bool = False,
+        tol: float = DEFAULT_TOL,
+    ) -> Traces:
+        """One `period` of the solution that repeats, with a row every `step` or thousandth of it.
+
+        Every source must have that period. The time runs from 0, in the sources' own phase. A
+        `StabilityWarning` says if the circuit would leave this solution. The search starts where
+        `transient` would, which explains `max_step`, `initial`, `guess`, `uic` and `tol`.
+        """
+        period = positive(evaluated(period, "the period"), "the period")
+        step = period / _ROWS_PER_PERIOD if step is None else step
+        plan = _plan(step, period, 0.0, max_step, initial, guess, uic, tol)
+        return shooting.steady_state(self._network(), plan, self.title)
 
     def __repr__(self) -> str:
         return f"<Circuit {self.title!r} of {len(self._elements)} elements>"
 
     def _parts(self) -> list[parts.Element]:
-        return list(self._elements.values())
+        """The elements, at the parameters' present values."""
+        present = TwoTerminalElements()
+        present._elements = {}
+        for key, element in self._elements.items():
+            if not isinstance(element, Deferred):
+                present._elements[key] = element
+            elif key not in present._elements:  # One call adds all the elements of a netlist.
+                name = element.arguments["name"]
+                try:
+                    element(present, owner=name)
+                except CircuitError as error:
+                    raise CircuitError(str(error), error.elements or [name]) from None
+        return cast(list[parts.Element], list(present._elements.values()))
 
     def _network(self) -> Network:
         return connected_network(self._parts(), self._options())
 
     def _options(self) -> parts.Options:
-        return parts.Options(
-            celsius(self.temperature, "the temperature"),
-            celsius(self.nominal_temperature, "the nominal temperature"),
-            nonnegative(self.gmin, "gmin"),
-            positive(self.shunt_resistance, "the shunt resistance", infinite=True),
-            nonnegative(self.shunt_capacitance, "the shunt capacitance"),
-        )
+        return _checked_options(**evaluated(self._arguments(), "the circuit"))
+
+    def _arguments(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ["title", *vars(parts.Options())]}
+
+    def _declaration(self, capturing: bool = True) -> tuple[dict[str, Any], dict[str, Any]]:
+        arguments, added = super()._declaration(capturing=False)
+        declared = arguments, added | {"_elements": dict(self._elements)}
+        return capture(declared) if capturing else declared
+
+    def _declare_copy(self, arguments: dict[str, Any], added: dict[str, Any]) -> None:
+        super()._declare_copy(arguments, added)
+        self._elements = added["_elements"]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_elements" in state:  # Earlier releases pickled the attributes.
+            vars(self).update(state)
+        else:
+            super().__setstate__(state)
+
+
+def _checked_options(
+    title: str,
+    temperature: float,
+    nominal_temperature: float,
+    gmin: float,
+    shunt_resistance: float,
+    shunt_capacitance: float,
+) -> parts.Options:
+    return parts.Options(
+        celsius(temperature, "the temperature"),
+        celsius(nominal_temperature, "the nominal temperature"),
+        nonnegative(gmin, "gmin"),
+        positive(shunt_resistance, "the shunt resistance", infinite=True),
+        nonnegative(shunt_capacitance, "the shunt capacitance"),
+    )
+
+
+def _plan(
+    step: Number,
+    stop: Number,
+    start: Number,
+    max_step: Number,
+    initial: Voltages | Traces | None,
+    guess: Voltages | None,
+    uic: bool,
+    tol: float,
+) -> transient.Plan:
+    step, stop, start, max_step = evaluated([step, stop, start, max_step], "the analysis")
+    return transient.Plan(
+        step=positive(step, "the time step"),
+        stop=positive(stop, "the stop time"),
+        start=nonnegative(start, "the start time"),
+        max_step=positive(max_step, "the largest step", infinite=True),
+        initial={} if isinstance(initial, Traces) else _voltages(initial, "initial"),
+        guess=_voltages(guess, "guessed"),
+        uic=uic,
+        tol=positive(tol, "tol"),
+        after=initial._final_state() if isinstance(initial, Traces) else None,
+    )
 
 
 def _voltages(given: Voltages | None, kind: str) -> dict[str, float]:
     return {
         parts.node_name(node): real(value, f"the {kind} voltage of node {node}")
-        for node, value in (given or {}).items()
+        for node, value in evaluated(given or {}, f"the {kind} voltages").items()
     }

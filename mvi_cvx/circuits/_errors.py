@@ -42,6 +42,16 @@ class NetlistWarning(UserWarning):
     """
 
 
+class StabilityWarning(NetlistWarning):
+    """The circuit would not stay on the solution that is shown, or leaves it only by rounding.
+
+    It is a kind of `NetlistWarning`, so that one filter covers every difference from SPICE:
+
+    >>> issubclass(StabilityWarning, NetlistWarning)
+    True
+    """
+
+
 def listing(names: Iterable[str]) -> str:
     """Names for a message, cut short if there are many."""
     names = list(dict.fromkeys(names))

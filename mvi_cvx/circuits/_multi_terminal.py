@@ -13,7 +13,14 @@ from mvi_cvx.circuits._errors import (
     positive,
     real,
 )
-from mvi_cvx.circuits._two_terminal import Node, TwoTerminalElements, checked_node, element_name
+from mvi_cvx.circuits._parameters import Number
+from mvi_cvx.circuits._two_terminal import (
+    Node,
+    TwoTerminalElements,
+    accepts_parameters,
+    checked_node,
+    element_name,
+)
 
 Polarity = Literal["npn", "pnp"]
 
@@ -28,7 +35,8 @@ _GUMMEL_POON_CHECKS = {
 class MultiTerminalElements(TwoTerminalElements):
     """The methods of `Circuit` that add couplings, controlled sources, switches and transistors."""
 
-    def couple(self, name: str, first: str, second: str, coupling: float) -> None:
+    @accepts_parameters
+    def couple(self, name: str, first: str, second: str, coupling: Number) -> None:
         """Give the inductors `first` and `second` the mutual inductance `coupling * √(L₁ L₂)`.
 
         `coupling` is between -1 and 1. Each inductor has its dot at its first node.
@@ -41,6 +49,7 @@ class MultiTerminalElements(TwoTerminalElements):
             raise CircuitError(f"{name}: {first} cannot be coupled to itself.")
         self._add(parts.Coupling, name, (parts.GROUND, parts.GROUND), *pair, coupling)
 
+    @accepts_parameters
     def transformer(
         self,
         name: str,
@@ -48,7 +57,7 @@ class MultiTerminalElements(TwoTerminalElements):
         primary_minus: Node,
         secondary_plus: Node,
         secondary_minus: Node,
-        ratio: float,
+        ratio: Number,
     ) -> None:
         """An ideal transformer, whose secondary has `ratio` times the primary's voltage, at DC too.
 
@@ -61,6 +70,7 @@ class MultiTerminalElements(TwoTerminalElements):
         nodes = primary_plus, primary_minus, secondary_plus, secondary_minus
         self._add(parts.Transformer, name, nodes, ratio)
 
+    @accepts_parameters
     def voltage_controlled_voltage_source(
         self,
         name: str,
@@ -68,33 +78,37 @@ class MultiTerminalElements(TwoTerminalElements):
         minus: Node,
         control_plus: Node,
         control_minus: Node,
-        gain: float,
+        gain: Number,
     ) -> None:
         """SPICE's E: its voltage is `gain` times that of `control_plus` above `control_minus`."""
         nodes = plus, minus, control_plus, control_minus
         self._add(parts.VoltageControlled, name, nodes, real(gain, f"{name}: the gain"), True)
 
+    @accepts_parameters
     def voltage_controlled_current_source(
-        self, name: str, a: Node, b: Node, control_plus: Node, control_minus: Node, gain: float
+        self, name: str, a: Node, b: Node, control_plus: Node, control_minus: Node, gain: Number
     ) -> None:
         """SPICE's G: its current is `gain` times the voltage between the control nodes."""
         nodes = a, b, control_plus, control_minus
         self._add(parts.VoltageControlled, name, nodes, real(gain, f"{name}: the gain"), False)
 
+    @accepts_parameters
     def current_controlled_current_source(
-        self, name: str, a: Node, b: Node, control: str, gain: float
+        self, name: str, a: Node, b: Node, control: str, gain: Number
     ) -> None:
         """SPICE's F: its current is `gain` times that of the element named `control`."""
         law = element_name(control), real(gain, f"{name}: the gain"), False
         self._add(parts.CurrentControlled, name, (a, b), *law)
 
+    @accepts_parameters
     def current_controlled_voltage_source(
-        self, name: str, plus: Node, minus: Node, control: str, gain: float
+        self, name: str, plus: Node, minus: Node, control: str, gain: Number
     ) -> None:
         """SPICE's H: its voltage is `gain` times the current of the element named `control`."""
         law = element_name(control), real(gain, f"{name}: the gain"), True
         self._add(parts.CurrentControlled, name, (plus, minus), *law)
 
+    @accepts_parameters
     def op_amp(
         self,
         name: str,
@@ -102,9 +116,9 @@ class MultiTerminalElements(TwoTerminalElements):
         inverting: Node,
         output: Node,
         *,
-        low: float = -math.inf,
-        high: float = math.inf,
-        gain: float = math.inf,
+        low: Number = -math.inf,
+        high: Number = math.inf,
+        gain: Number = math.inf,
     ) -> None:
         """`output` is at `gain` times the inputs' difference, clipped to the rails `low`, `high`.
 
@@ -119,6 +133,7 @@ class MultiTerminalElements(TwoTerminalElements):
         nodes = output, parts.GROUND, non_inverting, inverting
         self._add(parts.OpAmp, name, nodes, low, high, gain)
 
+    @accepts_parameters
     def switch(
         self,
         name: str,
@@ -127,10 +142,10 @@ class MultiTerminalElements(TwoTerminalElements):
         control_plus: Node,
         control_minus: Node,
         *,
-        threshold: float = 0.0,
-        hysteresis: float = 0.0,
-        on_resistance: float = 0.0,
-        off_resistance: float = math.inf,
+        threshold: Number = 0.0,
+        hysteresis: Number = 0.0,
+        on_resistance: Number = 0.0,
+        off_resistance: Number = math.inf,
         closed: bool = False,
     ) -> None:
         """SPICE's S, and ideal by default.
@@ -148,6 +163,7 @@ class MultiTerminalElements(TwoTerminalElements):
         )
         self._add(parts.Switch, name, (a, b, control_plus, control_minus), *law, bool(closed))
 
+    @accepts_parameters
     def transistor(
         self,
         name: str,
@@ -156,10 +172,10 @@ class MultiTerminalElements(TwoTerminalElements):
         emitter: Node,
         *,
         polarity: Polarity = "npn",
-        forward_gain: float = 100.0,
-        reverse_gain: float = 1.0,
-        forward_voltage: float = 0.0,
-        on_resistance: float = 0.0,
+        forward_gain: Number = 100.0,
+        reverse_gain: Number = 1.0,
+        forward_voltage: Number = 0.0,
+        on_resistance: Number = 0.0,
     ) -> None:
         """An Ebers-Moll transistor whose two junctions are piecewise-linear diodes.
 
@@ -176,6 +192,7 @@ class MultiTerminalElements(TwoTerminalElements):
         )
         self._add(parts.IdealTransistor, name, (collector, emitter, base), *law)
 
+    @accepts_parameters
     def gummel_poon_transistor(
         self,
         name: str,
@@ -185,9 +202,9 @@ class MultiTerminalElements(TwoTerminalElements):
         *,
         polarity: Polarity = "npn",
         substrate: Node = 0,
-        area: float = 1.0,
-        temperature: float | None = None,
-        **parameters: float,
+        area: Number = 1.0,
+        temperature: Number | None = None,
+        **parameters: Number,
     ) -> None:
         """SPICE's bipolar transistor, which is Ebers-Moll's with exponential junctions by default.
 

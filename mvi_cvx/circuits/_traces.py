@@ -1,7 +1,9 @@
 """The result of an analysis."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +12,7 @@ from mvi_cvx._output.plotting import axes, literal
 from mvi_cvx._output.table import format_table, html_table
 from mvi_cvx._types import Array, Axes
 from mvi_cvx.circuits._elements import GROUND, node_name
-from mvi_cvx.circuits._errors import listing
+from mvi_cvx.circuits._errors import CircuitError, listing
 
 # Text takes far more memory than numbers, so a CSV is written in pieces.
 _CSV_CELLS_AT_ONCE = 100_000
@@ -20,15 +22,28 @@ _CURVES_BY_DEFAULT = 10
 _TRAVEL_SHOWN = 0.5
 # A swing below this part of the largest voltage may be the integrator's own error.
 _NEGLIGIBLE_SWING = 1e-4
+_FIGURES = ("mean", "rms", "ripple")
+_MEAN, _RMS, _RIPPLE = range(3)
 _UNITS = {"v": "voltage (V)", "i": "current (A)"}
+
+
+class Statistics(NamedTuple):
+    """What the steps of a run add up to."""
+
+    signals: list[str]
+    #: The means, the root mean squares and the ripples, with a column for each signal.
+    figures: Array
+    elements: list[str]
+    #: The mean power that each element absorbs.
+    powers: Array
 
 
 class Traces(Mapping[str, Array | float]):
     """Values by name: `time` or the swept sources, then each `v(node)`, then each `i(element)`.
 
     Each is an array, or a number for an operating point. Names ignore case. A transient's arrays
-    hold the rows that were asked for, while its summary and its plots come from the steps that
-    were taken, and so show what lies between the rows.
+    hold the rows that were asked for, while its summary, its plots, `mean`, `rms`, `ripple` and
+    `power` come from the steps that were taken, and so include what lies between the rows.
 
     Analyses make these, from the columns' `names`, a `table` of rows, the number of columns that
     are `swept`, the circuit's `title`, and the same table at the `steps` taken.
@@ -41,8 +56,12 @@ class Traces(Mapping[str, Array | float]):
     (2.0, 4.0)
     """
 
-    # The first release pickled its traces without this.
+    # Earlier releases pickled their traces without these.
     _steps: Array | None = None
+    #: A function, if the steps are taken only on demand.
+    _statistics: Statistics | Callable[[], Statistics] | None = None
+    #: The `FinalState` from which another run can go on.
+    _final: Any = None
 
     def __init__(
         self, names: Sequence[str], table: Array, swept: int, title: str, steps: Array | None = None
@@ -75,6 +94,35 @@ class Traces(Mapping[str, Array | float]):
     def current(self, element: str) -> Array | float:
         """The current through `element`, from its first node to its second."""
         return self[f"i({element})"]
+
+    def mean(self, name: str) -> float:
+        """The mean of the trace `name`, from the first row's time to the last.
+
+        Here and in `rms` and `ripple`, the name may be "v(a,b)" if an element joins a and b.
+        """
+        return self._figure(name, _MEAN)
+
+    def rms(self, name: str) -> float:
+        """The root mean square of the trace `name`. It is infinite if that has an impulse."""
+        return self._figure(name, _RMS)
+
+    def ripple(self, name: str) -> float:
+        """The greatest value of the trace `name` less its least, impulses aside."""
+        return self._figure(name, _RIPPLE)
+
+    def power(self, element: str) -> float:
+        """The mean power that `element` absorbs, or all the elements of a subcircuit of that name.
+
+        It is negative for one that delivers power.
+        """
+        statistics, name = self._statistics_for("power"), str(element).strip().lower()
+        # A netlist's card may have made several elements, as l1 and l1:rpar.
+        own = [e == name or e.startswith((f"{name}.", f"{name}:")) for e in statistics.elements]
+        if not any(own):
+            known = listing(statistics.elements)
+            raise KeyError(f"There is no element {element!r}. There are {known}.")
+        exact = [e == name for e in statistics.elements]
+        return float(statistics.powers[exact if any(exact) else own].sum())
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write a column for each name to `path`. A failure leaves an existing file as it was."""
@@ -120,6 +168,44 @@ class Traces(Mapping[str, Array | float]):
         if column is None:
             raise KeyError(f"There is no trace {name!r}. There are {listing(self)}.")
         return column
+
+    def _figure(self, name: str, which: int) -> float:
+        if not self._swept and name in self:
+            return (float(self[name]), abs(float(self[name])), 0.0)[which]
+        statistics, sign = self._statistics_for(_FIGURES[which]), 1.0
+        key = str(name).strip().lower()
+        if key not in self._columns and (pair := re.fullmatch(r"v\((.*),(.*)\)", key)):
+            a, b = map(node_name, pair.groups())
+            key = f"v({a},{b})"
+            if key not in statistics.signals and b != GROUND:
+                a, b, sign = b, a, -1.0
+            key = f"v({a})" if b == GROUND else f"v({a},{b})"
+        if key not in statistics.signals:
+            raise KeyError(f"There is no trace {name!r}. There are {listing(self)}.")
+        value = float(statistics.figures[which, statistics.signals.index(key)])
+        return sign * value if which == _MEAN else value
+
+    def _statistics_for(self, what: str) -> Statistics:
+        if self._statistics is None:
+            raise self._lacks(what)
+        if callable(self._statistics):
+            self._statistics = self._statistics()
+        return self._statistics
+
+    def _final_state(self) -> Any:
+        if self._final is None:
+            raise self._lacks("going on from a result")
+        return self._final
+
+    def _lacks(self, what: str) -> CircuitError:
+        if self._swept[:1] not in ((), ("time",)):
+            return CircuitError(
+                f"{what} needs a run in time or an operating point, not a DC sweep."
+            )
+        return CircuitError(
+            f"{what} needs more than these traces hold, as an earlier version of mvi_cvx made "
+            "them. Run the analysis again."
+        )
 
     @property
     def _finest(self) -> Array:

@@ -1,8 +1,10 @@
 """Declaring the elements that have two terminals."""
 
+import inspect
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import cvxpy as cp
 
@@ -17,30 +19,53 @@ from mvi_cvx.circuits._errors import (
     positive,
     real,
 )
+from mvi_cvx.circuits._parameters import Deferred, Number, holds_parameters
 from mvi_cvx.circuits._waveforms import Waveform, as_waveform
 
 Node = str | int
-Drive = float | Waveform | Callable[[float], float]
+Drive = Number | Waveform | Callable[[float], float]
+Declaration = TypeVar("Declaration", bound=Callable[..., None])
+
+
+def accepts_parameters(declare: Declaration) -> Declaration:
+    """Let a method that adds an element wait for each analysis, if it is given parameters."""
+    signature = inspect.signature(declare)
+
+    @wraps(declare)
+    def declare_or_defer(self: "TwoTerminalElements", /, *args: Any, **kwargs: Any) -> None:
+        if not holds_parameters((args, kwargs), args[0] if args else kwargs.get("name", "")):
+            declare(self, *args, **kwargs)
+            return
+        _, *given = signature.bind(self, *args, **kwargs).arguments.items()
+        arguments = dict(given) | kwargs
+        arguments.pop("parameters", None)  # A transistor's, which `kwargs` has one by one.
+        for node in [key for key in arguments if declare.__annotations__.get(key) is Node]:
+            checked_node(arguments[node], arguments["name"])
+        self._elements[self._free_key(arguments["name"])] = Deferred(declare_or_defer, arguments)
+
+    return cast(Declaration, declare_or_defer)
 
 
 class TwoTerminalElements:
     """The methods of `Circuit` that add an element between two nodes."""
 
-    _elements: dict[str, parts.Element]
+    _elements: dict[str, parts.Element | Deferred]
 
-    def resistor(self, name: str, a: Node, b: Node, resistance: float) -> None:
+    @accepts_parameters
+    def resistor(self, name: str, a: Node, b: Node, resistance: Number) -> None:
         """A `resistance` of zero is a short, and a negative one delivers power."""
         self._add(parts.Resistor, name, (a, b), real(resistance, f"{name}: the resistance"))
 
+    @accepts_parameters
     def capacitor(
         self,
         name: str,
         a: Node,
         b: Node,
-        capacitance: float,
+        capacitance: Number,
         *,
-        initial: float | None = None,
-        series_resistance: float = 0.0,
+        initial: Number | None = None,
+        series_resistance: Number = 0.0,
     ) -> None:
         """Of `capacitance` farads. `initial` is its voltage at the start, with `uic=True`."""
         capacitance = nonnegative(capacitance, f"{name}: the capacitance")
@@ -49,21 +74,23 @@ class TwoTerminalElements:
             parts.Capacitor, name, (a, b), capacitance, initial, _ohms(name, series_resistance)
         )
 
+    @accepts_parameters
     def inductor(
         self,
         name: str,
         a: Node,
         b: Node,
-        inductance: float,
+        inductance: Number,
         *,
-        initial: float | None = None,
-        series_resistance: float = 0.0,
+        initial: Number | None = None,
+        series_resistance: Number = 0.0,
     ) -> None:
         """Of `inductance` henries. `initial` is its current at the start, with `uic=True`."""
         inductance = nonnegative(inductance, f"{name}: the inductance")
         initial = optional(initial, f"{name}: the initial current")
         self._add(parts.Inductor, name, (a, b), inductance, initial, _ohms(name, series_resistance))
 
+    @accepts_parameters
     def voltage_source(
         self,
         name: str,
@@ -71,8 +98,8 @@ class TwoTerminalElements:
         minus: Node,
         value: Drive,
         *,
-        dc: float | None = None,
-        series_resistance: float = 0.0,
+        dc: Number | None = None,
+        series_resistance: Number = 0.0,
     ) -> None:
         """`value` is a number, a `Sine`, `Pulse` or `PiecewiseLinear`, or a function of time.
 
@@ -81,24 +108,26 @@ class TwoTerminalElements:
         drive = as_waveform(value, name), optional(dc, f"{name}: the DC value")
         self._add(parts.VoltageSource, name, (plus, minus), *drive, _ohms(name, series_resistance))
 
+    @accepts_parameters
     def current_source(
-        self, name: str, a: Node, b: Node, value: Drive, *, dc: float | None = None
+        self, name: str, a: Node, b: Node, value: Drive, *, dc: Number | None = None
     ) -> None:
         """Draws `value` out of node `a` and into node `b`. See `voltage_source` for `dc`."""
         drive = as_waveform(value, name), optional(dc, f"{name}: the DC value")
         self._add(parts.CurrentSource, name, (a, b), *drive)
 
+    @accepts_parameters
     def diode(
         self,
         name: str,
         anode: Node,
         cathode: Node,
         *,
-        forward_voltage: float = 0.0,
-        on_resistance: float = 0.0,
-        off_resistance: float = math.inf,
-        breakdown_voltage: float = math.inf,
-        breakdown_resistance: float | None = None,
+        forward_voltage: Number = 0.0,
+        on_resistance: Number = 0.0,
+        off_resistance: Number = math.inf,
+        breakdown_voltage: Number = math.inf,
+        breakdown_resistance: Number | None = None,
     ) -> None:
         """A piecewise-linear diode: ideal by default, and a Zener with a `breakdown_voltage`.
 
@@ -116,31 +145,32 @@ class TwoTerminalElements:
         law = forward, on, off, breakdown, reverse
         self._add(parts.PiecewiseLinearDiode, name, (anode, cathode), *law)
 
+    @accepts_parameters
     def shockley_diode(
         self,
         name: str,
         anode: Node,
         cathode: Node,
         *,
-        saturation_current: float = 1e-14,
-        emission: float = 1.0,
-        series_resistance: float = 0.0,
-        breakdown_voltage: float = math.inf,
-        breakdown_current: float = 1e-3,
-        breakdown_emission: float | None = None,
-        junction_capacitance: float = 0.0,
-        junction_potential: float = 1.0,
-        grading: float = 0.5,
-        depletion_fraction: float = 0.5,
-        transit_time: float = 0.0,
-        knee_current: float = math.inf,
-        reverse_knee_current: float = math.inf,
-        recombination_current: float = 0.0,
-        recombination_emission: float = 2.0,
-        band_gap: float = 1.11,
-        saturation_exponent: float = 3.0,
-        temperature: float | None = None,
-        nominal_temperature: float | None = None,
+        saturation_current: Number = 1e-14,
+        emission: Number = 1.0,
+        series_resistance: Number = 0.0,
+        breakdown_voltage: Number = math.inf,
+        breakdown_current: Number = 1e-3,
+        breakdown_emission: Number | None = None,
+        junction_capacitance: Number = 0.0,
+        junction_potential: Number = 1.0,
+        grading: Number = 0.5,
+        depletion_fraction: Number = 0.5,
+        transit_time: Number = 0.0,
+        knee_current: Number = math.inf,
+        reverse_knee_current: Number = math.inf,
+        recombination_current: Number = 0.0,
+        recombination_emission: Number = 2.0,
+        band_gap: Number = 1.11,
+        saturation_exponent: Number = 3.0,
+        temperature: Number | None = None,
+        nominal_temperature: Number | None = None,
     ) -> None:
         """SPICE's junction diode.
 
@@ -216,12 +246,16 @@ class TwoTerminalElements:
     def _add(
         self, kind: type[parts.Element], name: str, nodes: Sequence[Node], *values: Any
     ) -> None:
-        key = element_name(name)
+        key = self._free_key(name)
         names = [checked_node(node, name) for node in nodes]
+        self._elements[key] = kind(name.strip(), *names, *values)
+
+    def _free_key(self, name: str) -> str:
+        key = element_name(name)
         if key in self._elements:
             raise CircuitError(f"{name}: there is already an element of this name.", [key])
         _limits.require(len(self._elements) + 1, _limits.ELEMENTS, "elements")
-        self._elements[key] = kind(name.strip(), *names, *values)
+        return key
 
 
 def element_name(name: str) -> str:

@@ -11,15 +11,23 @@ import numpy as np
 from mvi_cvx._types import Array
 from mvi_cvx.circuits import _limits
 from mvi_cvx.circuits._errors import CircuitError, nonnegative, positive, real
+from mvi_cvx.circuits._parameters import Number, Parametric
 
 # Times that differ by this fraction are one instant, rounded in two ways.
 _SAME_INSTANT = 2e-15
 # With this many steps to a cycle, no peak of a sine passes unseen by more than 0.5%.
 _STEPS_PER_CYCLE = 32
+#: Two periods, or a source's values a period apart, are the same to this relative tolerance.
+SAME_PERIOD = 1e-6
+# A function is compared with itself a period later at this many times.
+_PERIOD_SAMPLES = 300
 
 
-class Waveform(ABC):
-    """A function of time. At a jump it has the value from before the jump."""
+class Waveform(Parametric, ABC):
+    """A function of time. At a jump it has the value from before the jump.
+
+    Any of its numbers may be an expression of CVXPY parameters.
+    """
 
     @abstractmethod
     def __call__(self, time: float | Array) -> Array:
@@ -35,6 +43,15 @@ class Waveform(ABC):
 
     def _longest_step(self) -> float:
         return math.inf
+
+    def _periodic_from(self, period: float) -> float:
+        """The time from which it has this period. If it never has, an error says why."""
+        raise CircuitError("it does not repeat.")
+
+
+def _require_multiple(period: float, own: float) -> None:
+    if abs(period - own * round(period / own)) > SAME_PERIOD * period:
+        raise CircuitError(f"its own is {own:.9g} s, of which that is no whole multiple.")
 
 
 @dataclass(frozen=True)
@@ -65,6 +82,18 @@ class Function(Waveform):
     def _size(self) -> float:
         return 0.0
 
+    def _periodic_from(self, period: float) -> float:
+        # Multiples of the golden ratio fill three periods evenly, and miss every round phase.
+        times = period * (np.arange(1, _PERIOD_SAMPLES) * (1 + 5**0.5) / 2 % 3)
+        now, later = self(times), self(times + period)
+        # A period that is off by the tolerance moves a steep function by more than that.
+        moved = np.abs(self(times + period * (1 + SAME_PERIOD)) - later)
+        for k in np.flatnonzero(np.abs(later - now) > SAME_PERIOD * np.abs(now).max() + moved)[:1]:
+            raise CircuitError(
+                f"it is {now[k]:.6g} at t = {times[k]:.6g} s, and {later[k]:.6g} a period later."
+            )
+        return 0.0
+
 
 @dataclass(frozen=True)
 class Sine(Waveform):
@@ -76,19 +105,22 @@ class Sine(Waveform):
     3.0
     """
 
-    amplitude: float
-    frequency: float
+    amplitude: Number
+    frequency: Number
     _: KW_ONLY
-    offset: float = 0.0
-    delay: float = 0.0
-    damping: float = 0.0
-    phase: float = 0.0
+    offset: Number = 0.0
+    delay: Number = 0.0
+    damping: Number = 0.0
+    phase: Number = 0.0
 
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            real(value, f"a sine's {name}")
+        if not self._defer(Sine, **vars(self)):
+            for name, value in vars(self).items():
+                real(value, f"a sine's {name}")
 
     def __call__(self, time: float | Array) -> Array:
+        if self._deferred:
+            return self._deferred(owner="a sine")(time)
         elapsed = np.maximum(np.subtract(time, self.delay), 0.0)
         swing = np.sin(2 * math.pi * self.frequency * elapsed + math.radians(self.phase))
         if self.damping:
@@ -103,6 +135,14 @@ class Sine(Waveform):
 
     def _longest_step(self) -> float:
         return 1 / abs(self.frequency * _STEPS_PER_CYCLE) if self.frequency else math.inf
+
+    def _periodic_from(self, period: float) -> float:
+        if self.amplitude and self.damping:
+            raise CircuitError("it is damped.")
+        if not (self.amplitude and self.frequency):
+            return 0.0
+        _require_multiple(period, 1 / abs(self.frequency))
+        return self.delay
 
 
 @dataclass(frozen=True)
@@ -141,11 +181,13 @@ class PiecewiseLinear(Waveform):
 
     def __init__(
         self,
-        points: Sequence[tuple[float, float]] | Array,
+        points: Sequence[tuple[Number, Number]] | Array,
         *,
-        delay: float = 0.0,
-        repeat_from: float | None = None,
+        delay: Number = 0.0,
+        repeat_from: Number | None = None,
     ) -> None:
+        if self._defer(PiecewiseLinear, points=points, delay=delay, repeat_from=repeat_from):
+            return
         try:
             times, values = np.array(points, dtype=float).T
             len(times)
@@ -181,6 +223,8 @@ class PiecewiseLinear(Waveform):
         )
 
     def __call__(self, time: float | Array) -> Array:
+        if self._deferred:
+            return self._deferred(owner="a waveform")(time)
         slack = _SAME_INSTANT * (np.abs(time) + abs(self._delay))
         local = np.subtract(time, self._delay)
         if self._period:
@@ -203,8 +247,17 @@ class PiecewiseLinear(Waveform):
         shifts = self._period * np.arange(1, cycles + 1)
         return np.r_[first, first[-1] - self._period, np.add.outer(shifts, cycle).ravel()]
 
+    def _periodic_from(self, period: float) -> float:
+        if not np.ptp(self._values):
+            return 0.0
+        if not self._period or self._repeats < math.inf:
+            return super()._periodic_from(period)
+        _require_multiple(period, self._period)
+        return self._delay + self._times[-1] - self._period
+
     def __repr__(self) -> str:
-        return f"<{type(self).__name__} of {len(self._times)} points>"
+        size = "with parameters" if self._deferred else f"of {len(self._times)} points"
+        return f"<{type(self).__name__} {size}>"
 
 
 class Pulse(PiecewiseLinear):
@@ -219,16 +272,19 @@ class Pulse(PiecewiseLinear):
 
     def __init__(
         self,
-        initial: float,
-        pulsed: float,
+        initial: Number,
+        pulsed: Number,
         *,
-        delay: float = 0.0,
-        rise: float = 0.0,
-        fall: float = 0.0,
-        width: float = math.inf,
-        period: float = math.inf,
-        count: int | None = None,
+        delay: Number = 0.0,
+        rise: Number = 0.0,
+        fall: Number = 0.0,
+        width: Number = math.inf,
+        period: Number = math.inf,
+        count: Number | None = None,
     ) -> None:
+        times = {"delay": delay, "rise": rise, "fall": fall, "width": width, "period": period}
+        if self._defer(Pulse, initial=initial, pulsed=pulsed, count=count, **times):
+            return
         low, high = real(initial, "a pulse's initial value"), real(pulsed, "a pulse's value")
         rise, fall = nonnegative(rise, "a pulse's rise"), nonnegative(fall, "a pulse's fall")
         width = nonnegative(width, "a pulse's width", infinite=True)

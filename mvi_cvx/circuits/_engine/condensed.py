@@ -153,16 +153,24 @@ class CondensedSteps:
         z = z.reshape(_STAGES, -1)
         condensed = stages.condensed
 
-        def carrier() -> Carry:
-            stores, end = self._stores, slice(-z.shape[1], None)
-            moved = stages.to_z[end, :stores].T
+        def z_by_state(rows: slice) -> Array:
+            """The derivatives of these entries of z, with a row for each state."""
+            stores = self._stores
+            moved = stages.to_z[rows, :stores].T
             if laws:
                 du = lapack.dgetrs(lu, pivots, stages.to_u[:, :stores])[0].T
                 added = laws.change(previous.slopes - laws.reference, du.reshape(-1, *u.shape))
-                moved = moved + added.reshape(stores, -1).dot(stages.remainders_to_z[end].T)
-            return moved.dot(condensed.states).T.dot
+                moved = moved + added.reshape(stores, -1).dot(stages.remainders_to_z[rows].T)
+            return moved
 
-        return Step(z.dot(condensed.x), u, lambda: np.abs(z).dot(condensed.uncertainty), carrier)
+        def carrier() -> Carry:
+            return z_by_state(slice(-z.shape[1], None)).dot(condensed.states).T.dot
+
+        def variations(changes: Array) -> Array:
+            return changes.dot(z_by_state(slice(None))).reshape(-1, *z.shape) @ condensed.x
+
+        x = z.dot(condensed.x)
+        return Step(x, u, lambda: np.abs(z).dot(condensed.uncertainty), carrier, variations)
 
     def solve_many(self, h: float, setting: Setting, state: Array, drive: Array) -> Array:
         """The unknowns of steps on end, if there are no smooth laws. `drive` has a row for each."""

@@ -14,17 +14,20 @@ import numpy as np
 from mvi_cvx._types import Array
 from mvi_cvx.circuits import _limits
 from mvi_cvx.circuits._engine.accuracy import Accuracy
+from mvi_cvx.circuits._engine.condensed import CondensedSteps, is_small
 from mvi_cvx.circuits._engine.events import Event, first_event
 from mvi_cvx.circuits._engine.gliding import Glider
 from mvi_cvx.circuits._engine.jumps import PAST_A_JUMP, Jumps
 from mvi_cvx.circuits._engine.modes import Setting
+from mvi_cvx.circuits._engine.monodromy import Monodromy
 from mvi_cvx.circuits._engine.pacing import UNSOLVED, Pace
 from mvi_cvx.circuits._engine.pivoting import Equations, Point
 from mvi_cvx.circuits._engine.recorder import Recorder
 from mvi_cvx.circuits._engine.schemes import RADAU, cubic_at
 from mvi_cvx.circuits._engine.search import Search
 from mvi_cvx.circuits._engine.sources import Sources
-from mvi_cvx.circuits._engine.steps import Start, Step, Steps
+from mvi_cvx.circuits._engine.stability import GrowingModes
+from mvi_cvx.circuits._engine.steps import SparseSteps, Start, Step, Steps
 
 # The length of a step to an event is rounded to so many bits, so that it recurs.
 _EVENT_BITS = 13
@@ -47,39 +50,50 @@ class _Trial(NamedTuple):
 
 
 class Integrator:
-    """Advances from a point at time zero, and hands each step to `recorder`."""
+    """Advances from a point, and hands each step to a recorder. It may begin many times."""
 
     _setting: Setting
     _state: Array
     _x: Array
     _u: Array
     #: The unknowns at the start of the last step, or of the run.
-    _earlier: Array
+    earlier: Array
     #: The laws' inputs by stage in the last step that was taken, and its length.
     _taken: tuple[Array, float]
 
     def __init__(
-        self,
-        euler: Search,
-        steps: Steps,
-        recorder: Recorder,
-        tol: float,
-        step_range: tuple[float, float],
+        self, euler: Search, tol: float, step_range: tuple[float, float], growth: GrowingModes
     ) -> None:
         self._network, self._modes = euler.network, euler.modes
-        self._euler, self._steps, self._recorder, self._tol = euler, steps, recorder, tol
-        self._shortest, self._pace = step_range[0], Pace(step_range[1])
-        self._accuracy = Accuracy(self._network, tol)
-        self._glider = Glider(self._network, steps, self._accuracy, step_range[1])
+        self._euler, self._tol, self._growth = euler, tol, growth
+        self.steps: Steps = (CondensedSteps if is_small(self._network) else SparseSteps)(euler, tol)
+        self._shortest, self._longest = step_range
+        self._pace = Pace(self._longest)
         # Lengths that differ only by the clock's rounding are made equal.
         self._tick = 2.0 ** math.floor(math.log2(self._shortest / 1024))
-        self._jumps, self._count = Jumps(self._network, self._shortest), 0
         self._has_sharp_switches = bool(self._modes.sharp.any())
         self.time = 0.0
 
-    def begin(self, point: Point) -> None:
+    def begin(
+        self,
+        time: float,
+        point: Point,
+        earlier: Array,
+        recorder: Recorder,
+        monodromy: Monodromy | None = None,
+    ) -> None:
+        """`earlier` has the unknowns shortly before. `monodromy` too is handed each step."""
+        self.time, self.earlier, self._recorder, self._monodromy = (
+            time,
+            earlier,
+            recorder,
+            monodromy,
+        )
+        self._accuracy = Accuracy(self._network, self._tol)
+        self._glider = Glider(self._network, self.steps, self._accuracy, self._longest)
+        self._jumps, self._count = Jumps(self._network, self._shortest), 0
+        self._growth.begin()
         self._move_to(point._replace(setting=self._modes.carried(point.setting, point.x)), False)
-        self._earlier = point.x
         #: The laws' inputs over the last step, by stage, with when it began and its length.
         self._past: tuple[Array, float, float] | None = None
         #: Whether the last step ended with no event, jump or corner.
@@ -97,14 +111,19 @@ class Integrator:
                 _limits.require(self._count, _limits.STEPS, "time steps")
             self.time, self._past, self._smooth = corner, None, False
             self._glider.interrupt()
+        self._growth.end(self.time, self._x)
+
+    @property
+    def point(self) -> Point:
+        return Point(self._x, self._setting, self._u)
 
     def _glide(self, corner: float) -> int:
         """Take many steps at once, if the last ones suggest that; count them."""
-        if not self._smooth:
+        if not self._smooth or self._monodromy:
             self._glider.interrupt()
             return 0
         self._glider.note(self._taken[1])
-        point, count = Point(self._x, self._setting, self._u), 0
+        point, count = self.point, 0
         while glide := self._glider.glide(self.time, corner, point):
             (h, x), began = glide, self.time
             states = [self._state, *self._network.states(x[:, -1])]
@@ -116,7 +135,7 @@ class Integrator:
                 )
             point, count = point._replace(x=x[-1, -1]), count + len(x)
             self._move_to(point, shown)
-            self._earlier = x[-1, 0]
+            self.earlier = x[-1, 0]
             _limits.require(self._count + count, _limits.STEPS, "time steps")
         return count
 
@@ -126,9 +145,10 @@ class Integrator:
         tried, switched = {setting}, {setting.closed.tobytes()}
         phase = setting.key, round((corner - self.time) / self._shortest)
         aim = self._pace.begin(self.time, phase)
+        limit = max(self._growth.longest_step(self.time, self.point), self._shortest)
         while (
             cycles < _CYCLES
-            and (h := self._pace.length(self.time, self._until_kink)) >= self._shortest
+            and (h := min(self._pace.length(self.time, self._until_kink), limit)) >= self._shortest
         ):
             end = self.time + min(h, aim)
             end = corner if end > corner - self._shortest else end
@@ -181,7 +201,7 @@ class Integrator:
             return None
         guess = partial(self._extrapolated, times, *self._past) if self._past else None
         try:
-            step = self._steps.solve(
+            step = self.steps.solve(
                 length, setting, self._state, drive, Start(self._u, guess, phase)
             )
         except np.linalg.LinAlgError:
@@ -198,7 +218,7 @@ class Integrator:
             # A control comes to rest only at a corner or an event, and then for the whole step.
             resting = self._modes.on_threshold(setting, step.x[1:])
             if resting.any():
-                landed = resting.all(axis=0) & self._modes.landed(setting, self._earlier, step.x[1])
+                landed = resting.all(axis=0) & self._modes.landed(setting, self.earlier, step.x[1])
                 event = Event(0.0, landed) if landed.any() else event
         return _Trial(end, length, setting, step, event, start)
 
@@ -230,9 +250,11 @@ class Integrator:
                 began + event.at * span,
             )
         self._recorder.add_step(began, span, end, self._state, step.x, setting, settles)
+        if self._monodromy:
+            self._monodromy.add_step(span, setting, step, event)
         self._move_to(point, shown)
         self.time, self._smooth = end, not (event or settles)
-        self._taken, self._earlier = (step.u, trial.length), step.x[0]
+        self._taken, self.earlier = (step.u, trial.length), step.x[0]
         self._past = (step.u, began, span) if self._smooth else None
 
     def _move_to(self, point: Point, shown: bool) -> None:
@@ -246,10 +268,12 @@ class Integrator:
         self.time += h
         self._pace.restart(PAST_A_JUMP * h)
         equations = Equations(h, self._state, self._network.drive(np.array(self.time)), False)
-        point = self._euler.solve(equations, Point(self._x, self._setting, self._u))
+        point = self._euler.solve(equations, self.point)
         self._move_to(point, False)
         self._past, self._smooth = None, False
         self._recorder.add_jump(self.time, h, self._state, point)
+        if self._monodromy:
+            self._monodromy.add_jump(h, point)
         changes = self._setting.guards(point.x) > self._setting.rounding(point.x, 0 * point.x)
         changes[: self._modes.valve_count] = False
         if changes.any():

@@ -169,6 +169,10 @@ class Setting:
             values[..., self._pinned] = np.abs(values[..., self._pinned])
         return values
 
+    def guard_changes(self, change: Array) -> Array:
+        """How far the guards move when the unknowns do."""
+        return change[..., self._plus] - change[..., self._minus]
+
     def rounding(self, x: Array, uncertainty: Array) -> Array:
         """How much of each guard rounding explains, given how far it may move each unknown."""
         volts = self._volts(x)

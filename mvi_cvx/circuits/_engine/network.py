@@ -29,16 +29,17 @@ class Network:
         options: parts.Options,
         tables: dict[Any, Any] | None = None,
     ) -> None:
-        self.elements, self._options, self._tables = elements, options, tables or {}
+        self.elements, self.options, self._tables = elements, options, tables or {}
         graph = expanded(elements, options, self._tables)
         self.nodes, self.node_count = graph.nodes, len(graph.outer)
         #: For each node, the named node that it is or lies behind.
         self.outer = np.array(graph.outer)
         kind, tail, head, value, level, owner = map(np.array, zip(*graph.branches, strict=True))
-        self.kind, self.tail, self.head, self._owner = kind, tail, head, owner
+        self.kind, self.tail, self.head, self.owner = kind, tail, head, owner
         self.value, self.level = value.astype(float), level.astype(float)
         self.branch_count = len(kind)
         self.size = self.node_count + self.branch_count
+        self.element_names = [element.name.lower() for element in elements]
         self.own_laws = [e.name for e in elements if isinstance(e, parts.Device)]
 
         self.valves, self.switches = self.of(Kind.VALVE), self.of(Kind.SWITCH)
@@ -92,7 +93,7 @@ class Network:
         if len(graph.currents) < sum(map(_current_count, elements)):
             raise CircuitError("an element has the name of another's terminal, such as q1:b.")
         potentials = [[(k, 1.0)] for k in range(1, len(self.nodes))]
-        self._reported = self._matrix([*potentials, *graph.currents.values()])
+        self.reported = self._matrix([*potentials, *graph.currents.values()])
 
     def _matrix(self, rows: list[Terms]) -> Matrix:
         lengths = [len(terms) for terms in rows]
@@ -104,11 +105,11 @@ class Network:
         return matrix
 
     def plus(self, extra: Sequence[parts.Element]) -> "Network":
-        return Network([*self.elements, *extra], self._options, self._tables)
+        return Network([*self.elements, *extra], self.options, self._tables)
 
     def without_extra(self, larger: "Network", x: Array) -> Array:
         """This network's unknowns, from those of one that `plus` made."""
-        own = (larger._owner < len(self.elements)) | (larger._owner == len(larger.elements))
+        own = (larger.owner < len(self.elements)) | (larger.owner == len(larger.elements))
         return x[..., np.r_[np.ones(self.node_count, bool), own]]
 
     def of(self, *kinds: Kind) -> Indices:
@@ -116,13 +117,13 @@ class Network:
 
     def owners(self, branches: Indices) -> list[Any]:
         owners = [*self.elements, SHUNTS]
-        return [owners[owner] for owner in self._owner[branches]]
+        return [owners[owner] for owner in self.owner[branches]]
 
     def names(self, branches: Indices) -> list[str]:
         return [element.name for element in self.owners(branches)]
 
     def share_an_element(self, branches: Indices, others: Indices) -> Any:
-        return np.isin(self._owner[branches], self._owner[others])
+        return np.isin(self.owner[branches], self.owner[others])
 
     def incidence(self, branches: Indices) -> Matrix:
         """Nodes by branches: +1 where a branch leaves, -1 where it arrives."""
@@ -149,9 +150,22 @@ class Network:
     def voltages(self, x: Array, branches: Indices) -> Array:
         return x.take(self.tail[branches], -1) - x.take(self.head[branches], -1)
 
+    def differences(self, pairs: Sequence[tuple[str, str]]) -> Matrix:
+        """From the unknowns to the voltages between these pairs of nodes."""
+        return self._matrix([across(self.nodes[a], self.nodes[b]) for a, b in pairs])
+
+    def powers(self, x: Array) -> Array:
+        """What each branch absorbs."""
+        return self.voltages(x, np.arange(self.branch_count)) * x[..., self.node_count :]
+
+    def by_element(self, values: Array) -> tuple[list[str], Array]:
+        """The elements' names, and the sums of `values` over the branches of each."""
+        count = len(self.elements)
+        return self.element_names, np.bincount(self.owner, values, count)[:count].astype(float)
+
     def table(self, leading: Array, x: Array) -> Array:
         """`leading`, then the values of `columns`, for each row of unknowns."""
-        return np.hstack([leading, (self._reported @ x.T).T]) + 0.0  # No negative zeros.
+        return np.hstack([leading, (self.reported @ x.T).T]) + 0.0  # No negative zeros.
 
 
 def _current_count(element: parts.Element) -> int:

@@ -122,6 +122,13 @@ class Pivoting:
         broken = broken[:, : self.modes.valve_count] if h else broken
         return system.consistent(solution, drive) & ~broken.any(axis=1) & self.bounded(x, h)
 
+    def variations(self, h: float, setting: Setting, u: Array, changes: Array) -> Array:
+        """How a step's unknowns move with rows of `changes` of the state, at the laws' inputs u."""
+        laws = self.network.laws
+        slopes = laws.tangent(u).slopes
+        system = System(self.tableau, h, setting, slopes) if laws else self.system(h, setting)
+        return system.solve(self.tableau.state_forcing(changes)).x[:, 0]
+
     def bounded(self, x: Array, h: float) -> Mask:
         """Whether no stray of a controlled source is all that holds each point."""
         network = self.network

@@ -7,6 +7,7 @@ step from the interpolated state, so that it obeys every law at the sources' exa
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from mvi_cvx.circuits._engine.modes import Setting
 from mvi_cvx.circuits._engine.pivoting import Equations, Point
 from mvi_cvx.circuits._engine.schemes import DEFECT, RADAU, cubic_at
 from mvi_cvx.circuits._engine.search import Search
+from mvi_cvx.circuits._engine.statistics import Quadrature
 from mvi_cvx.circuits._engine.steps import Steps, reference_length
 
 # Times that differ by this fraction are one instant, rounded in different ways.
@@ -79,7 +81,7 @@ class Recorder:
         report: Callable[[float], None],
     ) -> None:
         self._network, self._euler, self._steps = euler.network, euler, steps
-        self._table, self._report = table, report
+        self.table, self._report = table, report
         # A row at the very end of a step belongs to it, as a source has its old value there.
         self._times = table[:, 0] * (1 - _SAME_TIME)
         self.record = Record(table[0, 0], table[-1, 0], table.shape[1])
@@ -87,13 +89,20 @@ class Recorder:
         self._spans: list[_Span] = []
         #: How many rows are filled, and the time of the first that no step has reached.
         self._filled, self._next = 0, float(self._times[0])
-        self._last_setting: Setting | None = None
 
-    def begin(self, x: Array) -> None:
-        """The first row is at time zero."""
-        self._table[:1] = self._network.table(self._table[:1, :1], x[None])
-        self.record.add(self._table[:1])
-        self._filled, self._next = 1, float(self._times[1])
+    @cached_property
+    def quadrature(self) -> Quadrature:
+        return Quadrature(self._network)
+
+    def begin(self, point: Point, reported: bool) -> None:
+        """The run starts at `point`, which is the first row if it is `reported`."""
+        x = point.x
+        #: The last span before those in `_spans`.
+        self._previous = _Span(0, 1, 1, x, np.tile(x, (RADAU.stages, 1)), 0, point.setting)
+        if reported:
+            self.table[:1] = self._network.table(self.table[:1, :1], x[None])
+            self.record.add(self.table[:1])
+            self._filled, self._next = 1, float(self._times[1])
 
     def reports_by(self, time: float) -> bool:
         return self._next <= time
@@ -124,6 +133,8 @@ class Recorder:
             if RADAU.stages * len(self._spans) >= self._block:
                 self.flush(self._spans[-1].end)
             self._spans.append(span)
+        else:
+            self._previous = span
 
     def flush(self, until: float) -> None:
         """Fill the rows up to a time that the steps have reached, to within their resolution."""
@@ -131,11 +142,15 @@ class Recorder:
         began, length, end, state, x, first_true = map(
             np.array, zip(*(span[:-1] for span in spans), strict=True)
         )
-        stages = self._stage_points(spans, began, length, end, x, first_true)
+        valid = (np.arange(RADAU.stages) >= first_true[:, None]) & ~self._past_a_cutoff(x)
+        valid[:, 1:-1] &= ~self._rough(x)[:, None]
+        stages = self._stage_points(spans, began, length, end, x, first_true, valid)
+        self._add_to_quadrature(began, length, end, x, first_true == RADAU.stages, valid)
+        self._previous = spans[-1]
         last = int(self._times.searchsorted(until, "right"))
         for first in range(self._filled, last, self._block):
             rows = slice(first, min(first + self._block, last))
-            times = self._table[rows, 0].copy()
+            times = self.table[rows, 0].copy()
             owner = np.minimum(end.searchsorted(self._times[rows]), len(spans) - 1)
             weights = cubic_at(np.clip((times - began[owner]) / length[owner], 0, 1))
             points = np.einsum("rs,rsn->rn", weights, x[owner])
@@ -146,12 +161,27 @@ class Recorder:
                 points[members] = self._solved(
                     h, setting, times[members], points[members], states[members]
                 )
-            self._table[rows] = self._network.table(times[:, None], points)
+            self.table[rows] = self._network.table(times[:, None], points)
             count = stages[:, 0].searchsorted(times[-1])
-            self.record.add(np.vstack([self._table[rows], stages[:count]]))
+            self.record.add(np.vstack([self.table[rows], stages[:count]]))
             stages = stages[count:]
         self._filled = last
         self.record.add(stages)
+
+    def _add_to_quadrature(
+        self, began: Array, length: Array, end: Array, x: Array, jumps: Mask, valid: Mask
+    ) -> None:
+        previous, steps = self._previous, ~jumps
+        parts = np.c_[self.table[0, 0] - began, end - began].clip(0) / length[:, None]
+        cut = np.r_[(previous.end - previous.began) / previous.length, parts[:-1, 1]]
+        before = np.einsum("ns,nsu->nu", cubic_at(cut), np.concatenate([previous.x[None], x[:-1]]))
+        # Only the first of several jumps starts from a point that has no impulses.
+        repeated = np.r_[previous.first_true == RADAU.stages, jumps[:-1]] & jumps
+        before[repeated] = x[repeated, -1]
+        self.quadrature.add_steps(
+            length[steps], parts[steps], before[steps], x[steps], valid[steps]
+        )
+        self.quadrature.add_jumps(length[jumps], before[jumps], x[jumps, -1])
 
     def _stage_points(
         self,
@@ -161,19 +191,17 @@ class Recorder:
         end: Array,
         x: Array,
         first_true: Indices,
+        valid: Mask,
     ) -> Array:
-        """The rows of the points that the steps computed, in the order of time."""
+        """The rows of the `valid` points that the steps computed, in the order of time."""
         fractions = np.minimum(RADAU.nodes, ((end - began) / length)[:, None])
         times = np.minimum(began[:, None] + length[:, None] * fractions, end[:, None])
         points = np.where((fractions < RADAU.nodes)[..., None], cubic_at(fractions) @ x, x)
-        doubtful = self._past_a_cutoff(x)
-        doubtful[:, 1:-1] |= self._rough(x)[:, None]
-        kept = (np.arange(RADAU.stages) >= first_true[:, None]) & ~doubtful
-        kept &= (times >= self._table[0, 0]) & (times < self._table[-1, 0])
+        kept = valid & (times >= self.table[0, 0]) & (times < self.table[-1, 0])
         # The first stage is needed only after a switching, or for an end that was left out.
-        before = [self._last_setting, *(span.setting for span in spans)]
-        kept[:, 0] &= np.r_[False, doubtful[:-1, -1]] | [a is not b for a, b in pairwise(before)]
-        self._last_setting = before[-1]
+        before = [self._previous.setting, *(span.setting for span in spans)]
+        left_out = np.r_[False, (~valid[:, -1] & (first_true < RADAU.stages))[:-1]]
+        kept[:, 0] &= left_out | [a is not b for a, b in pairwise(before)]
         return self._network.table(times[kept][:, None], points[kept])
 
     def _rough(self, x: Array) -> Mask:

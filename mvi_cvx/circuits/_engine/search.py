@@ -18,8 +18,8 @@ from mvi_cvx.circuits._engine.tableau import System
 from mvi_cvx.circuits._engine.topology import CONDUCTING
 from mvi_cvx.circuits._errors import CircuitError, listing
 
-# `Problem`'s potentials are right to this part of the largest.
-_INEQUALITY_ACCURACY = 1e-7
+#: `Problem`'s potentials are right to this part of the largest.
+INEQUALITY_ACCURACY = 1e-7
 # How often the smooth laws are linearised anew for `Problem`.
 _LINEARISATIONS = 20
 # How many neighbouring modes are tried. An op-amp's other rail comes first.
@@ -142,7 +142,7 @@ class Search(Pivoting):
         for _ in range(_LINEARISATIONS if laws else 1):
             x, solved = solve_inequality(self.tableau, self.modes, closed, equations[:3], tangent)
             tangent = laws.tangent(laws.limit(self.network.inputs(x), tangent))
-            setting = self.modes.shown_by(x, closed, _INEQUALITY_ACCURACY)
+            setting = self.modes.shown_by(x, closed, INEQUALITY_ACCURACY)
             if point := self.follow(equations, Point(x, setting, tangent.u)):
                 return point
             if not solved:

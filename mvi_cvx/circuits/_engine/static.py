@@ -16,14 +16,16 @@ from mvi_cvx.circuits._engine.devices.graph import Kind
 from mvi_cvx.circuits._engine.linear import Factors
 from mvi_cvx.circuits._engine.network import Network
 from mvi_cvx.circuits._engine.pivoting import Equations, Point
+from mvi_cvx.circuits._engine.restart import FinalState
 from mvi_cvx.circuits._engine.schemes import DC
 from mvi_cvx.circuits._engine.search import Search
+from mvi_cvx.circuits._engine.statistics import of_operating_point
 from mvi_cvx.circuits._engine.topology import CONDUCTING, Forest, Structure
 from mvi_cvx.circuits._errors import CircuitError, listing
 from mvi_cvx.circuits._traces import Traces
 from mvi_cvx.circuits._waveforms import Constant
 
-_NO_STATE = np.empty(0)
+NO_STATE = np.empty(0)
 # A mode is tried on twice as many points as it last held for, within these bounds.
 _FEWEST_AT_ONCE, _MOST_AT_ONCE = 8, 512
 
@@ -39,8 +41,7 @@ def sweep(
     names = [str(name).strip().lower() for name, _ in swept]
     columns = _source_columns(network, names)
     grid = _grid(swept, len(network.columns))
-    sources = network.owners(network.sources)
-    levels = np.array([float(s.waveform(0.0)) if s.dc is None else s.dc for s in sources])
+    levels = _dc_levels(network)
 
     def drive(rows: Array) -> Array:
         values = np.tile(levels, (len(rows), 1))
@@ -57,6 +58,27 @@ def sweep(
     return Traces([*names, *network.columns], table, len(names), title)
 
 
+def traces_of(network: Network, point: Point, title: str) -> Traces:
+    """The result for one operating point."""
+    discharge_islands(network, point.setting.structure, point.x[None])
+    traces = Traces(network.columns, network.table(np.empty((1, 0)), point.x[None]), 0, title)
+    traces._statistics = of_operating_point(network, point.x)
+    traces._final = FinalState.of(network, 0.0, point, point.x)
+    return traces
+
+
+def dc_equations(network: Network) -> tuple[Search, Equations]:
+    drive = _dc_levels(network)
+    network.expect(drive[None])
+    return Search(network, DC), Equations(0.0, NO_STATE, drive)
+
+
+def _dc_levels(network: Network) -> Array:
+    """The sources' values at an operating point."""
+    sources = network.owners(network.sources)
+    return np.array([float(s.waveform(0.0)) if s.dc is None else s.dc for s in sources])
+
+
 def fill(
     network: Network,
     table: Array,
@@ -64,8 +86,11 @@ def fill(
     guess: dict[str, float],
     where: Callable[[Array], str],
     report: Callable[[float], None],
-) -> None:
-    """Complete each row of `table` with the operating point that its leading columns call for."""
+) -> Point:
+    """Complete each row of `table` with the operating point that its leading columns call for.
+
+    Returns the last.
+    """
     search, leading = Search(network, DC), table.shape[1] - len(network.columns)
     most = max(1, min(_MOST_AT_ONCE, memory.BLOCK // network.size))
     point, done, batch = None, 0, 0 if network.laws else most
@@ -74,29 +99,30 @@ def fill(
         rows = table[done : done + 1 + batch, :leading]
         values = drive(rows)
         try:
-            start = point or _guessed(search, values[0], guess)
-            equations = Equations(0.0, _NO_STATE, values[0])
+            start = point or guessed(search, values[0], guess)
+            equations = Equations(0.0, NO_STATE, values[0])
             point = search.solve(equations, start)
             if done and modes.sharp.any():
                 point = search.switched(
                     equations, point, modes.landed(point.setting, x[-1], point.x)
                 )
         except CircuitError as error:
-            message = f"at {where(rows[0])}, {error}" if leading else str(error)
-            raise CircuitError(message, error.elements) from None
+            raise CircuitError(f"at {where(rows[0])}, {error}", error.elements) from None
         x = point.x[None].copy()
         if len(values) > 1:
             with suppress(np.linalg.LinAlgError):
-                further, right = search.check(0.0, point.setting, _NO_STATE[None], values[1:], None)
+                further, right = search.check(0.0, point.setting, NO_STATE[None], values[1:], None)
                 if modes.sharp.any():
                     before = np.vstack([x, further[:-1]])
                     right &= ~modes.landed(point.setting, before, further).any(axis=1)
                 x = np.vstack([x, further[: len(right) if right.all() else right.argmin()]])
             batch = min(max(2 * len(x), _FEWEST_AT_ONCE), most)
-        _discharge_islands(network, point.setting.structure, x)
+        discharge_islands(network, point.setting.structure, x)
         table[done : done + len(x)] = network.table(rows[: len(x)], x)
         done += len(x)
         report(done / len(table))
+    assert point is not None
+    return point._replace(x=x[-1])
 
 
 def operating_point(
@@ -117,12 +143,12 @@ def operating_point(
     larger = network.plus(holds) if holds else network
     drive = np.r_[drive, [held[hold.plus] for hold in holds]]
     search = Search(larger, DC)
-    point = search.solve(Equations(0.0, _NO_STATE, drive), _guessed(search, drive, guess))
-    _discharge_islands(larger, point.setting.structure, point.x[None])
+    point = search.solve(Equations(0.0, NO_STATE, drive), guessed(search, drive, guess))
+    discharge_islands(larger, point.setting.structure, point.x[None])
     return point._replace(x=network.without_extra(larger, point.x))
 
 
-def _guessed(search: Search, drive: Array, guess: dict[str, float]) -> Point | None:
+def guessed(search: Search, drive: Array, guess: dict[str, float]) -> Point | None:
     """Where to start from: the solution with the nodes in `guess` held, if there is one."""
     network = search.network
     for node in guess.keys() - network.nodes.keys():
@@ -170,10 +196,10 @@ def _grid(swept: Sequence[tuple[str, Any]], columns: int) -> Array:
     points = np.prod([len(axis) for axis in axes], dtype=float)
     _limits.require(points, _limits.POINTS, "points")
     _limits.require(points * columns, _limits.VALUES, "values in the result")
-    return np.column_stack([a.ravel() for a in np.meshgrid(*axes)]) if axes else np.empty((1, 0))
+    return np.column_stack([a.ravel() for a in np.meshgrid(*axes)])
 
 
-def _discharge_islands(network: Network, structure: Structure, x: Array) -> None:
+def discharge_islands(network: Network, structure: Structure, x: Array) -> None:
     """Shift the nodes that only capacitors reach, which DC leaves open, to hold no net charge."""
     island = np.unique(structure.islands, return_inverse=True)[1]
     nodes, capacitors = network.node_count, network.of(Kind.CAPACITOR)

@@ -44,6 +44,8 @@ class Step(NamedTuple):
     #: Gives how far rounding may have moved each unknown.
     uncertainty: Callable[[], Array]
     carrier: Callable[[], Carry]
+    #: From rows of small changes of the state at the start, to those of `x`.
+    variations: Callable[[Array], Array]
 
 
 def reference_length(h: float) -> float:
@@ -91,12 +93,14 @@ class SparseSteps:
         if not (holds and solution.accurate[0]):
             return None
 
-        def carry(change: Array) -> Array:
-            forcing = np.zeros((1, *tableau.shape))
-            forcing[..., self._network.node_count + self._network.stores] = change
-            return self._network.states(system.solve(forcing).x[0, -1])
+        def variations(changes: Array) -> Array:
+            return system.solve(tableau.state_forcing(changes)).x
 
-        return Step(solution.x[0], u, lambda: system.uncertainty(solution)[0], lambda: carry)
+        def carry(change: Array) -> Array:
+            return self._network.states(variations(change[None])[0, -1])
+
+        x = solution.x[0]
+        return Step(x, u, lambda: system.uncertainty(solution)[0], lambda: carry, variations)
 
     def solve_rows(
         self, h: float, setting: Setting, states: Array, drive: Array, u: Array

@@ -90,6 +90,12 @@ class Tableau:
             right[..., network.node_count + network.stores] = state[:, None]
         return right
 
+    def state_forcing(self, changes: Array) -> Array:
+        """How the right-hand sides move with rows of `changes` of the state."""
+        right = np.zeros((len(changes), *self.shape))
+        right[..., self.network.node_count + self.network.stores] = changes[:, None]
+        return right
+
     def intercepts(self, tangent: Tangent) -> Array:
         return tangent.y - self.network.laws.change(tangent.slopes, tangent.u)
 

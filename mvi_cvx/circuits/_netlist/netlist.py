@@ -7,18 +7,15 @@ from pathlib import Path
 from mvi_cvx._runtime.collector import uncollected
 from mvi_cvx.circuits import _limits
 from mvi_cvx.circuits._circuit import Circuit
-from mvi_cvx.circuits._elements import GROUND, Source
+from mvi_cvx.circuits._elements import Source
 from mvi_cvx.circuits._errors import CircuitError, listing
-from mvi_cvx.circuits._netlist.analyses import read_analyses, timing
-from mvi_cvx.circuits._netlist.blocks import Block, sort_cards
+from mvi_cvx.circuits._netlist.blocks import sort_cards
 from mvi_cvx.circuits._netlist.cards import Card, warn
 from mvi_cvx.circuits._netlist.doubts import warn_of_doubts
-from mvi_cvx.circuits._netlist.expand import Expansion, scope_of
 from mvi_cvx.circuits._netlist.folders import Folder, Folders
 from mvi_cvx.circuits._netlist.includes import Includes
-from mvi_cvx.circuits._netlist.instance import Deck, Instance
-from mvi_cvx.circuits._netlist.options import OPTION_CARDS, Options, read_options
 from mvi_cvx.circuits._netlist.survey import survey
+from mvi_cvx.circuits._netlist.template import Expanded, Overrides, Template
 from mvi_cvx.circuits._netlist.text import decode, split_lines, take_title
 from mvi_cvx.circuits._traces import Traces
 from mvi_cvx.circuits._waveforms import Constant
@@ -30,8 +27,9 @@ class Netlist:
     """A SPICE netlist: its `circuit`, and the `analyses` that it asks for.
 
     `read_netlist` and `parse_netlist` make one. `text` is the netlist itself, and `name` stands
-    for its file in messages; `_folders` and `_path` say where includes lie. Whatever is not
-    honoured, and could change the result, brings a `NetlistWarning` or a `CircuitError`.
+    for its file in messages; `_folders` and `_path` say where includes lie; `read_netlist`
+    explains `params`. Whatever is not honoured, and could change the result, brings
+    a `NetlistWarning` or a `CircuitError`.
 
     >>> netlist = parse_netlist('''Clipper
     ... V1 in 0 0
@@ -48,10 +46,18 @@ class Netlist:
     # The first release pickled its netlists without these.
     _guess: dict[str, float] | None = None
     _included: tuple[Path, ...] = ()
+    #: It is kept only if a `.param` follows CVXPY parameters.
+    _template: Template | None = None
 
     @uncollected()
     def __init__(
-        self, text: str, name: str, _folders: Folders | None = None, _path: Path | None = None
+        self,
+        text: str,
+        name: str,
+        _folders: Folders | None = None,
+        _path: Path | None = None,
+        *,
+        params: Overrides | None = None,
     ) -> None:
         self._name = name
         lines = split_lines(text)
@@ -61,30 +67,30 @@ class Netlist:
         self._included = tuple(includes.files)
         survey(top, includes.missing)
 
-        parameters = scope_of(top)
-        analyses = read_analyses(top, script, parameters)
-        cards = [card for card in top.directives if card.keyword in OPTION_CARDS]
-        options = read_options(cards, script.options, parameters)
-        #: The circuit, for other analyses or more elements.
-        self.circuit: Circuit = _empty_circuit(title, options)
-        deck = Deck(
-            self.circuit, options, timing(analyses, parameters), _globals(top), includes.missing
+        template = Template(
+            name, title, (top, script), includes.missing, {} if params is None else params
         )
-        expansion = Expansion(Instance(deck, top, parameters))
+        deck, _, analyses, parameters, _ = first = template.first()
+        #: The circuit, for other analyses or more elements.
+        self.circuit: Circuit = deck.circuit
         self._cards = deck.cards
         try:
             self.circuit._network()
         except CircuitError as error:
             raise self._located(error, None) from None
-
-        initial, self._guess = expansion.initial_voltages(), expansion.guessed_voltages()
-        if "tran" in analyses:
-            analyses["tran"].arguments["initial"] = initial
-            analyses["tran"].arguments.update(options.accuracy())
-        self._analyses = {kind: (card, arguments) for kind, (card, arguments) in analyses.items()}
+        self._take_analyses(first)
+        if template.varying:
+            self._template, self.circuit = template, template.following_circuit(first)
         warn_of_doubts(deck, analyses)
         for difference in sorted(parameters.tally.differences):
             warn(f"{name}: {difference}")
+
+    def _take_analyses(self, expanded: Expanded) -> None:
+        deck, expansion, analyses, *_ = expanded
+        initial, self._guess = expansion.initial_voltages(), expansion.guessed_voltages()
+        if "tran" in analyses:
+            analyses["tran"].arguments.update(deck.options.accuracy(), initial=initial)
+        self._analyses = {kind: (card, arguments) for kind, (card, arguments) in analyses.items()}
 
     @property
     def analyses(self) -> tuple[str, ...]:
@@ -96,6 +102,8 @@ class Netlist:
 
         `progress` shows a bar on a terminal.
         """
+        if self._template:
+            self._take_analyses(self._template.present())
         kind = (*self.analyses, "op")[0] if analysis is None else analysis
         if kind != "op" and kind not in self._analyses:
             raise CircuitError(f"{self._name}: there is no .{kind} analysis to run.")
@@ -136,12 +144,18 @@ class Netlist:
 
 
 def read_netlist(
-    path: str | os.PathLike[str], *, library: Folder | Iterable[Folder] = ()
+    path: str | os.PathLike[str],
+    *,
+    library: Folder | Iterable[Folder] = (),
+    params: Overrides | None = None,
 ) -> Netlist:
     """Read a SPICE netlist from the file `path`, in UTF-8, UTF-16 or Windows-1252.
 
     `.include` and `.lib` read from the file's own folder and below it, from the folder or
     folders in `library` and below them, and from nowhere else.
+
+    `params` overrides `.param` values by name, with numbers or with text such as "4k7". With a
+    CVXPY parameter, the circuit follows it, for `Circuit.sweep` and `Circuit.sensitivity`.
 
     >>> _ = Path("load.inc").write_text("R1 a 0 2k")
     >>> _ = Path("bias.cir").write_text("Bias\\nI1 0 a 1m\\n.include load.inc")
@@ -155,15 +169,20 @@ def read_netlist(
     folder = Path(name).parent
     # Only the folder is resolved: if the netlist is a link, its includes lie beside the link.
     own = Path(os.path.realpath(folder), Path(name).name)
-    return Netlist(decode(data, name), name, Folders(folder, library), own)
+    return Netlist(decode(data, name), name, Folders(folder, library), own, params=params)
 
 
 def parse_netlist(
-    text: str, name: str = "netlist", *, library: Folder | Iterable[Folder] = ()
+    text: str,
+    name: str = "netlist",
+    *,
+    library: Folder | Iterable[Folder] = (),
+    params: Overrides | None = None,
 ) -> Netlist:
     """Read a SPICE netlist from the string `text`. `name` stands for the file in messages.
 
     No file is read, unless `library` gives a folder or folders for `.include` and `.lib`.
+    `params` overrides `.param` values, as for `read_netlist`.
 
     >>> parse_netlist("Bias\\nI1 0 a 1m\\nR1 a 0 2k\\n.op")
     <Netlist 'netlist': op>
@@ -171,7 +190,7 @@ def parse_netlist(
     if not isinstance(text, str):
         raise TypeError(f"parse_netlist takes text, not {type(text).__name__}; see read_netlist.")
     _check_length(len(text), name)
-    return Netlist(text, name, Folders(None, library))
+    return Netlist(text, name, Folders(None, library), params=params)
 
 
 def _check_length(length: int, name: str) -> None:
@@ -179,20 +198,3 @@ def _check_length(length: int, name: str) -> None:
         raise CircuitError(
             f"{name}: the netlist is over the limit of {_limits.FILE_BYTES:,} bytes."
         )
-
-
-def _empty_circuit(title: str, options: Options) -> Circuit:
-    return Circuit(
-        title,
-        temperature=options.temp,
-        nominal_temperature=options.tnom,
-        gmin=options.gmin,
-        shunt_resistance=options.rshunt,
-        shunt_capacitance=options.cshunt,
-    )
-
-
-def _globals(top: Block) -> set[str]:
-    return {GROUND}.union(
-        *(card.fields[1:] for card in top.directives if card.keyword == ".global")
-    )

@@ -138,7 +138,7 @@ def _pulse(card: Card, values: list[float], timing: Timing) -> Pulse:
         fall=fall or edge,
         width=width,
         period=period,
-        count=count or None,  # type: ignore[arg-type]
+        count=count or None,
     )
 
 

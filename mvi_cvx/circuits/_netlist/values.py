@@ -117,6 +117,9 @@ class Parameters:
     def assign(self, name: str, value: float) -> None:
         self._values[name] = value
 
+    def has_been_used(self, name: str) -> bool:
+        return name in self._values
+
     def __contains__(self, name: str) -> bool:
         return any(name in s._values or name in s._definitions for s in self._scopes())
 

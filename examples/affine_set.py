@@ -19,13 +19,16 @@ x = cp.Variable(3)
 u = M @ x + d
 
 print("The paper's Example 4.1 by RIPCM, on the set Mx + d in A")
-# Any convex A will do, and no projection has to be derived.
+# Any convex A will do. No projection is derived: CVXPY solves it again in each iteration.
 for name, constraints in [
     ("the unit square, as in the paper, where Mx + d = (1, 1) solves it", [u >= 0, u <= 1]),
     ("a quarter disc", [u >= 0, cp.norm(u) <= 1]),
 ]:
-    result = mvi.Problem(x, T, constraints=constraints).solve("ripcm", x0=[1, -1, 0.5])
+    problem = mvi.Problem(x, T, constraints=constraints)
+    result = problem.solve("ripcm", x0=[1, -1, 0.5], solver="CLARABEL")
     print(f"  A is {name}")
-    print(f"    {result.status} on the {result.prox_kind} prox, at iteration {result.iterations}")
+    print(
+        f"    {result.status} on the {result.prox_kind} prox, re-solved {result.prox_calls} times"
+    )
     print(f"    x = {x.value.round(6)}, Mx + d = {u.value.round(6)}")
 print()

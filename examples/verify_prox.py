@@ -7,7 +7,7 @@ import mvi_cvx as mvi
 
 x = cp.Variable(3, name="x")
 
-print('A closed-form prox of l1 in a unit ball, "shrink, then project", against the conic prox')
+print('A closed-form prox of l1 in a unit ball, "shrink, then project", against two references')
 for centre in (0.0, 1.0):
 
     def shrink_then_project(v, step, centre=centre):
@@ -18,5 +18,6 @@ for centre in (0.0, 1.0):
     verdict = "verified" if report.ok else "the formula does not carry over"
     print(f"  around {centre:g}: {verdict}")
     print(f"    largest relative error {report.max_error:.0e} on {report.trials} inputs")
+    print(f"    against CVXPY's own answers {report.cvxpy_error:.0e}")
     if not report.ok:
         print(f"    it gives {report.got.round(4)} where the prox is {report.expected.round(4)}")

@@ -19,6 +19,7 @@ import numpy as np
 from mvi_cvx._cvxpy.build import Reading
 from mvi_cvx._cvxpy.prox.solvers import ChosenSolver
 from mvi_cvx._errors import EmptySetError, ProxError, UndefinedError
+from mvi_cvx._linalg import norm_inf
 from mvi_cvx._model import Model
 from mvi_cvx._model.primal_dual import primal_dual
 from mvi_cvx._prox.base import FlatProx
@@ -73,10 +74,10 @@ def choose_route(
     by_cvxpy = working.prox.kind == "cvxpy" and bool(reading.proxes.unsupported)
     if reading.split_term is not None:
         # Where C is empty the split term plays no part, and the plain model names the conflict.
-        if (sigma := _lipschitz_estimate(declared, start)) is not None:
+        if (sizes := _rough_sizes(declared, reading.split_term, start)) is not None:
             is_one, start = working is declared, np.concatenate([start, np.zeros(start.size)])
-            declared = primal_dual(declared, reading.split_term, sigma)
-            working = declared if is_one else primal_dual(working, reading.split_term, sigma)
+            declared = primal_dual(declared, reading.split_term, *sizes)
+            working = declared if is_one else primal_dual(working, reading.split_term, *sizes)
         auto = Auto(declared, lambda: None)
         schedule = auto.schedule()
     if isinstance(working.prox, InexactProx):
@@ -98,13 +99,15 @@ def _prox_of_declared_parts(
     return proxes.answering(solver, why)
 
 
-def _lipschitz_estimate(model: Model, start: Array) -> float | None:
-    """Of T near the start. None if C is empty."""
+def _rough_sizes(model: Model, term: FlatProx, start: Array) -> tuple[float, float] | None:
+    """T's Lipschitz constant at the start, and the size of x after a step. None if C is empty."""
     try:
         with np.errstate(all="ignore"):
-            model.prox(start, 1.0)
-            return CountingOracle(model).lipschitz(start)
+            oracle = CountingOracle(model)
+            x, Tx = oracle.retreat(start)
+            sigma = oracle.lipschitz(x)
+            return sigma, norm_inf(model.prox(term(x - Tx / sigma, 1 / sigma), 1 / sigma))
     except EmptySetError:
         return None
     except (UndefinedError, ProxError, OverflowError):
-        return 1.0
+        return 1.0, 1.0  # The solve meets the same fault, and reports it.

@@ -67,8 +67,8 @@ def test_the_demo_shows_its_three_uses_on_a_screen(capsys):
         runpy.run_path(str(ROOT / script))
     printed = capsys.readouterr().out
     assert len(printed.splitlines()) <= 40
-    example = "... by RIPCM ... solved on the conic prox ... Mx + d = [1.000000 1.000000]"
-    assert agrees(f"{example} ... around 0: verified ...", printed)
+    example = "... by RIPCM ... solved on the cvxpy prox ... Mx + d = [1.000000 1.000000]"
+    assert agrees(f"{example} ... around 0: verified ... CVXPY ...", printed)
     assert [printed.count(figure) for figure in ("36.932511", "10.403848", "27.928565")] == [2] * 3
 
 

@@ -8,6 +8,10 @@ But with a subgradient σ p of h as a further unknown, the problem is
 where h* is the conjugate of h. That is an MVI in (x, p), monotone if T is, whose prox is that of f
 on x and that of h*(σ ·) on p. Moreau's identity gives the latter from one call of the user's prox.
 With σ near T's Lipschitz constant, p has the units of x, and one step suits both.
+
+The second condition says that x equals the point u which the user's prox returned. Where u has an
+exact zero, x has only a small number, whose relative error is 1. So that row is written as
+(u + a) - (x + a) with a small constant a, and the check holds |x - u| to tol * |x + a|.
 """
 
 from collections.abc import Set
@@ -23,33 +27,39 @@ from mvi_cvx._prox.base import FlatProx
 from mvi_cvx._prox.inexact import InexactProx
 from mvi_cvx._types import Array, Indices, Matrix, Point, Step
 
+# The a above is this times min(the size of x, 1).
+_OFFSET = 1e-2
 
-def primal_dual(model: Model, prox_of_h: FlatProx, sigma: float) -> Model:
-    """The model in (x, p), from the one without h."""
+
+def primal_dual(model: Model, prox_of_h: FlatProx, sigma: float, length: float) -> Model:
+    """The model in (x, p), from the one without h. `length` is a rough size of x."""
     size, prox = model.declared.layout.size, model.prox
-    conjugate = _Conjugate(prox_of_h, sigma)
+    offset = _OFFSET * min(length or 1.0, 1.0)
+    conjugate = _Conjugate(prox_of_h, sigma, offset)
     product = (
         _InexactProduct(prox, conjugate, size)
         if isinstance(prox, InexactProx)
         else _ProductProx(prox, conjugate, size)
     )
-    return Model(_Padded(model.declared), _Saddle(model.operator, sigma, size), product, None)
+    return Model(
+        _Padded(model.declared), _Saddle(model.operator, sigma, offset, size), product, None
+    )
 
 
 class _Saddle(Operator):
-    """(x, p) -> (T x + σ p, -σ x). Only its values are used."""
+    """(x, p) -> (T x + σ p, -σ (x + a)). Only its values are used."""
 
     may_difference = True
 
-    def __init__(self, T: Operator, sigma: float, size: int) -> None:
-        self._T, self._sigma, self._size = T, sigma, size
+    def __init__(self, T: Operator, sigma: float, offset: float, size: int) -> None:
+        self._T, self._sigma, self._offset, self._size = T, sigma, offset, size
 
     def refresh(self) -> None:
         """It lives for one solve."""
 
     def __call__(self, x: Array) -> Array:
         x, p = x[: self._size], x[self._size :]
-        value = np.concatenate([self._T(x) + self._sigma * p, -self._sigma * x])
+        value = np.concatenate([self._T(x) + self._sigma * p, -self._sigma * (x + self._offset)])
         self.single_precision = self._T.single_precision
         return value
 
@@ -61,14 +71,18 @@ class _Saddle(Operator):
 
 
 class _Conjugate:
-    """The prox of h*(σ ·) at the step t is v - t σ prox_h(v / (t σ), 1 / (t σ²))."""
+    """The prox of h*(σ ·) + σ <a, ·> at the step t is v - t σ (u + a), where
 
-    def __init__(self, prox_of_h: FlatProx, sigma: float) -> None:
-        self.prox_of_h, self._sigma = prox_of_h, sigma
+    u = prox_h(v / (t σ) - a) at the step 1 / (t σ²).
+    """
+
+    def __init__(self, prox_of_h: FlatProx, sigma: float, offset: float) -> None:
+        self.prox_of_h, self._sigma, self._offset = prox_of_h, sigma, offset
 
     def __call__(self, v: Array, step: float) -> Array:
         factor = step * self._sigma
-        return v - factor * self.prox_of_h(v / factor, 1 / (factor * self._sigma))
+        u = self.prox_of_h(v / factor - self._offset, 1 / (factor * self._sigma))
+        return v - factor * (u + self._offset)
 
 
 class _ProductProx(FlatProx):

@@ -60,14 +60,15 @@ class InexactLoop:
             except ProxError as error:
                 self.failure = str(error)
                 start = x if self._prox.latest is None else self._prox.latest[2]
-                yield from self._auto.schedule().candidates(own, start)
+                yield from _on(own, self._auto.schedule().candidates(own, start))
 
         return plain._replace(candidates=candidates)
 
     def _finished(
         self, iterates: Iterator[Candidate], oracle: CountingOracle, own: CountingOracle
     ) -> Iterator[Candidate]:
-        # The check of a bare point takes one prox of our own, which such cones make too slow.
+        # The check of a bare point takes the last prox again on our own path, which such
+        # cones make too slow.
         can_check = not has_large_semidefinite_cones(self._own)
         scale, least, at_gain, idle, patience = TINY, inf, inf, 0, _SETTINGS.patience
         for count, iterate in enumerate(iterates, 1):
@@ -89,11 +90,18 @@ class InexactLoop:
                 at_gain, idle = residual, 0
             # The first time, and again only after a gain: the check is not cheap.
             converged = residual <= self._tol * min(scale, 1.0) and idle == 0
-            yield iterate._replace(residual=residual, checkable=converged and can_check)
+            yield iterate._replace(
+                residual=residual, checkable=converged and can_check, last_call=(v, step)
+            )
             stagnant = idle >= max(patience, _SETTINGS.patience_fraction * count)
             if converged or (stagnant and residual <= _SETTINGS.near * scale):
                 try:
-                    yield from self._auto.finish_from(own, u, step)
+                    yield from _on(own, self._auto.finish_from(own, u, step))
                 except TooLargeError:
                     can_check = True
                 idle, patience = 1, 2 * max(patience, idle)
+
+
+def _on(own: CountingOracle, candidates: Iterator[Candidate]) -> Iterator[Candidate]:
+    """The candidates of a stage that runs on another oracle than the driver's."""
+    return (candidate._replace(last_call=own.last_call) for candidate in candidates)

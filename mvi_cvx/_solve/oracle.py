@@ -60,7 +60,7 @@ class CountingOracle:
         if not isinstance(step, np.ndarray) and not 0 < step < inf:
             raise FloatingPointError(f"The method's step became {step}.")
         self._last_prox = self.model.prox(v, step)
-        if self.model.prox.kind == "conic":
+        if self.model.prox.conic_part() is not None:
             self.last_call = v.copy(), step
         return self._last_prox
 

@@ -144,7 +144,7 @@ class Run:
             iteration = len(self.history) - earlier + 1
             if iteration > schedule.budget or (candidate := next(candidates, None)) is None:
                 return Termination(Cause.METHOD_ENDED)
-            candidate = candidate._replace(last_call=oracle.last_call)
+            candidate = candidate._replace(last_call=candidate.last_call or oracle.last_call)
             record = self._record(candidate)
             if diverged := self._divergence(candidate, record):
                 return diverged

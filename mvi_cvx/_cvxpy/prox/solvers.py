@@ -22,17 +22,21 @@ class _Tolerances:
     loosest: float
     tightest: float  #: Below this the solver seldom converges.
     power: float = 1.0  #: An interior-point answer can be off by the square root of its gap.
-    limits: Mapping[str, int] = field(default_factory=dict)  #: Bounds the cost of a tight solve.
+    others: Mapping[str, object] = field(default_factory=dict)  #: Options that do not change.
 
 
 _KNOWN = {
     "CLARABEL": _Tolerances(
         ("tol_gap_rel", "tol_feas"), ("tol_gap_abs",), "time_limit", 1e-7, 1e-12, power=1.5
     ),
+    # At a tolerance that it cannot reach, SCS would take 100,000 iterations.
     "SCS": _Tolerances(
-        ("eps_rel",), ("eps_abs",), "time_limit_secs", 1e-4, 1e-11, limits={"max_iters": 10_000}
+        ("eps_rel",), ("eps_abs",), "time_limit_secs", 1e-4, 1e-11, others={"max_iters": 10_000}
     ),
-    "OSQP": _Tolerances(("eps_rel",), ("eps_abs",), "time_limit", 1e-4, 1e-11),
+    # OSQP's polish prints even when it is not verbose.
+    "OSQP": _Tolerances(
+        ("eps_rel",), ("eps_abs",), "time_limit", 1e-4, 1e-11, others={"polishing": False}
+    ),
     "HIGHS": _Tolerances(
         ("primal_feasibility_tolerance", "dual_feasibility_tolerance"), (), "time_limit", 1e-7, 1e-9
     ),
@@ -70,7 +74,7 @@ class ChosenSolver:
             **dict.fromkeys(known.relative, tolerance),
             **dict.fromkeys(known.absolute, tolerance * min(size or 1.0, 1.0)),
             known.time_limit: min(time_left(), _NO_TIME_LIMIT),
-            **known.limits,
+            **known.others,
             **self.options,
         }
 

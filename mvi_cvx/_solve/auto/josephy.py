@@ -1,28 +1,28 @@
 """The Josephy-Newton method, for a nonlinear T and a prox that acts entry by entry.
 
 Each step solves the problem with T replaced by its linearisation, T x + J (u - x), by active-set
-iterations. Where no bound is met that is Newton's step for T x = 0, so the iterates depend neither
-on the units nor on the order of the equations. Nothing here assumes that T is monotone.
+iterations or else by Lemke's method. Where no bound is met that is Newton's step for T x = 0, so the
+iterates depend neither on units nor on the order of the equations. T need not be monotone.
 
 A run takes either full steps, cut only to stay where T is defined, or steps that are damped by
 Deuflhard's natural monotonicity test, which has the same invariance: the length λ is accepted if
 |J⁻¹ T(x + λ Δ)| <= (1 - λ / 4) |Δ| (Newton Methods for Nonlinear Problems, section 3.3).
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from math import inf
 
 import numpy as np
 
 from mvi_cvx._errors import UndefinedError
-from mvi_cvx._linalg import Solver, norm_inf
+from mvi_cvx._linalg import Solver, as_array, norm_inf
 from mvi_cvx._linalg.low_rank import is_matrix_free, rescaled, submatrix
 from mvi_cvx._rounding import LINEAR_SOLVE
 from mvi_cvx._solve.auto.jacobians import jacobian_at
 from mvi_cvx._solve.auto.square import square_solver
 from mvi_cvx._solve.oracle import CountingOracle
+from mvi_cvx._solve.pivoting.box import solve_on_box
 from mvi_cvx._solve.stopping import Candidate
 from mvi_cvx._types import Array, Matrix
 
@@ -34,9 +34,14 @@ class _JosephySettings:
     """Row i has the scale d_i = |T x|_i + (|J||x|)_i, and entry j the length l_j of `_scales`."""
 
     max_steps: int = 100
-    max_setbacks: int = 10  #: A run ends after so many steps that did not reduce the residual.
+    progress: float = 0.9  #: A step is a setback unless it leaves this * the residual, or less.
+    max_setbacks: int = 10  #: A run ends after so many.
     prox_step: float = 1e-3  #: The active set is that of prox(x - Λ T x), Λ = this * l / d.
     max_active_sets: int = 12  #: The iterations spent on one linearised problem.
+    forcing: float = 0.5  #: They have succeeded if they end with this * the residual at x.
+    max_pivoting_size: int = 600  #: Up to this n, Lemke's method takes over if they fail,
+    pivots: int = 10  #: with at most this * n pivots on a path.
+    proximal_weights: tuple[float, ...] = (0.0, 1e-3, 3e-2, 1.0)  #: The values of ε.
     max_halvings: int = 14  #: The shortest step is λ = 2^-this.
     accurate: float = 1e-9  #: Below this relative residual, a step that gains nothing is the last.
 
@@ -65,7 +70,7 @@ def _run(oracle: CountingOracle, x: Array, damped: bool) -> Iterator[Candidate]:
         exact = min(error, first.error(x, Tx) / LINEAR_SOLVE**0.5) < LINEAR_SOLVE
         converged = exact or before / 2 < error < _SETTINGS.accurate
         yield Candidate(x, STAGE, inside=True, settled=converged, can_improve=True)
-        setbacks += not error < before
+        setbacks += not error < _SETTINGS.progress * before
         if setbacks >= _SETTINGS.max_setbacks or (converged and not error < before / 2):
             return
 
@@ -76,7 +81,8 @@ class _LinearisedProblem:
     def __init__(self, oracle: CountingOracle, x: Array, Tx: Array, J: Matrix) -> None:
         self._oracle, self._x, self._Tx, self._J = oracle, x, Tx, J
         self._rows, self._lengths = _scales(J, x, Tx)
-        self._steps = _SETTINGS.prox_step * self._lengths / self._rows
+        self._may_pivot = not oracle.model.declared.has_g and x.size <= _SETTINGS.max_pivoting_size
+        self._steps, self._weight = _SETTINGS.prox_step * self._lengths / self._rows, 0.0
 
     def error(self, u: Array, Tu: Array) -> float:
         """The largest entry of T u plus a subgradient, relative to its row's scale at x."""
@@ -84,7 +90,7 @@ class _LinearisedProblem:
 
     def step(self, damped: bool) -> tuple[Array, Array]:
         """The next iterate, and T there."""
-        target, correction = self._solution()
+        target, correction = self._solution(damped)
         move = target - self._x
         size = np.linalg.norm(move / self._lengths)
         for halvings in range(_SETTINGS.max_halvings + 1):
@@ -100,29 +106,50 @@ class _LinearisedProblem:
                     return u, Tu
         raise UndefinedError("No step along Newton's direction is acceptable.")
 
-    def _solution(self) -> tuple[Array, Callable[[Array], Array]]:
+    def _solution(self, damped: bool) -> tuple[Array, Solver]:
         """The solution, and how it would move with a change in T's constant term.
 
-        If the active sets cycle, it is the iterate with the least residual, brought into C.
+        Where none is found, the proximal term ε d (u - x) / l is added to T, with a growing ε. That
+        costs many factorisations, so a large model gets it only in a damped run.
         """
-        u, best, least, seen = self._x, None, inf, set()
+        for weight in _SETTINGS.proximal_weights[: None if damped or self._may_pivot else 1]:
+            self._weight = weight
+            if (found := self._by_active_sets() or self._by_pivoting()) is not None:
+                u, correction = found
+                return self._oracle.prox(u - self._steps * self._T(u), self._steps), correction
+        raise UndefinedError("No solution of the linearised problem was found.")
+
+    def _by_active_sets(self) -> tuple[Array, Solver] | None:
+        """Semismooth Newton steps. None if they cycle, or end on a system with no solution."""
+        u, seen = self._x, set()
         residual, slope = self._residual(u, self._Tx)
-        for _ in range(_SETTINGS.max_active_sets):
-            seen.add((slope > 0).tobytes())
-            held, correction = self._factorise(residual, slope)
-            u = u + held + correction(residual + self._J @ held)
-            Tu = self._Tx + self._J @ (u - self._x)
-            before, (residual, slope) = slope, self._residual(u, Tu)
-            inside = self._oracle.prox(u - self._steps * Tu, self._steps)
-            if np.array_equal(before > 0, slope > 0):
-                return inside, correction
-            error = self.error(inside, self._Tx + self._J @ (inside - self._x))
-            if best is None or error < least:
-                best, least = (inside, correction), error
-            if (slope > 0).tobytes() in seen:
-                break
-        assert best is not None
-        return best
+        enough = _SETTINGS.forcing * norm_inf(residual / self._rows) + _SETTINGS.accurate
+        while (free := (slope > 0).tobytes()) not in seen and len(seen) < _SETTINGS.max_active_sets:
+            seen.add(free)
+            correction = self._factorise(slope)
+            held = np.where(slope > 0, 0.0, -self._steps * residual)
+            u = u + held + correction(residual / np.where(slope > 0, slope, 1.0) + self._J @ held)
+            residual, slope = self._residual(u, self._T(u))
+            if (slope > 0).tobytes() == free or not norm_inf(residual / self._rows) > LINEAR_SOLVE:
+                return (u, correction) if norm_inf(residual / self._rows) < enough else None
+        return None
+
+    def _by_pivoting(self) -> tuple[Array, Solver] | None:
+        """Lemke's method, if there is no g and x is not too long."""
+        model, x, lengths = self._oracle.model, self._x, self._lengths
+        if model.conic is None or not self._may_pivot:
+            return None
+        lower, upper = ((end - x) / lengths for end in model.conic.model.snapshot.box)
+        H = as_array(rescaled(self._J, 1 / self._rows, lengths)) + self._weight * np.eye(x.size)
+        move = solve_on_box(H, self._Tx / self._rows, lower, upper, _SETTINGS.pivots * x.size)
+        if move is None:
+            return None
+        u = x + lengths * move
+        return u, self._factorise(self._residual(u, self._T(u))[1])
+
+    def _T(self, u: Array) -> Array:
+        move = u - self._x
+        return self._Tx + self._J @ move + self._weight * self._rows * move / self._lengths
 
     def _residual(self, u: Array, Tu: Array) -> tuple[Array, Array]:
         """(u - prox(u - Λ T u)) / Λ, without cancellation where the prox is idle, and its slope."""
@@ -133,24 +160,21 @@ class _LinearisedProblem:
             raise UndefinedError("The prox has no derivative.")
         return np.where(image == v, Tu, (u - image) / self._steps), slope
 
-    def _factorise(self, residual: Array, slope: Array) -> tuple[Array, Solver]:
-        """For ((1 - D) / Λ + D J) Δ = -residual, where D is the slope.
-
-        Returns Δ on the entries with D = 0, and the solver for the others.
-        """
+    def _factorise(self, slope: Array) -> Solver:
+        """Solves ((1 - D) / (D Λ) + J) Δ = -right where the slope D is positive; Δ = 0 elsewhere."""
         free = np.flatnonzero(slope > 0)
+        if not free.size:
+            return np.zeros_like
         rows, lengths, D = self._rows[free], self._lengths[free], slope[free]
         matrix = rescaled(submatrix(self._J, free), 1 / rows, lengths)
-        solve = square_solver(matrix, (1 - D) / (D * _SETTINGS.prox_step)) if free.size else None
+        solve = square_solver(matrix, self._weight + (1 - D) / (D * _SETTINGS.prox_step))
 
         def correction(right: Array) -> Array:
             move = np.zeros(right.size)
-            if solve is not None:
-                move[free] = -lengths * solve(right[free] / rows)
+            move[free] = -lengths * solve(right[free] / rows)
             return move
 
-        residual[free] /= D
-        return np.where(slope > 0, 0.0, -self._steps * residual), correction
+        return correction
 
 
 def _scales(J: Matrix, x: Array, Tx: Array) -> tuple[Array, Array]:

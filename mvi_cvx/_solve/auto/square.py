@@ -13,9 +13,10 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from mvi_cvx._linalg import Solver, dense_solver, norm_inf, pivoting_solver
-from mvi_cvx._linalg.fill import fits_dense, require_room
+from mvi_cvx._linalg.fill import require_room
 from mvi_cvx._linalg.pivoted import explicit, padded
 from mvi_cvx._operator.differences import probes
+from mvi_cvx._rounding import LONG_SUM
 from mvi_cvx._runtime.clock import time_left
 from mvi_cvx._types import Array, Matrix
 
@@ -50,9 +51,15 @@ def square_solver(matrix: Matrix, diagonal: Array) -> Solver:
 def _lu(matrix: Matrix) -> Solver:
     if isinstance(matrix, np.ndarray):
         return dense_solver(matrix.copy())
-    if not fits_dense(matrix.shape[0]):
-        # The estimate of the fill assumes that the pivots can stay near the diagonal.
-        matrix = sp.csr_array(matrix)
-        rows = maximum_bipartite_matching(matrix)
-        require_room(matrix[rows] if rows.min() >= 0 else matrix)
-    return pivoting_solver(sp.csc_array(matrix))
+    matrix = sp.csr_array(matrix)
+    matrix.eliminate_zeros()
+    # SuperLU reads out of bounds after a pivot that is exactly 0. So the rows are ordered to give a
+    # full diagonal, if the pattern has one, and that is changed in its last digits.
+    rows = maximum_bipartite_matching(matrix)
+    if rows.min() < 0 or not np.isfinite(matrix.data).all():
+        raise np.linalg.LinAlgError("The matrix is structurally singular, or not finite.")
+    matrix = matrix[rows]
+    require_room(matrix)
+    noise = LONG_SUM * probes(rows.size)[1] * matrix.diagonal()
+    solve = pivoting_solver(sp.csc_array(matrix + sp.diags_array(noise)))
+    return lambda right: solve(right[rows])

@@ -30,8 +30,10 @@ from sys import maxsize
 import numpy as np
 
 from mvi_cvx._errors import TooLargeError, UndefinedError
+from mvi_cvx._kkt.scaled import PrimalDual
 from mvi_cvx._model import Model
 from mvi_cvx._prox.closed_form.split.splitting import Splitting
+from mvi_cvx._solve.auto.equilibrium import MVISystem
 from mvi_cvx._solve.auto.finish import ConicFinish
 from mvi_cvx._solve.auto.josephy import josephy_newton
 from mvi_cvx._solve.auto.loop import Loop
@@ -94,6 +96,8 @@ class Auto:
 
         `values` are those that the variables had before the solve, to try if the start fails.
         """
+        if self.finish and not warm:
+            self.finish.solved = None
         return _Plan(self, warm, given, values).schedule()
 
     def finish_from(self, oracle: CountingOracle, x: Array, step: float) -> Stage:
@@ -105,6 +109,11 @@ class Auto:
         else:
             yield from Loop(oracle, x, None).run(_SETTINGS.patience)
 
+    def resume_from(self, system: MVISystem, pair: PrimalDual, only_if_cold: bool = False) -> None:
+        """The next warm solve begins with Newton steps from this KKT point."""
+        if self.finish and not (only_if_cold and self.finish.solved):
+            self.finish.solved = system, pair
+
 
 class _Plan:
     """One solve. What its first attempt leaves untried, as by diverging, goes to a later one."""
@@ -113,6 +122,7 @@ class _Plan:
         self._auto, self._warm, self._given = auto, warm, given
         self._values = values if values is not None and values.any() else None
         self._untried: deque[Callable[[CountingOracle], Stage]] | None = None
+        self._newton_runs: set[tuple[bytes, bool]] = set()
         self._search: VertexSearch | None = None
 
     def schedule(self) -> Schedule:
@@ -126,25 +136,27 @@ class _Plan:
         return Schedule("auto", self._other_starts, _SETTINGS.max_iter, _SETTINGS.patience)
 
     def _stages(self, oracle: CountingOracle, x: Array, warm: bool, given: bool) -> Stage:
-        auto, model, fits = self._auto, Structure(oracle, x), True
-        has_run_newton = model.is_separable and (model.is_small or not model.is_black_box)
+        auto, model = self._auto, Structure(oracle, x)
+        has_run_newton = warm and model.is_separable and not model.suits_the_loop()
         if warm:
             yield from self._from_last_solution(oracle, x, model, has_run_newton)
-        has_run_newton &= warm
         loop = Loop(oracle, x, auto.splitting() if model.suits_splitting() else None, warm)
-        newton_first = given and not model.is_affine and not model.suits_the_loop()
-        pivots_first = not given and not model.is_separable and self._should_pivot_first(model)
-        if newton_first and loop.splitting is None:
-            yield from self._newton_from(x, oracle)
-        if pivots_first:
+        if not model.has_second_order_stages():
+            yield from loop.run(maxsize)
+        is_newton_cheap = loop.splitting is None and not model.suits_the_loop()
+        if (given or warm) and not model.is_affine and is_newton_cheap:
+            yield from self._newton_from(x, oracle, damped=False)
+        elif not (given or model.is_separable) and self._should_pivot_first(model):
             yield from self._pivots(oracle, model, _SETTINGS.first_pivots)
-        yield from _head_start(loop, model, given)
+        else:
+            yield from _head_start(loop, model, given)
+        fits = True
         for number in count():
             factor = _SETTINGS.growth**number
             try:
                 if fits and model.is_separable and (number or not has_run_newton):
                     yield from auto.newton.candidates(oracle, loop.best.x)
-                if not (number or given or pivots_first) and self._should_pivot_first(model):
+                if model.is_separable and not (number or given) and self._should_pivot_first(model):
                     yield from self._pivots(oracle, model, _SETTINGS.first_pivots)
                 if fits and auto.finish and model.has_matrix(loop.best.x):
                     yield from _on_cones(auto.finish, oracle, loop, model, number)
@@ -156,7 +168,7 @@ class _Plan:
             if warm and number == 1:
                 # The last solution has not helped, and may be far worse than no start at all.
                 yield from self._stages(oracle, oracle.retreat(0 * x)[0], warm=False, given=False)
-            if number == 1:
+            if fits and not warm:
                 yield from self._other_starts(oracle, x)
             yield from loop.run(_SETTINGS.first_round * factor)
 
@@ -197,24 +209,28 @@ class _Plan:
 
     def _other_starts(self, oracle: CountingOracle, x: Array) -> Stage:
         """For a nonlinear T. Each is tried once in a solve."""
+        if oracle.model.operator.affine or not Structure(oracle, x).has_second_order_stages():
+            return
         if self._untried is None:
-            starts = [x, self._values, np.ones(x.size)]
+            starts = [start for start in (x, self._values, np.ones(x.size)) if start is not None]
             self._untried = deque(
-                partial(self._newton_from, start) for start in starts if start is not None
+                partial(self._newton_from, start, damped=damped)
+                for start in starts
+                for damped in (False, True)
             )
         while self._untried:
-            stage = self._untried.popleft()
-            if not oracle.model.operator.affine:
-                yield from stage(oracle)
+            yield from self._untried.popleft()(oracle)
 
-    def _newton_from(self, start: Array, oracle: CountingOracle) -> Stage:
+    def _newton_from(self, start: Array, oracle: CountingOracle, damped: bool) -> Stage:
+        if (key := (start.tobytes(), damped)) in self._newton_runs:
+            return
+        self._newton_runs.add(key)
         with suppress(UndefinedError, TooLargeError):
             x = oracle.retreat(start)[0]
             model = Structure(oracle, x)
             if model.is_separable:
-                yield from josephy_newton(oracle, x, damped=False)
-                yield from josephy_newton(oracle, x, damped=True)
-            elif self._auto.finish and model.has_matrix(x):
+                yield from josephy_newton(oracle, x, damped)
+            elif not damped and self._auto.finish and model.has_matrix(x):
                 yield from self._auto.finish.from_iterate(oracle, x, 1 / oracle.lipschitz(x))
 
 

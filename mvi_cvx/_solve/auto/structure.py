@@ -48,6 +48,10 @@ class Structure:
         self.is_separable = prox.kind == "closed_form" and prox.derivative(x, 1.0) is not None
         self.is_affine, self.is_black_box = operator.affine, operator.may_difference
 
+    def has_second_order_stages(self) -> bool:
+        """Differences of a T that is computed in float32 are mostly rounding error."""
+        return not (self.is_black_box and self._model.operator.single_precision)
+
     def suits_the_loop(self) -> bool:
         """Whether first-order iterations are cheap beside a second-order step."""
         has_cheap_newton = self.is_separable and not self.is_black_box

@@ -1,6 +1,12 @@
-"""Derivatives of a black-box T, with steps that follow its units."""
+"""Derivatives of a black-box T by forward differences, with steps that follow its units.
+
+A sparse Jacobian is differenced by groups of columns that share no row (Curtis, Powell and Reid).
+The terms of row i are about |T x|_i + (|J||x|)_i. Its rounding error is proportional to them, and
+the signal of a difference is the largest change in a row over that row's terms.
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -9,35 +15,40 @@ from scipy.sparse.linalg import LinearOperator
 
 from mvi_cvx._errors import UndefinedError
 from mvi_cvx._linalg import TINY, norm_inf
-from mvi_cvx._operator.sparsity import ROUNDING, colouring, matrix_of, still_matches
+from mvi_cvx._operator.sparsity import PRODUCT_ERROR, colouring, matrix_of, still_matches
 from mvi_cvx._types import Array, Indices, Matrix
 
 Function = Callable[[Array], Array]
 
-# About the root of the rounding error, which balances it against the error of curvature.
-_RELATIVE_STEP = 1e-7
-# A central difference has no error of curvature, so its step can be this much longer.
-_CENTRAL_STRETCH = 100
-# A row's scale needs few digits, so its step is long enough for single precision.
-_SCALE_STEP = 1e-5
-# A change of T below this share of its terms has too few digits left: the step is lengthened,
-_WEAKEST_SIGNAL = 1e-10
-# by at most this much at a time and in all.
-_MOST_GROWTH, _MOST_TOTAL_GROWTH = 1e4, 1e8
-# A change of T above this share of its terms is too large to be linear.
-_STEEP = 1e-4
-# An entry within this many steps of zero may be stepping across its own scale.
-_NEAR_ZERO = 1e3
-# The share of its borrowed length that an entry near zero takes.
-_BORROWING = 1e-2
-# The relative error of a product by differences, and the misfit that shows a missing entry.
-_NOISE, _MISFIT = 1e-6, 1e-3
-# Up to this size, or above this share of nonzeros, a dense matrix is the quicker one.
-_SMALL, _DENSE = 100, 0.1
-# The products spent on a pattern: enough for about 75 scattered entries a row, or 300 in a stencil.
-_PATTERN_BUDGET = 600
-# T can hide its pattern at one point, such as 0, but seldom at two.
-_PATTERN_TRIES = 2
+
+@dataclass(frozen=True)
+class _DifferenceSettings:
+    """h is the step in an entry of x, which has n entries."""
+
+    #: h = this * |x_j|. Near √ε, it balances rounding against curvature.
+    relative_step: float = 1e-7
+    #: A central difference has no error of curvature, and takes this * h.
+    central_factor: int = 100
+    #: The relative step for |J||x|, which needs few digits. It suits float32 too.
+    scale_step: float = 1e-5
+    min_signal: float = 1e-10  #: Below this signal too few digits are left, and h grows,
+    max_growth: float = 1e4  #: by at most this factor at a time,
+    max_total_growth: float = 1e8  #: and this one in all.
+    #: |x_j| counts as at least this * min(max|x|, max(|x| terms) / terms_j).
+    least_length: float = 1e-2
+    near_zero: float = 1e3  #: But if |x_j| < this * h,
+    #: and every row that changes does so by this * its terms, h is relative to x_j after all.
+    max_signal: float = 1e-4
+    noise: float = 1e-6  #: The relative error of a product by differences.
+    max_misfit: float = 1e-3  #: A pattern lacks an entry if it misses a product by this * |J| h.
+    max_dense_size: int = 100  #: The matrix is dense up to this n,
+    max_sparse_density: float = 0.1  #: or with more than this * n² nonzeros.
+    #: Spent on finding a pattern: enough for about 75 scattered entries a row, or 300 in a stencil.
+    pattern_products: int = 600
+    pattern_tries: int = 2  #: T can hide its pattern at one point, such as 0, but seldom at two.
+
+
+_SETTINGS = _DifferenceSettings()
 
 
 @lru_cache(maxsize=4)
@@ -62,12 +73,14 @@ def row_scales(T: Function, x: Array, Tx: Array, sizes: Array, tries: int = 3) -
     largest = np.zeros(x.size)
     if sizes.any():
         for direction in probes(x.size)[:tries]:
-            moved = change(T, x, Tx, _SCALE_STEP * direction * sizes)
+            moved = change(T, x, Tx, _SETTINGS.scale_step * direction * sizes)
             if moved is None:
                 # x is on the edge of T's domain. Shrinking it often stays inside.
-                moved = change(T, x, Tx, _SCALE_STEP * np.abs(direction) * np.copysign(sizes, x))
+                moved = change(
+                    T, x, Tx, _SETTINGS.scale_step * np.abs(direction) * np.copysign(sizes, x)
+                )
             if moved is not None:
-                largest = np.maximum(largest, np.abs(moved) / _SCALE_STEP)
+                largest = np.maximum(largest, np.abs(moved) / _SETTINGS.scale_step)
     return largest
 
 
@@ -81,18 +94,18 @@ def slope(
         if moved is None:
             return np.zeros(x.size)
         signal = norm_inf(moved / np.maximum(terms, TINY))
-        if signal > _WEAKEST_SIGNAL or scale > _MOST_TOTAL_GROWTH or not may_grow:
+        if signal > _SETTINGS.min_signal or scale > _SETTINGS.max_total_growth or not may_grow:
             return moved / scale
-        scale *= min(_RELATIVE_STEP / max(signal, TINY), _MOST_GROWTH)
+        scale *= min(_SETTINGS.relative_step / max(signal, TINY), _SETTINGS.max_growth)
 
 
-def difference_steps(x: Array, terms: Array, borrowing: float = _BORROWING) -> Array:
-    # An entry near zero borrows a length: the one at which it would do as much work as any other.
-    longest, work = norm_inf(x), norm_inf(x * terms)
+def difference_steps(x: Array, terms: Array, least_length: float = _SETTINGS.least_length) -> Array:
+    """An entry near 0 takes the length at which |x_j| terms_j would equal the largest such."""
+    longest, largest = norm_inf(x), norm_inf(x * terms)
     if not longest:
-        return np.full(x.size, _RELATIVE_STEP)
-    borrowed = np.minimum(longest, work / np.maximum(terms, TINY)) if work else longest
-    return _RELATIVE_STEP * np.maximum(np.abs(x), borrowing * borrowed)
+        return np.full(x.size, _SETTINGS.relative_step)
+    lengths = np.minimum(longest, largest / np.maximum(terms, TINY)) if largest else longest
+    return _SETTINGS.relative_step * np.maximum(np.abs(x), least_length * lengths)
 
 
 def difference_operator(T: Function, x: Array, Tx: Array) -> LinearOperator:
@@ -116,15 +129,18 @@ class DifferenceJacobian:
         self._pattern: Matrix = None
         self._colours: Indices = np.empty(0, dtype=np.intp)
         self._recovered: Matrix = None
-        self._tries_left = _PATTERN_TRIES
+        self._tries_left = _SETTINGS.pattern_tries
 
     def __call__(self, T: Function, x: Array, Tx: Array) -> Matrix:
         """At worst column by column."""
-        if x.size > _SMALL and (matrix := self.sparse(T, x, Tx)) is not None:
+        if x.size > _SETTINGS.max_dense_size and (matrix := self.sparse(T, x, Tx)) is not None:
             return matrix
         terms = _terms(T, x, Tx)
         matrix = _by_column(T, x, Tx, (x + difference_steps(x, terms)) - x, terms)
-        if x.size <= _SMALL or matrix.nnz > _DENSE * x.size**2:
+        if (
+            x.size <= _SETTINGS.max_dense_size
+            or matrix.nnz > _SETTINGS.max_sparse_density * x.size**2
+        ):
             return matrix.toarray()
         self._remember(matrix)
         return matrix.tocsr()
@@ -136,12 +152,14 @@ class DifferenceJacobian:
         terms = _terms(T, x, Tx)
         matrix = None if self._pattern is None else self._by_colour(T, x, Tx, terms)
         if matrix is None and self._tries_left:
-            steps = difference_steps(x, terms, borrowing=1.0)
+            steps = difference_steps(x, terms, least_length=1.0)
             scaled = LinearOperator(
                 (x.size, x.size), lambda v: slope(T, x, Tx, steps * v, terms), dtype=float
             )
-            budget = min(_PATTERN_BUDGET, x.size // 2)
-            if (found := matrix_of(scaled, budget, _NOISE, ROUNDING * terms)) is not None:
+            budget = min(_SETTINGS.pattern_products, x.size // 2)
+            if (
+                found := matrix_of(scaled, budget, _SETTINGS.noise, PRODUCT_ERROR * terms)
+            ) is not None:
                 self._remember(found)
                 matrix = self._by_colour(T, x, Tx, terms)
             self._tries_left -= matrix is None
@@ -150,10 +168,10 @@ class DifferenceJacobian:
     def recovered(self, J: LinearOperator) -> Matrix | None:
         """The user's operator as a matrix: the same object for as long as it matches."""
         if self._recovered is None or not still_matches(self._recovered, J):
-            self._recovered = matrix_of(J, _PATTERN_BUDGET) if self._tries_left else None
+            self._recovered = matrix_of(J, _SETTINGS.pattern_products) if self._tries_left else None
             if self._recovered is None:
                 self._tries_left = 0
-            elif self._recovered.nnz > _DENSE * J.shape[0] ** 2:
+            elif self._recovered.nnz > _SETTINGS.max_sparse_density * J.shape[0] ** 2:
                 self._recovered = self._recovered.toarray()
         return self._recovered
 
@@ -174,7 +192,9 @@ class DifferenceJacobian:
         # Entries that were zero where the pattern was taken show up along any other direction.
         move = steps * probes(x.size)[0]
         error = np.abs(slope(T, x, Tx, move, terms) - matrix @ move)
-        fits = (error <= _MISFIT * (abs(matrix) @ steps + _RELATIVE_STEP * terms)).all()
+        fits = (
+            error <= _SETTINGS.max_misfit * (abs(matrix) @ steps + _SETTINGS.relative_step * terms)
+        ).all()
         return matrix if fits else None
 
 
@@ -183,11 +203,11 @@ class CentralJacobian(DifferenceJacobian):
 
     def __call__(self, T: Function, x: Array, Tx: Array) -> Matrix:
         terms = _terms(T, x, Tx)
-        steps = (x + _CENTRAL_STRETCH * difference_steps(x, terms, borrowing=1.0)) - x
+        steps = (x + _SETTINGS.central_factor * difference_steps(x, terms, least_length=1.0)) - x
         # At x = 0 no step is known to be long enough, so only there may one grow.
         ahead, behind = (_by_column(T, x, Tx, way * steps, terms, not x.any()) for way in (1, -1))
         mean = (ahead + behind) / 2
-        return mean.toarray() if x.size <= _SMALL else mean.tocsr()
+        return mean.toarray() if x.size <= _SETTINGS.max_dense_size else mean.tocsr()
 
 
 def _terms(T: Function, x: Array, Tx: Array) -> Array:
@@ -203,10 +223,10 @@ def _by_column(
         move = np.zeros(x.size)
         move[index] = step
         column = slope(T, x, Tx, move, terms, may_grow) / step
-        steep = (np.abs(column * step) > _STEEP * terms)[column != 0]
-        if 0 < abs(x[index]) < _NEAR_ZERO * abs(step) and steep.size and steep.all():
+        steep = (np.abs(column * step) > _SETTINGS.max_signal * terms)[column != 0]
+        if 0 < abs(x[index]) < _SETTINGS.near_zero * abs(step) and steep.size and steep.all():
             # T is steep at this small entry, as a logarithm is: only a relative step will do.
-            move[index] = step = np.copysign(_RELATIVE_STEP * x[index], step)
+            move[index] = step = np.copysign(_SETTINGS.relative_step * x[index], step)
             column = slope(T, x, Tx, move, terms) / step
         rows.append(np.flatnonzero(column))
         values.append(column[rows[-1]])

@@ -1,61 +1,71 @@
-"""A sparse matrix from few of its products.
+"""Recovering a sparse matrix from few of its products, by group testing with peeling.
 
 Columns are probed a class at a time, twice: once with random weights, and once with those weights
 times each column's place in the class. Where a row meets just one column of the class, the ratio
 of the two products names that column. What is found is subtracted, and new classes find the rest.
 """
 
+from dataclasses import dataclass
 from itertools import count, pairwise
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
+from mvi_cvx._rounding import FEW_OPERATIONS
 from mvi_cvx._types import Array, Indices, Mask, Matrix
 
 #: The relative error of a product that is exact but for rounding.
-ROUNDING = 4e-15
-# Columns looked at singly, to tell a stencil, a sparse matrix and a dense one apart.
-_SAMPLES = 4
-# With fewer classes the last few rows take many rounds.
-_FEWEST_CLASSES = 6
-# Remainders are tried up to this many times the entries of a row; random classes need as many.
-_STENCIL_SLACK = 3
-# A place is trusted only if noise could move it by less than this.
-_PLACE_ERROR = 0.25
-# No matrix that misses a random product by more than this share of a row is of use.
-_WORST_FIT = 1e-3
+PRODUCT_ERROR = 2 * FEW_OPERATIONS
+
+
+@dataclass(frozen=True)
+class _ProbingSettings:
+    #: Probed singly, to tell a stencil, a sparse matrix and a dense one apart.
+    sampled_columns: int = 4
+    min_classes: int = 6  #: With fewer, the last few rows take many rounds.
+    #: The classes j mod k are tried for k up to this * the entries of a row.
+    max_modulus_factor: int = 3
+    #: A column is named only if noise could move its place by less than this.
+    max_place_error: float = 0.25
+    max_misfit: float = 1e-3  #: The matrix may miss a random product by at most this * |A||v|.
+
+
+_SETTINGS = _ProbingSettings()
 
 
 def matrix_of(
-    operator: LinearOperator, budget: int, noise: float = ROUNDING, floor: Array | float = 0.0
+    operator: LinearOperator,
+    budget: int,
+    noise: float = PRODUCT_ERROR,
+    least_error: Array | float = 0.0,
 ) -> Matrix | None:
     """The square operator as a CSR matrix; None if `budget` products do not show it to be one.
 
-    An entry of a product is off by `noise` times its row's terms, or by `floor` if that is more.
+    An entry of a product is off by `noise` times its row's terms, or by `least_error` if that is more.
     """
     size, rng = operator.shape[0], np.random.default_rng(0)
     offsets = column_offsets(operator, noise)
     most = max(map(len, offsets))
-    if size <= min(budget, 4 * max(most, _FEWEST_CLASSES)):
+    if size <= min(budget, 4 * max(most, _SETTINGS.min_classes)):
         return _by_column(operator)
     if 2 * most > budget:
         return None
     vectors = rng.uniform(1, 2, (3, size)) * rng.choice([-1.0, 1.0], (3, size))
     products = np.array([operator @ vector for vector in vectors])
-    floor = np.maximum(floor, ROUNDING * np.abs(products).max(axis=0))
+    least_error = np.maximum(least_error, PRODUCT_ERROR * np.abs(products).max(axis=0))
     matrix, unfinished = sp.csr_array((size, size)), np.inf
     classes = _stencil_classes(np.unique(np.concatenate(offsets)), most, size)
-    budget -= _SAMPLES + len(vectors)
-    while np.isfinite(floor).all():
+    budget -= _SETTINGS.sampled_columns + len(vectors)
+    while np.isfinite(least_error).all():
         if classes is None:
-            classes = rng.permutation(size) % max(most, _FEWEST_CLASSES)
+            classes = rng.permutation(size) % max(most, _SETTINGS.min_classes)
         used = int(classes.max()) + 1
         budget -= 2 * used
         if budget < 0:
             break
-        matrix, crowded = _peeled(operator, matrix, classes, noise, floor, rng)
-        wrong = _misfits(matrix, vectors, products, noise, floor)
+        matrix, crowded = _peeled(operator, matrix, classes, noise, least_error, rng)
+        wrong = _misfits(matrix, vectors, products, noise, least_error)
         if not wrong.any():
             return matrix
         # Smaller classes part the entries of a long row, and place weak ones more surely.
@@ -67,13 +77,13 @@ def matrix_of(
 def still_matches(matrix: Matrix, operator: LinearOperator) -> bool:
     """Whether a matrix found earlier agrees with a random product."""
     vector = np.random.default_rng(1).uniform(1, 2, (1, matrix.shape[1]))
-    return not _misfits(matrix, vector, (operator @ vector[0])[None], ROUNDING, 0.0).any()
+    return not _misfits(matrix, vector, (operator @ vector[0])[None], PRODUCT_ERROR, 0.0).any()
 
 
-def column_offsets(operator: LinearOperator, noise: float = ROUNDING) -> list[Indices]:
+def column_offsets(operator: LinearOperator, noise: float = PRODUCT_ERROR) -> list[Indices]:
     """For a few scattered columns, how far below the diagonal each of their entries lies."""
     size, found = operator.shape[0], []
-    for column in np.random.default_rng(0).integers(size, size=_SAMPLES):
+    for column in np.random.default_rng(0).integers(size, size=_SETTINGS.sampled_columns):
         entries = np.abs(operator @ (np.arange(size) == column).astype(float))
         found.append(np.flatnonzero(~(entries <= noise * entries.max())) - column)
     return found
@@ -99,7 +109,9 @@ def _by_column(operator: LinearOperator) -> Matrix | None:
 
 def _stencil_classes(offsets: Indices, most: int, size: int) -> Indices | None:
     """Classes by remainder, such that no row of a stencil with these offsets meets one twice."""
-    for modulus in range(max(offsets.size, 1), min(_STENCIL_SLACK * most + 1, size) + 1):
+    for modulus in range(
+        max(offsets.size, 1), min(_SETTINGS.max_modulus_factor * most + 1, size) + 1
+    ):
         if np.unique(offsets % modulus).size == offsets.size:
             return np.arange(size) % modulus
     return None
@@ -110,7 +122,7 @@ def _peeled(
     known: Matrix,
     classes: Indices,
     noise: float,
-    floor: Array,
+    least_error: Array,
     rng: np.random.Generator,
 ) -> tuple[Matrix, Indices]:
     """`known` with the entries that these classes reveal, and how many each row left unsolved."""
@@ -121,12 +133,12 @@ def _peeled(
         probe[:, members] = weights[members]
         probe[1, members] *= 1 + np.arange(members.size) / members.size
         plain, graded = (operator @ v - known @ v for v in probe)
-        error = noise * (np.abs(plain) + sizes @ probe[0]) + floor
+        error = noise * (np.abs(plain) + sizes @ probe[0]) + least_error
         rows = np.flatnonzero(np.abs(plain) > error)
         place = (graded[rows] / plain[rows] - 1) * members.size
         doubt = members.size * error[rows] / np.abs(plain[rows])
         nearest = np.rint(place).clip(0, members.size - 1)
-        single = (np.abs(place - nearest) <= doubt) & (doubt < _PLACE_ERROR)
+        single = (np.abs(place - nearest) <= doubt) & (doubt < _SETTINGS.max_place_error)
         crowded[rows[~single]] += 1
         rows, columns = rows[single], members[nearest[single].astype(np.intp)]
         found.append((plain[rows] / weights[columns], rows, columns))
@@ -135,16 +147,16 @@ def _peeled(
     if known.nnz:
         # An entry that was put in the wrong place has now been cancelled, but for noise.
         matrix += known
-        error = noise * sizes.sum(axis=1) + floor
+        error = noise * sizes.sum(axis=1) + least_error
         matrix.data[np.abs(matrix.data) <= error.repeat(np.diff(matrix.indptr))] = 0
         matrix.eliminate_zeros()
     return matrix, crowded
 
 
 def _misfits(
-    matrix: Matrix, vectors: Array, products: Array, noise: float, floor: Array | float
+    matrix: Matrix, vectors: Array, products: Array, noise: float, least_error: Array | float
 ) -> Mask:
     """The rows that miss a product by more than the entries too small to place could explain."""
-    tolerance = min(noise * matrix.shape[1] / _PLACE_ERROR, _WORST_FIT)
+    tolerance = min(noise * matrix.shape[1] / _SETTINGS.max_place_error, _SETTINGS.max_misfit)
     errors = np.abs(matrix @ vectors.T - products.T).max(axis=1)
-    return ~(errors <= tolerance * (abs(matrix) @ np.abs(vectors[0]) + floor / noise))
+    return ~(errors <= tolerance * (abs(matrix) @ np.abs(vectors[0]) + least_error / noise))

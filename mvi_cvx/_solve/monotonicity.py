@@ -1,11 +1,22 @@
-"""Evidence, from the iterates alone, that T is not monotone."""
+"""Evidence, from consecutive iterates u and v, that T is not monotone: <T u - T v, u - v> < 0.
 
+With Δx = u - v, ΔT = T u - T v and L the steepest slope seen, the product must be below
+-|Δx| (of_change |ΔT| + of_terms (|T u| + L |u|)), since inexact arithmetic could explain less.
+"""
+
+from dataclasses import dataclass
 from math import sqrt
 
 from mvi_cvx._types import Array
 
-# A violation must exceed these shares of T's terms and of its change, which rounding could cause.
-_OF_TERMS, _OF_CHANGE = 1e-10, 1e-6
+
+@dataclass(frozen=True)
+class _MonotonicitySettings:
+    of_terms: float = 1e-10  #: The relative error that a value of T may have.
+    of_change: float = 1e-6  #: The cosine of the angle between Δx and ΔT must be below -this.
+
+
+_SETTINGS = _MonotonicitySettings()
 
 
 class MonotonicityWatch:
@@ -25,6 +36,6 @@ class MonotonicityWatch:
             return
         run, rise = sqrt(dx.dot(dx)), sqrt(dT.dot(dT))
         self._steepest = max(self._steepest, rise / run) if run else self._steepest
-        noise = _OF_TERMS * (sqrt(Tx.dot(Tx)) + self._steepest * sqrt(x.dot(x)))
-        if -inner > run * (_OF_CHANGE * rise + noise):
+        noise = _SETTINGS.of_terms * (sqrt(Tx.dot(Tx)) + self._steepest * sqrt(x.dot(x)))
+        if -inner > run * (_SETTINGS.of_change * rise + noise):
             self.violation = inner

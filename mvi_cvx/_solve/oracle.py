@@ -1,5 +1,10 @@
-"""The problem on flat vectors, as methods see it."""
+"""T and the prox on flat vectors, as methods call them.
 
+It counts the calls, enforces the time limit, and watches for evidence that T is not monotone. It
+also brings a point back into T's domain, and estimates T's Lipschitz constant by power iteration.
+"""
+
+from dataclasses import dataclass
 from math import inf, isfinite
 
 import numpy as np
@@ -13,12 +18,17 @@ from mvi_cvx._solve.monotonicity import MonotonicityWatch
 from mvi_cvx._solve.start import defined_point
 from mvi_cvx._types import Array, Step
 
-# A step of this share of |x| / |T x| all but projects.
-_PROJECTING = 1e-8
-# A retreat tries these shares of the way from a point where T is defined.
-_RETREATS = (1.0, 0.5, 0.1, 0.01)
-# T's slope is estimated by so many power iterations, with differences over this share of x.
-_POWER_ITERATIONS, _DIFFERENCE = 4, 1e-6
+
+@dataclass(frozen=True)
+class _OracleSettings:
+    projecting_step: float = 1e-8  #: The prox with the step this * |x| / |T x| all but projects.
+    #: A retreat tries a + t (x - a) for these t, where T is defined at a.
+    retreats: tuple[float, ...] = (1.0, 0.5, 0.1, 0.01)
+    power_iterations: int = 4  #: For the Lipschitz constant,
+    difference_step: float = 1e-6  #: with differences over this * |x|.
+
+
+_SETTINGS = _OracleSettings()
 
 
 class CountingOracle:
@@ -71,7 +81,10 @@ class CountingOracle:
         """Nearly the projection on C: a prox with a step too short for g to matter."""
         slope, call = norm_inf(self._known[1]) if self._known else 0.0, self.last_call
         # A power of ten, so that the conic path can keep its factorisation.
-        step = float(10 ** np.round(np.log10(_PROJECTING * (norm_inf(v) or 1.0) / (slope or 1.0))))
+        step = float(
+            10
+            ** np.round(np.log10(_SETTINGS.projecting_step * (norm_inf(v) or 1.0) / (slope or 1.0)))
+        )
         point, self.last_call = self.prox(v, step), call
         return point
 
@@ -84,8 +97,8 @@ class CountingOracle:
         point = self.project(x)
         if anchor is None:
             anchor = defined_point(self, point)
-        for share in _RETREATS:
-            nearer = point if share == 1 else anchor + share * (point - anchor)
+        for fraction in _SETTINGS.retreats:
+            nearer = point if fraction == 1 else anchor + fraction * (point - anchor)
             try:
                 return nearer, self.T(nearer)
             except UndefinedError:
@@ -97,8 +110,8 @@ class CountingOracle:
         x, Tx = self.retreat(x)
         length = norm_inf(x) or 1.0
         direction, steepest = probes(x.size)[0], 0.0
-        for _ in range(_POWER_ITERATIONS):
-            move = direction * (_DIFFERENCE * length / norm_inf(direction))
+        for _ in range(_SETTINGS.power_iterations):
+            move = direction * (_SETTINGS.difference_step * length / norm_inf(direction))
             direction = slope(self.T, x, Tx, move, np.abs(Tx))
             if not direction.any():
                 break

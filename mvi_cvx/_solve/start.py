@@ -1,6 +1,11 @@
-"""Finding a point of C at which T is defined."""
+"""Finding a point of C at which T is defined, by random search, and then its scale.
+
+T may hold logarithms or quotients, and be undefined at the default start 0. Points around the start
+are projected on C until T has a value at one of them.
+"""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -9,10 +14,16 @@ from mvi_cvx._errors import UndefinedError
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._types import Array
 
-# T's domain is sought at these multiples of the start's size, in so many random directions each.
-_RADII, _DIRECTIONS = 10.0 ** np.array([0, -2, 2, -4, 4, -7, 7]), 6
-# A point found so is moved by up to this many powers of ten.
-_DECADES = 15
+
+@dataclass(frozen=True)
+class _SearchSettings:
+    #: The radii are 10^these * the start's size.
+    radius_exponents: tuple[int, ...] = (0, -2, 2, -4, 4, -7, 7)
+    directions: int = 6  #: The random directions at each radius, besides ±1.
+    max_decades: int = 15  #: A point that was found is scaled by at most 10^±this.
+
+
+_SETTINGS = _SearchSettings()
 
 
 class _Probe(Protocol):
@@ -32,13 +43,13 @@ def defined_point(oracle: _Probe, near: Array) -> Array:
 
 
 def rescaled_start(oracle: _Probe, point: Array) -> Array:
-    """The multiple of `point` near which T turns from pulling x outward to pushing it back.
+    """The multiple of `point` near which <T x, x> changes its sign.
 
     A point found by search is of size 1 in whatever units x has, often beside a pole of T.
     """
     try:
         outward = oracle.T(point) @ point < 0
-        for power in range(1, _DECADES + 1):
+        for power in range(1, _SETTINGS.max_decades + 1):
             factor = 10.0 ** (power if outward else -power)
             if (oracle.T(factor * point) @ point < 0) != outward:
                 better = oracle.project(factor * point / np.sqrt(10.0 if outward else 0.1))
@@ -54,11 +65,11 @@ def _inner_points(oracle: _Probe, near: Array) -> Iterator[Array]:
     rng = np.random.default_rng(0)
     size = norm_inf(near) or 1.0
     total, count = np.zeros(near.size), 0
-    for radius in size * _RADII:
+    for radius in size * 10.0 ** np.array(_SETTINGS.radius_exponents):
         offsets = [
             np.ones(near.size),
             -np.ones(near.size),
-            *rng.standard_normal((_DIRECTIONS, near.size)),
+            *rng.standard_normal((_SETTINGS.directions, near.size)),
         ]
         if (order := round(np.sqrt(near.size))) ** 2 == near.size:
             offsets.insert(2, np.eye(order).ravel())  # Inside a semidefinite cone.

@@ -31,8 +31,8 @@ class _ResolventOracle:
         self.w, self.length = w, 1.0
 
     def prox(self, v: Array, step: float) -> Array:
-        share = self.length / (self.length + step)
-        return self._prox(self.w + share * (v - self.w), share * step)
+        fraction = self.length / (self.length + step)
+        return self._prox(self.w + fraction * (v - self.w), fraction * step)
 
 
 class Resolvent:

@@ -9,7 +9,7 @@ from mvi_cvx.methods._base import Iterate
 #: A run without restarts. Each iterate comes with the norm of an element of (T + ∂g + N_C) x.
 Epoch: TypeAlias = Iterator[tuple[Iterate, float]]
 
-# At a 1/k rate a fall to this share costs 1/share steps, and the total is least near 1/e.
+# At a 1/k rate a fall to this fraction costs 1/fraction steps, and the total is least near 1/e.
 _DECAY = 0.3
 
 

@@ -14,11 +14,11 @@ from mvi_cvx.methods._base import Oracle
 MAX_CUTS = 60
 # The first step may exceed its estimate a millionfold, as it must where T is flat at the start.
 _MAX_DOUBLINGS = 20
-# A line search aims at this share of the longest step allowed, so that its next trial passes.
+# A line search aims at this fraction of the longest step allowed, so that its next trial passes.
 SAFETY = 0.9
 # It grows an accepted step by at most this factor.
 _GROWTH = 1.5
-# It cuts a rejected step to between these shares: enough to end soon, yet not by all that a long
+# It cuts a rejected step to between these fractions: enough to end soon, yet not by all that a long
 # trial suggests, which can end where T is far steeper than it is near x.
 _DEEPEST_CUT, _MILDEST_CUT = 0.1, 0.7
 # A slope that falls by this factor in one step marks a steep start.

@@ -1,14 +1,25 @@
-"""Anderson acceleration (type II) of a fixed-point iteration."""
+"""Anderson acceleration (type II) of a fixed-point iteration w -> z.
+
+With the residuals f = z - w, and the differences ΔF and ΔZ of the last few f and z as columns, the
+next point is z - ΔZ c for the c that minimises |f - ΔF c|. It is found from the normal equations.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lapack
 
 from mvi_cvx._types import Array
 
-# Added to the Gram matrix of unit vectors, which is singular once they are dependent.
-_REGULARISATION = 1e-10
-# Where the iteration only drifts, the fit would jump to infinity: refuse this many steps' length.
-_LONGEST_JUMP = 1e6
+
+@dataclass(frozen=True)
+class _AndersonSettings:
+    regularisation: float = 1e-10  #: Added to the diagonal of ΔF'ΔF, whose columns have length 1.
+    #: No point is proposed if |ΔZ c| > this * |f|, as when the iteration only translates.
+    max_jump: float = 1e6
+
+
+_SETTINGS = _AndersonSettings()
 
 
 class Anderson:
@@ -38,7 +49,9 @@ class Anderson:
         np.multiply(z - last[1], scale, out=self._images[slot])
         moves = self._moves[:used]
         self._gram[slot, :used] = self._gram[:used, slot] = moves @ moves[slot]
-        gram = self._gram[:used, :used] + _REGULARISATION * np.eye(used)
+        gram = self._gram[:used, :used] + _SETTINGS.regularisation * np.eye(used)
         _, weights, failed = lapack.dposv(gram, moves @ move)
         jump = weights @ self._images[:used]
-        return None if failed or not jump @ jump < _LONGEST_JUMP**2 * (move @ move) else z - jump
+        return (
+            None if failed or not jump @ jump < _SETTINGS.max_jump**2 * (move @ move) else z - jump
+        )

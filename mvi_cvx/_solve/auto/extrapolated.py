@@ -1,7 +1,13 @@
-"""The paper's contraction step in scaled variables, with Anderson extrapolation for inertia."""
+"""The projection and contraction method, diagonally scaled, with safeguarded Anderson steps.
+
+A step from w takes y = prox(w - λ T w) and d = w - y - λ (T w - T y), as in `methods/_contraction`.
+It contracts if λ is below the local step |w - y| / |T w - T y|. Anderson's extrapolation of
+w -> w - d takes the place of the paper's inertia, and λ may grow as well as shrink.
+"""
 
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,25 +23,36 @@ from mvi_cvx.methods import RIPCM
 from mvi_cvx.methods._contraction import Contraction, contraction_step
 
 STAGE = "pcm+anderson"
-# An extrapolated point must improve, by a margin, on the worst of this many iterates before it.
-_WINDOW, _MARGIN = 30, 1e-3
-# After k rejections in a row extrapolation pauses for 2^k - 2 steps, with k at most this.
-_LONGEST_PAUSE = 5
-# Anderson's memory: as deep as this many numbers allow, within these limits.
-_NUMBERS, _SHALLOWEST, _DEEPEST = 1_000_000, 10, 40
-# Steps that differ less than this are not worth a metric of their own.
-_UNEVEN = 300.0
-# A step is cut when it reaches the first share of the longest that contracts, to the second share.
-_TOO_LONG, _CUT = 0.95, 0.7
-# A long step can end where T is far steeper than it is near x, so one cut is limited.
-_DEEPEST_CUT = 0.01
-# A new step empties Anderson's memory, so it grows only on repeated evidence: when it could have
-# been this many times longer for this many steps in a row. It then grows at most fourfold,
-_EVIDENCE = ((3, 8), (30, 2))
-# and to this share of the longest.
-_GROWTH, _GROWN = 4.0, 0.5
-# Past this multiple of x, a forward step rounds away digits of x that the answer needs.
-_REACH = 1e4
+
+
+@dataclass(frozen=True)
+class _ExtrapolationSettings:
+    """The gap of a step is |w - y| / λ, and its room is the local step over λ."""
+
+    #: An extrapolated point is kept if its gap is below the largest of so many last ones,
+    window: int = 30
+    margin: float = 1e-3  #: times 1 - this.
+    #: After k rejections in a row, 2^min(k, this) - 2 plain steps follow.
+    max_pause_exponent: int = 5
+    min_depth: int = 10  #: Anderson's depth is min(this + memory / n, max_depth).
+    memory: int = 1_000_000  #: In numbers.
+    max_depth: int = 40  #: More makes the fit ill-conditioned.
+    #: The variables are scaled only if their natural steps differ by this factor.
+    min_step_ratio: float = 300.0
+    max_step_fraction: float = 0.95  #: λ is cut when it exceeds this * the local step,
+    cut_fraction: float = 0.7  #: to this * the local step,
+    #: but at least this * λ: a long step can end where T is far steeper than near w.
+    deepest_cut: float = 0.01
+    #: A new λ empties Anderson's memory. So it grows only when, for one of these pairs (r, k), the
+    #: room is above r and has been above the first r for k steps,
+    growth_evidence: tuple[tuple[int, int], ...] = ((3, 8), (30, 2))
+    grown_fraction: float = 0.5  #: to this * the local step,
+    max_growth: float = 4.0  #: but at most this * λ.
+    #: It does not grow once λ |T w| > this * |w|, where w - λ T w loses digits of w.
+    max_forward_step: float = 1e4
+
+
+_SETTINGS = _ExtrapolationSettings()
 
 
 class ScaledOracle:
@@ -77,25 +94,30 @@ class ScaledOracle:
 def extrapolated_steps(oracle: CountingOracle, x: Array) -> Iterator[Candidate]:
     x, Tx = oracle.retreat(x)
     scaled = ScaledOracle(oracle, _metric_root(oracle, x, Tx))
-    anderson = Anderson(x.size, min(_SHALLOWEST + _NUMBERS // x.size, _DEEPEST))
+    anderson = Anderson(
+        x.size, min(_SETTINGS.min_depth + _SETTINGS.memory // x.size, _SETTINGS.max_depth)
+    )
     plain = x / scaled.root
-    step, guess = _CUT / scaled.lipschitz(x), None
-    gaps: deque[float] = deque(maxlen=_WINDOW)
+    step, guess = _SETTINGS.cut_fraction / scaled.lipschitz(x), None
+    gaps: deque[float] = deque(maxlen=_SETTINGS.window)
     roomy = pause = rejected = 0
     while True:
         taken = None
         if guess is not None:
-            taken = _from_guess(scaled, guess, step, (1 - _MARGIN) * max(gaps))
+            taken = _from_guess(scaled, guess, step, (1 - _SETTINGS.margin) * max(gaps))
             rejected = 0 if taken else rejected + 1
             if taken is None:
                 anderson.forget()
-                pause = 2 ** min(rejected, _LONGEST_PAUSE) - 2
+                pause = 2 ** min(rejected, _SETTINGS.max_pause_exponent) - 2
         taken = taken or contraction_step(scaled, plain, step, RIPCM.gamma)
         yield scaled.candidate(STAGE, taken.step)
         room = taken.local_step / step
-        roomy = roomy + 1 if room > _EVIDENCE[0][0] and _may_grow(taken) else 0
-        if taken.step < step or _TOO_LONG * room < 1:
-            step = min(taken.step, max(_CUT * taken.local_step, _DEEPEST_CUT * step))
+        roomy = roomy + 1 if room > _SETTINGS.growth_evidence[0][0] and _may_grow(taken) else 0
+        if taken.step < step or _SETTINGS.max_step_fraction * room < 1:
+            step = min(
+                taken.step,
+                max(_SETTINGS.cut_fraction * taken.local_step, _SETTINGS.deepest_cut * step),
+            )
             plain, guess = taken.z if taken.step < taken.local_step else taken.w, None
             anderson.forget()
             continue
@@ -103,8 +125,12 @@ def extrapolated_steps(oracle: CountingOracle, x: Array) -> Iterator[Candidate]:
         pause = max(pause - 1, 0)
         # Unlike z, w - d is piecewise affine in w for an affine T, which is what Anderson fits.
         plain, guess = taken.z, None if pause else anderson(taken.w, taken.w - taken.d)
-        if any(room > times and roomy >= count for times, count in _EVIDENCE):
-            step, guess, roomy = min(_GROWN * taken.local_step, _GROWTH * step), None, 0
+        if any(room > times and roomy >= count for times, count in _SETTINGS.growth_evidence):
+            step, guess, roomy = (
+                min(_SETTINGS.grown_fraction * taken.local_step, _SETTINGS.max_growth * step),
+                None,
+                0,
+            )
             anderson.forget()
 
 
@@ -123,7 +149,9 @@ def _gap(taken: Contraction) -> float:
 
 def _may_grow(taken: Contraction) -> bool:
     reach = taken.step * norm_inf(taken.Tw)
-    return reach < _REACH * max(norm_inf(taken.y), norm_inf(taken.w)) and bool(taken.d.any())
+    return reach < _SETTINGS.max_forward_step * max(norm_inf(taken.y), norm_inf(taken.w)) and bool(
+        taken.d.any()
+    )
 
 
 def _metric_root(oracle: CountingOracle, x: Array, Tx: Array) -> Array | None:
@@ -138,4 +166,6 @@ def _metric_root(oracle: CountingOracle, x: Array, Tx: Array) -> Array | None:
         J = difference_operator(oracle.T, x, Tx)
     steps = prox.admissible(natural_steps(J, x, Tx))
     low, high = steps.min(), steps.max()
-    return np.sqrt(steps) if np.isfinite(high) and high > _UNEVEN * low > 0 else None
+    return (
+        np.sqrt(steps) if np.isfinite(high) and high > _SETTINGS.min_step_ratio * low > 0 else None
+    )

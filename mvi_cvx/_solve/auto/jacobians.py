@@ -1,7 +1,14 @@
-"""T's Jacobian from the best source at hand, and the scaling that it implies."""
+"""T's Jacobian from the best source at hand, and the diagonal scaling that it implies.
+
+The source is the operator itself, or else finite differences. The scaling is Ruiz's symmetric
+equilibration: steps Λ such that row i and column i of √Λ J √Λ together have a length of about 1.
+Rows alone would have no such scaling where the diagonal is 0, as in [[0, 300], [1, 0]].
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
+from math import inf
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,17 +23,24 @@ from mvi_cvx._types import Array, Matrix
 
 #: Beyond this size a black-box T is never differenced column by column.
 DIFFERENCE_LIMIT = 3_000
-# An expression's Jacobian with more entries takes longer to form than most first-order solves.
-_MOST_ENTRIES = 500_000
-# Up to this many, differencing every column is no slower than looking for a pattern.
-_FEW_COLUMNS = 200
-# An infinite slope counts as this many times the steepest finite one.
-_STEEP = 1e3
-# Ruiz's equilibration ends when the rows' squared lengths are within e to this power of 1.
-_PASSES, _EVEN = 12, 3.0
-# Rows measured by this many random products are seldom off by e to this power.
-_PROBES, _PROBED_EVEN = 10, 4.0
-_TINY = 1e-100
+
+
+@dataclass(frozen=True)
+class _JacobianSettings:
+    """x has n entries."""
+
+    #: A Jacobian with more takes longer to form than most first-order solves.
+    max_entries: int = 500_000
+    few_columns: int = 200  #: Up to this n, differencing each column beats looking for a pattern.
+    infinite_slope: float = 1e3  #: An infinite entry of J becomes this * the largest finite one.
+    max_passes: int = 12  #: Of the equilibration. It ends sooner
+    log_tolerance: float = 3.0  #: once |log(squared length)| < this in every row.
+    probes: int = 10  #: With no matrix, the lengths are estimated from so many random products,
+    probed_log_tolerance: float = 4.0  #: and it ends once |log(squared length / median)| < this.
+    least_slope: float = 1e-100  #: A smaller slope counts as 0, so that its inverse can be squared.
+
+
+_SETTINGS = _JacobianSettings()
 
 
 def jacobian_at(oracle: CountingOracle, x: Array, Tx: Array, as_matrix: bool = True) -> Matrix:
@@ -49,23 +63,29 @@ def jacobian_at(oracle: CountingOracle, x: Array, Tx: Array, as_matrix: bool = T
     if np.isfinite(values).all():
         return J
     # An infinite slope, as of a square root at 0, becomes a steep one.
-    steep = _STEEP * max(
-        norm_inf(values[np.isfinite(values)]), norm_inf(Tx) / (norm_inf(x) or 1.0), _TINY
+    steep = _SETTINGS.infinite_slope * max(
+        norm_inf(values[np.isfinite(values)]),
+        norm_inf(Tx) / (norm_inf(x) or 1.0),
+        _SETTINGS.least_slope,
     )
     values = np.nan_to_num(values, nan=0.0, posinf=steep, neginf=-steep)
     return sp.csr_array((values, J.indices, J.indptr), J.shape) if sp.issparse(J) else values
 
 
 def cheap_jacobian_at(
-    oracle: CountingOracle, x: Array, Tx: Array, entries: float = _MOST_ENTRIES
+    oracle: CountingOracle, x: Array, Tx: Array, entries: float = inf
 ) -> Matrix | None:
     """The Jacobian's entries, unless a few columns show that there are more than `entries`."""
     operator = oracle.model.operator
-    if x.size > _FEW_COLUMNS:
+    if x.size > _SETTINGS.few_columns:
         count = max(map(len, column_offsets(difference_operator(oracle.T, x, Tx))))
         # Columns that are mostly full come from totals, which are kept as thin factors, or from a
         # dense matrix that is there already.
-        if count > 1 and count * x.size > min(entries, _MOST_ENTRIES) and 2 * count < x.size:
+        if (
+            count > 1
+            and count * x.size > min(entries, _SETTINGS.max_entries)
+            and 2 * count < x.size
+        ):
             return None
         if operator.may_difference:
             return oracle.model.differences.sparse(oracle.T, x, Tx)
@@ -88,17 +108,17 @@ def natural_steps(J: Matrix, x: Array, Tx: Array) -> Array:
             return (squared @ steps + transposed @ steps) / 2
 
         diagonal = np.abs(J.diagonal())
-        steps = 1 / diagonal if diagonal.min() > _TINY else steps
-    for _ in range(_PASSES):
+        steps = 1 / diagonal if diagonal.min() > _SETTINGS.least_slope else steps
+    for _ in range(_SETTINGS.max_passes):
         squares = steps * row_squares(steps)
         flat = squares == 0
         squares[flat] = typical = np.median(squares[~flat]) if not flat.all() else 1.0
-        if is_probed and np.abs(np.log(squares / typical)).max() < _PROBED_EVEN:
+        if is_probed and np.abs(np.log(squares / typical)).max() < _SETTINGS.probed_log_tolerance:
             # What unevenness is left may be the probes' noise.
             steps = steps / np.sqrt(typical)
             break
         steps = steps / np.sqrt(squares)
-        if np.abs(np.log(squares[~flat])).max(initial=0) < _EVEN:
+        if np.abs(np.log(squares[~flat])).max(initial=0) < _SETTINGS.log_tolerance:
             break
     if flat.any():
         # T is constant in these rows: step about as far as x is large.
@@ -110,7 +130,7 @@ def natural_steps(J: Matrix, x: Array, Tx: Array) -> Array:
 
 def _probed_squares(J: LinearOperator, rng: np.random.Generator, steps: Array) -> Array:
     """About J² steps. The probes are new each time, or the steps would come to fit their noise."""
-    vectors = rng.uniform(0.5, 1.5, (_PROBES, steps.size)) * rng.choice(
-        [-1, 1], (_PROBES, steps.size)
+    vectors = rng.uniform(0.5, 1.5, (_SETTINGS.probes, steps.size)) * rng.choice(
+        [-1, 1], (_SETTINGS.probes, steps.size)
     )
     return np.mean([(J @ (np.sqrt(steps) * vector)) ** 2 for vector in vectors], axis=0)

@@ -1,7 +1,7 @@
 """The Josephy-Newton method, for a nonlinear T and a prox that acts entry by entry.
 
 Each step solves the problem with T replaced by its linearisation, T x + J (u - x), by active-set
-iterations or else by Lemke's method. Where no bound is met that is Newton's step for T x = 0, so the
+iterations or by Lemke's method. Where no bound is met that is Newton's step for T x = 0, so the
 iterates depend neither on units nor on the order of the equations. T need not be monotone.
 
 A run takes either full steps, cut only to stay where T is defined, or steps that are damped by
@@ -161,7 +161,7 @@ class _LinearisedProblem:
         return np.where(image == v, Tu, (u - image) / self._steps), slope
 
     def _factorise(self, slope: Array) -> Solver:
-        """Solves ((1 - D) / (D Λ) + J) Δ = -right where the slope D is positive; Δ = 0 elsewhere."""
+        """Solves ((1 - D) / (D Λ) + J) Δ = -right where the slope D > 0; elsewhere Δ = 0."""
         free = np.flatnonzero(slope > 0)
         if not free.size:
             return np.zeros_like

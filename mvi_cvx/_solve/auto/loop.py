@@ -1,6 +1,11 @@
-"""A first-order stage, run a stretch at a time."""
+"""A first-order stage that is run some iterations at a time, and whose rate can be estimated.
+
+If the residual has fallen by the factor ρ over the last k/2 of k iterations, linear convergence
+needs (k/2) log(residual / target) / log(ρ) more. That is compared with a second-order stage's cost.
+"""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 from math import inf, log
@@ -14,14 +19,18 @@ from mvi_cvx._solve.oracle import CountingOracle
 from mvi_cvx._solve.stopping import Candidate
 from mvi_cvx._types import Array
 
-# The fewest iterations that show a rate.
-_STRETCH = 20
-# A solve is taken to be done when its residual has fallen to this share.
-_FALL = 1e-9
-# However good the rate looks, the loop gives way after this many times the other stage's cost.
-_OVERRUN = 3
-# A rate is not judged before the loop has spent this share of that cost.
-_TRIAL = 0.1
+
+@dataclass(frozen=True)
+class _LoopSettings:
+    """The cost is the other stage's, in iterations of the loop."""
+
+    min_iterations: int = 20  #: The rate is judged after at least so many iterations,
+    trial_fraction: float = 0.1  #: and at least this * the cost.
+    target: float = 1e-9  #: The target is this * the first residual.
+    max_overrun: int = 3  #: Whatever its rate, the loop gives way after this * the cost.
+
+
+_SETTINGS = _LoopSettings()
 
 
 class Loop:
@@ -32,7 +41,7 @@ class Loop:
         self._steps = (
             accelerated_steps(oracle, x) if parts is None else _split(oracle, parts, x, warm)
         )
-        #: The best iterate of the last stretch.
+        #: The best iterate of the last call of `run`.
         self.best = Candidate(x, "")
         self._residuals: list[float] = []
 
@@ -46,13 +55,13 @@ class Loop:
 
     def run_while_quicker_than(self, cost: float) -> Iterator[Candidate]:
         """Go on while the rate so far promises to finish within `cost` more iterations."""
-        while (done := len(self._residuals)) < _OVERRUN * cost:
-            if done >= max(_STRETCH, _TRIAL * cost):
+        while (done := len(self._residuals)) < _SETTINGS.max_overrun * cost:
+            if done >= max(_SETTINGS.min_iterations, _SETTINGS.trial_fraction * cost):
                 earlier, now = min(self._residuals[: done // 2]), min(self._residuals)
-                left = max(log(now / (_FALL * self._residuals[0])), 1.0)
+                left = max(log(now / (_SETTINGS.target * self._residuals[0])), 1.0)
                 if left * done / 2 > cost * log(earlier / now):
                     return
-            yield from self.run(max(_STRETCH, done // 4))
+            yield from self.run(max(_SETTINGS.min_iterations, done // 4))
 
 
 def _split(oracle: CountingOracle, parts: Splitting, x: Array, warm: bool) -> Iterator[Candidate]:

@@ -1,5 +1,11 @@
-"""The linear system of a separable Newton step, reduced to the entries that are free to move."""
+"""The linear system of a semismooth Newton step, reduced to the entries that are free to move.
 
+With D the prox's slope and Λ the steps, the system is ((1 - D) + D Λ J) move = gap. Where D = 0,
+move = gap. The other rows and columns are scaled by √(D Λ), and solved by an LU, or with no matrix
+by GMRES. The last LU is reused as a preconditioner while the free entries stay nearly the same.
+"""
+
+from dataclasses import dataclass
 from math import sqrt
 
 import numpy as np
@@ -18,23 +24,30 @@ from mvi_cvx._linalg.low_rank import SparsePlusLowRank, is_matrix_free, rescaled
 from mvi_cvx._runtime.clock import time_left
 from mvi_cvx._types import Array, Mask, Matrix
 
-# Beside a diagonal of about 1. A factorisation that does not pivot needs the larger one.
-_REGULARISATION, _WITHOUT_PIVOTING = 1e-12, 1e-9
-# Krylov steps aim for the first share of the right side, and must reach the second.
-_GOAL, _ENOUGH = 1e-13, 1e-8
-# With this few entries switched, the old factorisation is a near-perfect preconditioner.
-_FEW_SWITCHES = 15
-# Smaller systems are quicker to factorise again than to precondition.
-_WORTH_REUSING = 100
-# NumPy and SciPy each ship a BLAS, and their threads can stall each other for 0.1 s. T runs on
-# NumPy's, so systems that take less than that stay there too, at the price of an inverse.
-_NUMPY_LIMIT = 1_200
-# Factors of a rank above this share of the order are multiplied out.
-_THIN = 0.3
-# An entry at which the prox has less slope than this is held.
-_FLAT = 1e-14
-# With no matrix, GMRES makes an inexact Newton step.
-_GMRES = {"rtol": 1e-4, "restart": 60, "maxiter": 5}
+
+@dataclass(frozen=True)
+class _ReducedSettings:
+    """The scaled matrix has a diagonal of about 1."""
+
+    regularisation: float = 1e-12  #: Added to the diagonal.
+    sparse_regularisation: float = 1e-9  #: Added as well in a sparse LU, which does not pivot.
+    #: Preconditioned iterations aim at a residual of this * |right side|,
+    krylov_goal: float = 1e-13
+    krylov_tolerance: float = 1e-8  #: and above this, the matrix is factorised again.
+    #: An LU is reused while at most so many entries have become free or held,
+    max_switches: int = 15
+    min_reused_order: int = 100  #: and only from this order.
+    #: Up to this order a dense system is solved by NumPy, on whose BLAS T runs. SciPy ships
+    #: another, and the two thread pools can stall each other for 0.1 s.
+    max_numpy_order: int = 1_200
+    max_rank_fraction: float = 0.3  #: Factors of a rank above this * the order are multiplied out.
+    min_slope: float = 1e-14  #: An entry with D below this is held.
+    gmres_tolerance: float = 1e-4  #: GMRES aims at this relative residual,
+    gmres_restart: int = 60  #: restarts after so many products,
+    gmres_cycles: int = 5  #: and does so at most so many times.
+
+
+_SETTINGS = _ReducedSettings()
 
 
 class ReducedSolver:
@@ -45,15 +58,15 @@ class ReducedSolver:
         self._free: Mask | None = None
 
     def solve(self, J: Matrix, slope: Array, steps: Array, gap: Array) -> Array:
-        free = slope > _FLAT
+        free = slope > _SETTINGS.min_slope
         move = np.where(free, 0.0, gap)
         if not free.any():
             return move
-        reach = np.where(free, slope * steps, 1.0)
-        shift = (1 - slope) / reach + _REGULARISATION / steps
+        weights = np.where(free, slope * steps, 1.0)
+        shift = (1 - slope) / weights + _SETTINGS.regularisation / steps
         # Scaled by these, the rows and columns are free of units.
-        root: Array = np.sqrt(reach) * free
-        right = root * (gap / reach - J @ move)
+        root: Array = np.sqrt(weights) * free
+        right = root * (gap / weights - J @ move)
 
         def product(u: Array) -> Array:
             time_left()
@@ -61,23 +74,41 @@ class ReducedSolver:
 
         if is_matrix_free(J):
             operator = LinearOperator(J.shape, product, dtype=float)
-            return move + root * gmres(operator, right, **_GMRES)[0]
+            scaled, _ = gmres(
+                operator,
+                right,
+                rtol=_SETTINGS.gmres_tolerance,
+                restart=_SETTINGS.gmres_restart,
+                maxiter=_SETTINGS.gmres_cycles,
+            )
+            return move + root * scaled
         previous, self._free = self._free, free
-        if self._kept and free.sum() >= _WORTH_REUSING and _is_near(free, self._kept[0]):
+        if (
+            self._kept
+            and free.sum() >= _SETTINGS.min_reused_order
+            and _is_near(free, self._kept[0])
+        ):
             scaled, is_accurate = self._refined(product, free, right)
             if is_accurate:
                 return move + root * scaled
         self._kept = None  # Free the old one first: it may be large.
         matrix = rescaled(submatrix(J, np.flatnonzero(free)), root[free], root[free])
-        diagonal = (shift * reach)[free]
+        diagonal = (shift * weights)[free]
         if sp.issparse(matrix) or _is_thin(matrix):
-            self._kept = free, _structured_solver(matrix, diagonal + _WITHOUT_PIVOTING)
+            self._kept = (
+                free,
+                _structured_solver(matrix, diagonal + _SETTINGS.sparse_regularisation),
+            )
             return move + root * self._refined(product, free, right)[0]
         matrix = as_array(matrix)
         matrix.flat[:: len(matrix) + 1] += diagonal
-        if len(matrix) > _NUMPY_LIMIT:
+        if len(matrix) > _SETTINGS.max_numpy_order:
             self._kept = free, dense_solver(matrix)
-        elif len(matrix) >= _WORTH_REUSING and previous is not None and _is_near(free, previous):
+        elif (
+            len(matrix) >= _SETTINGS.min_reused_order
+            and previous is not None
+            and _is_near(free, previous)
+        ):
             self._kept = free, np.linalg.inv(matrix).dot
         else:
             right[free] = np.linalg.solve(matrix, right[free])
@@ -97,17 +128,20 @@ class ReducedSolver:
 
         size = sqrt(right @ right)
         solution, left = minimal_residual(
-            correct, 0 * right, right, _GOAL * size, _FEW_SWITCHES + 2
+            correct, 0 * right, right, _SETTINGS.krylov_goal * size, _SETTINGS.max_switches + 2
         )
-        return solution, sqrt(left @ left) <= _ENOUGH * size
+        return solution, sqrt(left @ left) <= _SETTINGS.krylov_tolerance * size
 
 
 def _is_near(free: Mask, other: Mask) -> bool:
-    return int(np.count_nonzero(free != other)) <= _FEW_SWITCHES
+    return int(np.count_nonzero(free != other)) <= _SETTINGS.max_switches
 
 
 def _is_thin(matrix: Matrix) -> bool:
-    return isinstance(matrix, SparsePlusLowRank) and matrix.rank < _THIN * matrix.shape[0]
+    return (
+        isinstance(matrix, SparsePlusLowRank)
+        and matrix.rank < _SETTINGS.max_rank_fraction * matrix.shape[0]
+    )
 
 
 def _structured_solver(matrix: Matrix, shift: Array) -> Solver:

@@ -1,6 +1,13 @@
-"""Semismooth Newton steps on x = prox(x - Λ T x), for a prox that acts entry by entry."""
+"""Semismooth Newton steps on x = prox(x - Λ T x), for a prox that acts entry by entry.
+
+For bounds this is the primal-dual active-set method (Hintermüller, Ito and Kunisch). Λ is the
+diagonal scaling of `natural_steps`. For an affine T every step is taken in full. Otherwise a
+nonmonotone line search (Grippo, Lampariello and Lucidi) reduces the merit |gap / √Λ|, where
+gap = prox(x - Λ T x) - x. The linear systems assume a safe diagonal, as a monotone T has.
+"""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from math import inf, sqrt
 from typing import NamedTuple
 
@@ -10,6 +17,7 @@ import scipy.sparse as sp
 from mvi_cvx._errors import UndefinedError
 from mvi_cvx._linalg import TINY, norm_inf
 from mvi_cvx._linalg.low_rank import is_matrix_free
+from mvi_cvx._rounding import LINEAR_SOLVE
 from mvi_cvx._solve.auto.jacobians import jacobian_at, natural_steps
 from mvi_cvx._solve.auto.reduced import ReducedSolver
 from mvi_cvx._solve.oracle import CountingOracle
@@ -17,30 +25,39 @@ from mvi_cvx._solve.stopping import Candidate
 from mvi_cvx._types import Array, Matrix
 
 STAGE = "newton"
-# Steps in a run, and in a row without progress.
-_LIMIT, _PATIENCE = 200, 6
-# The steps are done at the first relative error, or at the second once the merit stops halving.
-_EXACT, _ACCURATE = 1e-13, 1e-9
-# A step makes progress if it takes the merit to this share of its least.
-_PROGRESS = 0.95
-# A merit that has grown by this factor shows a singular Jacobian.
-_SINGULAR = 1e8
-# A nonlinear step must improve on the worst of this many before it, and is cut until it does.
-_WINDOW, _CUTS = 3, 0.4 ** np.arange(12)
-# Every so many steps Λ is fitted again, if some slope has changed by this many e-folds.
-_REFIT, _DRIFT = 5, 5.0
-# With this multiple of Λ, the prox stops an entry at the first kink that it has crossed.
-_STICKY = 1e4
-# From this size, a factorisation is worth as many sweeps as the size's root over the second.
-_SWEPT, _SWEEP_COST = 2_000, 3
-# The most of its last move that a sweep carries on.
-_MOMENTUM = 0.97
-# Sweeps that multiply the merit by this are diverging.
-_SETBACK = 3.0
-# Up to this size |J| |x| is formed for a dense J.
-_SMALL = 50
-# A predicted start is finished at once only from this residual, the default tolerance.
-_PREDICTED = 1e-8
+
+
+@dataclass(frozen=True)
+class _SeparableSettings:
+    """The error is the largest |gap| / (|x| + |x - Λ T x| + Λ |J||x|), over the n entries."""
+
+    max_steps: int = 200  #: In one run.
+    #: A step is idle unless the merit falls below this * its least, or fewer entries switch than
+    #: ever before.
+    progress: float = 0.95
+    max_idle_steps: int = 6  #: A run ends after so many in a row,
+    #: or once the merit is this * the first, which shows a singular Jacobian.
+    max_merit_growth: float = 1e8
+    accurate: float = 1e-9  #: Below this error, a run has converged once the merit stops halving.
+    window: int = 3  #: The line search asks for a merit below the largest of so many last ones.
+    cut: float = 0.4  #: It tries the lengths cut^k,
+    max_cuts: int = 12  #: for k below this.
+    refit_interval: int = 5  #: Every so many steps Λ is fitted again,
+    max_log_drift: float = 5.0  #: and replaced if some |log(new / old)| exceeds this.
+    #: With the steps this * Λ, the prox stops an entry at the first kink that it meets.
+    kink_step: float = 1e4
+    #: From this n, forward-backward sweeps run between the Newton steps,
+    min_sweep_size: int = 2_000
+    sweep_divisor: int = 3  #: √n / this of them, which cost about as much as one factorisation.
+    max_momentum: float = 0.97  #: Sweep k has the momentum min(k / (k + 3), this).
+    max_sweep_growth: float = 3.0  #: Sweeps are given up if they multiply the merit by this.
+    #: Above this n, |J||x| for a dense J is estimated from Λ, and not formed.
+    max_dense_terms: int = 50
+    #: From a start with a lower residual, the last Jacobian serves.
+    predicted_residual: float = 1e-8
+
+
+_SETTINGS = _SeparableSettings()
 
 
 class _Point(NamedTuple):
@@ -77,7 +94,10 @@ class SeparableNewton:
         v = x - steps * Tx
         gap = oracle.prox(v, steps) - x
         residual = norm_inf(gap / np.minimum(steps, 1.0))
-        if residual < _PREDICTED and (np.abs(gap) <= _ACCURATE * np.abs(x)).all():
+        if (
+            residual < _SETTINGS.predicted_residual
+            and (np.abs(gap) <= _SETTINGS.accurate * np.abs(x)).all()
+        ):
             slope = oracle.model.prox.derivative(v, steps)
             if slope is not None:
                 move = self._solver.solve(J, slope, steps, gap)
@@ -96,44 +116,61 @@ class SeparableNewton:
         here = _point(oracle, x, Tx, steps)
         best, idle, recent = here.merit, 0, [here.merit]
         slope, fewest, sweeps = None, inf, _Sweeps(oracle, J, steps)
-        for count in range(1, _LIMIT):
-            before, (slope, gap) = (
-                slope,
-                _linearised(oracle, here, steps, slope if affine else None),
-            )
+        for count in range(1, _SETTINGS.max_steps):
+            before = slope
+            slope, gap = _linearised(oracle, here, steps, before if affine else None)
             switches = 0 if before is None else np.count_nonzero((before > 0) != (slope > 0))
-            crawling = switches > sweeps.length or switches > fewest / 3
-            if crawling and sweeps.length and (swept := sweeps(here)) is not None:
+            is_slow = switches > sweeps.length or switches > fewest / 3
+            if is_slow and sweeps.length and (swept := sweeps(here)) is not None:
                 here, (slope, gap) = swept, _linearised(oracle, swept, steps, None)
             self._J = None if is_matrix_free(J) else J
             if here.merit:
                 move = self._solver.solve(J, slope, steps, gap)
-                here = _search(oracle, here, move, steps, inf if affine else max(recent[-_WINDOW:]))
+                here = _search(
+                    oracle, here, move, steps, inf if affine else max(recent[-_SETTINGS.window :])
+                )
             gap = np.abs(here.x - here.image)
             # Rounding in a row of T is relative to its terms, which Λ puts in units of x.
-            lengths = np.abs(here.x) + np.abs(here.v) + _spread(J, here.x, steps)
+            lengths = np.abs(here.x) + np.abs(here.v) + _scaled_terms(J, here.x, steps)
             error = norm_inf(gap / np.maximum(lengths, TINY))
-            gained = here.merit < best / 2
-            # The merit can rise for many steps while the active set visibly settles.
-            settling = 0 < switches < fewest
-            idle = 0 if here.merit < _PROGRESS * best or settling else idle + 1
-            best, fewest = min(best, here.merit), switches if settling else fewest
+            has_halved = here.merit < best / 2
+            # The merit can rise for many steps while the active set converges.
+            switches_fell = 0 < switches < fewest
+            idle = 0 if here.merit < _SETTINGS.progress * best or switches_fell else idle + 1
+            best, fewest = min(best, here.merit), switches if switches_fell else fewest
             recent.append(here.merit)
             # A solution at 0 has no relative error, so it is offered now and then on the way.
-            collapsed = here.merit < _EXACT * recent[0] and len(recent) % 4 == 0
-            settled = error < _EXACT or (error < _ACCURATE and not gained) or collapsed
+            has_vanished = here.merit < LINEAR_SOLVE * recent[0] and len(recent) % 4 == 0
+            converged = (
+                error < LINEAR_SOLVE
+                or (error < _SETTINGS.accurate and not has_halved)
+                or has_vanished
+            )
             residual = norm_inf(gap / np.minimum(steps, 1.0))
             yield Candidate(
-                here.image, STAGE, residual=residual, inside=True, settled=settled, can_improve=True
+                here.image,
+                STAGE,
+                residual=residual,
+                inside=True,
+                settled=converged,
+                can_improve=True,
             )
-            if idle >= _PATIENCE or (settled and idle) or here.merit > _SINGULAR * recent[0]:
+            if (
+                idle >= _SETTINGS.max_idle_steps
+                or (converged and idle)
+                or here.merit > _SETTINGS.max_merit_growth * recent[0]
+            ):
                 return
             if affine:
                 continue
             J = jacobian_at(oracle, here.x, here.Tx)
             # Slopes that have changed by orders would hide some entries from the merit.
-            fresh = natural_steps(J, here.x, here.Tx) if count % _REFIT == 0 else steps
-            if norm_inf(np.log(fresh / steps)) > _DRIFT:
+            fresh = (
+                natural_steps(J, here.x, here.Tx)
+                if count % _SETTINGS.refit_interval == 0
+                else steps
+            )
+            if norm_inf(np.log(fresh / steps)) > _SETTINGS.max_log_drift:
                 steps = self._steps = fresh
                 here = _point(oracle, here.x, here.Tx, steps)
                 best, recent = here.merit, [here.merit]
@@ -147,8 +184,12 @@ class _Sweeps:
 
     def __init__(self, oracle: CountingOracle, J: Matrix, steps: Array) -> None:
         self._oracle, self._J, self._steps = oracle, J, steps
-        is_worthwhile = oracle.model.operator.affine and sp.issparse(J) and steps.size >= _SWEPT
-        self.length = int(sqrt(steps.size) / _SWEEP_COST) if is_worthwhile else 0
+        is_worthwhile = (
+            oracle.model.operator.affine
+            and sp.issparse(J)
+            and steps.size >= _SETTINGS.min_sweep_size
+        )
+        self.length = int(sqrt(steps.size) / _SETTINGS.sweep_divisor) if is_worthwhile else 0
 
     def __call__(self, here: _Point) -> _Point | None:
         """None, now and from now on, if the steps do not contract: J is too far from symmetric."""
@@ -158,9 +199,9 @@ class _Sweeps:
         x = ahead = here.image
         for count in range(self.length):
             x, last = oracle.prox(ahead - steps * oracle.T(ahead), steps), x
-            ahead = x + min(count / (count + 3), _MOMENTUM) * (x - last)
+            ahead = x + min(count / (count + 3), _SETTINGS.max_momentum) * (x - last)
         there = _point(oracle, x, oracle.T(x), self._steps)
-        if there.merit < _SETBACK * here.merit:
+        if there.merit < _SETTINGS.max_sweep_growth * here.merit:
             return there
         self.length = 0
         return None
@@ -181,18 +222,21 @@ def _linearised(
     if (
         last is not None
         and (
-            moving := (last == 1) & (slope == 1) & (np.abs(gap) > _ACCURATE * np.abs(here.x))
+            moving := (last == 1)
+            & (slope == 1)
+            & (np.abs(gap) > _SETTINGS.accurate * np.abs(here.x))
         ).any()
     ):
-        long = _STICKY * steps
+        long = _SETTINGS.kink_step * steps
         v = here.x - long * here.Tx
         stopped = moving & (prox.derivative(v, long) == 0)
         slope, gap = slope * ~stopped, np.where(stopped, oracle.prox(v, long) - here.x, gap)
     return slope, gap
 
 
-def _spread(J: Matrix, x: Array, steps: Array) -> Array | float:
-    if is_matrix_free(J) or (isinstance(J, np.ndarray) and x.size > _SMALL):
+def _scaled_terms(J: Matrix, x: Array, steps: Array) -> Array | float:
+    """Λ |J||x|, or a bound on it that follows from the equilibration."""
+    if is_matrix_free(J) or (isinstance(J, np.ndarray) and x.size > _SETTINGS.max_dense_terms):
         return np.sqrt(steps) * norm_inf(x / np.sqrt(steps))
     return steps * (abs(J) @ np.abs(x))
 
@@ -204,22 +248,22 @@ def _point(oracle: CountingOracle, x: Array, Tx: Array, steps: Array) -> _Point:
 
 
 def _search(
-    oracle: CountingOracle, here: _Point, move: Array, steps: Array, ceiling: float
+    oracle: CountingOracle, here: _Point, move: Array, steps: Array, max_merit: float
 ) -> _Point:
-    """The longest of a few steps at which T is defined and the merit is below the ceiling."""
+    """The longest of a few steps at which T is defined and the merit is below `max_merit`."""
     there = None
-    for length in _CUTS:
+    for length in _SETTINGS.cut ** np.arange(_SETTINGS.max_cuts):
         x = here.x + length * move
         try:
             try:
                 Tx = oracle.T(x)
             except UndefinedError:
-                x = oracle.prox(x, _EXACT * steps)
+                x = oracle.prox(x, LINEAR_SOLVE * steps)
                 Tx = oracle.T(x)
         except UndefinedError:
             continue
         there = _point(oracle, x, Tx, steps)
-        if there.merit < ceiling:
+        if there.merit < max_merit:
             break
     if there is None:
         raise UndefinedError("T is undefined all along the Newton step.")

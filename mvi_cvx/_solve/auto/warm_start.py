@@ -1,12 +1,22 @@
-"""Where the next solution will lie, when solves follow a smooth path as in a sweep."""
+"""A predictor for solves along a smooth path of parameters, as in a sweep.
+
+It is polynomial extrapolation from the last four solutions a, b, c, d: the cubic 4d - 6c + 4b - a.
+"""
 
 from collections import deque
+from dataclasses import dataclass
 
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._types import Array
 
-# An extrapolation is trusted if it would have missed the last solution by this share of a move.
-_TRUSTED = 0.01
+
+@dataclass(frozen=True)
+class _PredictorSettings:
+    #: It is used if the quadratic through a, b, c misses d by less than this * |d - c|.
+    max_miss: float = 0.01
+
+
+_SETTINGS = _PredictorSettings()
 
 
 class WarmStart:
@@ -21,4 +31,8 @@ class WarmStart:
             return last
         a, b, c, d = self._points
         missed = d - (3 * (c - b) + a)
-        return 3 * (d - c) + b + missed if norm_inf(missed) < _TRUSTED * norm_inf(d - c) else last
+        return (
+            3 * (d - c) + b + missed
+            if norm_inf(missed) < _SETTINGS.max_miss * norm_inf(d - c)
+            else last
+        )

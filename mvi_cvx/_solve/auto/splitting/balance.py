@@ -1,6 +1,12 @@
-"""The splitting's steps: one for each entry at the start, and a factor for each family later."""
+"""The splitting's steps: a diagonal preconditioner at the start, and then adaptive primal weights.
+
+Each entry of u has a first step. A family of entries then has one factor on those, which after each
+epoch is aimed at |Δu| / |Δ∂F(u)| over that epoch. That is the primal weight of PDLP (Applegate et
+al.), and it assumes nothing about units.
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,26 +14,30 @@ from mvi_cvx._prox.closed_form.split.splitting import Splitting
 from mvi_cvx._solve.auto.splitting.iterate import SplitIterate
 from mvi_cvx._types import Array
 
-# An equality's step against other rows'. It is then met almost exactly, and dependent rows
-# still leave the linear system regular.
-_EQUALITY = 1e-4
-# The weight of an epoch's moves against the iterates' sizes, and of both against the old step.
-_MOVES, _NEWS = 0.75, 0.75
-# An epoch changes a step by at most the first. A change below the second is not worth a restart.
-_MOST_CHANGE, _LEAST_CHANGE = 30.0, 1.7
-# A step this far from |u| / |y| rounds away four digits of one of them.
-_REACH = 1e4
-# Families whose steps drift further apart make the linear system ill-conditioned.
-_SPREAD = 1e6
-# Auxiliary unknowns are seldom more rows than this away from x.
-_LINKS = 4
+
+@dataclass(frozen=True)
+class _BalanceSettings:
+    """For each family, moves = |Δu| / |Δ∂F(u)| and sizes = |u| / |∂F(u)|."""
+
+    #: An equality's factor is this * the least other one. It is then met almost exactly, and
+    #: dependent rows still leave the linear system regular.
+    equality_step: float = 1e-4
+    moves_weight: float = 0.75  #: aim = moves^this * sizes^(1 - this),
+    #: kept between sizes / this and this * |u| / |y|, beyond which u or y loses digits.
+    max_imbalance: float = 1e4
+    smoothing: float = 0.75  #: new = old * (aim / old)^this,
+    max_change: float = 30.0  #: within this factor of old,
+    max_spread: float = 1e6  #: and within this factor of the families' geometric mean.
+    min_change: float = 1.7  #: A change by less than this factor is not worth a restart.
+    #: First steps are carried from x to auxiliary unknowns through so many rows.
+    max_links: int = 4
+
+
+_SETTINGS = _BalanceSettings()
 
 
 class Balance:
-    """Aims each family's step at the distance that u moves over the distance that ∂F(u) moves.
-
-    That is the primal weight of PDLP (Applegate et al.). It has no units of its own to assume.
-    """
+    """The first steps, and each family's factor on them."""
 
     def __init__(self, splitting: Splitting, curvature: Array) -> None:
         """`curvature` is the diagonal of the linear part of T and g, on z."""
@@ -39,7 +49,7 @@ class Balance:
         self._of_x = np.unique(self._families[: splitting.size])
 
     def steps(self) -> Array:
-        equality = _EQUALITY * self._factors[self._is_free].min()
+        equality = _SETTINGS.equality_step * self._factors[self._is_free].min()
         return self._first * np.where(self._is_equality, equality, self._factors[self._families])
 
     @property
@@ -47,8 +57,8 @@ class Balance:
         """The largest factor on the steps of x."""
         return float(self._factors[self._of_x].max())
 
-    def shorten(self, share: float) -> None:
-        self._factors = share * self._factors
+    def shorten(self, factor: float) -> None:
+        self._factors = factor * self._factors
 
     def update(self, start: SplitIterate, end: SplitIterate, y: Array, headroom: float) -> bool:
         """Whether an epoch has changed the steps. Those of x grow by at most `headroom`."""
@@ -61,16 +71,18 @@ class Balance:
             moves, sizes = (
                 np.where(np.isnan(r), old, r).clip(tiny, 1 / tiny) for r in (moves, sizes)
             )
-            aim = moves**_MOVES * sizes ** (1 - _MOVES)
-            aim = np.fmax(aim, sizes / _REACH)
-            aim = np.fmin(aim, np.where(size > 0, _REACH * size / dual(y), np.inf))
-            new = old * ((aim / old) ** _NEWS).clip(1 / _MOST_CHANGE, _MOST_CHANGE)
+            aim = moves**_SETTINGS.moves_weight * sizes ** (1 - _SETTINGS.moves_weight)
+            aim = np.fmax(aim, sizes / _SETTINGS.max_imbalance)
+            aim = np.fmin(aim, np.where(size > 0, _SETTINGS.max_imbalance * size / dual(y), np.inf))
+            new = old * ((aim / old) ** _SETTINGS.smoothing).clip(
+                1 / _SETTINGS.max_change, _SETTINGS.max_change
+            )
         # Only a family that has moved both ways knows its scale.
         informed = (moves > tiny) & (moves < 1 / tiny) & self._is_free
         middle = np.exp(np.log(new[informed]).mean()) if informed.any() else old[self._of_x[0]]
-        new = new.clip(middle / _SPREAD, middle * _SPREAD)
+        new = new.clip(middle / _SETTINGS.max_spread, middle * _SETTINGS.max_spread)
         new[self._of_x] = np.minimum(new[self._of_x], headroom * old[self._of_x])
-        if np.abs(np.log(new / old)[self._is_free]).max() < np.log(_LEAST_CHANGE):
+        if np.abs(np.log(new / old)[self._is_free]).max() < np.log(_SETTINGS.min_change):
             return False
         self._factors = new
         return True
@@ -87,7 +99,7 @@ def _first_steps(splitting: Splitting, curvature: Array) -> Array:
     typical = curvature[:size][curved].mean() if curved.any() else 1.0
     steps = np.zeros(width)
     steps[:size] = 1 / np.where(curved, curvature[:size], typical)
-    for _ in range(_LINKS if width > size else 0):
+    for _ in range(_SETTINGS.max_links if width > size else 0):
         inverse = curvature + squares.T @ _reciprocal(squares @ steps)
         steps = np.where(steps > 0, steps, _reciprocal(inverse))
     whole = np.append(np.where(steps > 0, steps, 1 / typical), np.ones(splitting.b.size))

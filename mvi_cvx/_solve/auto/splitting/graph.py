@@ -1,4 +1,10 @@
-"""The linear half of a splitting step: a projection on w = A z - b, tilted by a matrix."""
+"""The linear half of a splitting step: the resolvent of K plus the normal cone of w = A z - b.
+
+With K = 0 it is a graph projection (Parikh and Boyd). The quasi-definite system is solved by its
+smaller dense Schur complement, or by a sparse LDL', and a part of low rank by Woodbury's identity.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,12 +15,15 @@ from mvi_cvx._linalg.sparse import split_by_symmetry
 from mvi_cvx._solve.auto.splitting.refinement import GraphSolver, Product, Refinement
 from mvi_cvx._types import Array, Matrix
 
-# Above this share of nonzeros, BLAS on a dense array beats the sparse routines.
-_DENSE = 0.1
-# A dense matrix of this order is factored sooner than a sparse one is assembled.
-_SMALL = 200
-# One of this order takes 200 MB.
-_LARGEST_DENSE = 5_000
+
+@dataclass(frozen=True)
+class _GraphSettings:
+    min_density: float = 0.1  #: From this fraction of nonzeros, A is multiplied as a dense array.
+    small_order: int = 200  #: A Schur complement up to this order is always dense.
+    max_dense_order: int = 5_000  #: A larger one never is. This one takes 200 MB.
+
+
+_SETTINGS = _GraphSettings()
 
 
 class GraphSystem:
@@ -30,7 +39,9 @@ class GraphSystem:
         self._copies_T = self._copies.T.tocsr()
         self._squares_T = self._copies_T.power(2)
         rows = A[self._long]
-        self._rows = rows.toarray() if rows.nnz >= _DENSE * np.prod(rows.shape) else rows
+        self._rows = (
+            rows.toarray() if rows.nnz >= _SETTINGS.min_density * np.prod(rows.shape) else rows
+        )
         self._pattern: Pattern | None = None
 
     def factor(
@@ -68,7 +79,9 @@ class GraphSystem:
             return _woodbury(self._reduced(h, K.sparse, s), K, count)
         if K is None and count <= width and _is_full(A.T):
             return _eliminating_z(h, A, s)
-        if isinstance(K, np.ndarray) or (width <= max(count, _SMALL) and _is_full(A)):
+        if isinstance(K, np.ndarray) or (
+            width <= max(count, _SETTINGS.small_order) and _is_full(A)
+        ):
             return _eliminating_y(h, K, A, s)
         return self._whole(h, K, s)
 
@@ -94,10 +107,10 @@ class GraphSystem:
 def _is_full(rows: Matrix) -> bool:
     """Whether rows' rows is best held as a dense matrix."""
     order = rows.shape[1]
-    if order <= _SMALL or (isinstance(rows, np.ndarray) and rows.size):
+    if order <= _SETTINGS.small_order or (isinstance(rows, np.ndarray) and rows.size):
         return True
     lengths = (rows != 0).sum(axis=1).astype(float)
-    return order <= _LARGEST_DENSE and lengths @ lengths >= order**2
+    return order <= _SETTINGS.max_dense_order and lengths @ lengths >= order**2
 
 
 def _woodbury(solve: GraphSolver, K: SparsePlusLowRank, count: int) -> GraphSolver:

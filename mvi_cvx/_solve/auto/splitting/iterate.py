@@ -1,4 +1,4 @@
-"""One iterate of the splitting, as the check reads it."""
+"""One iterate of the splitting, with its KKT residuals as the check reads them."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,10 +8,8 @@ import numpy as np
 
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._prox.closed_form.split.splitting import Splitting
+from mvi_cvx._rounding import LINEAR_SOLVE
 from mvi_cvx._types import Array, Indices
-
-# What a decomposition and a linear solve leave of the last digits.
-_ROUNDING = 1e-13
 
 
 @dataclass(eq=False)
@@ -50,7 +48,7 @@ class SplitIterate:
     @property
     def is_at_rounding(self) -> bool:
         """Whether the two halves of the step agree as well as they can."""
-        return norm_inf(self.u - self.feasible) <= _ROUNDING * norm_inf(self.argument)
+        return norm_inf(self.u - self.feasible) <= LINEAR_SOLVE * norm_inf(self.argument)
 
     @cached_property
     def y(self) -> Array:

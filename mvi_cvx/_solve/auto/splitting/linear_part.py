@@ -1,5 +1,10 @@
-"""T as a matrix K, which the splitting factors, plus a remainder, of which it takes values."""
+"""T as a matrix K, which the splitting factorises, plus a remainder, of which it takes values.
 
+K is T's Jacobian if that is affordable. Otherwise it is a diagonal that leaves the remainder
+monotone, by Gershgorin's theorem or, with no matrix, by Hutchinson's estimate.
+"""
+
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -14,15 +19,22 @@ from mvi_cvx._solve.auto.jacobians import cheap_jacobian_at
 from mvi_cvx._solve.oracle import CountingOracle
 from mvi_cvx._types import Array, Matrix
 
-# In operations at the speed of BLAS: Python's own cost in an iteration, one operation of a sparse
-# factorisation, and finding one entry of a Jacobian.
-_OVERHEAD, _SPARSE_FLOP, _ENTRY = 5e6, 4, 2_000
-# Products from which a diagonal is estimated, and the standard errors taken off it.
-_PROBES, _MARGIN = 8, 3.0
-# An affine T is read this far out, where its constant takes none of a product's digits.
-_FAR = 1e20
-# Enough for the slope to within the safety margin of a step.
-_POWER_ITERATIONS = 4
+
+@dataclass(frozen=True)
+class _LinearPartSettings:
+    """Costs are in floating-point operations at the speed of BLAS."""
+
+    overhead: float = 5e6  #: Python's own cost in an iteration.
+    sparse_flop: int = 4  #: The cost of one operation in a sparse factorisation.
+    entry: int = 2_000  #: The cost of finding one entry of a Jacobian.
+    probes: int = 8  #: The diagonal is the mean of so many samples v * (J v),
+    standard_errors: float = 3.0  #: less so many standard errors.
+    #: An affine T's product is (T(t x) - T(0)) / t with |t x| = this, so T(0) takes no digits.
+    far: float = 1e20
+    power_iterations: int = 4  #: For the slope, to within the safety margin of a step.
+
+
+_SETTINGS = _LinearPartSettings()
 
 
 class LinearPart:
@@ -34,8 +46,8 @@ class LinearPart:
 
     def __init__(self, oracle: CountingOracle, splitting: Splitting, x: Array, budget: int) -> None:
         self._oracle, self.budget, size, width = oracle, budget, splitting.size, splitting.width
-        Tx, flops = oracle.T(x), budget * (splitting.flops_per_iteration + _OVERHEAD)
-        J = cheap_jacobian_at(oracle, x, Tx, flops / _ENTRY) if budget else None
+        Tx, flops = oracle.T(x), budget * (splitting.flops_per_iteration + _SETTINGS.overhead)
+        J = cheap_jacobian_at(oracle, x, Tx, flops / _SETTINGS.entry) if budget else None
         whole, self._matrix = False, None
         if J is None:
             estimate, error = _probed_diagonal(oracle, x, Tx) if budget else np.zeros((2, size))
@@ -67,7 +79,7 @@ class LinearPart:
         """For an affine T, the linear part of the remainder times z."""
         size, product = self._diagonal.size, np.zeros(z.size)
         if length := norm_inf(x := z[:size]):
-            far = _FAR / length
+            far = _SETTINGS.far / length
             self._oracle.operator_calls += 1
             product[:size] = (self._oracle.model.T(far * x) - self._at_zero) / far - self._times(x)
         return product
@@ -77,7 +89,7 @@ class LinearPart:
         root, direction, slope = np.sqrt(steps), probes(x.size)[0], 0.0
         is_affine = self._oracle.model.operator.affine
         J: Matrix = None if is_affine else difference_operator(self._oracle.T, x, self._oracle.T(x))
-        for _ in range(_POWER_ITERATIONS):
+        for _ in range(_SETTINGS.power_iterations):
             move = root * direction / (np.linalg.norm(direction) or 1.0)
             image = self.remainder_product(move) if is_affine else J @ move - self._times(move)
             direction = root * image
@@ -102,7 +114,7 @@ def _factor_flops(J: Matrix) -> float:
     rows, columns = (place[index] for index in J.nonzero())
     widths = np.zeros(J.shape[0])
     np.maximum.at(widths, np.maximum(rows, columns), np.abs(rows - columns).astype(float))
-    return _SPARSE_FLOP * float(widths @ widths)
+    return _SETTINGS.sparse_flop * float(widths @ widths)
 
 
 def _off_diagonal(J: Matrix) -> Array:
@@ -115,9 +127,11 @@ def _off_diagonal(J: Matrix) -> Array:
 def _probed_diagonal(oracle: CountingOracle, x: Array, Tx: Array) -> tuple[Array, Array]:
     """Hutchinson's estimate of the Jacobian's diagonal, and its likely error."""
     J = difference_operator(oracle.T, x, Tx)
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, x.size))
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_SETTINGS.probes, x.size))
     samples = np.array([v * (J @ v) for v in signs])
-    return samples.mean(axis=0), _MARGIN * samples.std(axis=0) / np.sqrt(_PROBES)
+    return samples.mean(axis=0), _SETTINGS.standard_errors * samples.std(axis=0) / np.sqrt(
+        _SETTINGS.probes
+    )
 
 
 def _padded(K: Matrix | None, P: Matrix | None, width: int) -> Matrix | None:

@@ -1,6 +1,11 @@
-"""The splitting's linear solves, each started from the last."""
+"""The splitting's linear solves, by iterative refinement from the last answer.
+
+Where part of the matrix is known only by its products, the factorised part preconditions a minimal
+residual iteration.
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,14 +17,19 @@ from mvi_cvx.methods._steps import norm
 GraphSolver = Callable[[Array, Array], tuple[Array, Array]]
 Product = Callable[[Array], Array]
 
-# An inner iteration ends at this share of the change in z, so that Anderson's fit does not see it.
-_ACCURACY = 0.03
-# The steps are kept so short that about half as many products do.
-_MOST_PRODUCTS = 30
+
+@dataclass(frozen=True)
+class _RefinementSettings:
+    #: The iteration ends at a residual of this * |Δz|, which Anderson's fit does not see,
+    accuracy: float = 0.03
+    max_products: int = 30  #: or after so many products. About half as many are usual.
+
+
+_SETTINGS = _RefinementSettings()
 
 
 class Refinement:
-    """Solves for the change from the last answer, so its error vanishes as the loop settles.
+    """Solves for the change from the last answer, so its error vanishes as the loop converges.
 
     `solve` is for `system`, (h, K, A, s). With `more` added to K it is a preconditioner, and
     residuals are measured times `unit`. The first answer is sought from `z`.
@@ -52,9 +62,11 @@ class Refinement:
         else:
             change = self._step(top - product, bottom)
             move, _, product = self._parts(change)
-            goal = _ACCURACY * norm(move / self._unit)
+            goal = _SETTINGS.accuracy * norm(move / self._unit)
             residual = -self._unit * product
-            change = minimal_residual(self._correct, change, residual, goal, _MOST_PRODUCTS)[0]
+            change = minimal_residual(
+                self._correct, change, residual, goal, _SETTINGS.max_products
+            )[0]
         self._last = self._last + change
         return self._parts(self._last)[:2]
 

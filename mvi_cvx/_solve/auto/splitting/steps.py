@@ -1,6 +1,11 @@
-"""The splitting's loop: epochs of accelerated steps, with the metric balanced between them."""
+"""The splitting's loop: Anderson-accelerated primal-dual contraction steps, restarted in epochs.
+
+`metric` states the problem and one step. T is a matrix K, taken implicitly, plus a remainder, taken
+by forward steps. Between epochs the steps are balanced, and K may be renewed.
+"""
 
 from collections.abc import Generator, Iterator
+from dataclasses import dataclass
 from enum import Enum, auto
 from math import ceil, inf, sqrt
 from typing import NamedTuple
@@ -23,29 +28,42 @@ from mvi_cvx.methods._contraction import contract
 from mvi_cvx.methods._steps import MAX_CUTS, norm
 
 STAGE = "splitting"
-# Epochs start short, while the steps are guesses, and lengthen so that the metric settles.
-_FIRST_EPOCH, _EPOCH_GROWTH = 6, 1.3
-# Anderson's memory. More saves few iterations, and each costs two passes over the unknowns.
-_DEPTH = 15
-# An extrapolated point is dropped if its gap is this many times the last one's.
-_SETBACK = 2.0
-# An epoch must bring the gap below this share of its first, or the next is not accelerated.
-_GAIN = 0.99
-# A forward step contracts if its slope is below its room, κ²/(1 + κ²). The slope takes this share,
-_SAFETY = 0.85
-# and is held between these: a larger κ starves the linear solve, and a smaller one is no gain.
-_STEEPEST, _FLATTEST = 0.6, 0.002
-# An affine remainder goes into the linear solve, which takes more products the steeper it is.
-_STEEPEST_AFFINE = 2.0
-# A step is shortened when the longest that contracts is less than this many times as long.
-_TOO_LONG = 1.05
-# It is then cut further than needed, so as not to be cut again at once. A long step can end where T
-# is far steeper than near x, so one cut is limited.
-_OVERSHOOT_MARGIN, _DEEPEST_CUT = 1.5, 0.01
-# Shorter epochs than this stall for reasons that balancing mends.
-_PATIENCE = 100
-# T's matrix may cost as much as the iterations so far, and at the start as much as this many.
-_FIRST_BUDGET = 2
+
+
+@dataclass(frozen=True)
+class _EpochSettings:
+    """The gap is a step's length. The slope is the remainder's Lipschitz constant in the metric."""
+
+    first_epoch: int = 6  #: Epochs start with so many iterations, while the steps are guesses,
+    #: and lengthen by this factor, so that the metric changes ever less often.
+    epoch_growth: float = 1.3
+    depth: int = 15  #: Anderson's. More saves few iterations, and each costs two passes over u.
+    #: An extrapolated point is dropped if its gap is this * the last one's.
+    max_gap_growth: float = 2.0
+    #: An epoch has stalled unless it ends with this * its first gap. The next is then not
+    #: accelerated.
+    progress: float = 0.99
+    #: K is dropped after two stalled epochs, once they are longer than this.
+    min_stalled_epoch: int = 100
+    #: A forward step contracts if slope < room = κ² / (1 + κ²). The room is √(slope * max_slope) /
+    #: this.
+    safety: float = 0.85
+    #: The steps are shortened to this slope: a larger κ weakens the implicit part.
+    max_slope: float = 0.6
+    min_slope: float = 0.002  #: The slope counts as at least this: a smaller κ gains nothing.
+    #: The limit for an affine remainder, which goes into the linear solve and costs more products
+    #: the steeper it is.
+    max_affine_slope: float = 2.0
+    #: The steps are cut when the longest that contracts is below this * them,
+    min_local_step: float = 1.05
+    cut_margin: float = 1.5  #: by this factor more than is needed,
+    #: but to about this * them at least: a long step can end where T is far steeper than near x.
+    deepest_cut: float = 0.01
+    #: K may cost as much as the iterations so far, and at first as much as so many.
+    first_budget: int = 2
+
+
+_SETTINGS = _EpochSettings()
 
 
 class Resumption(NamedTuple):
@@ -75,7 +93,7 @@ class _Epochs:
         self._oracle, self._splitting, self._graph = oracle, splitting, GraphSystem(splitting.A)
         self._u = _cold_start(oracle, splitting, x) if start is None else start.u
         self._y = np.zeros(self._u.size) if start is None else start.y
-        self._count = _FIRST_BUDGET if start is None else start.iterations
+        self._count = _SETTINGS.first_budget if start is None else start.iterations
         self._T = LinearPart(oracle, splitting, self._x, self._count)
         self._balance = Balance(splitting, self._T.curvature) if start is None else start.balance
         if start is None and not oracle.model.operator.affine:
@@ -87,7 +105,7 @@ class _Epochs:
         #: The second is per unit of the balance's scale, so that it outlasts a change of steps.
         self._slope = self._met = self._room = 0.0
         self._is_affine = oracle.model.operator.affine
-        self._steepest = _STEEPEST_AFFINE if self._is_affine else _STEEPEST
+        self._steepest = _SETTINGS.max_affine_slope if self._is_affine else _SETTINGS.max_slope
 
     @property
     def _x(self) -> Array:
@@ -102,7 +120,7 @@ class _Epochs:
         return self._splitting.admissible(self._balance.steps())
 
     def iterates(self) -> Iterator[SplitIterate]:
-        length, ending, cuts = _FIRST_EPOCH, _Ending.GAINED, 0
+        length, ending, cuts = _SETTINGS.first_epoch, _Ending.GAINED, 0
         self._restart()
         while cuts < MAX_CUTS:
             before, ending = ending, (yield from self._epoch(length, ending is not _Ending.STALLED))
@@ -110,12 +128,14 @@ class _Epochs:
             if ending is _Ending.OVERSHOT:
                 self._restart()
                 continue
-            length = ceil(_EPOCH_GROWTH * length)
+            length = ceil(_SETTINGS.epoch_growth * length)
             is_stuck = (
-                before is ending is _Ending.STALLED and length > _PATIENCE and not self._is_affine
+                before is ending is _Ending.STALLED
+                and length > _SETTINGS.min_stalled_epoch
+                and not self._is_affine
             )
             has_changed = self._linearise(is_stuck)
-            slope = max(self._slope if self._slope > _FLATTEST else 0.0, self._slope_met)
+            slope = max(self._slope if self._slope > _SETTINGS.min_slope else 0.0, self._slope_met)
             headroom = self._steepest / slope if slope else inf
             is_rebalanced = self._balance.update(self._ends[0], self._ends[-1], self._y, headroom)
             if has_changed or is_rebalanced:
@@ -144,16 +164,16 @@ class _Epochs:
         kappa = 0.0
         if not self._T.is_exact:
             slope = self._T.slope(self._x, self._steps()[: self._x.size])
-            slope = max(slope, self._slope_met, _FLATTEST)
+            slope = max(slope, self._slope_met, _SETTINGS.min_slope)
             self._balance.shorten(min(self._steepest / slope, 1.0))
             self._slope = min(slope, self._steepest)
         if not self._is_affine:
             # A small slope gets more room than it needs, since it comes back divided by its room.
-            self._room = sqrt(self._slope * _STEEPEST) / _SAFETY
+            self._room = sqrt(self._slope * _SETTINGS.max_slope) / _SETTINGS.safety
             kappa = sqrt(self._room / (1 - self._room))
         self._metric = Metric(self._splitting, self._graph, self._T, self._steps(), kappa, self._u)
         self._plain = self._metric.point(self._u, self._y)
-        self._anderson = Anderson(self._plain.size, _DEPTH)
+        self._anderson = Anderson(self._plain.size, _SETTINGS.depth)
         self._guess: Array | None = None
         self._gap = inf
 
@@ -169,13 +189,13 @@ class _Epochs:
                 tried, iterate, y = self._metric.trial(self._plain if guess is None else guess)
             except UndefinedError:
                 if guess is None:
-                    self._met = 2 * _STEEPEST / self._balance.scale
+                    self._met = 2 * _SETTINGS.max_slope / self._balance.scale
                     return _Ending.OVERSHOT
                 self._anderson.forget()
                 continue
             yield iterate
             gap = norm(tried.x - tried.y)
-            if guess is not None and not gap <= _SETBACK * self._gap:
+            if guess is not None and not gap <= _SETTINGS.max_gap_growth * self._gap:
                 self._anderson.forget()
                 continue
             if not gap < inf:
@@ -183,9 +203,12 @@ class _Epochs:
             taken = contract(tried, RIPCM.gamma)
             if self._metric.kappa and not iterate.is_at_rounding:
                 met = self._room / taken.local_step
-                self._met = max(self._met, min(met, _STEEPEST / _DEEPEST_CUT) / self._balance.scale)
-                if taken.local_step < _TOO_LONG:
-                    self._met *= _OVERSHOOT_MARGIN
+                self._met = max(
+                    self._met,
+                    min(met, _SETTINGS.max_slope / _SETTINGS.deepest_cut) / self._balance.scale,
+                )
+                if taken.local_step < _SETTINGS.min_local_step:
+                    self._met *= _SETTINGS.cut_margin
                     return _Ending.OVERSHOT
             self._u, self._y, self._gap, self._plain = iterate.u, y, gap, taken.z
             self._splitting.warm_start = Resumption(iterate.u, y, self._balance, self._count)
@@ -194,7 +217,7 @@ class _Epochs:
             if accelerated:
                 # Unlike z, this point is piecewise affine in w for an affine T, as Anderson needs.
                 self._guess = self._anderson(taken.w, taken.w - RIPCM.gamma * taken.d)
-        return _Ending.GAINED if gaps[-1] < _GAIN * gaps[0] else _Ending.STALLED
+        return _Ending.GAINED if gaps[-1] < _SETTINGS.progress * gaps[0] else _Ending.STALLED
 
 
 def _cold_start(oracle: CountingOracle, splitting: Splitting, x: Array) -> Array:

@@ -42,7 +42,7 @@ def matrix_of(
 ) -> Matrix | None:
     """The square operator as a CSR matrix; None if `budget` products do not show it to be one.
 
-    An entry of a product is off by `noise` times its row's terms, or by `least_error` if that is more.
+    An entry of a product is off by `noise` times its row's terms, and at least by `least_error`.
     """
     size, rng = operator.shape[0], np.random.default_rng(0)
     offsets = column_offsets(operator, noise)

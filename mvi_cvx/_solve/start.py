@@ -16,14 +16,14 @@ from mvi_cvx._types import Array
 
 
 @dataclass(frozen=True)
-class _SearchSettings:
+class _DomainSearchSettings:
     #: The radii are 10^these * the start's size.
     radius_exponents: tuple[int, ...] = (0, -2, 2, -4, 4, -7, 7)
     directions: int = 6  #: The random directions at each radius, besides ±1.
     max_decades: int = 15  #: A point that was found is scaled by at most 10^±this.
 
 
-_SETTINGS = _SearchSettings()
+_SETTINGS = _DomainSearchSettings()
 
 
 class _Probe(Protocol):

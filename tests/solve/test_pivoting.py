@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 
 import mvi_cvx as mvi
-from mvi_cvx._solve.auto import pivoting, strategy
+from mvi_cvx._solve.auto import nonmonotone, pivoting, strategy
 from mvi_cvx._solve.pivoting.box import solve_on_box
 from mvi_cvx._solve.pivoting.lemke import LemkePath, PathEnd, Tableau
 from mvi_cvx._solve.pivoting.reduction import AffineVI, Reduction
@@ -115,7 +115,9 @@ def test_g_may_be_piecewise_linear_or_quadratic(g):
     assert result.path == ("pivoting",)
     objective = (H @ result.x + q) @ x + g(x)
     ours = objective.value
-    assert cp.Problem(cp.Minimize(objective), [cp.sum(x) == 1]).solve() == pytest.approx(ours)
+    assert cp.Problem(cp.Minimize(objective), [cp.sum(x) == 1]).solve("CLARABEL") == pytest.approx(
+        ours
+    )
 
 
 @pytest.mark.parametrize("own_slope", [0.0, -1.0])
@@ -167,13 +169,14 @@ def test_random_bimatrix_games_take_few_pivots(seed):
 
 
 def test_pivoting_goes_on_when_all_else_has_stalled(monkeypatch):
-    hasty = replace(strategy._SETTINGS, first_pivots=1, growth=1, patience=5)
-    monkeypatch.setattr(strategy, "_SETTINGS", hasty)
+    """Here the first attempt has no pivots, and stalls after two iterations without progress."""
+    monkeypatch.setattr(strategy, "_SETTINGS", replace(strategy._SETTINGS, patience=2))
+    monkeypatch.setattr(nonmonotone, "_SETTINGS", replace(nonmonotone._SETTINGS, pivots=0))
     monkeypatch.setattr(pivoting, "_SETTINGS", replace(pivoting._SETTINGS, pivots_per_iteration=1))
     problem, regret = bimatrix(0, 60)
     result = problem.solve()
     assert regret(*result.x) < 1e-10
-    assert all(record.stage == "pivoting" for record in result.history[-20:])
+    assert result.path[0] != "pivoting" == result.history[-1].stage
 
 
 def test_the_cutoffs_follow_lubys_sequence():

@@ -121,7 +121,7 @@ class _LinearisedProblem:
 
     def _by_active_sets(self) -> tuple[Array, Solver] | None:
         """Semismooth Newton steps. None if they cycle, or end on a system with no solution."""
-        u, seen = self._x, set()
+        u, seen = self._x, set[bytes]()
         residual, slope = self._residual(u, self._Tx)
         enough = _SETTINGS.forcing * norm_inf(residual / self._rows) + _SETTINGS.accurate
         while (free := (slope > 0).tobytes()) not in seen and len(seen) < _SETTINGS.max_active_sets:

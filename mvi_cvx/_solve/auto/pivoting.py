@@ -39,7 +39,8 @@ class _PathSettings:
     """m is the number of inequalities."""
 
     warm_pivots: int = 3  #: A path from the last active set takes at most this * m pivots.
-    cutoff: int = 2  #: The k-th path from a vertex takes at most this * m * luby(k) pivots.
+    cutoff: int = 1  #: The k-th path from a vertex takes at most this * m * luby(k) pivots.
+    min_slack: float = 1e-6  #: A smaller slack ends no edge, and no edge is longer than 1 / this.
     max_ends: int = 8  #: The search stops once so many paths have ended without an answer.
     pivots_per_iteration: int = 1_000  #: The driver counts so many pivots as one iteration.
     max_drift: float = 1e-9  #: A tableau is kept while its residual is below this * max|z, y|.
@@ -126,6 +127,7 @@ class VertexSearch:
         self._data = self._vi.data(self._q, system.scaled.b)
         self._rng = np.random.default_rng(0)
         self._current: tuple[_Basis, LemkePath] | None = None
+        self._vertices: set[bytes] = set()
         self._paths = self._ends = self._unreported = 0
 
     @property
@@ -160,15 +162,33 @@ class VertexSearch:
                 yield Candidate(self._system.scaled.point(z), STAGE, settled=False)
 
     def _next_path(self) -> tuple[_Basis, LemkePath] | None:
-        """From a vertex, with the multipliers covered and the slacks not."""
-        weights = self._rng.uniform(1, 2, self._vi.size) if self._paths else None
+        """From a vertex. One that comes up again, as a cone's must, gets a random covering."""
+        weights = self._rng.uniform(1, 2, self._vi.size)
         self._paths += 1
         with suppress(np.linalg.LinAlgError):
-            if (active := self._vi.vertex(self._system.scaled.b, weights)) is not None:
-                basis = _basis(self._vi, active)
-                covering = np.where(active, 1.0 if weights is None else weights, 0.0)
-                return basis, LemkePath(basis.tableau, basis.reduction.offset(self._data), covering)
+            active = self._vi.vertex(self._system.scaled.b, weights if self._paths > 1 else None)
+            if active is not None:
+                reduction = Reduction(self._vi, active)
+                M, r = reduction.matrix(), reduction.offset(self._data)
+                covering = _covering(M, r, active)
+                covering *= weights if active.tobytes() in self._vertices else 1.0
+                self._vertices.add(active.tobytes())
+                basis = _Basis(reduction, Tableau(M))
+                return basis, LemkePath(basis.tableau, r, covering)
         return None
+
+
+def _covering(M: Array, r: Array, active: Mask) -> Array:
+    """0 for the slacks, and for each multiplier, 1 / the length of the edge that leaves its row.
+
+    That does not depend on units. On a simplex it treats all vertices alike, which makes the paths
+    of a bimatrix game several times shorter than a random covering vector does.
+    """
+    is_slack = ~active & (r > _SETTINGS.min_slack)
+    inverse_lengths = (-M[is_slack] / r[is_slack, None]).max(axis=0, initial=0.0)
+    is_bounded = active & (inverse_lengths > _SETTINGS.min_slack)
+    typical = np.median(inverse_lengths[is_bounded]) if is_bounded.any() else 1.0
+    return np.where(is_bounded, inverse_lengths / typical, 1.0 * active)
 
 
 def _luby(k: int) -> int:

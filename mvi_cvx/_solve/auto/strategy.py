@@ -11,16 +11,14 @@
 The loop then runs in ever longer rounds, with the second-order stages before each. A stage that
 fails, or does not fit in memory, leaves the loop where it was. So the loop's convergence is kept.
 
-Those stages are made for a monotone T. Two more do not need it:
+Solving again, Newton steps or pivots from the last solution come before all of that.
 
-- An affine T on a polyhedron gets Lemke's method in every round, and before anything else if T is
-  not monotone. If the rounds fail and the polyhedron is bounded, pivoting goes on to its end.
-- A nonlinear T gets Newton's method from the user's start before anything else, and after the first
-  round's stages, from other starts.
+Those stages are made for a monotone T, and `nonmonotone` has the others. Two of them may go first:
+Lemke's method, if an affine T is not monotone, and Newton's method from a start that the user gave,
+which first-order steps could spoil. The rest follow each round's second-order stages.
 """
 
-from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -35,51 +33,44 @@ from mvi_cvx._model import Model
 from mvi_cvx._prox.closed_form.split.splitting import Splitting
 from mvi_cvx._solve.auto.equilibrium import MVISystem
 from mvi_cvx._solve.auto.finish import ConicFinish
-from mvi_cvx._solve.auto.josephy import josephy_newton
 from mvi_cvx._solve.auto.loop import Loop
-from mvi_cvx._solve.auto.pivoting import Pivoting, VertexSearch
+from mvi_cvx._solve.auto.nonmonotone import NonmonotoneStages, Stage
+from mvi_cvx._solve.auto.pivoting import Pivoting
 from mvi_cvx._solve.auto.separable import SeparableNewton
 from mvi_cvx._solve.auto.structure import Structure
 from mvi_cvx._solve.auto.warm_start import WarmStart
 from mvi_cvx._solve.oracle import CountingOracle
 from mvi_cvx._solve.schedule import Schedule
-from mvi_cvx._solve.stopping import Candidate
 from mvi_cvx._types import Array
 
 
 @dataclass(frozen=True)
 class _StrategySettings:
-    """Rounds are numbered k = 0, 1, ... The order of a polyhedron is its unknowns plus its rows."""
+    """Rounds are numbered k = 0, 1, ..."""
 
     max_iter: int = 50_000  #: The limit on iterations, unless the user sets one.
     patience: int = 1_500  #: So many iterations without progress are a stall.
     first_round: int = 30  #: Round k has this * growth^k iterations of the loop,
-    first_pivots: int = 3_000  #: and this * growth^k pivots.
-    growth: int = 3
+    growth: int = 3  #: and growth^k turns of pivoting.
     active_set_iterations: int = 10  #: The loop's iterations before a large separable Newton run.
     splitting_iterations: int = 100  #: The splitting's iterations before its rate is judged.
     first_interior_runs: int = 4  #: Interior-point runs in round 0. Later rounds have one,
     affine_interior_rounds: int = 2  #: while k < this if T is affine,
     interior_rounds: int = 4  #: and while k < this if not.
-    order_to_pivot_first: int = 1_000  #: Up to this order, pivots may precede the other stages;
-    order_to_pivot: int = 2_000  #: up to this, they run in the rounds and when solving again;
-    order_to_pivot_last: int = 6_000  #: and up to this, once all else has failed.
 
 
 _SETTINGS = _StrategySettings()
-
-Stage = Iterator[Candidate]
 
 
 class Auto:
     """The stages of one model, with what they keep from one solve to the next."""
 
     def __init__(self, model: Model, splitting: Callable[[], Splitting | None]) -> None:
-        self.splitting, self.warm_start, self.newton = splitting, WarmStart(), SeparableNewton()
-        self._model, self.finish, self.pivoting = model, None, None
+        self._splitting, self.warm_start, self._newton = splitting, WarmStart(), SeparableNewton()
+        self._model, self.finish, self._pivoting = model, None, None
         if model.conic is not None:
             self.finish = ConicFinish(model.conic)
-            self.pivoting = Pivoting(model.conic, self.finish) if model.operator.affine else None
+            self._pivoting = Pivoting(model.conic, self.finish) if model.operator.affine else None
 
     def cold_start(self, values: Array) -> Array:
         """0, unless T is undefined there and defined at the variables' `values`."""
@@ -98,11 +89,14 @@ class Auto:
         """
         if self.finish and not warm:
             self.finish.solved = None
-        return _Plan(self, warm, given, values).schedule()
+        others = NonmonotoneStages(self.finish, self._pivoting, values, given or warm)
+        stages = partial(self._stages, others, warm=warm, given=given)
+        first = Schedule("auto", stages, _SETTINGS.max_iter, _SETTINGS.patience)
+        return first._replace(fallback=partial(others.further_attempts, first))
 
     def finish_from(self, oracle: CountingOracle, x: Array, step: float) -> Stage:
         """One attempt from a point near a solution, which a method reached with that step."""
-        if Structure(oracle, x).suits_splitting() and (parts := self.splitting()) is not None:
+        if Structure(oracle, x).suits_splitting() and (parts := self._splitting()) is not None:
             yield from Loop(oracle, x, parts).run(_SETTINGS.patience)
         elif self.finish:
             yield from self.finish.from_iterate(oracle, x, step)
@@ -114,124 +108,58 @@ class Auto:
         if self.finish and not (only_if_cold and self.finish.solved):
             self.finish.solved = system, pair
 
-
-class _Plan:
-    """One solve. What its first attempt leaves untried, as by diverging, goes to a later one."""
-
-    def __init__(self, auto: Auto, warm: bool, given: bool, values: Array | None) -> None:
-        self._auto, self._warm, self._given = auto, warm, given
-        self._values = values if values is not None and values.any() else None
-        self._untried: deque[Callable[[CountingOracle], Stage]] | None = None
-        self._newton_runs: set[tuple[bytes, bool]] = set()
-        self._search: VertexSearch | None = None
-
-    def schedule(self) -> Schedule:
-        stages = partial(self._stages, warm=self._warm, given=self._given)
-        limits = _SETTINGS.max_iter, _SETTINGS.patience
-        return Schedule("auto", stages, *limits, fallback=self._fallback)
-
-    def _fallback(self) -> Schedule:
-        if self._auto.pivoting is not None:
-            return Schedule("auto", self._pivots_to_the_end, _SETTINGS.max_iter, patience=maxsize)
-        return Schedule("auto", self._other_starts, _SETTINGS.max_iter, _SETTINGS.patience)
-
-    def _stages(self, oracle: CountingOracle, x: Array, warm: bool, given: bool) -> Stage:
-        auto, model = self._auto, Structure(oracle, x)
+    def _stages(
+        self, others: NonmonotoneStages, oracle: CountingOracle, x: Array, warm: bool, given: bool
+    ) -> Stage:
+        model = Structure(oracle, x)
         has_run_newton = warm and model.is_separable and not model.suits_the_loop()
-        if warm:
-            yield from self._from_last_solution(oracle, x, model, has_run_newton)
-        loop = Loop(oracle, x, auto.splitting() if model.suits_splitting() else None, warm)
+        if has_run_newton:
+            yield from self._newton.candidates(oracle, x, warm=True)
+        if warm and self._pivoting:
+            yield from self._pivoting.resume(oracle)
+        if warm and self.finish and self.finish.solved:
+            yield from self.finish.warm(oracle)
+            yield from others.pivots_from_last_active_set(oracle, model)
+
+        loop = Loop(oracle, x, self._splitting() if model.suits_splitting() else None, warm)
         if not model.has_second_order_stages():
             yield from loop.run(maxsize)
         is_newton_cheap = loop.splitting is None and not model.suits_the_loop()
         if (given or warm) and not model.is_affine and is_newton_cheap:
-            yield from self._newton_from(x, oracle, damped=False)
-        elif not (given or model.is_separable) and self._should_pivot_first(model):
-            yield from self._pivots(oracle, model, _SETTINGS.first_pivots)
+            yield from others.newton(oracle, x)
+        elif not (given or model.is_separable) and others.should_pivot_first(model):
+            yield from others.pivots(oracle, model)
         else:
             yield from _head_start(loop, model, given)
+
         fits = True
         for number in count():
             factor = _SETTINGS.growth**number
             try:
                 if fits and model.is_separable and (number or not has_run_newton):
-                    yield from auto.newton.candidates(oracle, loop.best.x)
-                if model.is_separable and not (number or given) and self._should_pivot_first(model):
-                    yield from self._pivots(oracle, model, _SETTINGS.first_pivots)
-                if fits and auto.finish and model.has_matrix(loop.best.x):
-                    yield from _on_cones(auto.finish, oracle, loop, model, number)
-                yield from self._pivots(oracle, model, _SETTINGS.first_pivots * factor)
+                    yield from self._newton.candidates(oracle, loop.best.x)
+                if (
+                    model.is_separable
+                    and not (number or given)
+                    and others.should_pivot_first(model)
+                ):
+                    yield from others.pivots(oracle, model)
+                if fits and self.finish and model.has_matrix(loop.best.x):
+                    yield from _on_cones(self.finish, oracle, loop, model, number)
             except TooLargeError:
                 fits = False
                 if model.is_conic and loop.splitting is None:
-                    loop = Loop(oracle, loop.best.x, auto.splitting())
+                    loop = Loop(oracle, loop.best.x, self._splitting())
+            yield from others.pivots(oracle, model, turns=factor)
             if warm and number == 1:
                 # The last solution has not helped, and may be far worse than no start at all.
-                yield from self._stages(oracle, oracle.retreat(0 * x)[0], warm=False, given=False)
+                cold = oracle.retreat(0 * x)[0]
+                yield from self._stages(others, oracle, cold, warm=False, given=False)
             if fits and not warm:
-                yield from self._other_starts(oracle, x)
+                yield from others.other_starts(oracle, x)
+                if number and not model.is_affine and oracle.monotonicity.violation is not None:
+                    yield from others.homotopy(oracle, x)
             yield from loop.run(_SETTINGS.first_round * factor)
-
-    def _from_last_solution(
-        self, oracle: CountingOracle, x: Array, model: Structure, by_entry: bool
-    ) -> Stage:
-        auto = self._auto
-        if by_entry:
-            yield from auto.newton.candidates(oracle, x, warm=True)
-        if auto.pivoting:
-            yield from auto.pivoting.resume(oracle)
-        if auto.finish and auto.finish.solved:
-            yield from auto.finish.warm(oracle)
-            if auto.pivoting and model.is_polyhedral(_SETTINGS.order_to_pivot):
-                yield from auto.pivoting.from_last_active_set(oracle)
-
-    def _should_pivot_first(self, model: Structure) -> bool:
-        order = _SETTINGS.order_to_pivot_first
-        return (
-            self._auto.pivoting is not None
-            and model.is_indefinite(order // 2)
-            and model.is_polyhedral(order)
-        )
-
-    def _pivots(self, oracle: CountingOracle, model: Structure, pivots: int) -> Stage:
-        if self._auto.pivoting and model.is_polyhedral(_SETTINGS.order_to_pivot):
-            self._search = self._search or self._auto.pivoting.search(oracle)
-            yield from self._search.run(oracle, pivots)
-
-    def _pivots_to_the_end(self, oracle: CountingOracle, x: Array) -> Stage:
-        pivoting, model = self._auto.pivoting, Structure(oracle, x)
-        with suppress(TooLargeError):
-            if pivoting and model.is_polyhedral(_SETTINGS.order_to_pivot_last):
-                search = self._search or pivoting.search(oracle)
-                yield from search.run(oracle, _SETTINGS.first_pivots)
-                if not search.is_exhausted and search.is_bounded:
-                    yield from search.run(oracle)
-
-    def _other_starts(self, oracle: CountingOracle, x: Array) -> Stage:
-        """For a nonlinear T. Each is tried once in a solve."""
-        if oracle.model.operator.affine or not Structure(oracle, x).has_second_order_stages():
-            return
-        if self._untried is None:
-            starts = [start for start in (x, self._values, np.ones(x.size)) if start is not None]
-            self._untried = deque(
-                partial(self._newton_from, start, damped=damped)
-                for start in starts
-                for damped in (False, True)
-            )
-        while self._untried:
-            yield from self._untried.popleft()(oracle)
-
-    def _newton_from(self, start: Array, oracle: CountingOracle, damped: bool) -> Stage:
-        if (key := (start.tobytes(), damped)) in self._newton_runs:
-            return
-        self._newton_runs.add(key)
-        with suppress(UndefinedError, TooLargeError):
-            x = oracle.retreat(start)[0]
-            model = Structure(oracle, x)
-            if model.is_separable:
-                yield from josephy_newton(oracle, x, damped)
-            elif not damped and self._auto.finish and model.has_matrix(x):
-                yield from self._auto.finish.from_iterate(oracle, x, 1 / oracle.lipschitz(x))
 
 
 def _head_start(loop: Loop, model: Structure, given: bool) -> Stage:

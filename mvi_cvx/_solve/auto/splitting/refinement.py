@@ -19,13 +19,13 @@ Product = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
-class _RefinementSettings:
+class _InnerSolveSettings:
     #: The iteration ends at a residual of this * |Δz|, which Anderson's fit does not see,
     accuracy: float = 0.03
     max_products: int = 30  #: or after so many products. About half as many are usual.
 
 
-_SETTINGS = _RefinementSettings()
+_SETTINGS = _InnerSolveSettings()
 
 
 class Refinement:

@@ -6,11 +6,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from mvi_cvx._cvxpy.numeric import dense
 from mvi_cvx._cvxpy.payoffs.rows import plain_rows
-from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._cvxpy.walk import leaves
 from mvi_cvx._errors import ModelError
 from mvi_cvx._problem import Problem
+from mvi_cvx._types import Mask
 
 
 class MCP(Problem):
@@ -47,53 +48,35 @@ class MCP(Problem):
 def _function(variable: cp.Variable, relation: Any) -> cp.Expression:
     """The F that is complementary to the variable's bounds."""
     name = f"The relation of {variable.name()}"
-    function = relation
-    if not isinstance(relation, cp.Expression):
-        rows = plain_rows(relation) if isinstance(relation, cp.Constraint) else None
-        if rows is None:
-            raise ModelError(
-                f"{name} must be an inequality, an equation or an expression, not {relation!r:.80}."
-            )
-        function = rows.excess
-        if not rows.is_equation:
-            # CVXPY keeps `a >= b` as `b <= a`, so the bounds must say which sign is meant.
-            function = _sign(variable, name, relation) * rows.excess
-    if function.size == variable.size and 1 in (function.size, *function.shape, *variable.shape):
-        return cp.reshape(function, variable.shape, order="C")
+    rows = plain_rows(relation) if isinstance(relation, cp.Constraint) else None
+    if rows is None and not isinstance(relation, cp.Expression):
+        raise ModelError(
+            f"{name} must be an inequality, an equation or an expression, not {relation!r:.80}."
+        )
+    function = relation if rows is None else rows.excess
     if function.shape != variable.shape:
-        raise ModelError(
-            f"{name} has shape {function.shape}, but the variable has {variable.shape}."
-        )
-    return function
+        if np.squeeze(np.empty(function.shape)).shape != np.squeeze(np.empty(variable.shape)).shape:
+            raise ModelError(
+                f"{name} has shape {function.shape}, but the variable has {variable.shape}."
+            )
+        function = cp.reshape(function, variable.shape, order="C")
+    if rows is None or rows.is_equation:
+        return function
+    # CVXPY keeps `a >= b` as `b <= a`, so the bounds must say which sign is meant.
+    at_upper = _has_upper_bound_alone(variable)
+    return cp.multiply(np.where(at_upper, 1.0, -1.0), function) if at_upper.any() else -function
 
 
-def _sign(variable: cp.Variable, name: str, relation: cp.Constraint) -> Any:
-    """-1 for an entry that has a lower bound, and 1 for one that has an upper bound alone."""
+def _has_upper_bound_alone(variable: cp.Variable) -> Mask:
     has = variable.attributes
+    signs = has["nonneg"] or has["pos"] or has["PSD"], has["nonpos"] or has["neg"] or has["NSD"]
     lower, upper = (
-        np.broadcast_to(
-            signed
-            or isinstance(bound, cp.Expression)
-            or (bound is not None and np.isfinite(bound)),
-            variable.shape,
-        )
-        for signed, bound in zip(
-            (has["nonneg"] or has["pos"] or has["PSD"], has["nonpos"] or has["neg"] or has["NSD"]),
-            variable.bounds or (None, None),
-            strict=True,
-        )
+        signed
+        or isinstance(bound, cp.Expression)
+        or (bound is not None and np.isfinite(dense(bound)))
+        for signed, bound in zip(signs, variable.bounds or (None, None), strict=True)
     )
-    if not (lower | upper).any():
-        raise ModelError(
-            f"{name}, {describe(relation)}, is an inequality, but the variable has no bound. "
-            "Declare it nonneg=True, or write an equation."
-        )
-    if (upper & ~lower).any() and lower.any():
-        raise ModelError(
-            f"{name} is an inequality, but only some entries of the variable have a lower bound. "
-            "Give the expression that is not negative at a lower bound."
-        )
-    return -1.0 if lower.any() else 1.0
+    return np.broadcast_to(np.logical_and(upper, np.logical_not(lower)), variable.shape)
 
 
 def _require_paired(variables: Iterable[cp.Variable], functions: list[cp.Expression]) -> None:

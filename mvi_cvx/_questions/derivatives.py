@@ -110,17 +110,17 @@ class Differentiation:
         self.vector = prepared.kept(parameters, lambda: ParameterVector(parameters))
         self._quantity, self._callbacks = prepared.kept([self.vector, *expressions], self._compiled)
 
-    def at(
-        self,
-        x: Array,
-        allow_kink: bool = False,
-        point: SolutionPoint | None = None,
-        weights: Array | None = None,
-    ) -> Derivative:
-        """At a solution for the parameters' present values."""
-        prepared, p, bounds = _prepared(self._subject), self.vector.values(), self.vector.bounds()
-        point, conic = point or prepared.recovery.point_at(x), prepared.conic
+    def point_at(self, x: Array) -> SolutionPoint:
+        """A solution for the parameters' present values, made exact to rounding."""
+        point = _prepared(self._subject).recovery.point_at(x)
         resume_from(self._subject, point, only_if_cold=True)
+        return point
+
+    def at(
+        self, point: SolutionPoint, allow_kink: bool = False, weights: Array | None = None
+    ) -> Derivative:
+        prepared, p, bounds = _prepared(self._subject), self.vector.values(), self.vector.bounds()
+        x, conic = point.x, prepared.conic
         problem, model = self._problem, prepared.model
         residual = prepared.kept(
             [self.vector, getattr(conic.compiled, "form", conic)],
@@ -148,29 +148,32 @@ class Differentiation:
 
         return Derivative(point, functions, p, bounds)
 
-    def values(self, x: Array) -> Array:
-        """The expressions' entries at a solution, which Newton steps make exact to rounding."""
-        prepared = _prepared(self._subject)
-        w = prepared.recovery.point_at(x).w
-        return self._quantity.at(prepared.conic, w, self.vector.values()).value()
+    def values(self, point: SolutionPoint) -> Array:
+        return self._quantity.at(
+            _prepared(self._subject).conic, point.w, self.vector.values()
+        ).value()
 
     def jacobian(
-        self, x: Array, one_sided: bool, by_entry: bool = False, weights: Array | None = None
+        self,
+        point: SolutionPoint,
+        one_sided: bool,
+        by_entry: bool = False,
+        weights: Array | None = None,
     ) -> Array:
         """With a row for each entry of the expressions, or one row for their weighted sum.
 
         `by_entry` gives each column the side on which its own entry of p rises.
         """
 
-        def checked(solution: Array) -> Array:
+        def checked(solution: SolutionPoint) -> Array:
             return self.at(solution, weights=weights).checked(_prepared(self._subject).recovery)
 
         try:
-            return checked(x)
+            return checked(point)
         except KinkError:
             if not one_sided:
                 raise
-        here, size = self.at(x, allow_kink=True), self.vector.size
+        here, size = self.at(point, allow_kink=True), self.vector.size
         direction = np.abs(probes(size)[0])
         if not by_entry or not 1 < size <= _SETTINGS.max_separate_entries:
             return self._beside(here, direction, checked)
@@ -178,7 +181,7 @@ class Differentiation:
         return np.transpose([self._beside(here, d, checked)[:, j] for j, d in enumerate(moves)])
 
     def _beside(
-        self, here: Derivative, direction: Array, derivative_at: Callable[[Array], Array]
+        self, here: Derivative, direction: Array, derivative_at: Callable[[SolutionPoint], Array]
     ) -> Array:
         """The limit along `direction`, or along its opposite where there is no solution."""
         checkpoint, p = Checkpoint(self._subject, self.vector.parameters), self.vector.values()
@@ -189,7 +192,7 @@ class Differentiation:
                 for fraction in (1.0, 0.5):
                     self.vector.assign(p + fraction * move)
                     x = solve_to_differentiate(self._subject, x0=x0, max_iter=_SETTINGS.iterations)
-                    found.append(derivative_at(x))
+                    found.append(derivative_at(self.point_at(x)))
             except ValueError as error:  # A refusal, or a value that the model does not allow.
                 failures.append(error)
             checkpoint.restore()

@@ -192,7 +192,8 @@ class Questionable(Subject):
             self._require_used(parameters, expressions)
             with np.errstate(all="ignore"):
                 task = Differentiation(self, expressions, parameters)
-                return task.vector.by_entry(task.jacobian(x, at_kink == "one-sided", by_entry))
+                slopes = task.jacobian(task.point_at(x), at_kink == "one-sided", by_entry)
+                return task.vector.by_entry(slopes)
 
         return Checkpoint(self, parameters).unless_it_ends(differentiate)
 

@@ -179,8 +179,7 @@ class Trials:
         found = self.equilibrium(np.clip(u, self.lower, self.upper) + 0.0)
         if found is None:
             return None
-        point = found.derivative.point
-        return self._residuals.at(point.x, allow_kink=True, point=point)
+        return self._residuals.at(found.derivative.point, allow_kink=True)
 
     @cached_property
     def _residuals(self) -> Differentiation:
@@ -224,7 +223,9 @@ class Trials:
         if "max_iter" not in self._options:
             most = _SETTINGS.min_iterations + _SETTINGS.iteration_factor * result.iterations
             self._options = {**self._options, "x0": None, "max_iter": most}
-        return result, self._task.at(solution_of(self._subject), allow_kink=True)
+        return result, self._task.at(
+            self._task.point_at(solution_of(self._subject)), allow_kink=True
+        )
 
     def _slopes_beside(self, u: Array, sizes: Array) -> Array:
         step = _SETTINGS.side_step * sizes * np.abs(probes(u.size)[0])

@@ -14,7 +14,9 @@ from mvi_cvx._output.progress import ProgressBar
 from mvi_cvx._output.table import format_table, html_table, latex_table
 from mvi_cvx._problem import Problem
 from mvi_cvx._result import Result, Status
+from mvi_cvx._runtime.entry import public_entry
 from mvi_cvx._runtime.quiet import quietly
+from mvi_cvx._sweep import Sweepable
 from mvi_cvx._types import Array, Axes, PointLike
 from mvi_cvx.methods import Method, Oracle
 from mvi_cvx.methods._base import MethodLike, UnsuitedMethodError
@@ -119,6 +121,7 @@ class Comparison:
         return ax
 
 
+@public_entry
 def compare(
     problem: Problem | Game,
     methods: MethodLike | Iterable[MethodLike] | Mapping[str, MethodLike] | None = None,
@@ -148,6 +151,8 @@ def compare(
     defaults solved
     published iteration_limit
     """
+    if not isinstance(problem, Sweepable):
+        raise TypeError(f"compare takes one Problem or Game of mvi_cvx, not {problem!r:.80}.")
     labelled = _labelled(["auto", *BY_NAME] if methods is None else methods)
     rows, results, errors = [], {}, {}
     with quietly(), ProgressBar("comparing") as bar:
@@ -188,7 +193,8 @@ def _common_start(problem: Any, x0: PointLike | None, options: dict[str, Any]) -
         seen.append(progress.x)
         return True
 
-    problem.solve(stay, x0=x0, callback=note, **options)
+    if problem.solve(stay, x0=x0, callback=note, **options).status is Status.STOPPED and not seen:
+        raise KeyboardInterrupt
     return seen[0] if x0 is None and seen else x0
 
 

@@ -7,10 +7,16 @@ from typing import Any, Self
 from mvi_cvx._copies.captured import capture, cvxpy_objects
 from mvi_cvx._cvxpy import identities
 from mvi_cvx._cvxpy.walk import Part, walk
+from mvi_cvx._runtime.entry import mark_public_methods
 
 
 class Redeclared(ABC):
     """A copy is declared afresh from `_arguments`, so nothing compiled is ever pickled."""
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        """Every model that users hold descends from this class."""
+        super().__init_subclass__(**keywords)
+        mark_public_methods(cls)
 
     @abstractmethod
     def _arguments(self) -> dict[str, Any]:

@@ -68,6 +68,12 @@ def emptiness_weights(scaled: ScaledProgram, guess: Array) -> Array | None:
     return None if y is None else np.abs(y)
 
 
+def are_inconsistent(A: Array, b: Array, guess: Array) -> bool:
+    """Whether a certificate near the guess shows that the equations A z = b have no solution."""
+    equations = Alternative(sp.csr_array(A.T), b, np.asarray, None, _SETTINGS.least_margin)
+    return equations.certificate_near(guess) is not None
+
+
 def separation(snapshot: Snapshot) -> Array | None:
     """|y| for a certificate y that C is empty, if one is found."""
     cones, program = snapshot.cones, snapshot.program

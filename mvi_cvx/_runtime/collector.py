@@ -10,12 +10,13 @@ def uncollected() -> Iterator[None]:
     """For work that makes many lasting objects and little garbage.
 
     The collector would go through all of them, and the user's model, again and again. Only a caller
-    who found it running starts it again, so calls may nest, and overlap in threads.
+    who found it running stops it, and starts it again. So calls may nest, and overlap in threads.
     """
-    was_running = gc.isenabled()
-    gc.disable()
+    if not gc.isenabled():
+        yield
+        return
     try:
+        gc.disable()
         yield
     finally:
-        if was_running:
-            gc.enable()
+        gc.enable()

@@ -24,6 +24,11 @@ def count_workers(executor: Executor) -> int | None:
     return getattr(executor, "_max_workers", None)
 
 
+def is_disconnected(executor: Executor) -> bool:
+    """Whether a Dask client has been closed, which leaves its executor's futures pending."""
+    return getattr(getattr(executor, "_client", None), "status", None) == "closed"
+
+
 class Dispatch:
     def __init__(self, count: int, chunk_size: int | None, workers: int | None) -> None:
         self._expected = workers or _ASSUMED_WORKERS

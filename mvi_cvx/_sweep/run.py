@@ -1,23 +1,27 @@
 """Running a sweep: handing out the scenarios, and gathering what comes back."""
 
-import warnings
+import time
 from collections.abc import Iterable, Sequence
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
+from concurrent.futures import CancelledError, Executor, Future
 from contextlib import suppress
 from itertools import chain
+from queue import Empty, SimpleQueue
 
 import numpy as np
 
 from mvi_cvx._output.progress import ProgressBar
 from mvi_cvx._result import Result
+from mvi_cvx._runtime.quiet import warn
 from mvi_cvx._sweep.chunk import Failure, solve_each
-from mvi_cvx._sweep.dispatch import Dispatch, count_workers
+from mvi_cvx._sweep.dispatch import Dispatch, count_workers, is_disconnected
 from mvi_cvx._sweep.scenarios import Scenario, assign
 from mvi_cvx._sweep.worker import Chunk, Job, WorkerReply
 from mvi_cvx._types import Array
 
 # Ctrl-C reaches local workers too; they then hand in what they have.
 _GRACE_SECONDS = 1.0
+# With no reply for this long, the sweep asks whether the executor is still there.
+_POLL_SECONDS = 0.25
 # Another machine may round otherwise, but by far less than this.
 _AGREEMENT = 1e-9
 
@@ -30,6 +34,9 @@ class SweepRun:
         self.results: list[Result | Failure | None] = [None] * len(scenarios)
         self._evidence: dict[int, Array] = {}
         self._finished = 0
+        self._pending: dict[Future[WorkerReply], range] = {}
+        # `concurrent.futures.wait` misses a future that is cancelled by a shutdown. Callbacks don't.
+        self._done: SimpleQueue[Future[WorkerReply]] = SimpleQueue()
 
     def here(self, indices: Sequence[int]) -> None:
         job, chosen = self._job, [self._scenarios[index] for index in indices]
@@ -40,39 +47,54 @@ class SweepRun:
 
     def on(self, executor: Executor, chunk_size: int | None) -> None:
         dispatch = Dispatch(len(self._scenarios), chunk_size, count_workers(executor))
-        pending: dict[Future[WorkerReply], range] = {}
         interrupted = False
         try:
-            while dispatch.waiting or pending:
-                while dispatch.waiting and dispatch.has_room(len(pending)):
-                    self._submit(executor, dispatch, pending)
-                for future in wait(pending, return_when=FIRST_COMPLETED).done:
-                    self._collect(future, pending[future], dispatch)
-                    del pending[future]
+            while dispatch.waiting or self._pending:
+                while dispatch.waiting and dispatch.has_room(len(self._pending)):
+                    self._submit(executor, dispatch)
+                if self._pending and not self._collect_next(dispatch, _POLL_SECONDS):
+                    self._give_up_if_disconnected(executor, dispatch)
         except KeyboardInterrupt:
             interrupted = True
         finally:
-            self._wind_up(pending, dispatch)
+            self._wind_up(dispatch)
         doubtful = self._doubtful()
         if doubtful and not interrupted:
-            warnings.warn(
+            warn(
                 f"The workers did not see the swept values in {len(doubtful)} scenarios, which "
                 "were solved again here. A function of the model reads a parameter through a "
                 "module or a class; let it use a plain name, or a closure.",
                 RuntimeWarning,
-                stacklevel=3,
             )
             self.here(doubtful)
 
-    def _submit(
-        self, executor: Executor, dispatch: Dispatch, pending: dict[Future[WorkerReply], range]
-    ) -> None:
+    def _submit(self, executor: Executor, dispatch: Dispatch) -> None:
         indices, carries_model = dispatch.take()
         chunk = Chunk(self._job, self._scenarios[indices.start : indices.stop], carries_model)
         try:
-            pending[executor.submit(_call, chunk)] = indices
+            future = executor.submit(_call, chunk)
         except Exception as error:
             self._fail(chain(indices, *dispatch.waiting), error)
+            dispatch.waiting.clear()
+        else:
+            self._pending[future] = indices
+            future.add_done_callback(self._done.put)
+
+    def _collect_next(self, dispatch: Dispatch, seconds: float) -> bool:
+        """Whether a chunk came back in that time."""
+        try:
+            future = self._done.get(timeout=seconds)
+        except Empty:
+            return False
+        if future in self._pending:
+            self._collect(future, self._pending[future], dispatch)
+            del self._pending[future]
+        return True
+
+    def _give_up_if_disconnected(self, executor: Executor, dispatch: Dispatch) -> None:
+        if is_disconnected(executor):
+            self._fail(chain(*self._pending.values(), *dispatch.waiting), _lost())
+            self._pending.clear()
             dispatch.waiting.clear()
 
     def _record(self, index: int, result: Result | Failure) -> None:
@@ -90,8 +112,10 @@ class SweepRun:
     def _collect(self, future: Future[WorkerReply], indices: range, dispatch: Dispatch) -> None:
         try:
             worker, answers = future.result()
-        except (Exception, CancelledError) as error:
-            self._fail(indices, error)
+        except Exception as error:
+            # After Ctrl-C, a chunk that is lost was stopped and has not failed.
+            if not self._job.cancelled:
+                self._fail(indices, _lost() if isinstance(error, CancelledError) else error)
             return
         if answers is None:
             dispatch.handed_back(worker, indices)
@@ -103,16 +127,15 @@ class SweepRun:
                 result = self._job.model._adopted(result)
             self._record(index, result)
 
-    def _wind_up(self, pending: dict[Future[WorkerReply], range], dispatch: Dispatch) -> None:
+    def _wind_up(self, dispatch: Dispatch) -> None:
+        """Take back the chunks that have not started, and wait a moment for the others."""
         self._job.cancelled = True
         with suppress(KeyboardInterrupt):
-            running = [future for future in pending if not future.cancel()]
-            # A thread must be done with the model before the parameters are put back.
-            with self._job.turn:
-                pass
-            for future in wait(running, _GRACE_SECONDS).done:
-                if not future.cancelled() and future.exception() is None:
-                    self._collect(future, pending[future], dispatch)
+            self._pending = {f: indices for f, indices in self._pending.items() if not f.cancel()}
+            self._job.cancel()
+            deadline = time.monotonic() + _GRACE_SECONDS
+            while self._pending and (left := deadline - time.monotonic()) > 0:
+                self._collect_next(dispatch, left)
 
     def _doubtful(self) -> list[int]:
         """Withdraw the results of any copy of the model that did not behave like the original."""
@@ -136,6 +159,10 @@ class SweepRun:
 
 def _call(chunk: Chunk) -> WorkerReply:
     return chunk()
+
+
+def _lost() -> CancelledError:
+    return CancelledError("The executor was shut down, or cancelled this scenario.")
 
 
 def _agree(ours: Array, theirs: Array) -> bool:

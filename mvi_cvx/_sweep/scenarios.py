@@ -1,7 +1,7 @@
 """The parameters' values in each scenario, checked before any work."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from mvi_cvx._cvxpy.parameters import stored_value
 from mvi_cvx._cvxpy.values import store_value
 from mvi_cvx._errors import ModelError
+from mvi_cvx._runtime.undo import run_then_undo
 
 #: One value for each swept parameter.
 Scenario = tuple[Any, ...]
@@ -27,12 +28,14 @@ def read_scenarios(values: Any) -> tuple[tuple[cp.Parameter, ...], list[Scenario
     if len({len(column) for column in columns}) > 1:
         lengths = (f"{p.name()} has {len(c)}" for p, c in zip(parameters, columns, strict=True))
         raise ModelError(f"The parameters need equally many values, but {', '.join(lengths)}.")
-    with keeping_values(parameters):
-        checked = [
+
+    def check() -> list[list[Any]]:
+        return [
             [_checked(parameter, value, index) for index, value in enumerate(column)]
             for parameter, column in zip(parameters, columns, strict=True)
         ]
-    return parameters, list(zip(*checked, strict=True))
+
+    return parameters, list(zip(*run_then_undo(check, restorer(parameters)), strict=True))
 
 
 def assign(parameters: Sequence[cp.Parameter], scenario: Scenario) -> None:
@@ -44,14 +47,9 @@ def assign(parameters: Sequence[cp.Parameter], scenario: Scenario) -> None:
             store_value(parameter, value)
 
 
-@contextmanager
-def keeping_values(leaves: Sequence[Any]) -> Iterator[None]:
-    """Whatever happens in the block, these parameters or variables get their values back."""
-    before = tuple(map(stored_value, leaves))
-    try:
-        yield
-    finally:
-        assign(leaves, before)
+def restorer(leaves: Sequence[Any]) -> Callable[[], None]:
+    """A function that gives these parameters or variables their present values back."""
+    return partial(assign, leaves, tuple(map(stored_value, leaves)))
 
 
 def _listed(parameter: cp.Parameter, given: Any) -> list[Any]:

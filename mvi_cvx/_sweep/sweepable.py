@@ -3,9 +3,9 @@
 import inspect
 import re
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
-from contextlib import contextmanager
+from functools import partial
 from numbers import Integral
 from typing import Any, ClassVar, TypedDict, Unpack
 
@@ -19,12 +19,13 @@ from mvi_cvx._errors import ModelError
 from mvi_cvx._output.progress import ProgressBar
 from mvi_cvx._result import Progress, Result
 from mvi_cvx._runtime.quiet import warn_unsolved
+from mvi_cvx._runtime.undo import run_then_undo
 from mvi_cvx._solve.options import Options
 from mvi_cvx._sweep.chunk import Failure
 from mvi_cvx._sweep.gaps import fill_gaps
 from mvi_cvx._sweep.outcome import Sweep
 from mvi_cvx._sweep.run import SweepRun
-from mvi_cvx._sweep.scenarios import keeping_values, read_scenarios
+from mvi_cvx._sweep.scenarios import read_scenarios, restorer
 from mvi_cvx._sweep.worker import Job
 from mvi_cvx._types import Array, MatrixLike, Point, PointLike
 from mvi_cvx.methods._base import MethodLike
@@ -101,12 +102,15 @@ class Sweepable(Redeclared):
         """
         parameters, scenarios = read_scenarios(values)
         self._check_sweep(parameters, executor, chunk_size, options)
-        with self._left_as_found(parameters), ProgressBar("sweep", progress) as bar:
-            run = SweepRun(Job(self, parameters, options), scenarios, bar)
+        job, restore = Job(self, parameters, options), self._restorer(parameters)
+        with ProgressBar("sweep", progress) as bar:
+            run = SweepRun(job, scenarios, bar)
             if executor is None:
-                run.here(range(len(scenarios)))
+                solve = partial(run.here, range(len(scenarios)))
             else:
-                run.on(executor, chunk_size)
+                solve = partial(run.on, executor, chunk_size)
+            # A thread must be done with the model before the parameters are put back.
+            run_then_undo(partial(run_then_undo, solve, job.cancel), restore)
         errors = {i: each.traceback for i, each in enumerate(run.results) if type(each) is Failure}
         results = fill_gaps(run.results)
         failed = [index for index, result in enumerate(results) if not result.solved]
@@ -150,15 +154,17 @@ class Sweepable(Redeclared):
         if not (isinstance(method, str) and method == "auto"):
             resolve(method)
 
-    @contextmanager
-    def _left_as_found(self, parameters: Sequence[cp.Parameter]) -> Iterator[None]:
+    def _restorer(self, parameters: Sequence[cp.Parameter]) -> Callable[[], None]:
+        """A function that puts back the parameters' values, and all that `solve` sets."""
         state = {name: getattr(self, name) for name in self._solve_state}
         leaves = [v for each in self._answered() for v in getattr(each, "dual_variables", [each])]
-        try:
-            with keeping_values([*parameters, *leaves]):
-                yield
-        finally:
+        restore_values = restorer([*parameters, *leaves])
+
+        def restore() -> None:
+            restore_values()
             vars(self).update(state)
+
+        return restore
 
 
 def _names(variables: Sequence[cp.Variable]) -> list[str]:

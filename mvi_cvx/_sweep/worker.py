@@ -32,6 +32,12 @@ class Job:
         self.token = uuid.uuid4().hex
         self.turn, self.cancelled = threading.Lock(), False
 
+    def cancel(self) -> None:
+        """Returns once no thread is solving the model. None starts afterwards."""
+        self.cancelled = True
+        with self.turn:
+            pass
+
     @cached_property
     def pickled(self) -> bytes:
         return _dumps((self.model, self.parameters, self.options))

@@ -48,6 +48,8 @@ class FunctionOperator(Operator):
             self._consider(error)
             return np.full(x.size, np.nan)
         if type(value) is not np.ndarray or value.dtype != np.float64:
+            if hasattr(value, "__array__"):
+                value = np.asanyarray(value)
             parts = value if isinstance(value, list | tuple) else [value]
             self.single_precision |= any(getattr(p, "dtype", None) == np.float32 for p in parts)
             if any(np.ma.is_masked(part) for part in parts):

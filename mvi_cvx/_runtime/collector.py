@@ -3,6 +3,10 @@
 import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
+from threading import get_ident
+
+# The threads that have stopped the collector.
+_stopped_by: set[int] = set()
 
 
 @contextmanager
@@ -16,7 +20,15 @@ def uncollected() -> Iterator[None]:
         yield
         return
     try:
+        _stopped_by.add(get_ident())
         gc.disable()
         yield
     finally:
+        resume_collector()
+
+
+def resume_collector() -> None:
+    """Start the collector again, if this thread has stopped it."""
+    if get_ident() in _stopped_by:
         gc.enable()
+        _stopped_by.discard(get_ident())

@@ -9,8 +9,10 @@ from functools import wraps
 from typing import ParamSpec, TypeVar
 
 from mvi_cvx._errors import ProxError, TooLargeError
+from mvi_cvx._runtime.collector import resume_collector
 
-_Arguments, _Value = ParamSpec("_Arguments"), TypeVar("_Value")
+_Arguments = ParamSpec("_Arguments")
+_Value = TypeVar("_Value")
 
 
 def is_rust_panic(error: BaseException) -> bool:
@@ -21,9 +23,9 @@ def is_rust_panic(error: BaseException) -> bool:
 def public_entry(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value]:
     """Reports a lack of memory and a Rust panic as the package's own errors.
 
-    Ctrl-C can also fall between a change and the `try` that would undo it. So the function runs on a
-    copy of the context variables, which hold its deadline and NumPy's error state, and the cycle
-    collector is started again after any exception.
+    Ctrl-C can also fall between a change and the `try` that would undo it. So the function runs on
+    a copy of the context variables, which hold its deadline and NumPy's error state, and the cycle
+    collector is started again in any case.
     """
 
     @wraps(function)
@@ -32,8 +34,6 @@ def public_entry(function: Callable[_Arguments, _Value]) -> Callable[_Arguments,
         try:
             return copy_context().run(function, *arguments, **keywords)
         except BaseException as error:
-            if was_collecting:
-                gc.enable()
             if isinstance(error, MemoryError) and not isinstance(error, TooLargeError):
                 traceback.clear_frames(error.__traceback__)  # They hold what was allocated.
                 message = f"The model is too large for this machine. {error}"
@@ -41,6 +41,9 @@ def public_entry(function: Callable[_Arguments, _Value]) -> Callable[_Arguments,
             if is_rust_panic(error):
                 raise ProxError(f"The cone solver failed on these data: {error}") from error
             raise
+        finally:
+            if was_collecting:
+                resume_collector()
 
     vars(entry)["is_public_entry"] = True
     return entry
@@ -53,4 +56,4 @@ def mark_public_methods(model: type) -> None:
         is_public = not name.startswith("_") or name in ("__init__", "__call__")
         is_ours = inspect.isfunction(method) and method.__module__.startswith("mvi_cvx.")
         if is_public and is_ours and "is_public_entry" not in vars(method):
-            setattr(model, name, public_entry(method))  # type: ignore[arg-type]
+            setattr(model, name, public_entry(method))

@@ -1,11 +1,9 @@
 """Running a sweep: handing out the scenarios, and gathering what comes back."""
 
-import time
 from collections.abc import Iterable, Sequence
-from concurrent.futures import CancelledError, Executor, Future
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
 from contextlib import suppress
 from itertools import chain
-from queue import Empty, SimpleQueue
 
 import numpy as np
 
@@ -20,7 +18,7 @@ from mvi_cvx._types import Array
 
 # Ctrl-C reaches local workers too; they then hand in what they have.
 _GRACE_SECONDS = 1.0
-# With no reply for this long, the sweep asks whether the executor is still there.
+# `wait` does not see a shutdown cancel its futures, so the sweep looks for itself this often.
 _POLL_SECONDS = 0.25
 # Another machine may round otherwise, but by far less than this.
 _AGREEMENT = 1e-9
@@ -35,8 +33,6 @@ class SweepRun:
         self._evidence: dict[int, Array] = {}
         self._finished = 0
         self._pending: dict[Future[WorkerReply], range] = {}
-        # `concurrent.futures.wait` misses a future that is cancelled by a shutdown. Callbacks don't.
-        self._done: SimpleQueue[Future[WorkerReply]] = SimpleQueue()
 
     def here(self, indices: Sequence[int]) -> None:
         job, chosen = self._job, [self._scenarios[index] for index in indices]
@@ -52,8 +48,9 @@ class SweepRun:
             while dispatch.waiting or self._pending:
                 while dispatch.waiting and dispatch.has_room(len(self._pending)):
                     self._submit(executor, dispatch)
-                if self._pending and not self._collect_next(dispatch, _POLL_SECONDS):
-                    self._give_up_if_disconnected(executor, dispatch)
+                wait(self._pending, timeout=_POLL_SECONDS, return_when=FIRST_COMPLETED)
+                self._collect_finished(dispatch)
+                self._give_up_if_disconnected(executor, dispatch)
         except KeyboardInterrupt:
             interrupted = True
         finally:
@@ -72,24 +69,15 @@ class SweepRun:
         indices, carries_model = dispatch.take()
         chunk = Chunk(self._job, self._scenarios[indices.start : indices.stop], carries_model)
         try:
-            future = executor.submit(_call, chunk)
+            self._pending[executor.submit(_call, chunk)] = indices
         except Exception as error:
             self._fail(chain(indices, *dispatch.waiting), error)
             dispatch.waiting.clear()
-        else:
-            self._pending[future] = indices
-            future.add_done_callback(self._done.put)
 
-    def _collect_next(self, dispatch: Dispatch, seconds: float) -> bool:
-        """Whether a chunk came back in that time."""
-        try:
-            future = self._done.get(timeout=seconds)
-        except Empty:
-            return False
-        if future in self._pending:
+    def _collect_finished(self, dispatch: Dispatch) -> None:
+        for future in [future for future in self._pending if future.done()]:
             self._collect(future, self._pending[future], dispatch)
             del self._pending[future]
-        return True
 
     def _give_up_if_disconnected(self, executor: Executor, dispatch: Dispatch) -> None:
         if is_disconnected(executor):
@@ -131,11 +119,10 @@ class SweepRun:
         """Take back the chunks that have not started, and wait a moment for the others."""
         self._job.cancelled = True
         with suppress(KeyboardInterrupt):
-            self._pending = {f: indices for f, indices in self._pending.items() if not f.cancel()}
+            running = [future for future in self._pending if not future.cancel()]
             self._job.cancel()
-            deadline = time.monotonic() + _GRACE_SECONDS
-            while self._pending and (left := deadline - time.monotonic()) > 0:
-                self._collect_next(dispatch, left)
+            wait(running, _GRACE_SECONDS)
+            self._collect_finished(dispatch)
 
     def _doubtful(self) -> list[int]:
         """Withdraw the results of any copy of the model that did not behave like the original."""

@@ -3,6 +3,7 @@
 import os
 import pickle
 import threading
+import time
 import uuid
 from collections.abc import Sequence
 from contextlib import suppress
@@ -35,8 +36,9 @@ class Job:
     def cancel(self) -> None:
         """Returns once no thread is solving the model. None starts afterwards."""
         self.cancelled = True
-        with self.turn:
-            pass
+        # Taking the lock would do too, but Ctrl-C could then leave it taken.
+        while self.turn.locked():
+            time.sleep(0.001)
 
     @cached_property
     def pickled(self) -> bytes:

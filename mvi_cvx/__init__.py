@@ -17,7 +17,7 @@ from mvi_cvx import circuits, markets, methods, problems  # isort: skip
 
 _released.restore_names()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "RIPCM",

@@ -124,7 +124,7 @@ class ParametrisedProx:
         problem, ids = self.problem, self._declared.constraint_ids
         return {
             key: shaped_duals(constraint, problem.solution.dual_vars.get(constraint.id))
-            for key, constraint in zip(ids, problem.constraints, strict=True)
+            for key, constraint in zip(ids, problem.constraints, strict=False)
         }
 
     def _built(self) -> ProxProblem:
@@ -135,4 +135,6 @@ class ParametrisedProx:
         u = entries[0] if len(entries) == 1 else cp.hstack(entries)
         squares = cp.sum_squares(variables[0] if len(variables) == 1 else u)
         objective = sum(parts[count:], self._s * squares / 2 - self._w @ u)
-        return ProxProblem(cp.Minimize(objective), parts[:count])
+        # SCS refuses a problem that has no rows.
+        has_rows = count or not objective.is_quadratic()
+        return ProxProblem(cp.Minimize(objective), parts[:count] if has_rows else [0 * u[0] <= 1])

@@ -110,6 +110,8 @@ def test_a_closed_form_needs_no_solver_unless_it_is_turned_off():
     x = cp.Variable(2)
     assert mvi.Problem(x, x - 3, cp.norm1(x)).solve(solver="SCS").prox_kind == "closed_form"
     assert mvi.Prox(x, cp.norm1(x), closed_form=False, solver="SCS").kind == "cvxpy"
+    unconstrained = mvi.Prox(x, cp.sum(x), closed_form=False, solver="SCS")
+    np.testing.assert_allclose(unconstrained([1.0, 2]), [0, 1], atol=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-oldest lint bench bench-peers
+.PHONY: demo test test-torch test-oldest lint bench bench-peers
 
 demo: $(VENV)/.core
 	@$(BIN)/python examples/cournot_market.py
@@ -12,6 +12,11 @@ demo: $(VENV)/.core
 # The tests run in parallel processes, so BLAS threads would only compete with them.
 test: $(VENV)/.dev
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4
+
+# The PyTorch layer, whose extra the other tests do not need.
+test-torch: $(VENV)/.dev
+	$(BIN)/python -m pip install -q torch==2.13.0
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q tests/questions/test_torch.py
 
 # The same tests in an environment of their own, with every dependency at its declared floor.
 test-oldest:

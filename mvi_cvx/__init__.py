@@ -6,6 +6,7 @@ from mvi_cvx._copies import released as _released
 from mvi_cvx._cvxpy.power import power
 from mvi_cvx._errors import ConvergenceWarning, ModelError, ProxError, SensitivityError
 from mvi_cvx._games import Game, Player
+from mvi_cvx._mcp import MCP
 from mvi_cvx._problem import Problem
 from mvi_cvx._proximable import Proximable
 from mvi_cvx._public_prox import Prox
@@ -20,6 +21,7 @@ _released.restore_names()
 __version__ = "0.2.0"
 
 __all__ = [
+    "MCP",
     "RIPCM",
     "Affine",
     "ConvergenceWarning",

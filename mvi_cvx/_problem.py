@@ -22,10 +22,10 @@ from mvi_cvx._linalg import norm_inf
 from mvi_cvx._model import Model
 from mvi_cvx._prox.user import UserProx
 from mvi_cvx._proximable import Proximable
+from mvi_cvx._questions import Questionable
 from mvi_cvx._result import Progress, Result
 from mvi_cvx._route import choose_route
 from mvi_cvx._runtime.quiet import quietly, warn_unsolved
-from mvi_cvx._sensitivity import TOL, differentiate
 from mvi_cvx._solve.auto import Auto
 from mvi_cvx._solve.log import Log
 from mvi_cvx._solve.options import Options
@@ -33,7 +33,7 @@ from mvi_cvx._solve.outcome import Outcome
 from mvi_cvx._solve.run import Run
 from mvi_cvx._solve.wording import Wording
 from mvi_cvx._sweep.problem import SweepableProblem
-from mvi_cvx._types import Array, MatrixLike, Multiplier, Point, PointLike
+from mvi_cvx._types import Array, MatrixLike, Multiplier, PointLike
 from mvi_cvx.methods._base import Method, MethodLike, refuse_g
 from mvi_cvx.methods._registry import resolve
 
@@ -47,7 +47,7 @@ OperatorLike: TypeAlias = (
 )
 
 
-class Problem(SweepableProblem):
+class Problem(SweepableProblem, Questionable):
     """Find x in C with <T x, u - x> + g(u) - g(x) >= 0 for every u in C.
 
     x: a CVXPY variable, or a list of them. Other variables in g and the constraints are
@@ -161,23 +161,6 @@ class Problem(SweepableProblem):
         except BaseException:
             self._reading = None
             raise
-
-    def sensitivity(self, parameter: cp.Parameter) -> Point:
-        """The solution's derivative in `parameter`, at the current values. It solves if need be.
-
-        The shape is `x.shape + parameter.shape`; a list of variables gives a tuple. Raises
-        `SensitivityError` where the solution is not unique or has a kink.
-        """
-        if not isinstance(parameter, cp.Parameter):
-            raise ModelError(f"sensitivity takes a cvxpy.Parameter, not {parameter!r:.80}.")
-        if not self._may_use(parameter):
-            raise ModelError(f"The parameter {parameter.name()} is not in this problem.")
-        slopes = differentiate(self._refreshed, self._current_solution, parameter)
-        parts = tuple(
-            slopes[where].reshape(shape + parameter.shape)
-            for where, shape in zip(self._layout.slices, self._layout.shapes, strict=True)
-        )
-        return parts[0] if self._layout.single else parts
 
     def __repr__(self) -> str:
         return (
@@ -333,9 +316,5 @@ class Problem(SweepableProblem):
         for constraint in self.constraints:
             store_dual(constraint, duals.get(constraint.id))
 
-    def _current_solution(self) -> Array | str:
-        """The solution at the parameters' current values, or why there is none."""
-        result = self._solve("auto", None, Options(TOL, None, None, None), verbose=False)
-        if result.solved and self._last_solution is not None:
-            return self._last_solution
-        return f"{result.status}: {result.message}"
+    def _stated(self) -> "Problem":
+        return self

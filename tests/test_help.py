@@ -77,7 +77,7 @@ PUBLIC = with_what_they_return(EXPORTED)
 MODULES = [
     import_module(module.name)
     for module in pkgutil.walk_packages(mvi.__path__, "mvi_cvx.")
-    if not module.name.endswith("__main__")
+    if not module.name.endswith(("__main__", ".torch"))
 ]
 EXAMPLES = [test for m in MODULES for test in doctest.DocTestFinder().find(m) if test.examples]
 

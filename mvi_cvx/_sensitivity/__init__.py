@@ -8,7 +8,3 @@ With w = (z, y), a solution solves the KKT equations R(w, p) = 0. A quantity q(w
 the formula and decides whether it holds. `differences` and `smoothness` serve a model that has
 parts without formulas. See docs/kkt.md.
 """
-
-from mvi_cvx._sensitivity.former import TOL, differentiate
-
-__all__ = ["TOL", "differentiate"]

@@ -374,12 +374,11 @@ def test_the_cycle_collector_is_left_as_it_was_even_after_an_error(running):
         gc.enable()
 
 
-def test_a_point_outside_the_domain_of_an_own_constraint_is_not_differentiated():
+def test_the_domain_of_an_own_constraint_counts_in_a_derivative():
     """In a constraint of the player's alone, `own**3` keeps `own` at 0, whatever the target."""
     own, target = cp.Variable(), cp.Parameter(value=-1.0)
     x, y, p, traders = exchange()
     held = Player(own, cp.Minimize((own - target) ** 2), [own**3 <= 1])
     game = Game([*traders, held], prices={p: x + y <= 1})
     assert game.solve().x[2] == pytest.approx(0, abs=1e-7)
-    with pytest.raises(mvi.SensitivityError):
-        game.sensitivity(target, of=own)
+    assert game.sensitivity(target, of=own) == pytest.approx(0, abs=1e-9)

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from mvi_cvx._cvxpy import graph
 from mvi_cvx._cvxpy.expression import CompiledGraph
@@ -32,7 +33,8 @@ from mvi_cvx._games.loss import Loss
 from mvi_cvx._games.player import label
 from mvi_cvx._games.states import States
 from mvi_cvx._games.unknowns import Unknowns, total
-from mvi_cvx._types import Mask
+from mvi_cvx._linalg.low_rank import SparsePlusLowRank
+from mvi_cvx._types import Mask, Matrix
 
 
 class Listed(NamedTuple):
@@ -193,7 +195,10 @@ class Conditions:
         def name() -> str:
             return f"The {self.name_of(loss.index, constraint)}"
 
-        if not self.unknowns.inputs(constraint, name) & ~loss.own and constraint.is_dcp():
+        is_own = not self.unknowns.inputs(constraint, name) & ~loss.own
+        is_doubtful = self.unknowns.splitter.has_signed_power(constraint)
+        is_linear = is_doubtful and all(side.is_affine() for side in constraint.args)
+        if is_own and constraint.is_dcp() and (is_linear or not is_doubtful):
             self._keep(constraint, loss.index, position)
         elif not any(each is constraint for each in loss.player.constraints[:position]):
             multiplier = self._dualise(constraint, loss, [loss])
@@ -272,11 +277,12 @@ class Conditions:
         entries = np.flatnonzero(self.equation_prices)
         point = np.random.default_rng(0).uniform(0.5, 1.5, self.width)
         jacobian = operator.jacobian(point, allow_operator=True)
-        units = np.zeros((self.width, entries.size))
-        units[entries, np.arange(entries.size)] = 1.0
+        units = sp.eye_array(self.width, format="csc")[:, entries]
         with np.errstate(all="ignore"):
-            columns, rows = jacobian @ units, jacobian.T @ units
-            answer = -np.nansum(np.delete(columns * rows, entries, axis=0), axis=0)
+            columns, rows = (_times(matrix, units) for matrix in (jacobian, jacobian.T))
+            products = columns.multiply(rows).tocsr()[np.delete(np.arange(self.width), entries)]
+        products.data[np.isnan(products.data)] = 0.0
+        answer = -products.sum(axis=0)
         signs = np.ones(self.width)
         signs[entries] = np.where(np.where(answer, answer, rows[entries].diagonal()) < 0, -1.0, 1.0)
         return signs
@@ -295,10 +301,18 @@ class Conditions:
             )
             if not splitter.inputs(argument) & ~loss.own
             and argument.is_affine()
-            and not argument.is_nonneg()
+            and splitter.sign(argument) != 1
         }.values()
         if not arguments:
             return []
         self.limits.refresh()
         needed = self.limits.not_implied([self.unknowns.lower(each) for each in arguments])
         return [argument >= 0 for argument, need in zip(arguments, needed, strict=True) if need]
+
+
+def _times(matrix: Matrix, columns: Matrix) -> Matrix:
+    """The product with a sparse matrix, as CSR."""
+    if isinstance(matrix, SparsePlusLowRank):
+        totals = sp.csr_array(matrix.left) @ sp.csr_array(matrix.right @ columns)
+        return sp.csr_array(matrix.sparse @ columns + totals)
+    return sp.csr_array(matrix @ columns)

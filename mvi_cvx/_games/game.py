@@ -12,7 +12,7 @@ import numpy as np
 from mvi_cvx._cvxpy.layout import StartLike, VariableLayout
 from mvi_cvx._cvxpy.parameters import parameters_of, stored_value
 from mvi_cvx._cvxpy.payoffs.fixing import replaced
-from mvi_cvx._cvxpy.prox.solvers import chosen_solver
+from mvi_cvx._cvxpy.prox.solvers import ChosenSolver, chosen_solver
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._cvxpy.values import store_dual, store_value
 from mvi_cvx._errors import ModelError
@@ -108,24 +108,40 @@ class Game(Questionable):
         A stationary point at which a player is found to gain is never "solved": the solve goes on
         from that player's better choice, and ends "stalled" if that leads to no equilibrium.
         """
-        options, count = Options(tol, max_iter, time_limit, callback), len(self._declared.choices)
+        options = Options(tol, max_iter, time_limit, callback)
         chosen = chosen_solver(solver, solver_opts)
         self._refresh()
         start = None if x0 is None else self._start(x0)
-        self._store(None)
+        try:
+            self._store(None)
+            found = self._solved(method, start, options, verbose, chosen)
+        except BaseException:
+            self._store(None)
+            raise
+        if not found.solved:
+            warn_unsolved(f"{found.status}: {found.message}")
+        return found
+
+    def _solved(
+        self,
+        method: MethodLike,
+        start: Array | None,
+        options: Options,
+        verbose: bool,
+        solver: ChosenSolver | None,
+    ) -> GameResult:
+        count = len(self._declared.choices)
         result, verdict = self._problem.equilibrium(
-            partial(self._judge, tol=tol),
+            partial(self._judge, tol=options.tol),
             method,
             start,
             options,
             verbose,
             lambda x: x[:count],
-            chosen,
+            solver,
         )
         found = self._result(result, verdict is not None and not verdict.searched)
         self._store(found if found.solved else None)
-        if not found.solved:
-            warn_unsolved(f"{found.status}: {found.message}")
         return found
 
     def best_responses(self, point: PointLike) -> tuple[BestResponse, ...]:
@@ -203,11 +219,11 @@ class Game(Questionable):
         return found[0] if found and found[0] is not None else part
 
     def _refresh(self) -> None:
+        """Read the parameters again, for all but `_problem`, which does so when it is solved."""
         self._conditions.payoffs.refresh()
-        self._conditions.operator.refresh()
         if self._conditions.state_map is not None:
             self._conditions.state_map.equations.refresh()
-            if self._parameters:
+            if self._conditions.state_map.equations.parameters:
                 self._judge.check_states()
 
     def _start(self, x0: StartLike) -> Array:
@@ -229,7 +245,7 @@ class Game(Questionable):
         states, where = conditions.state_map, conditions.state_entries
         if states and np.isnan(start[where]).all() and not np.isnan(start[: where.start]).any():
             point = np.nan_to_num(start[: states.width, None], nan=1.0)
-            start[where] = states.settled(point)[where, 0]
+            start[where] = states.solved(point)[where, 0]
         return start
 
     def _flat(self, point: Any, name: str) -> Array:
@@ -252,7 +268,7 @@ class Game(Questionable):
                     raise ModelError(f"The price {variable.name()} has no value to respond to.")
                 given[where] = 1.0 if variable.value is None else np.ravel(variable.value)
         if conditions.state_map is not None:
-            given = conditions.state_map.settled(given[:, None])[:, 0]
+            given = conditions.state_map.solved(given[:, None])[:, 0]
             if np.isnan(given).any():
                 raise ModelError("No states were found that meet their equations at this point.")
         return np.concatenate([given, np.zeros(conditions.width - given.size)])
@@ -268,11 +284,9 @@ class Game(Questionable):
         x = tuple(result.x)
         choices, states = len(declared.choices), len(declared.choices) + len(declared.states)
         prices = x[states : len(declared.variables)]
-        rows = (
-            VariableLayout([cp.Variable(each.shape) for each in declared.clearing])
-            if prices
-            else None
-        )
+        flat, clearing, start = np.concatenate([np.zeros(0), *prices], axis=None), [], 0
+        for each in declared.clearing:
+            clearing.append(flat[start : (start := start + each.size)].reshape(each.shape)[()])
         constraints = [*(each.constraint for each in conditions.listed), *declared.clearing]
         fields = result_fields(result)
         fields.update(x=x[:choices], multipliers=tuple(multipliers))
@@ -291,9 +305,7 @@ class Game(Questionable):
                 *(each.holder for each in conditions.listed),
                 *[None] * len(declared.clearing),
             ),
-            _clearing=tuple(p[()] for p in rows.split(np.concatenate(prices, axis=None)))
-            if rows
-            else (),
+            _clearing=tuple(clearing),
         )
 
     def _store(self, result: GameResult | None) -> None:

@@ -1,32 +1,44 @@
-"""Whether a point that meets the first-order conditions is an equilibrium."""
+"""Whether a point that meets the first-order conditions is an equilibrium.
 
+It is not if a payoff has no value there, if the state equations are singular, if a coupling
+constraint or a market's clearing fails as written, if the multipliers have diverged (a Fritz John
+point that is no KKT point), or if a player is found to gain.
+"""
+
+from dataclasses import dataclass
 from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
 
+from mvi_cvx._check.relative_error import relative_error, scale_of
 from mvi_cvx._cvxpy.expression import CompiledGraph
 from mvi_cvx._cvxpy.payoffs.rows import ConstraintRows, rows_of
 from mvi_cvx._errors import ModelError
 from mvi_cvx._games.conditions import Conditions
 from mvi_cvx._games.names import GameNames
 from mvi_cvx._games.replies.reply import equation_mask
-from mvi_cvx._games.replies.responses import RUNAWAY, Responses
+from mvi_cvx._games.replies.responses import Responses
 from mvi_cvx._games.states import States
 from mvi_cvx._games.verdict import Objection, Verdict
 from mvi_cvx._linalg import norm_inf
-from mvi_cvx._types import Array
+from mvi_cvx._rounding import DECOMPOSITION
+from mvi_cvx._types import Array, Mask, Matrix
 
-# The sizes of the random points at one of which the state equations must be regular.
-_SIZES = (1.0, 0.1, 10.0, 1e-3, 1e3)
-# A market clears, and a constraint holds, to within this many times tol of its terms.
-_CLEARING = 100.0
-# An entry near zero is known only to within tol of this share of the largest choice.
-_LEAST_SIZE = 1e-2
-# No tol asks a sum to be more exact than this share of its terms.
-_ROUNDING = 1e-15
-# How many times larger than those of the objective the multipliers' terms may be.
-_MOST_CANCELLED = 1e6
+
+@dataclass(frozen=True)
+class _JudgeSettings:
+    #: The sizes of the random points, at one of which the state equations must be regular.
+    probe_sizes: tuple[float, ...] = (1.0, 0.1, 10.0, 1e-3, 1e3)
+    #: A constraint fails if its relative error, as the check defines it, exceeds this * tol.
+    tolerance_factor: float = 100.0
+    #: In a row's scale |slopes| |x|, each entry counts as at least this * the largest choice.
+    min_relative_size: float = 1e-2
+    #: Multipliers have diverged if their terms in a player's rows exceed this * the other terms.
+    max_multiplier_ratio: float = 1e6
+
+
+_SETTINGS = _JudgeSettings()
 
 
 class Judge:
@@ -44,7 +56,9 @@ class Judge:
             return
         self._states.equations.refresh()
         rng = np.random.default_rng(0)
-        points = [size * rng.uniform(0.3, 0.7, self._conditions.width) for size in _SIZES]
+        points = [
+            size * rng.uniform(0.3, 0.7, self._conditions.width) for size in _SETTINGS.probe_sizes
+        ]
         defined = [each for each in points if np.isfinite(self._states.equations.value(each)).all()]
         if defined and not any(map(self._states.are_fixed, defined)):
             names = ", ".join(state.name() for state in self._conditions.declared.states)
@@ -62,7 +76,11 @@ class Judge:
             return Objection(f"the objective of {label} has no value.")
         if self._states is not None and not self._states.are_fixed(z):
             return Objection("the equations do not fix the states there.")
-        if objection := self._unmet(z, tol) or self._uncleared(z, tol) or self._cancelling(z):
+        if (
+            objection := self._unmet(z, tol)
+            or self._uncleared(z, tol)
+            or self._diverged_multipliers(z)
+        ):
             return objection
         unproved = responses.unproved(z)
         for loss, choice, gain in responses.gains(z, unproved, tol):
@@ -70,10 +88,7 @@ class Judge:
                 choice.squeeze(), threshold=8, formatter={"all": "{:.6g}".format}
             )
             reason = f"{loss.label} can gain {gain:.6g} by choosing {shown}."
-            moved = responses.deviated(z, loss, choice)
-            if not np.abs(moved).max() < RUNAWAY * max(np.abs(z).max(), 1.0):
-                return Objection(reason)
-            return Objection(reason, responses.replied(moved))
+            return Objection(reason, responses.next_start(z, loss, choice))
         return Verdict(len(unproved), len(conditions.losses))
 
     def _unmet(self, z: Array, tol: float) -> Objection | None:
@@ -83,19 +98,29 @@ class Judge:
             return None
         self._excesses.refresh()
         point, rows = z[: conditions.declared_width], [rows for _, rows in self._required]
-        # Where every choice is zero, the other unknowns tell the scale of the rounding.
-        largest = max(norm_inf(z[: conditions.state_entries.start]), min(norm_inf(z), 1.0))
-        with np.errstate(invalid="ignore"):
-            slopes = abs(self._excesses.jacobian(point, allow_operator=True))
-            terms = slopes @ np.maximum(np.abs(point), _LEAST_SIZE * largest)
         excess = self._excesses.value(point)
-        missed = np.where(equation_mask(rows), np.abs(excess), excess)
-        unmet = np.flatnonzero(missed > _CLEARING * max(tol, _ROUNDING) * terms)
+        missed = np.where(equation_mask(rows), np.abs(excess), np.maximum(excess, 0.0))
+        slopes = self._excesses.jacobian(point, allow_operator=True)
+        unmet = np.flatnonzero(_is_beyond(missed, slopes, self._sizes(z)[: point.size], tol))
         if not unmet.size:
             return None
         at = np.searchsorted(np.cumsum([each.excess.size for each in rows]), unmet[0], "right")
-        name = GameNames(conditions).constraint(self._required[at][0])
-        return Objection(f"{name} is off by {missed[unmet[0]]:.6g}.", is_stationary=False)
+        names, failing = GameNames(conditions), self._required[at][0]
+        reason = f"{names.constraint(failing)} is off by {missed[unmet[0]]:.6g}."
+        if conditions.couplings:
+            slice_of = conditions.unknowns.slice_of
+            most = max(
+                conditions.couplings, key=lambda each: norm_inf(z[slice_of(each.multiplier)])
+            )
+            if most.constraint is not failing:
+                reason += f" The largest multiplier belongs to {names.constraint(most.constraint)}."
+        return Objection(reason, is_stationary=False)
+
+    def _sizes(self, z: Array) -> Array:
+        # Where every choice is zero, the other unknowns tell the scale of the rounding.
+        choices = z[: self._conditions.state_entries.start]
+        largest = max(norm_inf(choices), min(norm_inf(z), 1.0))
+        return np.maximum(np.abs(z), _SETTINGS.min_relative_size * largest)
 
     @cached_property
     def _required(self) -> list[tuple[cp.Constraint, ConstraintRows]]:
@@ -108,7 +133,7 @@ class Judge:
         lower, width = self._conditions.unknowns.lower, self._conditions.declared_width
         return CompiledGraph([lower(rows.excess) for _, rows in self._required], width)
 
-    def _cancelling(self, z: Array) -> Objection | None:
+    def _diverged_multipliers(self, z: Array) -> Objection | None:
         """Huge multipliers that cancel would excuse any error in a player's conditions."""
         conditions = self._conditions
         if not conditions.multipliers.any():
@@ -116,14 +141,18 @@ class Judge:
         without = np.where(conditions.multipliers, 0.0, z)
         operator = conditions.operator
         with np.errstate(invalid="ignore"):
-            brought = abs(operator.jacobian(z, allow_operator=True)) @ np.abs(z - without)
+            from_multipliers = abs(operator.jacobian(z, allow_operator=True)) @ np.abs(z - without)
             terms = abs(operator.jacobian(without, allow_operator=True)) @ np.abs(without)
             terms += np.abs(operator.value(without)) + np.abs(operator.value(z))
         for loss in conditions.losses:
             rows = np.r_[loss.where]
             if loss.costate is not None:
                 rows = np.r_[rows, conditions.unknowns.slice_of(loss.costate)]
-            if 0 < _MOST_CANCELLED * terms[rows].max() < brought[rows].max():
+            if (
+                0
+                < _SETTINGS.max_multiplier_ratio * terms[rows].max()
+                < from_multipliers[rows].max()
+            ):
                 return Objection(f"the multipliers of {loss.label} grow without bound there.")
         return None
 
@@ -133,15 +162,24 @@ class Judge:
         if not conditions.prices:
             return None
         value = conditions.operator.value(z)
-        with np.errstate(invalid="ignore"):
-            terms = abs(conditions.operator.jacobian(z, allow_operator=True)) @ np.abs(z)
-        slack = ~conditions.equation_prices & (z[: conditions.declared_width] <= 0)
+        slack = z <= 0
+        slack[: conditions.declared_width] &= ~conditions.equation_prices
+        missed = np.where(slack, np.minimum(value, 0.0), value)
+        slopes = conditions.operator.jacobian(z, allow_operator=True)
+        fails = _is_beyond(missed, slopes, self._sizes(z), tol)
         for price in conditions.declared.prices:
             where = conditions.unknowns.slice_of(price)
-            missed = np.where(slack[where], np.minimum(value[where], 0.0), value[where])
-            if (np.abs(missed) > _CLEARING * tol * terms[where]).any():
+            if fails[where].any():
                 return Objection(
                     f"within the limits on the price {price.name()}, its constraint does not "
-                    f"clear: it is off by {np.abs(missed).max():.6g}."
+                    f"clear: it is off by {np.abs(missed[where]).max():.6g}."
                 )
         return None
+
+
+def _is_beyond(residuals: Array, slopes: Matrix, sizes: Array, tol: float) -> Mask:
+    """The rows whose residual is clearly more than tol allows, wherever the origin is."""
+    with np.errstate(all="ignore"):
+        gross, unit = abs(slopes) @ sizes, abs(slopes) @ np.ones(sizes.size)
+        errors = relative_error(residuals, gross, scale_of(gross, 0.0, unit), DECOMPOSITION)
+    return errors > _SETTINGS.tolerance_factor * tol

@@ -48,8 +48,8 @@ class Limits:
         matrix = self._rows.jacobian(np.zeros(self._width))
         rows, columns = matrix.nonzero()
         slopes = sp.find(matrix)[2] if sp.issparse(matrix) else matrix[rows, columns]
-        self._entries = rows, columns, slopes
         self._lengths = np.bincount(rows, minlength=matrix.shape[0])
+        self._entries = rows, columns, slopes
 
     def intervals(self, x: Array) -> tuple[Array, Array]:
         """How far each entry can go while all the others keep to x."""

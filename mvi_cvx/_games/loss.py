@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 
 from mvi_cvx._cvxpy import graph
+from mvi_cvx._cvxpy.payoffs.entropy import with_entropy_atoms
 from mvi_cvx._cvxpy.payoffs.rows import ConstraintRows
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._errors import ModelError
@@ -25,7 +26,7 @@ class Loss:
         #: The player's entries in the flat vector.
         self.where = slice(self.inputs[0].data, self.inputs[-1].data + self.inputs[-1].size)
         self.size: int = self.where.stop - self.where.start
-        #: Convex terms with kinks, in the player's own variables. They go into g.
+        #: Convex terms with kinks or entropies, in the player's own variables. They go into g.
         self.kinked_terms: list[cp.Expression] = []
         #: The other terms, which go into T.
         self.terms: list[Term] = []
@@ -48,7 +49,7 @@ class Loss:
         splitter, objective = unknowns.splitter, self.player.objective.expr
         everything, kinked, rest = [], [], []
         try:
-            terms = list(splitter.terms(objective, self.sign))
+            terms = list(splitter.terms(with_entropy_atoms(objective, splitter), self.sign))
         except KeyError:
             terms = [(self.sign, objective)]  # For the error below.
         for sign, term in terms:
@@ -58,7 +59,7 @@ class Loss:
                 if not inputs & self.moving:
                     continue
                 if (
-                    splitter.has_kink(term)
+                    splitter.suits_a_prox(term)
                     and not inputs & ~self.own
                     and splitter.is_convex(sign, term)
                 ):

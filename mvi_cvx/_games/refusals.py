@@ -23,6 +23,8 @@ def refuse_nonconvex(conditions: Conditions) -> None:
 
 def _check_kink(conditions: Conditions, loss: Loss, term: Term) -> None:
     splitter, written = conditions.unknowns.splitter, term.written
+    if splitter.has_signed_power(written):
+        return
     if splitter.inputs(written) & ~loss.own:
         wrong_way = written.is_concave() if term.sign > 0 else written.is_convex()
         if wrong_way and graph.degree(conditions.unknowns.lower(written), loss.moving) > 1:

@@ -137,7 +137,9 @@ class EquilibriumSearch:
         if (conic := run.oracle.model.conic) is not None:
             conic.forget()
         if auto is None:
-            return run(start) if start is not None and repeats == 1 else None
+            if start is None or repeats > 1:
+                return None
+            return run(np.where(np.isnan(start), refused, start))
         if start is not None and not self._is_generalised and repeats == 1:
             return run.solve(auto.schedule(given=True), start)
         if start is not None and not self._is_generalised and repeats == 2:

@@ -1,4 +1,10 @@
-"""The states as a function of the choices."""
+"""The states as an implicit function of the choices, by Newton's method on their equations.
+
+The search for better replies needs them at many trial choices. Those share one factorisation (the
+chord method), and each has a step length of its own from the secant rule.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -7,18 +13,24 @@ from mvi_cvx._cvxpy.expression import CompiledGraph
 from mvi_cvx._cvxpy.graph import Node
 from mvi_cvx._linalg.low_rank import rescaled
 from mvi_cvx._linalg.pivoted import explicit, pivoted_lu, row_scales
+from mvi_cvx._rounding import LINEAR_SOLVE
 from mvi_cvx._types import Array, Matrix
 
-# Enough for secant steps to cross many orders of magnitude.
-_STEPS = 80
-# A Newton step this small, relative to the states, leaves only rounding.
-_SETTLED = 1e-13
-# Where rounding stops the steps from shrinking, they must at least be this small.
-_ACCEPTABLE = 1e-10
-# A step this short that still does not help shows that there is no root nearby.
-_SHORTEST = 1e-6
-# The condition number from which equations cannot be told from singular ones.
-_SINGULAR = 1e13
+
+@dataclass(frozen=True)
+class _StateSettings:
+    """A point's error is max |Newton step| / max |states|. Steps go on until that is rounding."""
+
+    max_steps: int = 80  #: Enough for secant steps to cross many orders of magnitude.
+    max_error: float = 1e-10  #: States that end with a larger error are not found.
+    secant_range: tuple[float, float] = (0.1, 10.0)  #: A step length changes by such a factor,
+    backtracking_factor: float = 0.25  #: or by this, if the step did not lower the error.
+    min_length: float = 1e-6  #: If so short a step does not help, there is no root nearby.
+    newton_length: float = 0.5  #: A single point is factorised again after a step this long.
+    max_condition: float = 1e13  #: Equations of a larger condition number count as singular.
+
+
+_SETTINGS = _StateSettings()
 
 
 class States:
@@ -42,7 +54,7 @@ class States:
                 image = pivoted_lu(matrix).solve(np.random.default_rng(0).normal(size=len(ones)))
             except np.linalg.LinAlgError:
                 return False
-        return bool(np.abs(image).max() < _SINGULAR)
+        return bool(np.abs(image).max() < _SETTINGS.max_condition)
 
     def derivative(self, point: Array, entries: slice) -> Array:
         """How the states move with some other entries."""
@@ -51,18 +63,14 @@ class States:
         moved = moved if isinstance(moved, np.ndarray) else moved.toarray()
         return -pivoted_lu(explicit(jacobian[:, self._where])).solve(moved)
 
-    def settled(self, points: Array) -> Array:
-        """The columns with their states solved for, from where they stand; NaN on failure.
-
-        All share the Jacobian of the first, and each has a step length of its own from the secant
-        rule. A single point takes Newton's steps.
-        """
+    def solved(self, points: Array) -> Array:
+        """The columns with their states solved for, from where they stand; NaN on failure."""
         points, where = points.copy(), self._where
         lengths, errors = np.ones(points.shape[1]), np.full(points.shape[1], np.inf)
-        open_ = np.arange(points.shape[1])
+        unsolved = np.arange(points.shape[1])
         with np.errstate(all="ignore"):
-            for count in range(_STEPS):
-                if not count or (points.shape[1] == 1 and lengths[0] >= 0.5):
+            for count in range(_SETTINGS.max_steps):
+                if not count or (points.shape[1] == 1 and lengths[0] >= _SETTINGS.newton_length):
                     try:
                         solve = pivoted_lu(self._slopes(points[:, 0])).solve
                     except np.linalg.LinAlgError:
@@ -70,21 +78,25 @@ class States:
                     steps, lengths[:] = -solve(self.equations.value(points)), 1.0
                 sizes = np.abs(points[where]).max(axis=0)
                 errors = np.abs(steps).max(axis=0) / np.where(sizes > 0, sizes, 1.0)
-                open_ = np.flatnonzero((errors > _SETTLED) & (lengths > _SHORTEST))
-                if not open_.size:
+                unsolved = np.flatnonzero(
+                    (errors > LINEAR_SOLVE) & (lengths > _SETTINGS.min_length)
+                )
+                if not unsolved.size:
                     break
-                trial, before = points[:, open_], steps[:, open_]
-                trial[where] += lengths[open_] * before
+                trial, before = points[:, unsolved], steps[:, unsolved]
+                trial[where] += lengths[unsolved] * before
                 after = -solve(self.equations.value(trial))
                 better = np.linalg.norm(after, axis=0) < np.linalg.norm(before, axis=0)
                 change = before - after
                 secant = (before * change).sum(axis=0) / (change * change).sum(axis=0)
-                points[:, open_[better]], steps[:, open_[better]] = (
+                points[:, unsolved[better]], steps[:, unsolved[better]] = (
                     trial[:, better],
                     after[:, better],
                 )
-                lengths[open_] *= np.where(better, np.clip(secant, 0.1, 10.0), 0.25)
-        points[where, ~(errors <= _ACCEPTABLE)] = np.nan
+                lengths[unsolved] *= np.where(
+                    better, np.clip(secant, *_SETTINGS.secant_range), _SETTINGS.backtracking_factor
+                )
+        points[where, ~(errors <= _SETTINGS.max_error)] = np.nan
         return points
 
     def _slopes(self, point: Array) -> Matrix:

@@ -9,7 +9,8 @@ class Objection(NamedTuple):
     """Why a stationary point is no equilibrium."""
 
     reason: str
-    #: All unknowns of the first-order conditions, at a point from which to look for one.
+    #: All unknowns of the first-order conditions, at a point from which to look for one; NaN
+    #: for those that are to be estimated.
     start: Array | None = None
     #: False if the point passed for stationary only because its multipliers had diverged.
     is_stationary: bool = True

@@ -31,12 +31,15 @@ class PayoffWording(Wording):
         super().__init__(declared)
         self._names, self.no_solution = names, names.no_solution
         self._constraints = declared.constraints
+        self._named: dict[int, str] = {}
 
     def entry(self, index: int) -> str:
         return self._names.entry(index)
 
     def constraint(self, index: int) -> str:
-        return self._names.constraint(self._constraints[index])
+        if index not in self._named:
+            self._named[index] = self._names.constraint(self._constraints[index])
+        return self._named[index]
 
     def conflict(self, indices: tuple[int, ...], others: str) -> str:
         domain = " or the domain of a nonsmooth term" * self._declared.has_g

@@ -84,8 +84,11 @@ class Fixing:
         return [arg for arg in part.args if self.moves(arg)]
 
     def _constant(self, part: cp.Expression) -> cp.Expression:
-        varies = self._splitter.inputs(part) or self._splitter.has_parameter(part)
-        return cp.Constant(self._values(part)) if varies else part
+        splitter = self._splitter
+        varies = splitter.inputs(part) or splitter.has_parameter(part)
+        return (
+            cp.Constant(self._values(part)) if varies or splitter.has_signed_power(part) else part
+        )
 
     def _fix(self, part: Any) -> Any:
         if isinstance(part, cp.Variable):

@@ -13,7 +13,7 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.transforms.partial_optimize import PartialProblem
 
-from mvi_cvx._cvxpy.atom_data import fixed_exponent
+from mvi_cvx._cvxpy.atom_data import POWERS, fixed_exponent
 from mvi_cvx._cvxpy.atoms.table import rules_of
 from mvi_cvx._cvxpy.curvature import prepare_walked
 from mvi_cvx._cvxpy.graph import Node
@@ -22,9 +22,16 @@ from mvi_cvx._cvxpy.walk import Part, children, leaves, walk
 _STACKS = Hstack, Vstack, Concatenate
 _PRODUCTS = cp.multiply, MulExpression, DivExpression
 
-# What a part may hold: a parameter; a kink; a kink that no power smooths out, as the square does
-# in pos(x)**2; a logarithm, root or the like; an odd power of something that may be negative.
-_PARAMETER, _KINK, _NONSMOOTH, _DOMAIN, _ODD_POWER = 1, 2, 4, 8, 16
+_ENTROPIES = cp.entr, cp.rel_entr, cp.kl_div
+
+# What a part may hold, as bits.
+_PARAMETER = 1
+_KINK = 2
+_NONSMOOTH = 4  # A kink that no power smooths out, as the square does in pos(x)**2.
+_DOMAIN = 8  # A logarithm, a root or the like.
+_ENTROPY = 16
+_ODD_POWER = 32  # Of an expression in the variables that may be negative.
+_SIGNED_POWER = 64  # Of data that may be negative. CVXPY takes every power to be nonnegative.
 
 
 class _Facts(NamedTuple):
@@ -55,6 +62,22 @@ class Splitter:
         """Whether a nonsmooth atom acts on a variable."""
         return bool(self._of(part).holds & _KINK)
 
+    def has_domain(self, part: Part) -> bool:
+        """Whether it holds an atom that has no value for some arguments."""
+        return bool(self._of(part).holds & _DOMAIN)
+
+    def has_signed_power(self, part: Part) -> bool:
+        """Whether it holds a power of data whose sign CVXPY may have wrong, as it has for p**3."""
+        return bool(self._of(part).holds & _SIGNED_POWER)
+
+    def suits_a_prox(self, part: Part) -> bool:
+        """Whether it has a kink or an entropy.
+
+        An entropy's gradient log(x) + 1 is infinite at 0, and solutions such as x = exp(-500) are
+        common. Its conic form needs no accuracy in so small an entry.
+        """
+        return bool(self._of(part).holds & (_KINK | _ENTROPY))
+
     def is_nonsmooth(self, part: Part) -> bool:
         """Like `has_kink`, but overlooks a kink at zero under a power above one."""
         return bool(self._of(part).holds & _NONSMOOTH)
@@ -62,11 +85,18 @@ class Splitter:
     def is_convex(self, sign: int, term: cp.Expression) -> bool:
         """Whether CVXPY's rules prove `sign * term` convex wherever we evaluate it.
 
-        They take x**3 to be convex because they confine it to x >= 0, which we do not.
+        They take x**3 to be convex because they confine it to x >= 0, which we do not, and
+        they take p**3 to be nonnegative.
         """
-        if self._of(term).holds & _ODD_POWER:
-            return False
+        if self._of(term).holds & (_ODD_POWER | _SIGNED_POWER):
+            return bool(term.is_affine())
         return bool(term.is_convex() if sign > 0 else term.is_concave())
+
+    def sign(self, part: cp.Expression) -> int:
+        """1 or -1 if CVXPY's rules prove that sign wherever we evaluate it; otherwise 0."""
+        if self._of(part).holds & (_ODD_POWER | _SIGNED_POWER):
+            return 0
+        return 1 if part.is_nonneg() else -1 if part.is_nonpos() else 0
 
     def multiplies_variables(self, term: cp.Expression) -> bool:
         """Whether it has a product or quotient on which CVXPY's rules are silent."""
@@ -86,11 +116,7 @@ class Splitter:
         """What moves with `inputs`, and must not be negative if the terms are to have a value."""
 
         def relevant(parts: Sequence[Any]) -> list[Any]:
-            return [
-                each
-                for each in parts
-                if self._of(each).holds & _DOMAIN and self.inputs(each) & inputs
-            ]
+            return [each for each in parts if self.has_domain(each) and self.inputs(each) & inputs]
 
         atoms = walk(relevant(terms), below=lambda atom: relevant(atom.args))
         return [arg for atom in atoms for arg in _nonnegative_arguments(atom) if self.inputs(arg)]
@@ -98,7 +124,7 @@ class Splitter:
     def terms(
         self, expression: cp.Expression, sign: int = 1, finest: bool = False
     ) -> Iterator[tuple[int, cp.Expression]]:
-        """Signs and terms that add up to `expression`, with no smooth part inside a kinked one.
+        """Signs and terms that add up to `expression`, with no other part inside one for a prox.
 
         `finest` also multiplies out the linear maps of smooth sums.
         """
@@ -109,14 +135,14 @@ class Splitter:
                 pending += [(sign, arg) for arg in reversed(term.args)]
             elif type(term) is NegExpression:
                 pending.append((-sign, term.args[0]))
-            elif finest or self.has_kink(term):
+            elif finest or self.suits_a_prox(term):
                 yield from ((sign, part) for part in self._distributed(term, finest))
             else:
                 yield sign, term
 
     def _distributed(self, term: cp.Expression, finest: bool) -> list[cp.Expression]:
         def linear_in(atom: Any) -> Sequence[int]:
-            if not atom.args or not (finest or self.has_kink(atom)):
+            if not atom.args or not (finest or self.suits_a_prox(atom)):
                 return ()
             if type(atom) is AddExpression or type(atom) in _STACKS:
                 return range(len(atom.args))
@@ -156,9 +182,13 @@ class Splitter:
             facts = self._facts[id(each)]
             inputs |= facts.inputs
             holds |= facts.holds
-        if not inputs:
-            return _Facts(part, inputs, holds)
         power = fixed_exponent(part)
+        if not inputs:
+            if type(part) in POWERS and power % 2 != 0 and not part.args[0].is_nonneg():
+                holds |= _SIGNED_POWER
+            return _Facts(part, inputs, holds)
+        if type(part) in _ENTROPIES:
+            holds |= _ENTROPY
         if is_kink(part):
             holds |= _KINK | _NONSMOOTH
         elif holds & _NONSMOOTH and (type(part) is cp.quad_over_lin or power > 1):

@@ -20,12 +20,14 @@ from mvi_cvx._cvxpy.payoffs.fixing import Fixing, Values
 from mvi_cvx._games.conditions import Conditions
 from mvi_cvx._games.loss import Loss
 from mvi_cvx._games.unknowns import Unknowns, total
+from mvi_cvx._linalg import as_array
 from mvi_cvx._linalg.low_rank import SparsePlusLowRank, rescaled
+from mvi_cvx._rounding import DECOMPOSITION
 from mvi_cvx._runtime.clock import time_left
 from mvi_cvx._types import Array, Indices, Matrix
 
-# The share of its terms below which an entry of a reduced Hessian is their rounding.
-_ROUNDING = 1e-12
+# Up to this order a Hessian is factorised dense.
+_DENSE_ORDER = 200
 
 
 class Convexity:
@@ -38,6 +40,8 @@ class Convexity:
         #: Those for whom no proof can be had at any point.
         self._searched: list[Loss] = []
         self._quadratic: list[Loss] = []
+        #: The last Jacobian and its indefinite blocks. An affine graph keeps one while it can.
+        self._last: tuple[Matrix, list[int]] | None = None
         parts, are_whole = [], True
         for loss in conditions.losses:
             found = self._quadratic_terms(loss)
@@ -59,17 +63,22 @@ class Convexity:
 
     def unproved(self, z: Array, values: Values) -> list[Loss]:
         """The players whose problem may not be convex while the others keep to z."""
-        found = []
-        if self._quadratic:
-            self._slopes.refresh()
-            columns = [loss.where for loss in self._quadratic]
-            jacobian = self._slopes.jacobian(z, allow_operator=True)
-            found = [self._quadratic[i] for i in _not_semidefinite(jacobian, self._rows, columns)]
+        found = self._indefinite(z) if self._quadratic else []
         if self._doubtful:
             self._conditions.limits.refresh()
             low = self._conditions.limits.box()[0]
             found += [each for each in self._doubtful if not self._is_convex(each, z, values, low)]
         return sorted([*found, *self._searched], key=lambda loss: loss.index)
+
+    def _indefinite(self, z: Array) -> list[Loss]:
+        """The players whose quadratic terms are not convex. The operator is up to date."""
+        if self._slopes is not self._conditions.operator:
+            self._slopes.refresh()
+        jacobian = self._slopes.jacobian(z, allow_operator=True)
+        if self._last is None or self._last[0] is not jacobian:
+            columns = [loss.where for loss in self._quadratic]
+            self._last = jacobian, _not_semidefinite(jacobian, self._rows, columns)
+        return [self._quadratic[at] for at in self._last[1]]
 
     def _quadratic_terms(self, loss: Loss) -> "_QuadraticTerms | None":
         """None unless all the other terms are convex as they are written."""
@@ -113,8 +122,7 @@ class Convexity:
         fix = Fixing(unknowns.splitter, values, loss.moving, standins)
 
         def sign_of(factor: cp.Expression) -> int:
-            fixed = fix(factor)
-            return 1 if fixed.is_nonneg() else -1 if fixed.is_nonpos() else 0
+            return own.splitter.sign(fix(factor))
 
         quadratic = []
         for sign, written, smoothed, _ in loss.lagrangian:
@@ -141,7 +149,7 @@ class Convexity:
             moves = np.vstack([np.eye(loss.size), states.derivative(z[: states.width], loss.where)])
             terms = np.abs(moves).T @ (abs(hessian) @ np.abs(moves))
             hessian = moves.T @ (hessian @ moves)
-            hessian[np.abs(hessian) < _ROUNDING * terms] = 0.0
+            hessian[np.abs(hessian) < DECOMPOSITION * terms] = 0.0
         return _is_semidefinite(hessian)
 
 
@@ -153,6 +161,7 @@ class _QuadraticTerms(NamedTuple):
 
 def _is_semidefinite(matrix: Matrix) -> bool:
     """Judged at a unit diagonal, so that the variables' units do not matter."""
+    matrix = as_array(matrix) if matrix.shape[0] <= _DENSE_ORDER else matrix
     diagonal = matrix.diagonal()
     if not (diagonal >= 0).all() or (abs(matrix) @ np.ones(len(diagonal)))[diagonal == 0].any():
         return False

@@ -1,7 +1,12 @@
-"""Local descents of one player's loss, from given choices."""
+"""Local descents of one player's loss, from given choices.
+
+Where the feasible set can be projected on, they are proximal gradient steps of Barzilai-Borwein
+length. Otherwise SciPy's SLSQP takes them.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,25 +17,32 @@ from mvi_cvx._games.replies.reply import Reply, equation_mask
 from mvi_cvx._runtime.clock import time_left
 from mvi_cvx._types import Array, Mask
 
-# The most steps of a descent.
-_STEPS = 60
-_FINALISTS = 2
-# The first step covers this share of the way back to the present choice.
-_FIRST_MOVE = 0.1
-# A step grows or shrinks by this factor where no curvature suggests its length.
-_GROWTH = 4.0
-# A descent that has come this near the present choice, relative to its start, will end there.
-_RETURNED = 1e-2
-# One that has gone this far, or moves by this little, will find nothing new.
-_FARTHEST, _LEAST_MOVE = 1e12, 1e-9
-# SLSQP's accuracy, on a loss and constraints of size 1.
-_ACCURACY = 1e-13
+
+@dataclass(frozen=True)
+class _DescentSettings:
+    """d is the distance of a descent's start from the present choice."""
+
+    max_steps: int = 60
+    finalists: int = 2  #: The descents that go on once the budget is spent.
+    first_move: float = 0.1  #: The first move has the length this * d.
+    #: A step is multiplied by this where the curvature is not positive, and divided by it where the
+    #: loss has not fallen. A Barzilai-Borwein step is at most `max_jump` times the last.
+    step_factor: float = 4.0
+    max_jump: float = 1e3
+    #: A descent ends once it has come back within this * min(d, |present choice|),
+    returned: float = 1e-2
+    max_distance: float = 1e12  #: or has gone this * d away,
+    min_move: float = 1e-9  #: or moves by less than this * d.
+    slsqp_tolerance: float = 1e-13  #: On a loss and constraints that are scaled to size 1.
+
+
+_SETTINGS = _DescentSettings()
 
 
 def proximal_descents(
     reply: Reply, prox: Callable[[Array, Array], Array], starts: Array, budget: int
 ) -> Array:
-    """Proximal gradient steps of Barzilai-Borwein length, from all columns at once.
+    """From all columns at once.
 
     A step that does not descend is not taken, and the next is shorter. Once about `budget` losses
     have been evaluated, only the few lowest descents go on.
@@ -38,9 +50,9 @@ def proximal_descents(
     choices = starts.copy()
     distances = _distances(reply, starts)
     losses, slopes = reply.losses_and_slopes(choices)
-    losses, steps = undefined_as_worst(losses), _FIRST_MOVE * distances / _norms(slopes)
+    losses, steps = undefined_as_worst(losses), _SETTINGS.first_move * distances / _norms(slopes)
     going = np.flatnonzero(np.isfinite(steps) & (steps > 0))
-    for _ in range(_STEPS):
+    for _ in range(_SETTINGS.max_steps):
         if not going.size:
             break
         time_left()
@@ -50,16 +62,20 @@ def proximal_descents(
         better = (undefined_as_worst(there) < losses[going]) & np.isfinite(its_slopes).all(axis=0)
         moves = trials - before
         curvatures = (moves * (its_slopes - slopes[:, going])).sum(axis=0)
-        secant = np.where(curvatures > 0, _norms(moves) ** 2 / curvatures, _GROWTH * step)
-        steps[going] = np.where(better, np.minimum(secant, _GROWTH**5 * step), step / _GROWTH)
+        secant = np.where(
+            curvatures > 0, _norms(moves) ** 2 / curvatures, _SETTINGS.step_factor * step
+        )
+        steps[going] = np.where(
+            better, np.minimum(secant, _SETTINGS.max_jump * step), step / _SETTINGS.step_factor
+        )
         taken = going[better]
         choices[:, taken], slopes[:, taken] = trials[:, better], its_slopes[:, better]
         losses[taken] = there[better]
-        moving = _norms(moves) > _LEAST_MOVE * distances[going]
+        moving = _norms(moves) > _SETTINGS.min_move * distances[going]
         going = going[moving & _is_elsewhere(reply, choices[:, going], distances[going])]
         budget -= len(step)
         if budget <= 0:
-            going = going[np.argsort(losses[going])[:_FINALISTS]]
+            going = going[np.argsort(losses[going])[: _SETTINGS.finalists]]
     return choices
 
 
@@ -78,7 +94,9 @@ def constrained_descent(reply: Reply, start: Array, units: Array) -> Array:
             point, *rest = reply.linearised(choice, last[1])
             last[:] = choice, point if np.isfinite(point).all() else last[1], *rest
         values = (last[2] - offset * (np.arange(len(sizes)) == 0)) / sizes
-        return np.nan_to_num(values, nan=_FARTHEST), np.nan_to_num(last[3] * units / sizes[:, None])
+        return np.nan_to_num(values, nan=_SETTINGS.max_distance), np.nan_to_num(
+            last[3] * units / sizes[:, None]
+        )
 
     def constraint(kind: str, rows: Mask) -> dict[str, Any]:
         return {"type": kind, "fun": lambda u: -at(u)[0][rows], "jac": lambda u: -at(u)[1][rows]}
@@ -99,7 +117,7 @@ def constrained_descent(reply: Reply, start: Array, units: Array) -> Array:
                 bounds=Bounds(reply.low / units, reply.high / units),
                 constraints=[constraint(kind, rows) for kind, rows in kinds.items() if rows.any()],
                 callback=watch,
-                options={"maxiter": _STEPS, "ftol": _ACCURACY},
+                options={"maxiter": _SETTINGS.max_steps, "ftol": _SETTINGS.slsqp_tolerance},
             ).x
         )
     return last[0]
@@ -115,6 +133,6 @@ def _distances(reply: Reply, choices: Array) -> Array:
 
 def _is_elsewhere(reply: Reply, choices: Array, first_distances: Array) -> Mask:
     nearest = np.minimum(first_distances, np.linalg.norm(reply.here))
-    near = np.maximum(_LEAST_MOVE * first_distances, _RETURNED * nearest)
+    near = np.maximum(_SETTINGS.min_move * first_distances, _SETTINGS.returned * nearest)
     distances = _distances(reply, choices)
-    return (near < distances) & (distances < _FARTHEST * first_distances)
+    return (near < distances) & (distances < _SETTINGS.max_distance * first_distances)

@@ -1,6 +1,15 @@
-"""The search for better choices by players who choose one number."""
+"""The search for better choices by players who choose one number: a grid search with refinement.
+
+The loss is sampled at distances from the present choice that are evenly spaced in their logarithm,
+so that no length is preferred, whatever the units and the origin are; and evenly across the
+interval. Around the lowest local minima the grid is then refined again and again.
+
+The edge of a plateau counts as a local minimum. A payoff such as (p - c) exp(-p) underflows to a
+constant, and its peak lies hidden between the last sample on that plateau and the first off it.
+"""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,24 +19,39 @@ from mvi_cvx._cvxpy.graph import Node, apply
 from mvi_cvx._games.conditions import Conditions
 from mvi_cvx._games.loss import Loss, undefined_as_worst
 from mvi_cvx._games.unknowns import total
+from mvi_cvx._rounding import LONG_SUM
 from mvi_cvx._runtime.clock import time_left
-from mvi_cvx._types import Array
+from mvi_cvx._types import Array, Mask
 
-#: A choice this small may be zero with an error, and then tells nothing of the units.
-TINY = 1e-6
-# Distances from the present choice, in units of its size: close together near 1, and reaching far.
-_DISTANCES = np.concatenate(
-    [np.geomspace(1e-12, 5e-3, 20), np.geomspace(1e-2, 1e2, 120), np.geomspace(2e2, 1e12, 30)]
+
+@dataclass(frozen=True)
+class _GridSettings:
+    """The unit of distance is |x|, or for an x that counts as zero min(1, the interval's width)."""
+
+    zero: float = 1e-6  #: A smaller choice may be zero with an error, so it says nothing of units.
+    #: Distances / unit: from 10 to the first power to the second, so many in each decade;
+    near: tuple[int, int, int] = (-11, 3, 16)
+    far: tuple[int, int, int] = (3, 12, 3)  #: and on from there.
+    #: Evenly spaced points across the interval, which on an open side ends this many units away.
+    across: int = 129
+    open_end: float = 8.0
+    #: The nearest samples on each side, which measure the rounding noise of the loss.
+    noise_samples: int = 8
+    #: A local minimum counts if a neighbour is higher by more than this * that noise.
+    noise_factor: float = 4.0
+    max_minima: int = 6
+    #: A refinement has this many points between two neighbours, which narrows the gap eightfold.
+    refinement_points: int = 17
+    refinements: int = 10
+    max_entries: int = 4_000_000  #: The numbers that one evaluation may hold at a time.
+
+
+_SETTINGS = _GridSettings()
+_DISTANCES = np.unique(
+    np.concatenate(
+        [np.logspace(a, b, (b - a) * n + 1) for a, b, n in (_SETTINGS.near, _SETTINGS.far)]
+    )
 )
-# Nearer than this share of the choice, losses differ by rounding alone.
-_NEAREST = 1e-5
-# An even grid across the interval, or across this many units on a side that has no end.
-_ACROSS, _OPEN_END = np.linspace(0, 1, 129), 8
-# Each round narrows a valley eightfold, so these reach 1e-9 of the grid's spacing.
-_ZOOM, _ZOOMS = np.linspace(0, 1, 17), 10
-_VALLEYS = 6
-# The numbers that one evaluation may hold at a time.
-_WORK_ENTRIES = 4_000_000
 
 #: From choices (player, trial) to the two parts of the loss there (part, player, trial).
 Parts = Callable[[Array], Array]
@@ -54,7 +78,7 @@ class JointLosses:
         self._compiled.refresh()
 
         def parts(choices: Array) -> Array:
-            step, values = max(1, _WORK_ENTRIES // self._compiled.work_size), []
+            step, values = max(1, _SETTINGS.max_entries // self._compiled.work_size), []
             for start in range(0, choices.shape[1], step):
                 time_left()
                 some = choices[:, start : start + step]
@@ -71,12 +95,16 @@ def _missed(excess: Node, is_equation: bool = False) -> Node:
     return apply("abs", excess) if is_equation else apply("maximum", excess, 0.0)
 
 
+def is_zero(size: Array | float) -> Mask:
+    return np.asarray(size <= _SETTINGS.zero)
+
+
 def line_trials(
     parts_at: Parts, here: Array, low: Array, high: Array, polish: bool
 ) -> tuple[Array, Array]:
-    """Choices across each player's interval and in its valleys, and the parts of the loss there.
+    """Choices across each player's interval and at its local minima, and the loss's parts there.
 
-    The first trial is the present choice. `polish` closes in on that one's valley too.
+    The first trial is the present choice. `polish` refines the grid around that one too.
     """
     here, pinned = here[:, None], (low > high)[:, None]
     low, high = np.where(pinned, here, low[:, None]), np.where(pinned, here, high[:, None])
@@ -84,36 +112,60 @@ def line_trials(
     choices = np.hstack([here, grid])
     parts = parts_at(choices)
     values = undefined_as_worst(parts[:, :, 1:].sum(axis=0))
-    middle = values[:, 1:-1]
-    valleys = (middle < values[:, :-2]) & (middle < values[:, 2:])
+    minima = _local_minima(grid, values, _noise(grid, values, here))
     if not polish:
-        valleys &= grid[:, 1:-1] != here
-    count = min(valleys.sum(axis=1).max(), _VALLEYS)
+        minima &= grid != here
+    count = min(minima.sum(axis=1).max(), _SETTINGS.max_minima)
     if not count and not polish:
         return choices, parts
-    deepest = np.argsort(np.where(valleys, middle, np.inf), axis=1)[:, :count] + 1
-    centres = np.take_along_axis(grid, np.column_stack([deepest, values.argmin(axis=1)]), 1)
-    floors = _close_in(parts_at, grid, centres)
-    return np.hstack([choices, floors]), np.dstack([parts, parts_at(floors)])
+    lowest = np.argsort(np.where(minima, values, np.inf), axis=1)[:, :count]
+    centres = np.take_along_axis(grid, np.column_stack([lowest, values.argmin(axis=1)]), 1)
+    found = refined_minima(lambda at: parts_at(at).sum(axis=0), grid, centres)
+    return np.hstack([choices, found]), np.dstack([parts, parts_at(found)])
 
 
-def _close_in(parts_at: Parts, grid: Array, centres: Array) -> Array:
+def _noise(grid: Array, values: Array, here: Array) -> Array:
+    """For each player, the rounding error of the loss near the present choice."""
+    at, count = (grid < here).sum(axis=1, keepdims=True), _SETTINGS.noise_samples
+    places = np.clip(at + np.arange(-count, count + 1), 0, grid.shape[1] - 1)
+    nearest = np.take_along_axis(values, places, 1)
+    with np.errstate(invalid="ignore"):
+        changes = np.abs(nearest - nearest[:, [count]]) + LONG_SUM * np.abs(nearest)
+    return np.where(np.isfinite(changes), changes, 0.0).max(axis=1, keepdims=True)
+
+
+def _local_minima(grid: Array, values: Array, noise: Array) -> Mask:
+    """The inner samples that no neighbour is below, and one is clearly above."""
+    middle, before, after = values[:, 1:-1], values[:, :-2], values[:, 2:]
+    is_inner = (grid[:, 1:-1] > grid[:, :1]) & (grid[:, 1:-1] < grid[:, -1:])
+    found = is_inner & (middle <= np.minimum(before, after))
+    found &= np.maximum(before, after) > middle + _SETTINGS.noise_factor * noise
+    return np.pad(found, [(0, 0), (1, 1)])
+
+
+def refined_minima(loss_at: Callable[[Array], Array], grid: Array, centres: Array) -> Array:
+    """The lowest point found between each centre's two neighbours on its row of the grid."""
     grid, around = grid[:, None, :], centres[:, :, None]
     left = np.where(grid < around, grid, grid[:, :, :1]).max(axis=2, keepdims=True)
     right = np.where(grid > around, grid, grid[:, :, -1:]).min(axis=2, keepdims=True)
-    for _ in range(_ZOOMS):
-        choices = np.clip(left + (right - left) * _ZOOM, left, right)
-        values = parts_at(choices.reshape(len(choices), -1)).sum(axis=0)
-        best = undefined_as_worst(values).reshape(choices.shape).argmin(axis=2, keepdims=True)
+    fractions = np.linspace(0, 1, _SETTINGS.refinement_points)
+    for _ in range(_SETTINGS.refinements):
+        choices = np.clip(left + (right - left) * fractions, left, right)
+        values = undefined_as_worst(loss_at(choices.reshape(len(choices), -1)))
+        values = values.reshape(choices.shape)
+        first = values.argmin(axis=2, keepdims=True)
+        last = len(fractions) - 1 - values[:, :, ::-1].argmin(axis=2, keepdims=True)
+        # Of several equal values, the one at the plateau's edge.
+        best = np.where(first > 0, first, last)
         left = np.take_along_axis(choices, np.maximum(best - 1, 0), 2)
-        right = np.take_along_axis(choices, np.minimum(best + 1, len(_ZOOM) - 1), 2)
+        right = np.take_along_axis(choices, np.minimum(best + 1, len(fractions) - 1), 2)
     return np.take_along_axis(choices, best, 2)[:, :, 0]
 
 
 def _grid(here: Array, low: Array, high: Array) -> Array:
-    size = np.abs(here)
-    unit = np.where(size > TINY, size, np.minimum(high - low, 1.0))
-    distances = np.maximum(unit * _DISTANCES, _NEAREST * size)
-    start = np.where(np.isfinite(low), low, here - _OPEN_END * np.maximum(unit, 1.0))
-    stop = np.where(np.isfinite(high), high, here + _OPEN_END * np.maximum(unit, 1.0))
-    return np.hstack([here - distances, here, here + distances, start + (stop - start) * _ACROSS])
+    unit = np.where(is_zero(np.abs(here)), np.minimum(high - low, 1.0), np.abs(here))
+    reach = _SETTINGS.open_end * np.maximum(unit, 1.0)
+    start = np.where(np.isfinite(low), low, here - reach)
+    stop = np.where(np.isfinite(high), high, here + reach)
+    across = start + (stop - start) * np.linspace(0, 1, _SETTINGS.across)
+    return np.hstack([here - unit * _DISTANCES, here, here + unit * _DISTANCES, across])

@@ -21,7 +21,7 @@ from mvi_cvx._games.unknowns import Unknowns
 from mvi_cvx._linalg import as_array
 from mvi_cvx._types import Array, Mask, Matrix
 
-#: By this share of its terms a trial may miss a constraint that no projection enforces.
+#: A trial may miss a constraint that no projection enforces by this * (|slopes| |x| + |value|).
 FEASIBILITY = 1e-10
 
 
@@ -99,7 +99,7 @@ class Reply:
         return [*self._bounds, *self.convex]
 
     @property
-    def work(self) -> int:
+    def evaluation_size(self) -> int:
         """How many numbers the evaluation of one choice computes."""
         return self._parts.work_size
 
@@ -120,14 +120,14 @@ class Reply:
             return choices
         points = np.repeat(self._start[:, None], 1 + choices.shape[1], axis=1)
         points[: self.size, 1:] = choices
-        return self._state_map.settled(points)[:, 1:]
+        return self._state_map.solved(points)[:, 1:]
 
     def parts(self, choices: Array) -> tuple[Array, Mask]:
         """The two parts of the loss at each column, and whether it meets the curved constraints."""
         values = self._parts.value(self.with_states(choices))
         excess = np.where(self._is_equation[:, None], np.abs(values[2:]), values[2:])
         return values[:2], np.asarray(
-            (excess <= FEASIBILITY * self._row_terms[:, None]).all(axis=0)
+            (excess <= FEASIBILITY * self._row_scales[:, None]).all(axis=0)
         )
 
     def losses_and_slopes(self, choices: Array) -> tuple[Array, Array]:
@@ -140,7 +140,7 @@ class Reply:
         all constraints, with their Jacobian in the choice."""
         point = np.concatenate([choice, near[self.size :]])
         if self._states:
-            point = self._state_map.settled(point[:, None])[:, 0]
+            point = self._state_map.solved(point[:, None])[:, 0]
         jacobian = as_array(self._program.jacobian(point))
         slopes = jacobian[:, : self.size]
         if self._states and np.isfinite(point).all():
@@ -171,7 +171,7 @@ class Reply:
         return equation_mask(self._curved)
 
     @cached_property
-    def _row_terms(self) -> Array:
+    def _row_scales(self) -> Array:
         if not self._curved:
             return np.zeros(0)
         with np.errstate(invalid="ignore"):

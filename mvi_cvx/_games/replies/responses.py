@@ -1,6 +1,11 @@
-"""Best responses, and the test of whether one of them is a real gain."""
+"""Best responses, and the test of whether one of them is a real gain.
+
+A stationary point is known only to within the solve's accuracy. So a lower loss at another choice
+counts as a gain only if it exceeds what rounding and that inaccuracy can explain.
+"""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -17,24 +22,36 @@ from mvi_cvx._games.replies.region_search import RegionSearch
 from mvi_cvx._games.replies.reply import FEASIBILITY, Reply
 from mvi_cvx._games.stationary import problem_of
 from mvi_cvx._games.verdict import Verdict
+from mvi_cvx._linalg import norm_inf
 from mvi_cvx._result import Status
+from mvi_cvx._rounding import FEW_OPERATIONS, LINEAR_SOLVE
 from mvi_cvx._runtime.clock import time_left
 from mvi_cvx._solve.options import Options
 from mvi_cvx._types import Array
 
-#: A better choice this many times the size of the point is no place to start from.
-RUNAWAY = 1e9
-# Losses that differ by this share of their size are equal but for rounding, or just tied.
-_ROUNDING, _TIE = 1e-13, 1e-15
-# How many of a player's apparent gains are put to the test.
-_SUSPECTS = 5
-# The test moves the point at random this often, by tol within these ends, and allows this many
-# times the change that it sees.
-_NUDGES, _NUDGE_SIZES, _MARGIN = 8, (1e-13, 1e-5), 4
-# The rounds of replies that lead to a new start, and the relative change that ends them early.
-_ROUNDS, _SETTLED = 4, 1e-3
-# A user's point that misses a constraint by this share of its size is meant to meet it.
-_MEANT_FEASIBLE = 1e-6
+
+@dataclass(frozen=True)
+class _GainSettings:
+    tested_choices: int = 5  #: How many of a player's apparent gains are tested.
+    #: The test perturbs the point at random this often, by tol clipped to `perturbation_range`. A
+    #: gain counts if it exceeds `margin` * the largest change that this makes to it.
+    perturbations: int = 8
+    perturbation_range: tuple[float, float] = (LINEAR_SOLVE, 1e-5)
+    margin: float = 4.0
+    #: A new start comes from at most so many rounds of best responses. They end early once no
+    #: entry changes by more than `converged_change` * the largest.
+    rounds: int = 4
+    converged_change: float = 1e-3
+    #: A response that is this many times the size of the point is no place to start from.
+    max_growth: float = 1e9
+    #: A user's point that misses a constraint by at most this * its size is meant to meet it.
+    feasibility_tolerance: float = 1e-6
+    #: The accuracy and the iterations with which a best response is computed from the best trial.
+    polish_tolerance: float = 1e-8
+    polish_iterations: int = 300
+
+
+_SETTINGS = _GainSettings()
 
 
 class _Trials(NamedTuple):
@@ -70,7 +87,7 @@ class Responses:
                 defined = undefined_as_worst(values)
                 # The present choice wins a tie, and next the polished one.
                 found[loss] = columns[
-                    :, np.argmax(defined <= defined.min() + _TIE * abs(defined.min()))
+                    :, np.argmax(defined <= defined.min() + FEW_OPERATIONS * abs(defined.min()))
                 ]
         return [found[loss] for loss in among]
 
@@ -79,24 +96,30 @@ class Responses:
         point, states = z.copy(), self._conditions.state_map
         point[loss.where] = choice
         if states is not None:
-            point[: states.width] = states.settled(point[: states.width, None])[:, 0]
+            point[: states.width] = states.solved(point[: states.width, None])[:, 0]
         return point
 
-    def replied(self, z: Array) -> Array:
-        """The point after a few rounds in which the players, in turn, move to a better choice."""
-        reach = RUNAWAY * max(np.abs(z).max(), 1.0)
-        for _ in range(_ROUNDS):
+    def next_start(self, z: Array, loss: Loss, choice: Array) -> Array | None:
+        """The point after one player's move and some Gauss-Seidel rounds of best responses.
+
+        Its multipliers and subgradients are NaN, for unknown. None if the move has no end.
+        """
+        reach = _SETTINGS.max_growth * max(np.abs(z).max(), 1.0)
+        z = self.deviated(z, loss, choice)
+        if not np.abs(z).max() < reach:
+            return None
+        for _ in range(_SETTINGS.rounds):
             before = z
-            for loss in self._conditions.losses:
+            for mover in self._conditions.losses:
                 try:
-                    (choice,) = self.best(z, [loss])
+                    (choice,) = self.best(z, [mover])
                 except EmptySetError:
                     continue
-                moved = self.deviated(z, loss, choice)
+                moved = self.deviated(z, mover, choice)
                 z = moved if np.abs(moved).max() < reach else z
-            if np.abs(z - before).max() <= _SETTLED * np.abs(z).max():
+            if np.abs(z - before).max() <= _SETTINGS.converged_change * np.abs(z).max():
                 break
-        return z
+        return np.where(np.arange(z.size) < self._conditions.declared_width, z, np.nan)
 
     def gains(
         self, z: Array, among: Sequence[Loss], tol: float
@@ -114,11 +137,13 @@ class Responses:
                 tangent = (slope[entries][:, :, None] * moves).sum(axis=1) + kinked - kinked[:, :1]
                 total, size = rest + kinked, np.abs(rest) + np.abs(kinked)
                 gain = total[:, :1] - total
-                excess = gain + np.minimum(tangent, 0) - _ROUNDING * (size + size[:, :1])
+                excess = gain + np.minimum(tangent, 0) - LINEAR_SOLVE * (size + size[:, :1])
             for row in np.flatnonzero((excess > 0).any(axis=1)).tolist():
                 suspects = np.flatnonzero(excess[row] > 0)
                 suspects = suspects[np.argsort(-gain[row, suspects])]
-                picked = np.unique(np.linspace(0, len(suspects) - 1, _SUSPECTS).astype(int))
+                picked = np.unique(
+                    np.linspace(0, len(suspects) - 1, _SETTINGS.tested_choices).astype(int)
+                )
                 doubts = self._uncertainties(z, losses[row], choices[row][:, suspects[picked]], tol)
                 for column in suspects[picked][excess[row, suspects[picked]] > doubts][:1]:
                     yield losses[row], choices[row, :, column], float(gain[row, column])
@@ -136,7 +161,9 @@ class Responses:
         conditions, values = self._conditions, self._values(z)
         conditions.limits.refresh()
         low, high = conditions.limits.intervals(z)
-        tolerance = _MEANT_FEASIBLE * max(np.abs(z).max(), 1.0) if polish else np.inf
+        tolerance = (
+            _SETTINGS.feasibility_tolerance * max(np.abs(z).max(), 1.0) if polish else np.inf
+        )
 
         def is_on_line(loss: Loss) -> bool:
             missed = (
@@ -168,25 +195,32 @@ class Responses:
             yield _Trials([loss], found[0][None], found[1])
 
     def _uncertainties(self, z: Array, loss: Loss, choices: Array, tol: float) -> Array:
-        """How much each gain changes when the points move within the accuracy of the solve."""
+        """How much each gain changes when the points move within the accuracy of the solve.
+
+        That accuracy is taken relative to the length of the player's move where this is shorter
+        than their choice, so that a far origin does not hide a gain.
+        """
         coupled = [
             t.node for t in loss.lagrangian if loss.multiplier_terms or t.smoothed is not t.written
         ]
         compiled = CompiledGraph([loss.rest + loss.kinked, *coupled], len(z))
-        nudges = np.random.default_rng(0).uniform(-1, 1, (len(z), _NUDGES))
-        size = max(np.clip(tol, *_NUDGE_SIZES), FEASIBILITY * bool(coupled))
-        factors = 1 + size * np.column_stack([np.zeros(len(z)), nudges])
-        found = []
+        noise = np.random.default_rng(0).uniform(-1, 1, (len(z), _SETTINGS.perturbations))
+        noise, own, found = np.column_stack([np.zeros(len(z)), noise]), z[loss.where], []
+        least, most = _SETTINGS.perturbation_range
         with np.errstate(all="ignore"):
-            here = compiled.value(z[:, None] * factors)
-            # Constraints and kinks are met only that accurately, which is worth their multipliers.
-            slack = np.abs(here[1:] - here[1:, :1]).sum(axis=0)
             for choice in choices.T:
-                there = self.deviated(z, loss, choice)
-                gains = here[0] - compiled.value(there[:, None] * factors)[0]
+                relative_move = np.fmin(norm_inf(choice - own) / np.abs(own).max(), 1.0)
+                size = max(min(tol, most) * relative_move, least, FEASIBILITY * bool(coupled))
+                here, there = (
+                    compiled.value(point[:, None] * (1 + size * noise))
+                    for point in (z, self.deviated(z, loss, choice))
+                )
+                # Constraints and kinks are met only that accurately, which costs their multipliers.
+                slack = np.abs(here[1:] - here[1:, :1]).sum(axis=0)
+                gains = here[0] - there[0]
                 changes = np.abs(gains - gains[0]) + slack
                 found.append(changes[np.isfinite(changes)].max(initial=0.0))
-        return _MARGIN * np.array(found)
+        return _SETTINGS.margin * np.array(found)
 
 
 def _parts(reply: Reply, choices: Array) -> Array:
@@ -197,7 +231,12 @@ def _parts(reply: Reply, choices: Array) -> Array:
 def _polished(reply: Reply, start: Array) -> Array | None:
     """The stationary point of the player's own problem that is found from `start`, if one is."""
     conditions, seconds = Conditions(reply.alone()), time_left()
-    options = Options(1e-8, 300, seconds if seconds < np.inf else None, None)
+    options = Options(
+        _SETTINGS.polish_tolerance,
+        _SETTINGS.polish_iterations,
+        seconds if seconds < np.inf else None,
+        None,
+    )
     x0 = np.concatenate([start, np.full(conditions.width - start.size, np.nan)])
     result, _ = problem_of(conditions).equilibrium(lambda z: Verdict(0, 1), "auto", x0, options)
     if result.status is Status.STOPPED:

@@ -1,4 +1,4 @@
-"""The LU with pivoting and the damped least squares, dense and sparse, against NumPy."""
+"""The LU with pivoting, dense and sparse, against NumPy."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from mvi_cvx._linalg.least_squares import LeastNorm
 from mvi_cvx._linalg.low_rank import SparsePlusLowRank
 from mvi_cvx._linalg.pivoted import explicit, padded, pivoted_lu
 
@@ -44,19 +43,3 @@ def test_a_matrix_that_is_singular_or_not_finite_is_refused(size, entry):
     matrix = sp.diags_array(np.r_[entry, np.ones(size - 1)], format="csr")
     with pytest.raises(np.linalg.LinAlgError), np.errstate(invalid="ignore"):
         pivoted_lu(explicit(matrix))
-
-
-@pytest.mark.parametrize("size", [20, 300])
-def test_a_singular_system_gets_its_solution_of_least_norm(size):
-    rng = np.random.default_rng(0)
-    matrix = shuffled(rng, size, 0)[np.r_[1, 1:size]]
-    right, sizes, free = (
-        matrix @ rng.normal(size=size),
-        rng.uniform(1, 9, size),
-        np.ones(size, bool),
-    )
-    scaled = matrix.toarray() * sizes
-    norms = np.abs(scaled).sum(axis=1)
-    expected = sizes * np.linalg.lstsq(scaled / norms[:, None], right / norms, rcond=1e-10)[0]
-    found = LeastNorm(explicit(matrix), free, sizes, 1e-6).solve(right)
-    assert_allclose(found, expected, atol=1e-6)

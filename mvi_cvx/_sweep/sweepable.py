@@ -3,8 +3,9 @@
 import inspect
 import re
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
+from contextlib import contextmanager
 from functools import partial
 from numbers import Integral
 from typing import Any, ClassVar, TypedDict, Unpack
@@ -153,6 +154,14 @@ class Sweepable(Redeclared):
         method = call.arguments["method"]
         if not (isinstance(method, str) and method == "auto"):
             resolve(method)
+
+    @contextmanager
+    def _left_as_found(self, parameters: Sequence[cp.Parameter]) -> Iterator[None]:
+        restore = self._restorer(parameters)
+        try:
+            yield
+        finally:
+            restore()
 
     def _restorer(self, parameters: Sequence[cp.Parameter]) -> Callable[[], None]:
         """A function that puts back the parameters' values, and all that `solve` sets."""

@@ -60,12 +60,11 @@ class NonmonotoneStages:
         self._newton_runs: set[tuple[bytes, bool]] = set()
         self._has_run_homotopy = False
 
-    def further_attempts(self, first: Schedule) -> Schedule:
+    def further_attempts(self, max_iter: int) -> Schedule:
         """They are finite, but for pivoting on a bounded polyhedron, and so cannot stall."""
-        attempt = first._replace(patience=maxsize, fallback=None)
-        last = attempt._replace(candidates=self._last_resort, reads_start=False)
+        last = Schedule("auto", self._last_resort, max_iter, patience=maxsize, reads_start=False)
         stage = self._pivots_to_the_end if self._pivoting else self.other_starts
-        return attempt._replace(candidates=stage, fallback=lambda: last)
+        return Schedule("auto", stage, max_iter, patience=maxsize, fallback=lambda: last)
 
     def should_pivot_first(self, model: Structure) -> bool:
         """Whether T is affine and not monotone, on a polyhedron that is not large."""

@@ -21,7 +21,7 @@ from mvi_cvx._kkt.scaled import PrimalDual
 from mvi_cvx._kkt.system import KKTPoint
 from mvi_cvx._linalg import as_array, norm_inf
 from mvi_cvx._prox.conic import ConicProx
-from mvi_cvx._rounding import LONG_SUM
+from mvi_cvx._rounding import LINEAR_SOLVE
 from mvi_cvx._solve.auto.equilibrium import MVISystem, equilibrium_at
 from mvi_cvx._solve.auto.finish import ConicFinish
 from mvi_cvx._solve.auto.jacobians import jacobian_at
@@ -91,7 +91,7 @@ class Pivoting:
         pair = _solution(basis, q, system.scaled.b, values)
         point = _with_residuals(system, q, basis, pair)
         is_sound = point.error < _SETTINGS.max_drift
-        if point.error > LONG_SUM:
+        if point.error > LINEAR_SOLVE:
             reduction, tableau = basis
             residuals = point.dual, -point.primal
             moves = tableau.basic_values(reduction.offset(reduction.vi.data(*residuals)))
@@ -227,11 +227,12 @@ def _solution(basis: _Basis, q: Array, b: Array, values: Array) -> PrimalDual:
 def _with_residuals(system: MVISystem, q: Array, basis: _Basis, pair: PrimalDual) -> KKTPoint:
     """The point with s = 0 on its active set. Its error is relative to max|z, y|."""
     scaled, (z, y) = system.scaled, pair
-    inequalities = scaled.cones.inequalities
-    y[inequalities] = np.maximum(y[inequalities], 0.0)
-    slack, s = scaled.b - scaled.A @ z, np.zeros(y.size)
-    is_slack = (basis.reduction.active == basis.tableau.exchanged)[: s[inequalities].size]
-    s[inequalities] = np.maximum(slack[inequalities], 0.0) * is_slack
+    first = scaled.cones.sizes.zero
+    np.maximum(y[first:], 0.0, out=y[first:])
+    slack = scaled.b - scaled.A @ z
+    s = np.maximum(slack, 0.0)
+    s[:first] = 0.0
+    s[first:] *= (basis.reduction.active == basis.tableau.exchanged)[: s.size - first]
     dual, primal = system.jacobian(z) @ z + q + scaled.At @ y, s - slack
-    error = max(norm_inf(dual), norm_inf(primal)) / (max(norm_inf(z), norm_inf(y)) or 1.0)
+    error = norm_inf(np.concatenate([dual, primal])) / (norm_inf(np.concatenate(pair)) or 1.0)
     return KKTPoint(z, y, s, dual, primal, error)

@@ -91,8 +91,14 @@ class Auto:
             self.finish.solved = None
         others = NonmonotoneStages(self.finish, self._pivoting, values, given or warm)
         stages = partial(self._stages, others, warm=warm, given=given)
-        first = Schedule("auto", stages, _SETTINGS.max_iter, _SETTINGS.patience)
-        return first._replace(fallback=partial(others.further_attempts, first))
+        return Schedule(
+            "auto",
+            stages,
+            _SETTINGS.max_iter,
+            _SETTINGS.patience,
+            fallback=partial(others.further_attempts, _SETTINGS.max_iter),
+            reads_start=not (warm and self._pivoting),  # An affine T is defined everywhere.
+        )
 
     def finish_from(self, oracle: CountingOracle, x: Array, step: float) -> Stage:
         """One attempt from a point near a solution, which a method reached with that step."""

@@ -41,15 +41,18 @@ class PathEnd(Enum):
 class Tableau:
     """The equations basic = D nonbasic, for a basis that pivots change.
 
-    The variables are numbered w_0, ..., w_(m-1), v_0, ..., v_(m-1), t. Two more columns of D hold
-    t's covering vector and the perturbation p. D is kept as `_stored - _left @ _right`, since m²
+    The variables are numbered w_0, ..., w_(m-1), v_0, ..., v_(m-1), t, ε. The columns of t and ε
+    are the covering vector and the perturbation. D is kept as `_stored - _left @ _right`, since m²
     numbers are read and written far more slowly one rank-one update at a time.
     """
 
     def __init__(self, M: Array) -> None:
         self.size = m = len(M)
         self.basic: Indices = np.arange(m)
-        self.nonbasic: Indices = np.arange(m, 2 * m + 1)
+        self.nonbasic: Indices = np.arange(m, 2 * m + 2)
+        self.is_basic: Mask = np.arange(2 * m + 2) < m
+        #: Each nonbasic variable's column.
+        self.places: Indices = np.arange(-m, m + 2)
         self._stored = np.zeros((m, m + 2), order="F")
         self._stored[:, :m] = M
         self._left = np.zeros((m, _SETTINGS.delayed_updates), order="F")
@@ -59,24 +62,25 @@ class Tableau:
     @property
     def exchanged(self) -> Mask:
         """For each i, whether v_i is basic."""
-        is_basic = np.zeros(2 * self.size + 1, dtype=bool)
-        is_basic[self.basic] = True
-        return is_basic[self.size : -1]
+        return self.is_basic[self.size : -2]
 
     def basic_values(self, r: Array) -> Array:
         """The basic variables for this r, when the nonbasic ones are 0.
 
         The tableau relates w - r and v, so it serves for any r.
         """
-        offsets = np.concatenate([r, np.zeros(self.size + 1)])
-        moved = np.append(offsets[self.nonbasic], 0.0)
-        return offsets[self.basic] - self._stored @ moved + self._left @ (self._right @ moved)
+        offsets = np.zeros(self.is_basic.size)
+        offsets[: self.size] = r
+        moved = offsets[self.nonbasic]
+        return (
+            offsets[self.basic] - self._stored.dot(moved) + self._left.dot(self._right.dot(moved))
+        )
 
     def v_of(self, values: Array) -> Array:
         """v, given the values of the basic variables."""
-        variables = np.zeros(2 * self.size + 1)
+        variables = np.zeros(self.is_basic.size)
         variables[self.basic] = values
-        return variables[self.size : -1]
+        return variables[self.size : -2]
 
     def column(self, place: int) -> Array:
         return self._stored[:, place] - self._left.dot(self._right[:, place])
@@ -95,7 +99,9 @@ class Tableau:
         np.multiply(entries, factor, out=right[slot])
         left[:, slot] = column
         left[row, slot] = 1.0
-        self.basic[row], self.nonbasic[place] = self.nonbasic[place], self.basic[row]
+        entering, leaving = self.nonbasic[place], self.basic[row]
+        self.basic[row], self.nonbasic[place], self.places[leaving] = entering, leaving, place
+        self.is_basic[entering], self.is_basic[leaving] = True, False
         self._delayed += 1
         if self._delayed == len(right):
             time_left()
@@ -111,15 +117,13 @@ class LemkePath:
         self.tableau, self.values = tableau, tableau.basic_values(r)
         self.pivots = 0
         self.end: PathEnd | None = None
-        negative = np.flatnonzero(self.values < -_SETTINGS.feasibility_tolerance)
+        negative = (self.values < -_SETTINGS.feasibility_tolerance).nonzero()[0]
         negative = negative[covering[negative] > 0]
         if not negative.size:
             self.end = PathEnd.SOLUTION
             return
         m = tableau.size
-        self._places = np.zeros(2 * m + 1, dtype=np.intp)
-        self._places[tableau.nonbasic] = np.arange(m + 1)
-        place, perturbation = self._places[2 * m], _perturbation(m)
+        place, perturbation = tableau.places[2 * m], _perturbation(m)
         tableau.set_column(place, covering)
         tableau.set_column(m + 1, perturbation)
         # t enters at the least value that makes every basic variable nonnegative. It then keeps
@@ -133,7 +137,7 @@ class LemkePath:
         """Take at most so many more pivots. Returns the path's end, once that is reached."""
         limit = self.pivots + pivots
         while self.end is None and self.pivots < limit:
-            place = self._places[self._entering]
+            place = self.tableau.places[self._entering]
             column = self.tableau.column(place)
             row = self._blocking_row(column)
             if row is None:
@@ -169,7 +173,6 @@ class LemkePath:
         blas.daxpy(column, self.values, a=step)
         self.values[row] = step
         self.tableau.pivot(row, place, column)
-        self._places[leaving] = place
         self._entering = leaving + m if leaving < m else leaving - m
         self.pivots += 1
 

@@ -171,8 +171,7 @@ class Reduction:
     def __init__(self, vi: AffineVI, active: Mask, H: Array | None = None) -> None:
         """`H` takes the place of the problem's own."""
         self.vi, self.active = vi, active
-        self._on, self._off = np.flatnonzero(active), np.flatnonzero(~active)
-        self._inactive_rows = vi.inequalities[self._off]
+        self._on = np.flatnonzero(active)
         rows, n = np.vstack([vi.equalities, vi.inequalities[active]]), len(vi.H)
         K = np.zeros((n + len(rows),) * 2, order="F")
         K[:n, :n], K[:n, n:], K[n:, :n] = vi.H if H is None else H, rows.T, rows
@@ -185,31 +184,36 @@ class Reduction:
 
     def matrix(self) -> Array:
         """M."""
-        on, off, m = self._on, self._off, self.vi.size
+        on, off, m = self._on, np.flatnonzero(~self.active), self.vi.size
+        inactive_rows = self.vi.inequalities[off]
         right = np.zeros((len(self._lu), m), order="F")
-        right[: self._n, off] = -self._inactive_rows.T
+        right[: self._n, off] = -inactive_rows.T
         right[self._first + np.arange(on.size), on] = -1.0
-        solved = lapack.dgetrs(self._lu, self._order, right, overwrite_b=True)[0]
+        solved = self._solve(right)
         M = np.empty((m, m))
-        M[on], M[off] = solved[self._first :], -self._inactive_rows @ solved[: self._n]
+        M[on], M[off] = solved[self._first :], -inactive_rows @ solved[: self._n]
         return M
 
     def offset(self, data: tuple[Array, Array, Array]) -> Array:
         """r."""
-        z, _, r = self.point(data, np.zeros(self.vi.size))
-        r[self._off] = data[2][self._off] - self._inactive_rows @ z
+        q, targets, limits = data
+        solved = self._solve(np.concatenate([-q, targets, limits[self._on]]))
+        r = limits - self.vi.inequalities.dot(solved[: self._n])
+        r[self._on] = solved[self._first :]
         return r
 
     def point(self, data: tuple[Array, Array, Array], v: Array) -> tuple[Array, Array, Array]:
         """z, and the multipliers of the equalities and of the inequalities, at v."""
         q, targets, limits = data
         y, on = v.copy(), self._on
-        right = np.concatenate(
-            [-q - v[self._off] @ self._inactive_rows, targets, limits[on] - v[on]]
-        )
-        solved = lapack.dgetrs(self._lu, self._order, right)[0]
+        y[on] = 0.0
+        forces = q + y.dot(self.vi.inequalities)
+        solved = self._solve(np.concatenate([-forces, targets, (limits - v)[on]]))
         y[on] = solved[self._first :]
         return solved[: self._n], solved[self._n : self._first], y
+
+    def _solve(self, right: Array) -> Array:
+        return lapack.dgetrs(self._lu, self._order, right, overwrite_b=True)[0]
 
 
 def _independent_rows(rows: Array, with_null_space: bool = True) -> tuple[Indices, Array]:

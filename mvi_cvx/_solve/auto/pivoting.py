@@ -21,7 +21,7 @@ from mvi_cvx._kkt.scaled import PrimalDual
 from mvi_cvx._kkt.system import KKTPoint
 from mvi_cvx._linalg import as_array, norm_inf
 from mvi_cvx._prox.conic import ConicProx
-from mvi_cvx._rounding import LINEAR_SOLVE
+from mvi_cvx._rounding import LONG_SUM
 from mvi_cvx._solve.auto.equilibrium import MVISystem, equilibrium_at
 from mvi_cvx._solve.auto.finish import ConicFinish
 from mvi_cvx._solve.auto.jacobians import jacobian_at
@@ -59,12 +59,12 @@ class Pivoting:
 
     def __init__(self, conic: ConicProx, finish: ConicFinish) -> None:
         self._conic, self._finish = conic, finish
-        self._kept: tuple[PrimalDual, _Basis] | None = None
+        self._kept: tuple[MVISystem, _Basis] | None = None
 
     def resume(self, oracle: CountingOracle) -> Iterator[Candidate]:
         """A path from the last solution's tableau, if that still holds."""
         kept, self._kept = self._kept, None
-        if kept is None or (solved := self._finish.solved) is None or solved[1].z is not kept[0].z:
+        if kept is None or (solved := self._finish.solved) is None or solved[0] is not kept[0]:
             return
         system = self._moved(oracle, solved[0])
         if system is not None and system.J is solved[0].J and _same_matrices(system, solved[0]):
@@ -91,15 +91,14 @@ class Pivoting:
         pair = _solution(basis, q, system.scaled.b, values)
         point = _with_residuals(system, q, basis, pair)
         is_sound = point.error < _SETTINGS.max_drift
-        if point.error > LINEAR_SOLVE:
+        if point.error > LONG_SUM:
             reduction, tableau = basis
             residuals = point.dual, -point.primal
             moves = tableau.basic_values(reduction.offset(reduction.vi.data(*residuals)))
             move = _solution(basis, *residuals, moves)
             point = _with_residuals(system, q, basis, PrimalDual(pair.z + move.z, pair.y + move.y))
-        self._kept = (point.pair, basis) if is_sound else None
+        self._kept = (system, basis) if is_sound else None
         yield self._finish.offer(system, point, STAGE)
-        self._kept = None
         yield from self._finish.refine(system, point.pair)
 
     def _moved(self, oracle: CountingOracle, previous: MVISystem) -> MVISystem | None:

@@ -132,7 +132,8 @@ class Auto:
             yield from loop.run(maxsize)
         is_newton_cheap = loop.splitting is None and not model.suits_the_loop()
         if (given or warm) and not model.is_affine and is_newton_cheap:
-            yield from others.newton(oracle, x)
+            if given or model.is_separable:  # Else the steps from the last solution were these.
+                yield from others.newton(oracle, x)
         elif not (given or model.is_separable) and others.should_pivot_first(model):
             yield from others.pivots(oracle, model)
         else:
@@ -151,7 +152,10 @@ class Auto:
                 ):
                     yield from others.pivots(oracle, model)
                 if fits and self.finish and model.has_matrix(loop.best.x):
-                    yield from _on_cones(self.finish, oracle, loop, model, number)
+                    # The last solution is on the boundary, far from the central path.
+                    is_cold = warm and not number and oracle.monotonicity.violation is None
+                    start = self.cold_start(loop.best.x) if is_cold else loop.best.x
+                    yield from _on_cones(self.finish, oracle, loop, start, model, number)
             except TooLargeError:
                 fits = False
                 if model.is_conic and loop.splitting is None:
@@ -184,7 +188,12 @@ def _head_start(loop: Loop, model: Structure, given: bool) -> Stage:
 
 
 def _on_cones(
-    finish: ConicFinish, oracle: CountingOracle, loop: Loop, model: Structure, number: int
+    finish: ConicFinish,
+    oracle: CountingOracle,
+    loop: Loop,
+    start: Array,
+    model: Structure,
+    number: int,
 ) -> Stage:
     """Newton steps on the KKT system from the loop's iterate, and then interior-point runs."""
     has_prox = loop.best.stage and loop.splitting is None and not model.is_separable
@@ -193,4 +202,4 @@ def _on_cones(
     # A run makes little use of its start, so only the first few can help.
     rounds = _SETTINGS.affine_interior_rounds if model.is_affine else _SETTINGS.interior_rounds
     if number < rounds:
-        yield from finish.cold(oracle, loop.best.x, 1 if number else _SETTINGS.first_interior_runs)
+        yield from finish.cold(oracle, start, 1 if number else _SETTINGS.first_interior_runs)

@@ -51,7 +51,7 @@ class Errors(NamedTuple):
 
 
 class Certificate(ABC):
-    """A new kind of answer needs `x`, `least_sizes` and the three abstract methods."""
+    """A new kind of answer needs the attributes without a default, and the abstract methods."""
 
     x: Array
     #: Where g and the constraints are evaluated as written, each entry counts as at least this.
@@ -60,6 +60,8 @@ class Certificate(ABC):
     zero_lengths: Array | None = None
     #: False where T's Jacobian may be too expensive to form, and only products are to be used.
     has_jacobian = True
+    #: T x + a subgradient of g + the multipliers' terms, in the user's units. `errors` sets it.
+    dual_residual: Array
 
     @abstractmethod
     def errors(self, terms: OperatorTerms) -> Errors:
@@ -73,19 +75,15 @@ class Certificate(ABC):
     def auxiliary(self) -> dict[int, Array]:
         """Each auxiliary variable's value, by id."""
 
-    def residual(self, Tx: Array) -> float | None:
+    # The rest are asked only after `errors`.
+
+    def residual(self) -> float | None:
         """What the multipliers say of |x - prox(x - T x)|; None where a prox is as cheap."""
         return None
-
-    # The rest are asked only after `errors`.
 
     def invariant_error(self, terms: OperatorTerms) -> float:
         """The worst error, with a size of the model's own in place of the user's unit."""
         return 0.0
-
-    def has_lost_constants(self, terms: OperatorTerms) -> bool:
-        """Whether x is so far along a ray that rounding excuses T's constants."""
-        return False
 
     def may_be_on_asymptote(self, terms: OperatorTerms) -> bool:
         """Whether x could be far out on an asymptote of g or C, and needs `AsymptoteTest`."""

@@ -16,6 +16,7 @@ from mvi_cvx._check.certificate import NO_ROWS, Certificate, Errors, Place, RowE
 from mvi_cvx._check.conic import ConicCertificate
 from mvi_cvx._check.operator_terms import OperatorMeter, OperatorTerms
 from mvi_cvx._check.proximal import ProxCertificate, zero_lengths
+from mvi_cvx._check.rays import has_lost_constants
 from mvi_cvx._check.underflow import faded_entries
 from mvi_cvx._errors import ModelError, UndefinedError
 from mvi_cvx._linalg import norm_inf
@@ -64,7 +65,8 @@ class Checker:
         checked = CheckedPoint(x, Tx, errors, errors.worst, certificate, {}, terms)
         if checked.error > self._tol:
             return checked
-        if certificate.has_lost_constants(terms) or self._rests_on_underflow(x, terms):
+        is_lost = has_lost_constants(model.T, x, terms, certificate.dual_residual)
+        if is_lost or self._rests_on_underflow(x, terms):
             return checked._replace(error=np.inf)
         if certificate.may_be_on_asymptote(terms) and (
             certificate.is_on_asymptote() or self._on_asymptote(x, terms)

@@ -18,7 +18,7 @@ import scipy.sparse as sp
 
 from mvi_cvx._check.certificate import Certificate, Errors, Place, RowErrors
 from mvi_cvx._check.operator_terms import OperatorTerms
-from mvi_cvx._check.relative_error import group_maxima, has_lost_constants, relative_error, scale_of
+from mvi_cvx._check.relative_error import group_maxima, relative_error, scale_of
 from mvi_cvx._kkt.cones.second_order import SecondOrder
 from mvi_cvx._kkt.rows import Rows
 from mvi_cvx._kkt.scaled import PrimalDual, ScaledProgram
@@ -30,9 +30,9 @@ from mvi_cvx._types import Array, Indices, Mask, Matrix, Multiplier
 
 @dataclass(frozen=True)
 class _ConicCheckSettings:
-    least_norm: float = 1e-5  #: A norm is clipped to [least_norm, 1], for solutions at 0 or far.
+    max_norm: float = 1e6  #: The norm is 1 in the scaled program, but at most max_norm * unit.
     first_class: float = 1e-6  #: A row with a constant adds this times the norm to its terms.
-    max_multipliers: float = 1e8  #: |A'||y| counts for at most this times F's largest terms.
+    max_multipliers: float = 1e8  #: |A'||y| counts for at most this times the largest net force.
     nonzero: float = 1e-8  #: For `invariant_error`, a net size counts if above nonzero * gross.
     vanished: float = 1e-6  #: For asymptotes, this fraction of the group's largest is negligible,
     small: float = 1e-2  #: and this fraction of a length or a constant is small.
@@ -55,36 +55,42 @@ class ConicCertificate(Certificate):
         self.x = scaled.answer(pair)
         self._z, self._y = snapshot.embed(self.x, pair.z * columns) / columns, pair.y
         self._slack = scaled.b - scaled.A @ self._z
-        self._length = _clipped(norm_inf(self._z[snapshot.copies > 0]))
-        lengths = self._length * snapshot.point(columns)
-        self.least_sizes = np.minimum(lengths, 1.0) + _SETTINGS.first_class * lengths
+        self.least_sizes = snapshot.point(np.minimum(columns, 1) + _SETTINGS.first_class * columns)
 
     def errors(self, terms: OperatorTerms) -> Errors:
         scaled, snapshot, sizes = self._scaled, self._scaled.snapshot, np.abs(self._z)
         of_T, abs_c, of_g = self._lifted(terms.gross), np.abs(scaled.c), scaled.P @ self._z
         self._of_F = of_T + abs_c + scaled.abs_P @ sizes
-        largest = norm_inf(self._of_F)
-        if not largest:
-            self._y = 0 * self._y  # With no terms at all, only y = 0 is sure to balance.
-        value = self._lifted(terms.value)
-        self._F = value + of_g + scaled.c
-        self._residual = self._F + scaled.At @ self._y
+        value, by_column = self._lifted(terms.value), snapshot.components[0]
         self._net = np.abs(value) + np.abs(of_g + scaled.c)
-        from_y = np.minimum(scaled.abs_At @ np.abs(self._y), _SETTINGS.max_multipliers * largest)
-        if terms.is_affine:
-            norms = _norm_term(abs_c + self._lifted(np.abs(terms.at_origin)), _clipped(largest))
-        else:  # Its terms can also vanish far from 0, and are then no rounding.
-            norms = _norm_term(abs_c + of_T, _clipped(largest))
-            norms *= (of_T == 0) | (sizes < _SETTINGS.first_class * self._length)
-        self._gross = self._of_F + from_y + norms
+        if not self._of_F.any():
+            self._y = 0 * self._y  # With no terms at all, only y = 0 is sure to balance.
+        self._residual = value + of_g + scaled.c + scaled.At @ self._y
+        self.dual_residual = snapshot.point(
+            self._residual / scaled.dual_scale / np.maximum(snapshot.copies, 1)
+        )
         self._unit = scaled.dual_scale * np.where(snapshot.copies, snapshot.lift(terms.unit), 1.0)
-        self._rows = _ConeRows(scaled, self._z, self._y, self._slack, self._length)
+        force = group_maxima(self._net, by_column)
+        constants = abs_c + (self._lifted(np.abs(terms.at_origin)) if terms.is_affine else of_T)
+        norms = _norm_term(constants, self._unit)
+        if not terms.is_affine:  # Its terms can also vanish far from 0, and are then no rounding.
+            norms *= (of_T == 0) | (sizes < _SETTINGS.first_class * norm_inf(sizes))
+        from_y = np.minimum(scaled.abs_At @ np.abs(self._y), _SETTINGS.max_multipliers * force)
+        self._gross = self._of_F + from_y + norms
+        self._rows = _ConeRows(scaled, self._z, self._y, self._slack)
         return self._errors(self._rows.unit, self._unit)
 
     def invariant_error(self, terms: OperatorTerms) -> float:
-        row_unit = np.minimum(self._rows.unit, _typical(self._rows.net, self._rows.gross))
+        """Complementarity counts as min(s, y) too: at a degenerate point s'y is its square."""
+        rows, cones = self._rows, self._scaled.cones
+        row_unit = np.minimum(rows.unit, _typical(rows.net, rows.gross))
         unit = np.minimum(self._unit, _typical(self._net, self._gross))
-        return self._errors(row_unit, unit).worst
+        length = cones.largest(scale_of(rows.gross, rows.net, row_unit))
+        force = scale_of(self._gross, self._net, unit) + self._gross * _SETTINGS.first_class
+        y = self._y * length * cones.largest(self._scaled.rows.largest_products(1 / force))
+        natural = cones.split(y - self._slack)[1] - self._slack
+        degenerate = norm_inf(relative_error(natural, cones.largest(rows.gross), length))
+        return max(self._errors(row_unit, unit).worst, degenerate)
 
     def _errors(self, row_unit: Array, unit: Array) -> Errors:
         scale = scale_of(self._gross, self._net, unit)
@@ -102,21 +108,13 @@ class ConicCertificate(Certificate):
     def auxiliary(self) -> dict[int, Array]:
         return self._conic.model.auxiliary(self._z * self._scaled.scaling.columns)
 
-    def residual(self, Tx: Array) -> float:
+    def residual(self) -> float:
         """The natural residual of the KKT system, in x's units."""
         scaled, snapshot = self._scaled, self._scaled.snapshot
         primal = scaled.cones.split(self._y - self._slack)[1] - self._slack
         units = np.append(scaled.scaling.columns * (snapshot.copies > 0), 0 * primal)
         units = group_maxima(units, np.concatenate(snapshot.components))[snapshot.width :]
-        dual = snapshot.point(self._residual / scaled.dual_scale)
-        return max(norm_inf(dual), norm_inf(primal * units))
-
-    def has_lost_constants(self, terms: OperatorTerms) -> bool:
-        scaled, columns = self._scaled, self._scaled.scaling.columns
-        q = scaled.snapshot.lift(terms.at_origin) + scaled.snapshot.program.c
-        gap = (self._z @ self._residual + self._slack @ self._y) / scaled.scaling.cost
-        F, gross = self._F / scaled.dual_scale, self._of_F / scaled.dual_scale
-        return has_lost_constants(self._z * columns, q, F, gap, gross)
+        return max(norm_inf(self.dual_residual), norm_inf(primal * units))
 
     def disagreement(self, tol: float) -> str | None:
         z, y = self._scaled.unscale(PrimalDual(self._z, self._y))
@@ -175,7 +173,7 @@ class ConicCertificate(Certificate):
         by_cone = sp.csr_array((self._y, places), shape=(self._y.size,) * 2) @ scaled.rows.csr
         forces = self._of_F + abs(by_cone).sum(axis=0)
         idle = forces <= _SETTINGS.vanished * group_maxima(forces, scaled.snapshot.components[0])
-        return idle & (np.abs(self._z) > _SETTINGS.small * self._length)
+        return idle & (np.abs(self._z) > _SETTINGS.small)
 
     def _lifted(self, values: Array) -> Array:
         return self._scaled.dual_scale * self._scaled.snapshot.lift(values)
@@ -209,7 +207,7 @@ class _ConeRows:
 
     _unrotated: ClassVar[WeakKeyDictionary[Rows, tuple[Rows, Matrix]]] = WeakKeyDictionary()
 
-    def __init__(self, scaled: ScaledProgram, z: Array, y: Array, s: Array, length: float) -> None:
+    def __init__(self, scaled: ScaledProgram, z: Array, y: Array, s: Array) -> None:
         self._cones, self._matrix, abs_A, b = scaled.cones, scaled.rows, scaled.abs_A, scaled.b
         outside = scaled.cones.split(-s)[0]
         if (rotation := scaled.scaling.rotation) is not None:
@@ -221,8 +219,8 @@ class _ConeRows:
             s = b - self._matrix.A @ z
         self._s, self._y, self._outside = s, y, outside
         self._own = abs_A @ np.abs(z) + np.abs(b)
-        self.gross = self._own + _norm_term(scaled.cones.largest(scaled.abs_b), length)
         self.net, self.unit = np.abs(s), abs_A @ (1 / scaled.scaling.columns)
+        self.gross = self._own + _norm_term(scaled.cones.largest(scaled.abs_b), self.unit)
 
     def feasibility(self, scale: Array) -> Array:
         largest = self._cones.largest
@@ -247,12 +245,9 @@ class _ConeRows:
         return relative_error(gaps, cones.total(self.net * least_gross), weights)
 
 
-def _clipped(norm: float) -> float:
-    return min(max(norm, _SETTINGS.least_norm), 1.0)
-
-
-def _norm_term(constants: Array, norm: float) -> Array:
+def _norm_term(constants: Array, unit: Array) -> Array:
     """What each row adds to its terms: the whole norm if its constant is 0 up to rounding."""
+    norm = np.minimum(_SETTINGS.max_norm * unit, 1.0)
     return np.where(constants <= LONG_SUM * norm, norm, _SETTINGS.first_class * norm)
 
 

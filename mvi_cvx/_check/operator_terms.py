@@ -20,6 +20,8 @@ from mvi_cvx._types import Array, Indices, Matrix
 class _MeterSettings:
     nearby: float = 1e-6  #: The sizes at x serve for any u with |u - x| <= nearby * |x|.
     probes: int = 2  #: The directions along which a T with no matrix is differenced.
+    shorter: float = 1e-5  #: A nonlinear T is differenced again, with a step this much shorter.
+    curved: float = 100.0  #: That estimate stands if the first is this many times larger.
 
 
 _SETTINGS = _MeterSettings()
@@ -69,10 +71,15 @@ class OperatorMeter:
             with suppress(UndefinedError):
                 self._at_origin = self._model.T(np.zeros(x.size))
         products, of_zeros = self._times(x, Tx, sizes, by_matrix), np.zeros(x.size)
+        if not (affine := self._model.operator.affine):
+            # Far from the origin, a step in proportion to x may be long beside T's curvature.
+            close = self._times(x, Tx, _SETTINGS.shorter * sizes, by_matrix) / _SETTINGS.shorter
+            products = np.where(
+                (close > 0) & (_SETTINGS.curved * close < products), close, products
+            )
         if zero_lengths is not None and zero_lengths.any():
             of_zeros = self._times(x, Tx, zero_lengths, by_matrix)
         unit = np.where((products > 0) & (products < sizes), products / sizes, 1.0)
-        affine = self._model.operator.affine
         terms = OperatorTerms(Tx, products, of_zeros, self._at_origin, unit, affine)
         self._last = x, zero_lengths, terms
         return terms

@@ -11,7 +11,7 @@ import numpy as np
 from mvi_cvx._check.certificate import NO_ROWS, Certificate, Errors, Place, RowErrors
 from mvi_cvx._check.conic import ConicCertificate
 from mvi_cvx._check.operator_terms import OperatorTerms
-from mvi_cvx._check.relative_error import group_maxima, has_lost_constants, relative_error, scale_of
+from mvi_cvx._check.relative_error import group_maxima, relative_error, scale_of
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._model import Model
 from mvi_cvx._rounding import DECOMPOSITION, EPSILON, LONG_SUM
@@ -80,11 +80,12 @@ class ProxCertificate(Certificate):
             self.least_sizes[self._entries] = self._conic.least_sizes
 
     def errors(self, terms: OperatorTerms) -> Errors:
-        self._residual = terms.value + (self.v - self.x) / self.step
+        self.dual_residual = terms.value + (self.v - self.x) / self.step
         own = RowErrors(self._stationarity(terms, terms.unit), Place)
         if self._conic is None:
             return Errors(NO_ROWS, own, NO_ROWS)
         errors = self._conic.errors(terms.on(self._entries))
+        self.dual_residual[self._entries] = self._conic.dual_residual
         return errors._replace(stationarity=errors.stationarity.joined(own))
 
     def _stationarity(self, terms: OperatorTerms, unit: Array | float) -> Array:
@@ -94,7 +95,7 @@ class ProxCertificate(Certificate):
         # These are the terms of p. A step so short that it rounds away must not pass.
         of_p = np.abs(self.x) / self.step
         scale = scale_of(gross, np.abs(terms.value), unit)
-        errors = relative_error(self._residual, gross + of_p, scale)
+        errors = relative_error(self.dual_residual, gross + of_p, scale)
         errors = np.maximum(errors, relative_error(EPSILON * of_p, gross, gross))
         if self._conic is not None:
             errors[self._entries] = 0.0
@@ -108,11 +109,8 @@ class ProxCertificate(Certificate):
         return {} if self._conic is None else self._conic.auxiliary()
 
     def invariant_error(self, terms: OperatorTerms) -> float:
-        return norm_inf(self._stationarity(terms, 0.0))
-
-    def has_lost_constants(self, terms: OperatorTerms) -> bool:
-        gap = self.x @ self._residual
-        return has_lost_constants(self.x, terms.at_origin, terms.value, gap, terms.gross)
+        own = norm_inf(self._stationarity(terms, 0.0))
+        return own if self._conic is None else max(own, self._conic.invariant_error(terms))
 
     def may_be_on_asymptote(self, terms: OperatorTerms) -> bool:
         flat = flat_entries(self.x, terms, self._model.prox.groups)

@@ -7,7 +7,7 @@ import numpy as np
 
 from mvi_cvx._check.certificate import NO_ROWS, Certificate, Errors, Place, RowErrors
 from mvi_cvx._check.operator_terms import OperatorTerms
-from mvi_cvx._check.relative_error import group_maxima, has_lost_constants, relative_error, scale_of
+from mvi_cvx._check.relative_error import group_maxima, relative_error, scale_of
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._rounding import DECOMPOSITION
 from mvi_cvx._types import Array, Indices, Multiplier
@@ -58,6 +58,7 @@ class SplitCertificate(Certificate):
         value, unit = np.pad(terms.value, auxiliary), np.pad(terms.unit, auxiliary, "maximum")
         gross = np.pad(terms.gross, auxiliary) + point.subgradient_terms
         gross += _LEAST_FRACTION * np.median(gross)
+        self.dual_residual = terms.value + point.subgradient[: self.x.size]
         scale = scale_of(gross, np.abs(value), unit)
         stationarity = relative_error(value + point.subgradient, gross, scale, DECOMPOSITION)
         gross = group_maxima(point.row_terms, blocks) + self._least
@@ -70,19 +71,14 @@ class SplitCertificate(Certificate):
             NO_ROWS,
         )
 
-    def has_lost_constants(self, terms: OperatorTerms) -> bool:
-        gap = self.x @ (terms.value + self._point.subgradient[: self.x.size])
-        return has_lost_constants(self.x, terms.at_origin, terms.value, gap, terms.gross)
-
     def multipliers(self) -> dict[int, Multiplier]:
         return self._point.multipliers()
 
     def auxiliary(self) -> dict[int, Array]:
         return self._point.auxiliary()
 
-    def residual(self, Tx: Array) -> float:
-        point = self._point
-        return max(norm_inf(Tx + point.subgradient[: Tx.size]), norm_inf(point.row_residual))
+    def residual(self) -> float:
+        return max(norm_inf(self.dual_residual), norm_inf(self._point.row_residual))
 
     def _place_of_row(self, row: int) -> Place:
         owner = self._point.row_owners[row]

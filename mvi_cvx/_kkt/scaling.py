@@ -1,10 +1,12 @@
 """Scales that take a cone program out of its user's units.
 
-The logarithms of the scales are a least-squares fit that brings every entry of the data near 1.
-Unlike equilibration by norms, this gives the same scaled program whatever units the data had.
+The logarithms of the scales are a least-squares fit that brings every entry of the data near 1
+(Curtis and Reid's scaling), made robust by iterative reweighting. Unlike equilibration by norms,
+this gives the same scaled program whatever units the data had.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -18,28 +20,37 @@ from mvi_cvx._linalg import norm_inf, triplets
 from mvi_cvx._linalg.low_rank import SparsePlusLowRank
 from mvi_cvx._rounding import FEW_OPERATIONS
 from mvi_cvx._runtime.clock import time_left
-from mvi_cvx._types import Array, Indices, Matrix
+from mvi_cvx._types import Array, Indices, Mask, Matrix
 
-# Of a matrix with more entries than the first, about the second are read in each row and column.
-_SAMPLED_ABOVE = 5_000
-_ENTRIES_PER_LINE = 8
-# An entry below this share of the largest in its row and in its column is a tail, as a Gaussian
-# kernel has. Tails can outnumber the rest, so the fit could not tell them for outliers.
-_TAIL = 1e-6
-# An entry this many e-folds from the fit is a far bound or a negligible term.
-_OUTLIER, _REWEIGHTINGS = 4.0, 4
-# Beside an entry of A, the weights of b on a linear row and of q, of a row of H, and of a size.
-_CONSTANT, _CURVATURE, _SIZE = 0.2, 0.5, 30.0
-# Log-scales stay below this, so that their squares are finite.
-_WIDEST = 150.0
-# A design with fewer entries is solved exactly. The ridge settles the scales that nothing fixes.
-_SMALL, _RIDGE = 50_000, 1e-9
-# Otherwise the fit ends when no scale alone would move by this many e-folds.
-_CLOSE, _ITERATIONS = 0.05, 150
-# The fit is weighted again only if some entry is off by this many times an outlier's distance.
-_FAR_OUT = 1.5
-# From this size a full matrix is sampled without listing its entries.
-_LARGE = 50_000
+
+@dataclass(frozen=True)
+class _FitSettings:
+    """Each entry v of the data gives an equation log|v| + (the log-scales that multiply v) = 0."""
+
+    constant_weight: float = 0.2  #: Its weight for q, and for b on a linear row; 1 for A.
+    curvature_weight: float = 0.5  #: For a whole row of H.
+    size_weight: float = 30.0  #: For a known size of z.
+    #: If an equation is off by more than refit * outlier, the fit is repeated, at most max_fits
+    #: times, with each weight divided by 1 + (misfit / outlier)².
+    refit: float = 1.5
+    outlier: float = 4.0
+    max_fits: int = 4
+    #: Far bounds can outnumber the data. So the second fit weighs b by this where z = 0 has slack.
+    slack_weight: float = 1e-3
+    #: Entries below this times the largest in their row and in their column are left out, since
+    #: such tails, as of a Gaussian kernel, can outnumber the rest too.
+    tail: float = 1e-6
+    sampled_above: int = 5_000  #: Of a matrix with more entries than this,
+    entries_per_line: int = 8  #: about so many are read in each row and column.
+    full_above: int = 50_000  #: A full matrix of this size is sampled without listing its entries.
+    max_log: float = 150.0  #: |log-scale| <= max_log, so that squares of scales are finite.
+    direct_below: int = 50_000  #: A design matrix with fewer cells is solved by Cholesky,
+    ridge: float = 1e-9  #: with this added to the diagonal, for the scales that nothing fixes.
+    cg_tol: float = 0.05  #: Conjugate gradients end when no log-scale alone would move by this,
+    cg_max_iter: int = 150  #: or after so many steps.
+
+
+_SETTINGS = _FitSettings()
 
 
 class Scaling(NamedTuple):
@@ -74,16 +85,24 @@ def fit_scaling(
     i, j, values = _sample(A)
     equations.add(values, 1.0, j, width + i)
     i = _significant(b, np.delete(b, cones.inequalities))
-    equations.add(b[i], np.where(i < cones.linear, _CONSTANT, 1.0), width + i)
+    has_slack = (cones.sizes.zero <= i) & (i < cones.linear) & (b[i] > 0)
+    equations.add(
+        b[i],
+        np.where(i < cones.linear, _SETTINGS.constant_weight, 1.0),
+        width + i,
+        has_slack=has_slack,
+    )
     i, j, values = _sample(H)
-    equations.add(values, _CURVATURE / np.bincount(i)[i], i, j, cost)
+    equations.add(values, _SETTINGS.curvature_weight / np.bincount(i)[i], i, j, cost)
     j = _significant(q, q)
-    equations.add(q[j], _CONSTANT, j, cost)
+    equations.add(q[j], _SETTINGS.constant_weight, j, cost)
     if sizes is not None:
         j = np.flatnonzero(sizes)
-        equations.add(1 / sizes[j], _SIZE, j, trusted=True)
+        equations.add(1 / sizes[j], _SETTINGS.size_weight, j, trusted=True)
     kinds = np.repeat(np.eye(4, 3), [width, height, 1, 1], axis=0)
-    logs = np.clip(equations.solve(symmetries.freedoms(width), kinds), -_WIDEST, _WIDEST)
+    logs = np.clip(
+        equations.solve(symmetries.freedoms(width), kinds), -_SETTINGS.max_log, _SETTINGS.max_log
+    )
     columns, rows = np.exp(logs[:width]), np.exp(logs[width:cost])
     # The fit balances typical entries; pivoting and tolerances need the largest to be 1.
     largest = np.zeros(height)
@@ -109,21 +128,21 @@ def _sample(matrix: Matrix) -> tuple[Indices, Indices, Array]:
     rng = np.random.default_rng(0)
     if isinstance(matrix, SparsePlusLowRank):
         matrix = matrix.sparse + sp.diags_array(matrix.diagonal() - matrix.sparse.diagonal())
-    if not sp.issparse(matrix) and matrix.size > _LARGE and matrix.all():
-        sizes, i = np.abs(matrix), np.repeat(np.arange(len(matrix)), _ENTRIES_PER_LINE)
+    if not sp.issparse(matrix) and matrix.size > _SETTINGS.full_above and matrix.all():
+        sizes, i = np.abs(matrix), np.repeat(np.arange(len(matrix)), _SETTINGS.entries_per_line)
         j = rng.permutation(i)
         values = sizes[i, j]
-        if (values >= _TAIL * sizes.max(axis=1)[i]).all():
+        if (values >= _SETTINGS.tail * sizes.max(axis=1)[i]).all():
             return i, j, values
     i, j, values = triplets(matrix)
     values = np.where(np.isfinite(values), np.abs(values), 0.0)
     by_row, by_column = np.zeros(matrix.shape[0]), np.zeros(matrix.shape[1])
     np.maximum.at(by_row, i, values)
     np.maximum.at(by_column, j, values)
-    chosen = np.flatnonzero(values > _TAIL * np.minimum(by_row[i], by_column[j]))
-    if chosen.size > _SAMPLED_ABOVE:
+    chosen = np.flatnonzero(values > _SETTINGS.tail * np.minimum(by_row[i], by_column[j]))
+    if chosen.size > _SETTINGS.sampled_above:
         shorter = np.minimum(*(np.bincount(line)[line] for line in (i[chosen], j[chosen])))
-        chosen = chosen[rng.random(chosen.size) * shorter < _ENTRIES_PER_LINE]
+        chosen = chosen[rng.random(chosen.size) * shorter < _SETTINGS.entries_per_line]
     return i[chosen], j[chosen], values[chosen]
 
 
@@ -136,13 +155,19 @@ class _Equations:
         self._rows: list[Array] = []
 
     def add(
-        self, values: Array, weight: Array | float, *terms: Indices | int, trusted: bool = False
+        self,
+        values: Array,
+        weight: Array | float,
+        *terms: Indices | int,
+        trusted: bool = False,
+        has_slack: Mask | bool = False,
     ) -> None:
         indices = np.full((values.size, 3), self._unknowns)
         for place, term in enumerate(terms):
             indices[:, place] = term
-        rows = np.empty((3, values.size))
+        rows = np.empty((4, values.size))
         rows[0], rows[1], rows[2] = -np.log(np.abs(values)), weight, not trusted
+        rows[3] = has_slack
         self._terms.append(indices)
         self._rows.append(rows)
 
@@ -151,13 +176,13 @@ class _Equations:
 
         The columns of `kinds` are the parameters' moves under a change of all units at once.
         """
-        terms, (target, weight, doubt) = np.vstack(self._terms), np.hstack(self._rows)
+        terms, (target, weight, doubt, has_slack) = np.vstack(self._terms), np.hstack(self._rows)
         design = sp.csr_array(
             (np.ones(terms.size), terms.ravel(), np.arange(0, terms.size + 1, 3)),
             shape=(target.size, self._unknowns + 1),
         )
         design = design @ freedoms
-        if design.shape[0] * design.shape[1] < _SMALL:
+        if design.shape[0] * design.shape[1] < _SETTINGS.direct_below:
             fit: Callable[[Array], Array] = partial(
                 _least_squares, design := design.toarray(), target
             )
@@ -167,18 +192,24 @@ class _Equations:
             fitted = kinds @ _least_squares(design @ kinds, target, weight)
             fit = _ConjugateGradients(design, target, fitted)
         trust = weight
-        for count in range(_REWEIGHTINGS):
+        for count in range(_SETTINGS.max_fits):
             before, fitted = fitted, fit(trust)
-            misfit = doubt * np.abs(design @ fitted - target) / _OUTLIER
-            if misfit.max(initial=0.0) < _FAR_OUT or (count and norm_inf(fitted - before) < 1):
+            misfit = doubt * np.abs(design @ fitted - target) / _SETTINGS.outlier
+            if misfit.max(initial=0.0) < _SETTINGS.refit or (
+                count and norm_inf(fitted - before) < 1
+            ):
                 break
             trust = weight / (1 + misfit**2)
+            if not count:
+                trust = trust * np.where(has_slack, _SETTINGS.slack_weight, 1.0)
         return freedoms @ fitted
 
 
 def _least_squares(design: Array, target: Array, weight: Array) -> Array:
     weighted = design.T * weight
-    return lapack.dposv(weighted @ design + _RIDGE * np.eye(len(weighted)), weighted @ target)[1]
+    return lapack.dposv(
+        weighted @ design + _SETTINGS.ridge * np.eye(len(weighted)), weighted @ target
+    )[1]
 
 
 class _ConjugateGradients:
@@ -192,13 +223,13 @@ class _ConjugateGradients:
 
     def __call__(self, weight: Array) -> Array:
         design, transposed, fitted = self._design, self._transposed, self._fitted
-        jacobi = 1 / np.maximum(self._squares @ weight, _RIDGE)
+        jacobi = 1 / np.maximum(self._squares @ weight, _SETTINGS.ridge)
         residual = transposed @ (weight * (self._target - design @ fitted))
         direction, last = np.zeros(fitted.size), 1.0
-        for _ in range(_ITERATIONS):
+        for _ in range(_SETTINGS.cg_max_iter):
             time_left()
             step = jacobi * residual
-            if norm_inf(step) < _CLOSE:
+            if norm_inf(step) < _SETTINGS.cg_tol:
                 break
             size = step @ residual
             direction, last = step + size / last * direction, size

@@ -98,8 +98,8 @@ class Conclusion:
             with self._as_far_as_possible():
                 checked = test.examine(best._replace(settled=None))
         # Within a loose tol, a point on a ray of descent may have passed.
-        if test.answer and test.has_answer and status not in (Status.STOPPED, Status.DIVERGED):
-            checked, residual, _ = test.answer
+        if test.answer and status not in (Status.STOPPED, Status.DIVERGED):
+            checked, residual = test.answer.checked, test.answer.residual
             message, check = wording.passed(checked.error), wording.check(checked.errors)
             return Outcome(Termination(Cause.PASSED), message, checked.x, residual, check, checked)
         bug = oracle.model.operator.pending_error()

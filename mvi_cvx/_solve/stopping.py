@@ -21,8 +21,8 @@ class _StoppingSettings:
     second_order_goal: float = 1e-9
     #: and one that ends above this error has not converged.
     second_order_limit: float = 1e-6
-    #: Second-order answers that are passed over, because their `invariant_error` exceeds tol.
-    max_refinements: int = 4
+    invariant_goal: float = 1e-8  #: An answer is refined if `invariant_error` > min(tol, this),
+    max_refinements: int = 4  #: at most so often.
     first_check: int = 8  #: Whatever the residual says, the check runs at this iteration k,
     spacing: float = 1.3  #: and then at spacing * k + 2.
     stagnant: float = 0.9  #: An error has stagnated if it stays above this times the last,
@@ -59,6 +59,7 @@ class Answer(NamedTuple):
     checked: CheckedPoint
     residual: float
     settled: bool
+    invariant_error: float = inf
 
 
 class StoppingTest:
@@ -74,6 +75,7 @@ class StoppingTest:
     def __init__(self, oracle: CountingOracle, declared: Model, tol: float, start: Array) -> None:
         """Points are checked against the `declared` model, whatever prox the method runs on."""
         self._oracle, self._tol, self.passing = oracle, tol, min(tol, _SETTINGS.loosest_tol)
+        self._goal = min(tol, _SETTINGS.invariant_goal)
         self.checker = Checker(declared, self.passing, start)
         #: The best point that has passed.
         self.answer: Answer | None = None
@@ -86,10 +88,6 @@ class StoppingTest:
     @property
     def least_error(self) -> float:
         return inf if self.closest is None else self.closest.error
-
-    @property
-    def has_answer(self) -> bool:
-        return self.answer is not None
 
     def is_finished(self, candidate: Candidate, residual: float, iteration: int) -> bool:
         scheduled, due = iteration >= self._scheduled, candidate.settled
@@ -108,25 +106,17 @@ class StoppingTest:
         if self.answer is None:
             return False
         if candidate.settled:
-            return not self._needs_refinement(candidate, checked)
+            return not self._needs_refinement(candidate)
         if self.answer.residual <= self._tol or error == 0:
             return True
         stagnant = before is not None and error > _SETTINGS.stagnant * before.checked.error
         return stagnant and scheduled and iteration > _SETTINGS.warm_up
 
-    def _needs_refinement(self, candidate: Candidate, checked: CheckedPoint | None) -> bool:
-        if checked is not None and checked.error <= self.passing:
-            if candidate.can_improve and checked.error > _SETTINGS.second_order_goal:
-                return True
-            if not checked.error or checked.terms is None:
-                return False
-            # Complementarity is a product, so at a degenerate point the residual is its root.
-            residual = checked.certificate.residual(checked.Tx) if candidate.can_improve else None
-            if (residual or 0.0) <= self._tol and (
-                checked.certificate.invariant_error(checked.terms) <= self.passing
-            ):
-                return False
-        self._refinements += 1
+    def _needs_refinement(self, candidate: Candidate) -> bool:
+        assert self.answer is not None
+        if self.answer.invariant_error <= self._goal:
+            return candidate.can_improve and self.answer.checked.error > _SETTINGS.second_order_goal
+        self._refinements += not candidate.can_improve
         return self._refinements <= _SETTINGS.max_refinements
 
     def _is_promising(self, residual: float) -> bool:
@@ -156,16 +146,17 @@ class StoppingTest:
         limit = _SETTINGS.second_order_limit if candidate.settled else inf
         if checked.error > min(self.passing, limit):
             return checked
-        residual = checked.certificate.residual(checked.Tx)
+        residual = checked.certificate.residual()
         if residual is None:
             residual = self._oracle.model.residual(checked.x, checked.Tx)
-        if (
-            self.answer is None
-            or candidate.settled
-            or residual <= self._tol
-            or checked.error < self.answer.checked.error
-        ):
-            self.answer = Answer(checked, residual, bool(candidate.settled))
+        answer, best = Answer(checked, residual, bool(candidate.settled)), self.answer
+        if answer.settled and checked.terms is not None:
+            error = checked.error and checked.certificate.invariant_error(checked.terms)
+            answer = answer._replace(invariant_error=error)
+            is_better = best is None or error <= max(best.invariant_error, self._goal)
+        else:
+            is_better = best is None or residual <= self._tol or checked.error < best.checked.error
+        self.answer = answer if is_better else best
         return checked
 
     def running_residual(self, candidate: Candidate) -> float:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 import mvi_cvx as mvi
 
@@ -160,3 +161,69 @@ def narrow_conflict(rng):
     limits = [a @ x >= 1 + gap, x[0] <= 10.0 ** rng.integers(1, 10), a @ x <= 1, x[1] >= -5]
     T = mvi.Affine(_monotone(rng, n), pull * rng.standard_normal(n))
     return Trap(mvi.Problem(x, T, 0.3 * cp.tv(x), limits), None)
+
+
+def _relative_to(solution):
+    return lambda result: (np.abs(result.x / solution - 1).max(), 0.0)
+
+
+@trap
+def mixed_sizes(rng):
+    """A smooth g's slope equals a price in each entry, at sizes up to 1e10 apart."""
+    n, unit = rng.integers(2, 6), 10.0 ** rng.uniform(-3, 1)
+    x, solution = cp.Variable(n), unit * 10.0 ** rng.uniform(0, rng.choice([4, 7, 10]), n)
+    g, slope = [
+        (x**1.5, 1.5 * solution**0.5),
+        (x**1.3, 1.3 * solution**0.3),
+        (-cp.sqrt(x), -0.5 * solution**-0.5),
+        (-cp.log(x), -1 / solution),
+        (-cp.entr(x), np.log(solution) + 1),
+        (x**2, 2 * solution),
+    ][rng.integers(6)]
+    limits = [cp.sum(x) <= 10 * solution.sum()]
+    return Trap(mvi.Problem(x, 0 * x - slope, cp.sum(g), limits), _relative_to(solution))
+
+
+@trap
+def far_solution(rng):
+    """Data of order one, and a solution of up to 1e9."""
+    kind, exponent = rng.integers(3), rng.uniform(5, 20)
+    if kind == 0:
+        x, solution = cp.Variable(2), np.array([exponent, np.exp(exponent)])
+        problem = mvi.Problem(x, 0 * x + [0, 1], None, [x[0] >= exponent, cp.exp(x[0]) <= x[1]])
+    elif kind == 1:
+        x, solution = cp.Variable(2), np.array([np.exp(exponent - 1), 1])
+        g = -cp.sum(cp.entr(x))
+        problem = mvi.Problem(x, 0 * x - [exponent, 1], g, [x[1] <= 2 * x[0]])
+    else:
+        n = rng.integers(10, 60)
+        x, rate = cp.Variable(n), np.exp(exponent / n)
+        solution = (rate ** np.arange(1, n + 1) - 1) / (rate - 1)
+        problem = mvi.Problem(x, 0 * x - 1, None, [x[0] <= 1, x[1:] <= rate * x[:-1] + 1, x >= 0])
+    return Trap(problem, _relative_to(solution))
+
+
+@trap
+def lifted_obstacle(rng):
+    """u'' = 8 above a level floor. The solution is exact on the grid, and spans 0.25."""
+    n, floor, cost = 4 * rng.integers(10, 100) - 1, *10.0 ** rng.uniform([0, -9], [4, 3])
+    grid = np.arange(1, n + 1) / (n + 1)
+    B = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n)).tocsr() * (n + 1) ** 2
+    q = np.full(n, 8.0)
+    q[[0, -1]] -= (floor + 0.25) * (n + 1) ** 2
+    solution = floor + 4 * np.maximum(abs(grid - 0.5) - 0.25, 0) ** 2
+    x = cp.Variable(n)
+    limits = [x >= floor] + [cp.sum(x) <= 2 * solution.sum()] * (rng.random() < 0.3)
+    problem = mvi.Problem(x, mvi.Affine(cost * B, cost * q), None, limits)
+    return Trap(problem, lambda result: (np.abs(result.x - solution).max(), 0.0))
+
+
+@trap
+def big_m(rng):
+    """Switches that cost next to nothing, so x is the projection of a point on a ball."""
+    n, M = rng.integers(2, 7), 10.0 ** rng.uniform(7, 10)
+    x, on, (a, centre) = cp.Variable(n), cp.Variable(n, bounds=[0, 1]), rng.normal(0, 3, (2, n))
+    limits = [x <= M * on, -x <= M * on, cp.norm(x - centre) <= 1]
+    solution = centre + (a - centre) / max(np.linalg.norm(a - centre), 1)
+    problem = mvi.Problem([x, on], [x - a, 0 * on + 0.1], None, limits)
+    return Trap(problem, lambda result: (np.abs(result.x[0] - solution).max(), 0.0))

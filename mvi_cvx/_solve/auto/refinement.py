@@ -12,6 +12,7 @@ Josephy-Newton step.
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from math import inf
 
 import numpy as np
 import scipy.sparse as sp
@@ -25,12 +26,15 @@ from mvi_cvx._kkt.scaled import PrimalDual, ScaledProgram
 from mvi_cvx._kkt.scaling import fit_scaling
 from mvi_cvx._kkt.snapshot import Snapshot
 from mvi_cvx._kkt.system import AffineSystem, KKTPoint, KKTSystem
-from mvi_cvx._rounding import FEW_OPERATIONS
+from mvi_cvx._linalg import norm_inf
+from mvi_cvx._rounding import FEW_OPERATIONS, LONG_SUM
+from mvi_cvx._types import Array
 
 
 @dataclass(frozen=True)
 class _CorrectionSettings:
-    rounds: int = 3  #: Corrections, each from the last.
+    max_rounds: int = 12  #: Corrections, each from the last,
+    contraction: float = 0.8  #: while each is at most this times the one before the last.
     nonzero: float = 1e-10  #: A slack or force steers the scaling if above this times its terms.
     first_polish: float = 1e-8  #: The error of an interior point at which Newton steps start.
     usable: float = 1e-6  #: A correction with a larger error ends the refinement.
@@ -42,10 +46,16 @@ _SETTINGS = _CorrectionSettings()
 def refinements(system: KKTSystem, point: KKTPoint) -> Iterator[KKTPoint]:
     """Ever better points, in the coordinates of `system`."""
     with suppress(UndefinedError):
-        for _ in range(_SETTINGS.rounds):
+        moves = [inf, inf]
+        for _ in range(_SETTINGS.max_rounds):
             if (corrected := _corrected(system, point)) is None:
                 return
-            yield (point := corrected)
+            yield corrected
+            move = np.abs(corrected.z - point.z)
+            moves.append(norm_inf(move * (move > LONG_SUM * np.abs(point.z))))
+            if not 0 < moves[-1] < _SETTINGS.contraction * moves[-3]:
+                return
+            point = corrected
 
 
 def _corrected(system: KKTSystem, point: KKTPoint) -> KKTPoint | None:
@@ -70,7 +80,7 @@ def _corrected(system: KKTSystem, point: KKTPoint) -> KKTPoint | None:
     return KKTPoint(z, y, s, system.F(z) + scaled.At @ y, s - slack, best.error)
 
 
-def _shifted(system: KKTSystem, z: np.ndarray) -> AffineSystem:
+def _shifted(system: KKTSystem, z: Array) -> AffineSystem:
     """The system of the correction."""
     scaled, F, H = system.scaled, system.F(z), system.jacobian(z)
     A, cones, slack = scaled.rows.csr, scaled.cones, scaled.b - scaled.A @ z

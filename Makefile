@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-torch test-oldest lint bench bench-peers
+.PHONY: demo test test-torch test-oldest test-newest lint bench bench-peers
 
 demo: $(VENV)/.core
 	@$(BIN)/python examples/cournot_market.py
@@ -22,6 +22,13 @@ test-torch: $(VENV)/.dev
 test-oldest:
 	$(PYTHON) tests/oldest.py > .oldest.txt
 	$(MAKE) test VENV=.venv-oldest PINS="-c .oldest.txt"
+
+# And in a fresh one, on the newest Python at hand and the newest releases that the pins allow.
+NEWEST_PYTHON ?= $(firstword $(foreach minor,17 16 15 14 13 12,$(shell command -v python3.$(minor))) $(PYTHON))
+test-newest:
+	rm -rf .venv-newest
+	PYTEST_ADDOPTS="-W error::DeprecationWarning -W error::FutureWarning" \
+		$(MAKE) test VENV=.venv-newest PYTHON=$(NEWEST_PYTHON)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

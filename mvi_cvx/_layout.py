@@ -28,7 +28,9 @@ class Layout:
         """Copy `point` into a flat vector. `name` says in an error what the point was."""
         if self.single:
             return _entries(point, self.shapes[0], name)
-        if not (isinstance(point, list | tuple) or (isinstance(point, np.ndarray) and point.ndim)):
+        if hasattr(point, "__array__") and np.ndim(point):
+            point = np.asarray(point)  # A DataFrame iterates over its column names.
+        elif not isinstance(point, list | tuple):
             raise ModelError(f"{name} must hold one array per variable, not {point!r}.")
         if len(point) != len(self.shapes):
             raise ModelError(

@@ -16,3 +16,11 @@ LONG_SUM = 64 * EPSILON
 LINEAR_SOLVE = 512 * EPSILON
 #: An eigenvalue, or another result of a long chain of the above.
 DECOMPOSITION = 4096 * EPSILON
+
+
+def rounded_zero(constants: np.ndarray) -> float:
+    """What rounding may leave of a zero beside these constants, as 0.1 + 0.2 - 0.3 beside 1.
+
+    A larger constant may be a bound that stands for infinity, so it counts as 1.
+    """
+    return FEW_OPERATIONS * min(float(np.abs(constants).max(initial=0.0)), 1.0)

@@ -42,7 +42,8 @@ class VariableLayout(Layout):
     def present_values(self) -> Array:
         """The variables' `.value`s, with 0 where one has none."""
         values = [np.zeros(v.shape) if v.value is None else dense(v.value) for v in self.variables]
-        return np.nan_to_num(np.concatenate(values, axis=None, dtype=float), posinf=0, neginf=0)
+        flat = np.concatenate(values, axis=None, dtype=float)
+        return np.where(np.isfinite(flat), flat, 0.0)
 
     def completed(self, values: Mapping[cp.Variable, Any], name: str) -> Array:
         """The flat point with those values, a number being broadcast, and else the present ones."""

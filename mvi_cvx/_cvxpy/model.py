@@ -47,6 +47,8 @@ class ConicModel:
         self._compiled: _Compiled | None = None
         self._unsupported = ""
         self._snapshot: Snapshot | None = None
+        #: The whole program that the snapshot was taken of.
+        self._program: ConeProgram | None = None
         self._owners: Indices | None = None
         self._stale = True
 
@@ -139,6 +141,35 @@ class ConicModel:
 
     def _take_snapshot(self, compiled: _Compiled) -> Snapshot:
         program = compiled.program()
+        before, self._program = self._program, None
+        if before is not None and (moved := self._with_new_vectors(before, program)) is not None:
+            self._program = program
+            return moved
+        snapshot = self._with_new_matrices(compiled, program)
+        self._program = program
+        return snapshot
+
+    def _with_new_vectors(self, before: ConeProgram, program: ConeProgram) -> Snapshot | None:
+        """The last snapshot with another c and b, if nothing else has changed."""
+        previous, (P, c, A, b, sizes) = self._snapshot, program
+        if previous is None or A is not before.A or P is not before.P or sizes != before.sizes:
+            return None
+        kept = b[self.kept_rows]
+        # A row that was left out may now be false or finite, and one that was kept infinite.
+        has_same_rows = kept.size == b.size or np.array_equal(
+            b[~self.kept_rows], before.b[~self.kept_rows]
+        )
+        if (
+            not has_same_rows
+            or c.size != previous.width
+            or not kept.dot(kept) + c.dot(c) < _INFINITE**2
+        ):
+            return None
+        moved = Snapshot(previous.program._replace(c=c, b=kept), previous.columns, previous.cones)
+        moved.components = previous.components
+        return moved
+
+    def _with_new_matrices(self, compiled: _Compiled, program: ConeProgram) -> Snapshot:
         columns, auxiliary = np.split(compiled.columns, [self._layout.size])
         rows = _finite_rows(program, self._fault)
         if self._coordinates is not None:

@@ -55,6 +55,8 @@ def _affine_operator(T: Affine, layout: VariableLayout) -> AffineOperator:
 
 class ExpressionOperator(Operator):
     def __init__(self, T: Any, layout: VariableLayout) -> None:
+        if not layout.single and hasattr(T, "__array__") and np.ndim(T):
+            T = list(np.asarray(T))  # Such as M @ np.array(variables), or a Series.
         if layout.single:
             parts = {"T": T}
         elif isinstance(T, list | tuple) and len(T) == len(layout.variables):

@@ -96,7 +96,7 @@ class Game(Questionable):
         callback: Callable[[Progress], object] | None = None,
         verbose: bool = False,
         solver: str | None = None,
-        solver_opts: Mapping[str, Any] | None = None,
+        solver_opts: Mapping[str, object] | None = None,
     ) -> GameResult:
         """Find an equilibrium.
 

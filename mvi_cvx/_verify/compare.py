@@ -16,6 +16,7 @@ from mvi_cvx._cvxpy.prox.solvers import chosen_solver
 from mvi_cvx._cvxpy.structure import is_symmetric
 from mvi_cvx._errors import ModelError, ProxError
 from mvi_cvx._kkt.feasibility import require_feasible
+from mvi_cvx._runtime.entry import public_entry
 from mvi_cvx._types import Array, PointLike
 from mvi_cvx._verify.cvxpy_reference import CvxpyReference, Reference
 from mvi_cvx._verify.report import ProxReport
@@ -29,6 +30,7 @@ _OF_LARGEST, _OF_MEDIAN = 1e-6, 1e-4
 _FEW = 20
 
 
+@public_entry
 def verify_prox(
     candidate: Callable[..., PointLike],
     x: cp.Variable | Sequence[cp.Variable],

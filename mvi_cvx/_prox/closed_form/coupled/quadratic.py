@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from mvi_cvx._kkt.feasibility import are_inconsistent
 from mvi_cvx._prox.closed_form import pieces
 from mvi_cvx._prox.closed_form.arrays import ROUNDING, is_uniform
 from mvi_cvx._prox.closed_form.coupled.form import CoupledBlock, CoupledForm, Duals
@@ -155,15 +156,17 @@ def affine_set(block: CoupledBlock) -> list[CoupledForm] | None:
     if values.size < min(matrix.shape):  # A tiny column could hide a row's independence.
         _require_comparable(np.abs(matrix).max(axis=0))
     level = left.T @ limit / values
-    mismatch = np.abs(limit - left @ (left.T @ limit)).max()
+    mismatch = limit - left @ (left.T @ limit)
     rounding = _CONSISTENT * _noise(matrix) * np.linalg.norm(level) * values[0]
-    if rounding < mismatch <= _WORST_CONDITION * rounding:
-        raise NoClosedForm("its rows are dependent and barely consistent")
+    consistent = bool(np.abs(mismatch).max() <= rounding)
+    # A mismatch alone is no proof: the rows x[t + 1] == 1.1 x[t] + 1 are singular to rounding too.
+    if not consistent and not are_inconsistent(matrix, limit, -mismatch):
+        raise NoClosedForm("its rows are nearly dependent")
     profile.delegated[columns] = True
     to_rows = left / values / lengths[:, None]
     slots = np.concatenate([part.slots for part in parts])
     pinned = np.where(is_pinned, profile.lower[columns], np.nan)
-    factors, consistent = (basis[None], level[None], to_rows[None]), bool(mismatch <= rounding)
+    factors = basis[None], level[None], to_rows[None]
     return [AffineSet(columns[None], *factors, slots[None], pinned[None], consistent)]
 
 

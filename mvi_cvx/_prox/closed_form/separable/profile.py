@@ -9,6 +9,7 @@ import numpy as np
 from mvi_cvx._prox.closed_form import pieces
 from mvi_cvx._prox.closed_form.arrays import ROUNDING, is_uniform, joined, subset, totals
 from mvi_cvx._prox.closed_form.pieces import NoClosedForm, Piece
+from mvi_cvx._rounding import rounded_zero
 from mvi_cvx._types import Array, Indices
 
 # A table's size grows with the square of the Huber terms on one entry.
@@ -96,7 +97,8 @@ class Profile:
         crossed = lower > upper
         if crossed.any():
             # 3 x >= 0.3 and x <= 0.1 meet, whichever way the division rounds.
-            self.empty |= lower - upper > ROUNDING * np.abs(lower)
+            # So do x >= 0.1 + 0.2 - 0.3 and x <= 0, beside bounds near 1.
+            self.empty |= lower - upper > ROUNDING * np.abs(lower) + rounded_zero(bounds.value)
             upper[crossed] = lower[crossed]
 
     def _merge_kinks(self, kinks: pieces.Kinks) -> None:

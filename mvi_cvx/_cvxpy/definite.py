@@ -1,27 +1,37 @@
 """Whether a quadratic form is convex, and its square root. Only the symmetric part counts."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import qdldl
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
+from mvi_cvx._rounding import EPSILON
 from mvi_cvx._types import Array, Matrix
 
-# The rounding of a computed covariance, as a share of its largest entry, with room to spare.
-# CVXPY allows as much in absolute terms.
-_ROUNDING = 1e-10
-# The same for a matrix whose entries were kept to a few digits.
-_PRINTED = 1e-4
-# Up to this order a dense factorisation is quick, and it finds the rank.
-_DENSE_ORDER = 500
+
+@dataclass(frozen=True)
+class _DefinitenessSettings:
+    """M, of order n, counts as semidefinite if M + shift I has a Cholesky factor."""
+
+    #: shift = this * sqrt(n) * max|M|, for a computed covariance. CVXPY allows this as it stands.
+    computed_error: float = 1e-10
+    #: shift = this * max|M| if the user vouches for M, whose entries may have only a few digits.
+    printed_error: float = 1e-4
+    #: If n <= this, a dense factorisation is quick, and it finds the rank.
+    max_dense_order: int = 500
+
+
+_SETTINGS = _DefinitenessSettings()
 
 
 def is_semidefinite(matrix: Matrix, vouched_for: bool = False) -> bool:
     """Up to rounding. If the user vouches for it, up to the rounding of printed data."""
     symmetric = (matrix + matrix.T) / 2
     sizes, order = abs(symmetric), matrix.shape[0]
-    printed = _PRINTED * sizes.max()
-    shift = max(_ROUNDING * sizes.max() * np.sqrt(order), min(_ROUNDING, printed))
+    computed, printed = _SETTINGS.computed_error, _SETTINGS.printed_error * sizes.max()
+    shift = max(computed * sizes.max() * np.sqrt(order), min(computed, printed))
     shift = max(shift, printed) if vouched_for else shift
     if not np.isfinite(shift):
         return False
@@ -39,7 +49,8 @@ def square_root(matrix: Matrix) -> Matrix | None:
     symmetric = (matrix + matrix.T) / 2
     # With a unit diagonal, what is dropped as rounding does not depend on the units of x.
     used = np.flatnonzero(symmetric.diagonal() > 0)
-    units = np.sqrt(np.maximum(symmetric.diagonal()[used], _ROUNDING * symmetric.max()))
+    least = _SETTINGS.computed_error * symmetric.max()
+    units = np.sqrt(np.maximum(symmetric.diagonal()[used], least))
     shape = (used.size, matrix.shape[0])
     scale, unscale = (
         sp.csr_array((entries, used, np.arange(used.size + 1)), shape)
@@ -48,11 +59,9 @@ def square_root(matrix: Matrix) -> Matrix | None:
     if not used.size:
         return scale
     scaled, root = scale @ symmetric @ scale.T, None
-    if sp.issparse(scaled) and used.size > _DENSE_ORDER:
+    if sp.issparse(scaled) and used.size > _SETTINGS.max_dense_order:
         # A singular matrix, such as a Laplacian, keeps its sparse factor by a shift of rounding.
-        root = _sparse_root(
-            scaled + np.finfo(float).eps * np.sqrt(used.size) * sp.eye_array(used.size)
-        )
+        root = _sparse_root(scaled + EPSILON * np.sqrt(used.size) * sp.eye_array(used.size))
     if root is None:
         root = _dense_root(scaled.toarray() if sp.issparse(scaled) else scaled)
     return root @ unscale

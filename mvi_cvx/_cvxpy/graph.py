@@ -31,6 +31,8 @@ class Data(Protocol):
 
     def read(self) -> None: ...
 
+    def entries(self) -> Array: ...
+
 
 class Product(NamedTuple):
     """A matrix of data, or its transpose, times the argument read as `columns` columns."""

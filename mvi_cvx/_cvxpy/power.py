@@ -19,7 +19,7 @@ def power(base: cp.Expression | ArrayLike, exponent: cp.Expression | ArrayLike) 
     >>> import cvxpy as cp
     >>> import mvi_cvx as mvi
     >>> price, elasticity = cp.Variable(2, nonneg=True), cp.Parameter(2, value=[1.0, 2.0])
-    >>> demand = 8 * power(price, -elasticity)
+    >>> demand = 8 * mvi.power(price, -elasticity)
     >>> mvi.Problem(price, 2 - demand).solve().x.round(6)
     array([4., 2.])
     """

@@ -43,7 +43,7 @@ def _abridged(part: Any, budget: int) -> tuple[Any, int]:
         return part, 1
     if budget <= 1 or isinstance(part, cp.Problem):
         return _Words("..."), 1
-    # The last argument is often the right-hand side, so it goes first with its share.
+    # The last argument is often the right-hand side, so it goes first with its part of the budget.
     last, used = _abridged(part.args[-1], budget // min(len(part.args), 2) - 1)
     args: list[Any] = []
     for arg in part.args[:-1]:

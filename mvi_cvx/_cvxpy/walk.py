@@ -25,11 +25,6 @@ class Leaves(NamedTuple):
     constants: list[cp.Constant]
 
 
-def kind_of(cls: type) -> str:
-    """The name of one of CVXPY's classes, the same for an atom and for its rounded variant."""
-    return cls.__name__.removesuffix("Approx") if cls.__module__.startswith("cvxpy.") else ""
-
-
 def children(part: Any) -> Sequence[Any]:
     """All that a part is made of. A variable's bounds count, for they can hold parameters."""
     parts = rules_of(part).parts
@@ -78,7 +73,3 @@ def leaves_among(parts: Iterable[Any]) -> Leaves:
         elif isinstance(part, cp.Parameter):
             parameters.append(part)
     return Leaves(list(variables.values()), parameters, constants)
-
-
-def constraint_kind(cls: type) -> str:
-    return next(filter(None, map(kind_of, cls.__mro__)), "")

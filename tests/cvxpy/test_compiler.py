@@ -13,7 +13,6 @@ from numpy.testing import assert_allclose
 import mvi_cvx as mvi
 from mvi_cvx._cvxpy.conic import CompiledModel
 from mvi_cvx._cvxpy.declaration import Declaration
-from mvi_cvx._cvxpy.power import power
 from mvi_cvx._cvxpy.walk import walk
 from mvi_cvx._prox.cone_source import ATTRIBUTES, SHARED, G
 
@@ -85,8 +84,8 @@ TERMS = [
     cp.geo_mean(x, [1, 2, 0, 3, 7]),
     cp.geo_mean(x, approx=False),
     cp.geo_mean(x, [0, 0, 1, 0, 0]),
-    power(x, [0, 1, 1.5003, 4, -0.7]),
-    power(X[0, 0], [0.3001, 0.5]),
+    mvi.power(x, [0, 1, 1.5003, 4, -0.7]),
+    mvi.power(X[0, 0], [0.3001, 0.5]),
     cp.xexp(cp.abs(x)),
     cp.sum_smallest(x, 2),
     cp.cvar(x, 0.7),

@@ -11,7 +11,7 @@ import mvi_cvx as mvi
 from mvi_cvx._cvxpy.conic import CompiledModel
 from mvi_cvx._cvxpy.expression import CompiledMap
 from mvi_cvx._cvxpy.layout import VariableLayout
-from mvi_cvx._cvxpy.reading.items import itemise
+from mvi_cvx._cvxpy.reading.items import expressions_of, itemise
 from mvi_cvx._cvxpy.reading.reader import Reader
 from mvi_cvx._errors import UnsupportedError
 
@@ -98,7 +98,8 @@ def test_what_has_no_cones_is_refused_by_both_readers(text, name):
     with pytest.raises(UnsupportedError, match=name):
         CompiledModel([x], g, constraints).program()
     (item,), _ = itemise(VariableLayout(x), g, constraints)
-    item.read(Reader(VariableLayout(x)))
+    (reader := Reader(VariableLayout(x), expressions_of([item]))).refresh()
+    item.read(reader)
     assert item.obstacle
 
 

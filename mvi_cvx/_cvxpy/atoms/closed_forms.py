@@ -103,7 +103,7 @@ def envelope(reader: Any, atom: Any, weight: Array) -> Iterator[Piece]:
     """The maximum or minimum of lines in one entry, as a sum of kinks."""
     sign = 1.0 if type(atom) is cp.maximum else -1.0
     weight = convex(sign * weight)
-    lines = [reader.entrywise(reader.affine(arg).broadcast(atom.shape)) for arg in atom.args]
+    lines = [reader.entrywise(reader.affine(arg, atom.shape)) for arg in atom.args]
     if any(line is None for line in lines) or len(lines) > _MOST_LINES:
         raise NoClosedForm("its argument mixes entries of x")
     used, slopes, heights = (np.array(part) for part in zip(*lines, strict=True))
@@ -154,9 +154,9 @@ def squares(reader: Any, atom: Any, weight: Array) -> Iterator[Piece]:
     # The common weight stays apart, so that changing it needs no new factorisation.
     common = float(weight.max())
     affine = affine.scaled(np.sqrt(weight / (common or 1.0)))
-    rows, columns, values = affine.triplets
+    rows, columns, values, offset = affine
     if columns.size:
-        yield pieces.LeastSquares(columns, rows, values, -affine.offset, common)
+        yield pieces.LeastSquares(columns, rows, values, -offset, common)
 
 
 def _quadratic_form(reader: Any, atom: Any, weight: float) -> Piece:

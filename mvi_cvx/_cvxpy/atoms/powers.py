@@ -146,6 +146,13 @@ def geo_mean(atom: Any, lower: Any) -> Node:
     return result
 
 
+def unrounded_geo_mean(atom: Any, x: cp.Expression) -> cp.Expression:
+    # CVXPY 1.8 takes no axis.
+    has_axis = getattr(atom, "axis", None) is not None or getattr(atom, "keepdims", False)
+    along = {"axis": atom.axis, "keepdims": atom.keepdims} if has_axis else {}
+    return cp.geo_mean(x, list(geo_mean_weights(atom)), approx=False, **along)
+
+
 def quad_form(atom: Any, lower: Any) -> Node:
     sign = 1.0 if atom.is_atom_convex() else -1.0
     root = square_root(sign * lower.read(atom.args[1]))

@@ -45,6 +45,8 @@ class AtomRules:
 
     #: Takes the atom and its arguments' values, where `numeric` is inexact or fills a large array.
     value: Callable[..., Matrix] | None = None
+    #: Takes the atom and an argument. Gives its variant whose exponents CVXPY does not round.
+    unrounded: Callable[[Any, Any], Any] | None = None
     #: Whether its value follows from its arguments' values, with no problem to solve.
     has_value: bool = True
     #: Whether its value may be computed from sparse matrices as they are.

@@ -25,7 +25,7 @@ from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
 from mvi_cvx._cvxpy import graph
-from mvi_cvx._cvxpy.atom_data import GEO_MEANS, PNORMS, POWERS, norm_order
+from mvi_cvx._cvxpy.atom_data import GEO_MEANS, PNORMS, POWERS, fixed_exponent, norm_order
 from mvi_cvx._cvxpy.atoms import closed_forms as closed
 from mvi_cvx._cvxpy.atoms import domains, epigraphs, formulas, own_atoms, powers, tangents, values
 from mvi_cvx._cvxpy.atoms import matrix_formulas as matrices
@@ -179,6 +179,7 @@ TABLE: dict[type, AtomRules] = {
             squares=powers.kept_squares,
             closed_form=closed.squares,
             domain=domains.of_power,
+            unrounded=lambda atom, x: cp.power(x, fixed_exponent(atom), approx=False),
             is_even=True,
             vectorises=True,
             parts=_args_and("p"),
@@ -197,6 +198,7 @@ TABLE: dict[type, AtomRules] = {
             tangent=tangents.pnorm,
             is_even=True,
             value=values.pnorm,
+            unrounded=lambda a, x: cp.pnorm(x, a.original_p, a.axis, a.keepdims, approx=False),
         ),
     ),
     **_each(
@@ -206,6 +208,7 @@ TABLE: dict[type, AtomRules] = {
             cones=powers.geo_mean,
             domain=domains.of_geo_mean,
             value=values.geo_mean,
+            unrounded=powers.unrounded_geo_mean,
         ),
     ),
     cp.quad_over_lin: AtomRules(

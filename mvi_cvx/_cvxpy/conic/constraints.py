@@ -125,5 +125,3 @@ _CONES = {
     cp.PowCone3D: _power,
     cp.PowConeND: _general_power,
 }
-
-cone_lanes = cone_groups

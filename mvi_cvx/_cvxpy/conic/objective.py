@@ -7,8 +7,8 @@ import scipy.sparse as sp
 
 from mvi_cvx._cvxpy.atoms.form import Form, Square
 from mvi_cvx._cvxpy.atoms.powers import indefinite
-from mvi_cvx._cvxpy.conic.affine import AffineGraph
 from mvi_cvx._cvxpy.definite import is_semidefinite
+from mvi_cvx._cvxpy.expression.affine import AffineGraph
 from mvi_cvx._cvxpy.expression.totals import as_csr
 from mvi_cvx._cvxpy.graph import Node
 from mvi_cvx._cvxpy.text import describe

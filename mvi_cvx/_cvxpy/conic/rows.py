@@ -6,14 +6,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from mvi_cvx._cvxpy.atoms.form import Form
-from mvi_cvx._cvxpy.conic.affine import AffineGraph, with_unit_rows
+from mvi_cvx._cvxpy.expression.affine import AffineGraph, with_unit_rows
+from mvi_cvx._rounding import DECOMPOSITION
 from mvi_cvx._types import Array, Indices, Matrix
 
+# Totals, as in x - mean(x), become unknowns if multiplying them out takes this many entries.
+_MAX_FILL = 100_000
 # A squared row of more entries than this gets an unknown: that is sparser than its square.
 _SHORT_ROW = 4
-# Mirror entries of a matrix that differ by this share of its largest are equal but for rounding.
-# Scaled up to 1, a row of such rounding would be a constraint like any other.
-_ASYMMETRY = 1e-12
 
 
 class FormRows:
@@ -41,7 +41,7 @@ class FormRows:
         offsets = self._graph.offset.copy()
         for rows, matrix in self._symmetries():
             own = offsets[rows]
-            own[np.abs(own) <= _ASYMMETRY * np.abs(offsets[matrix]).max()] = 0.0
+            own[np.abs(own) <= DECOMPOSITION * np.abs(offsets[matrix]).max()] = 0.0
         # A long row's unknown includes its offset, so that no large terms cancel in g.
         r, totals = offsets[self._squared], np.zeros(self.added - self.long.size)
         b = np.concatenate([totals, r[self.long], offsets[: self._height]])
@@ -49,7 +49,10 @@ class FormRows:
         return b, r
 
     def _symmetries(self) -> Iterator[tuple[slice, slice]]:
-        """Among the graph's outputs: the rows that equate two triangles, and their matrix."""
+        """Among the graph's outputs: the rows that equate two triangles, and their matrix.
+
+        What is mere rounding in those rows is set to 0. Scaled up, it would be a constraint.
+        """
         start = self._squared.stop
         for block, matrix in self._form.symmetries:
             yield (
@@ -59,12 +62,12 @@ class FormRows:
             start += matrix.size
 
     def _read_matrices(self) -> None:
-        slopes, totals = self._graph.matrix()
+        slopes, totals = self._graph.matrix(_MAX_FILL)
         for rows, matrix in self._symmetries():
             largest = abs(slopes[matrix]).max(axis=0).toarray().ravel()
             entries = slice(slopes.indptr[rows.start], slopes.indptr[rows.stop])
             data = slopes.data[entries]
-            data[np.abs(data) <= _ASYMMETRY * largest[slopes.indices[entries]]] = 0.0
+            data[np.abs(data) <= DECOMPOSITION * largest[slopes.indices[entries]]] = 0.0
         definitions, self.B = [] if totals is None else [totals], None
         if slopes.shape[0] > self._height:
             slopes, self.B = slopes[: self._height], slopes[self._squared]

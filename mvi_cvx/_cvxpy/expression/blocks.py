@@ -7,12 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from mvi_cvx._cvxpy.expression.tape import Stage, Tape
-from mvi_cvx._cvxpy.expression.totals import DENSE_FRACTION, Totals, as_csr, widened
+from mvi_cvx._cvxpy.expression.totals import TOTALS, Totals, as_csr, widened
 from mvi_cvx._cvxpy.graph import Product
 from mvi_cvx._types import Array, Indices, Mask, Matrix
-
-# From this share of nonzeros, BLAS multiplies a dense copy faster than SciPy the sparse matrix.
-_BLAS_FRACTION = 0.05
 
 
 class Edges(NamedTuple):
@@ -126,7 +123,7 @@ class BlockChain:
             return matrix @ inner
         used = np.flatnonzero(np.bincount(inner.indices))
         height, width = len(matrix), inner.shape[1]
-        if width == self._tape.width and len(used) >= DENSE_FRACTION * width:
+        if width == self._tape.width and len(used) >= TOTALS.dense_fraction * width:
             return _dense_product(matrix, inner)
         # A dense block of a sparse whole.
         block = as_csr(_dense_product(matrix, inner[:, used]))
@@ -135,7 +132,7 @@ class BlockChain:
 
 def _suits_blas(matrix: Matrix) -> bool:
     count = matrix.nnz if sp.issparse(matrix) else np.count_nonzero(matrix)
-    return bool(count >= _BLAS_FRACTION * np.prod(matrix.shape))
+    return bool(count >= TOTALS.blas_fraction * np.prod(matrix.shape))
 
 
 def _dense_product(dense: Array, sparse: Matrix) -> Array:
@@ -154,7 +151,7 @@ class _Link:
         self._columns = edges.slots[picked] - where.start
         self._starts = np.concatenate([[0], np.cumsum(counts)])
         self._shape = (height, where.stop - where.start)
-        self._fills = np.count_nonzero(counts) >= DENSE_FRACTION * height
+        self._fills = np.count_nonzero(counts) >= TOTALS.dense_fraction * height
         self.is_identity = (
             edges.weights is None
             and height == self._shape[1]

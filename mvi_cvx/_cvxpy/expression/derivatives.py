@@ -1,4 +1,7 @@
-"""Derivatives of a graph, as further graphs, so that they can be differentiated again."""
+"""Gradients by reverse-mode automatic differentiation.
+
+They are further graphs, so that they can be differentiated again.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -82,24 +85,26 @@ def gradient(output: Node, inputs: Sequence[Node]) -> list[Node]:
     """The gradient of the sum of `output`'s entries in each of the input nodes."""
     active = graph.mask(inputs)
     # What each node's users pass back, with the entries that it belongs to (None: all, in order).
-    shares: dict[Node, list[tuple[Node, Indices | None]]] = defaultdict(list)
-    shares[output].append((graph.spread(1.0, output.size), None))
+    contributions: dict[Node, list[tuple[Node, Indices | None]]] = defaultdict(list)
+    contributions[output].append((graph.spread(1.0, output.size), None))
     for node in reversed(graph.ordered([output], active)):
-        if node.args and node in shares:
-            adjoint = _collect(shares.pop(node), node.size)
-            for arg, share, entries in _pass_back(node, adjoint, active):
-                shares[arg].append((share, entries))
-    return [_collect(shares[node], node.size) for node in inputs]
+        if node.args and node in contributions:
+            adjoint = _collect(contributions.pop(node), node.size)
+            for arg, contribution, entries in _pass_back(node, adjoint, active):
+                contributions[arg].append((contribution, entries))
+    return [_collect(contributions[node], node.size) for node in inputs]
 
 
-def _collect(shares: list[tuple[Node, Indices | None]], size: int) -> Node:
-    if len(shares) == 1 and shares[0][1] is None:
-        return shares[0][0]
-    parts = [share for share, entries in shares if entries is None]
-    scattered = [(share, entries) for share, entries in shares if entries is not None]
+def _collect(contributions: list[tuple[Node, Indices | None]], size: int) -> Node:
+    if len(contributions) == 1 and contributions[0][1] is None:
+        return contributions[0][0]
+    parts = [contribution for contribution, entries in contributions if entries is None]
+    scattered = [
+        (contribution, entries) for contribution, entries in contributions if entries is not None
+    ]
     if scattered:
         targets = np.concatenate([entries for _, entries in scattered])
-        parts.append(graph.scatter([share for share, _ in scattered], targets, size))
+        parts.append(graph.scatter([contribution for contribution, _ in scattered], targets, size))
     return graph.add_all(parts) if parts else graph.spread(0.0, size)
 
 

@@ -1,5 +1,9 @@
-"""The chain rule along a tape: by one triangular solve, one dense array or sparse blocks."""
+"""The Jacobian of a tape, by forward-mode automatic differentiation in all inputs at once.
 
+By the tape's size, the chain rule is one triangular solve, one dense array, or sparse blocks.
+"""
+
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -14,12 +18,20 @@ from mvi_cvx._cvxpy.expression.totals import best_stored
 from mvi_cvx._linalg.low_rank import SparsePlusLowRank
 from mvi_cvx._types import Array, Indices, Matrix
 
-# Up to this many slots, one triangular solve costs less than a NumPy call for each stage.
-_TINY_LENGTH = 160
-# Up to this many unknowns, a dense factorisation costs less than setting up a sparse one.
-_SMALL_WIDTH = 100
-# Up to this many entries, dense tangents for the whole tape stay in the processor's cache.
-_SMALL_ENTRIES = 400_000
+
+@dataclass(frozen=True)
+class _ChainSettings:
+    """Which form of the chain rule is quickest, by the tape's length and width."""
+
+    #: If length <= this, one triangular solve costs less than a NumPy call for each stage.
+    max_solved_length: int = 160
+    #: If width <= this, the result is dense: factorising it costs less than a sparse set-up.
+    max_dense_width: int = 100
+    #: If also length * width <= this, dense tangents for the whole tape stay in the cache.
+    max_dense_entries: int = 400_000
+
+
+_SETTINGS = _ChainSettings()
 
 
 class Jacobian:
@@ -33,9 +45,12 @@ class Jacobian:
         self._arguments: dict[Stage, slice] = {}
         self._edges = [self._edges_of(stage) for stage in tape.stages]
         self.slope_tape = Tape(self._slopes, tape.width)
-        self._small = tape.width <= _SMALL_WIDTH and tape.length * tape.width <= _SMALL_ENTRIES
+        self._narrow = tape.width <= _SETTINGS.max_dense_width
+        self._small = self._narrow and tape.length * tape.width <= _SETTINGS.max_dense_entries
         has_matrix = any(stage.has_matrix for stage in tape.stages)
-        self._tiny = 0 < tape.length <= _TINY_LENGTH and any(self._edges) and not has_matrix
+        self._tiny = (
+            0 < tape.length <= _SETTINGS.max_solved_length and any(self._edges) and not has_matrix
+        )
 
     def _edges_of(self, stage: Stage) -> list[Edges]:
         rows, slots = np.arange(stage.size), stage.operands[0]
@@ -69,7 +84,7 @@ class Jacobian:
 
     def at(self, point: Array, keep_totals: bool = False) -> Matrix:
         """With `keep_totals`, a `SparsePlusLowRank` where that is clearly cheaper to factor."""
-        slopes, narrow = self.slope_tape.run(point), self._tape.width <= _SMALL_WIDTH
+        slopes, narrow = self.slope_tape.run(point), self._narrow
         with np.errstate(all="ignore"):
             called = {
                 stage: stage.data.jacobian_at(slopes[where], stage.size)

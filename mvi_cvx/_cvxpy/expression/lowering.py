@@ -12,7 +12,7 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 
 from mvi_cvx._cvxpy import graph
 from mvi_cvx._cvxpy.atoms.rules import Rule
-from mvi_cvx._cvxpy.atoms.table import TABLE, rules_of
+from mvi_cvx._cvxpy.atoms.table import rules_of
 from mvi_cvx._cvxpy.expression.source import Source
 from mvi_cvx._cvxpy.expression.totals import repeated_rows
 from mvi_cvx._cvxpy.graph import Node, Product
@@ -130,7 +130,7 @@ class Lowering:
 
     def _needed(self, atom: cp.Expression) -> Sequence[cp.Expression]:
         """The arguments that a rule is sure to lower. It may read a matrix of data whole."""
-        if not atom.args or self._is_data(atom) or not hasattr(atom, "numeric"):
+        if not atom.args or not hasattr(atom, "numeric") or self._is_data(atom):
             return ()
         if operands := rules_of(atom).operands:
             return operands(atom, self)
@@ -158,7 +158,3 @@ class Lowering:
                 "A convex term of this kind can stand in g or in the constraints."
             )
         return rule(expression, self)
-
-
-def rule_for(kind: type) -> Rule | None:
-    return TABLE[kind].formula if kind in TABLE else None

@@ -7,15 +7,13 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from mvi_cvx._cvxpy.expression.tape import ByValue
 from mvi_cvx._cvxpy.numeric import constant_value, dense
 from mvi_cvx._cvxpy.parameters import parameters_of
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._errors import ModelError, UnsupportedError
 from mvi_cvx._linalg import same_matrix
 from mvi_cvx._types import Matrix
-
-# How many of a matrix's entries enter its hash.
-_SAMPLE = 4096
 
 
 class Source:
@@ -50,23 +48,7 @@ class Source:
     @cached_property
     def fingerprint(self) -> Hashable:
         """Equal for sources that always agree. Each `A @ x` makes a constant of its own."""
-        return id(self.expression) if self.parameters else _ByValue(self.value)
+        return id(self.expression) if self.parameters else ByValue(self.value)
 
     def entries(self) -> Matrix:
         return dense(self.value).ravel()
-
-
-class _ByValue:
-    """A matrix as a key. Its hash reads only a sample of the entries."""
-
-    def __init__(self, matrix: Matrix) -> None:
-        self._matrix = matrix
-
-    def __hash__(self) -> int:
-        matrix = self._matrix
-        arrays = (matrix.data, matrix.indices) if sp.issparse(matrix) else (matrix,)
-        samples = (each.flat[:: 1 + each.size // _SAMPLE].tobytes() for each in arrays)
-        return hash((matrix.shape, *samples))
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByValue) and same_matrix(self._matrix, other._matrix)

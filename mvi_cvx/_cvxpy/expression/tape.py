@@ -1,4 +1,4 @@
-"""A graph as a short list of NumPy calls on one work array.
+"""A graph as a short list of NumPy calls on one array of values.
 
 Every computed entry has a slot in the array, so picking entries costs nothing. Operations of one
 kind that are ready together run as one call: a hundred scalar payoffs cost about as much as one.
@@ -7,18 +7,23 @@ kind that are ready together run as one call: a hundred scalar payoffs cost abou
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
 from mvi_cvx._cvxpy import graph
-from mvi_cvx._cvxpy.expression.source import Source
 from mvi_cvx._cvxpy.graph import Node
+from mvi_cvx._linalg import same_matrix
 from mvi_cvx._runtime.collector import uncollected
 from mvi_cvx._types import Array, Indices, Matrix
 
+Slots: TypeAlias = slice | Indices
+
 # Longer nodes run alone: they gain nothing from company, and keep their contiguous operands.
 _FUSED_SIZE = 512
+# How many of an array's entries enter its hash.
+_SAMPLE = 4096
 
 
 class Stage:
@@ -32,18 +37,20 @@ class Stage:
         #: Whether its Jacobian in its argument comes as one matrix, and not slope by slope.
         self.has_matrix = self.op == "product" or (self.op == "opaque" and bool(self.data.jacobian))
         if self.op == "sum":
-            self.operands = [_joined([slots[arg] for node in nodes for arg in node.args])]
-            self.targets = _joined([slots[node][node.data] for node in nodes]) - start
+            self.operands = [joined([slots[arg] for node in nodes for arg in node.args])]
+            self.targets = joined([slots[node][node.data] for node in nodes]) - start
         else:
             self.operands = [
-                _joined([slots[node.args[position]] for node in nodes])
+                joined([slots[node.args[position]] for node in nodes])
                 for position in range(len(nodes[0].args))
             ]
+        #: The operands again, in the form that indexes fastest.
+        self.picks = [_compact(operand) for operand in self.operands]
         self.run = self._runner()
 
     @cached_property
     def adder(self) -> Matrix:
-        """A "sum" stage as a matrix on the work array up to its own slots."""
+        """A "sum" stage as a matrix on the array of values up to its own slots."""
         order = np.argsort(self.targets, kind="stable")
         starts = np.searchsorted(self.targets[order], np.arange(self.size + 1))
         entries = (np.ones(len(order)), self.operands[0][order], starts)
@@ -51,31 +58,31 @@ class Stage:
 
     def _runner(self) -> Callable[[Array], None]:
         where, size, data = self.where, self.size, self.data
-        first, last = _compact(self.operands[0]), _compact(self.operands[-1])
+        first, last = self.picks[0], self.picks[-1]
         function = graph.ELEMENTWISE.get(self.op, np.positive)
 
-        def unary(work: Array) -> None:
-            work[where] = function(work[first])
+        def unary(values: Array) -> None:
+            values[where] = function(values[first])
 
-        def binary(work: Array) -> None:
-            work[where] = function(work[first], work[last])
+        def binary(values: Array) -> None:
+            values[where] = function(values[first], values[last])
 
-        def add_up(work: Array) -> None:
-            if work.ndim == 1:
-                work[where] = np.bincount(self.targets, work[first], size)
+        def add_up(values: Array) -> None:
+            if values.ndim == 1:
+                values[where] = np.bincount(self.targets, values[first], size)
             else:
-                work[where] = self.adder @ work[: where.start]
+                values[where] = self.adder @ values[: where.start]
 
-        def multiply(work: Array) -> None:
+        def multiply(values: Array) -> None:
             matrix = data.matrix()
             if data.columns == 1:
-                work[where] = matrix @ work[first]
+                values[where] = matrix @ values[first]
             else:
-                result = matrix @ work[first].reshape(matrix.shape[1], -1)
-                work[where] = result.reshape(size, *work.shape[1:])
+                result = matrix @ values[first].reshape(matrix.shape[1], -1)
+                values[where] = result.reshape(size, *values.shape[1:])
 
-        def call(work: Array) -> None:
-            for column in work.T if work.ndim == 2 else [work]:
+        def call(values: Array) -> None:
+            for column in values.T if values.ndim == 2 else [values]:
                 try:
                     defined = np.isfinite(column[first]).all()
                     column[where] = np.ravel(data.function(column[first])) if defined else np.nan
@@ -103,9 +110,9 @@ class Tape:
         self.stages: list[Stage] = []
         self._fixed_stages: list[Stage] = []
         self._template = np.zeros(self.length)
-        self._parametric: list[tuple[slice, Source]] = []
+        self._parametric: list[tuple[slice, graph.Data]] = []
         slots = self._schedule(nodes)
-        self.outputs = _joined([slots[node] for node in outputs])
+        self.outputs = joined([slots[node] for node in outputs])
         self._picked = _compact(self.outputs)
         self._calls = [stage.run for stage in self.stages]
 
@@ -121,7 +128,7 @@ class Tape:
                 if node.op == "input":
                     slots[node] = every_slot[node.data : node.data + node.size]
                 elif node.op == "take":
-                    slots[node] = _joined([slots[arg] for arg in node.args])[node.data]
+                    slots[node] = joined([slots[arg] for arg in node.args])[node.data]
                 elif (key := _formula(node, slots)) in known:
                     slots[node] = known[key]
                 else:
@@ -153,27 +160,46 @@ class Tape:
 
     def slot_values(self, points: Array) -> Array:
         if points.ndim == 1:
-            work = self._template.copy()
+            values = self._template.copy()
         else:
-            work = np.repeat(self._template[:, None], points.shape[1], axis=1)
-        work[: self.width] = points
+            values = np.repeat(self._template[:, None], points.shape[1], axis=1)
+        values[: self.width] = points
         with np.errstate(all="ignore"):
             for call in self._calls:
-                call(work)
-        return work
+                call(values)
+        return values
+
+
+class ByValue:
+    """An array or a CSR matrix as a key. Its hash reads only a sample of the entries."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self._matrix = matrix
+
+    def __hash__(self) -> int:
+        matrix = self._matrix
+        arrays = (matrix.data, matrix.indices) if sp.issparse(matrix) else (matrix,)
+        samples = (each.flat[:: 1 + each.size // _SAMPLE].tobytes() for each in arrays)
+        return hash((matrix.shape, *samples))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ByValue) and same_matrix(self._matrix, other._matrix)
+
+
+def _key(array: Array | Indices) -> Hashable:
+    return array.tobytes() if array.size <= _SAMPLE else ByValue(array)
 
 
 def _formula(node: Node, slots: dict[Node, Indices]) -> Hashable:
     """A key that is equal for nodes which apply one operation to the same slots."""
     data = node.data
     if node.op in ("constant", "sum"):
-        data = data.tobytes()
+        data = _key(data)
     elif node.op == "source":
         data = id(data.expression)
     elif node.op == "product":
         data = data.source.fingerprint, data.transposed, data.columns
-    operands = b"".join([slots[arg].tobytes() for arg in node.args])
-    return node.op, node.size, bool(node.inputs), data, operands
+    return node.op, node.size, bool(node.inputs), data, *[_key(slots[arg]) for arg in node.args]
 
 
 def _groups(nodes: list[Node]) -> list[list[Node]]:
@@ -195,13 +221,13 @@ def _groups(nodes: list[Node]) -> list[list[Node]]:
     return [groups[key] for key in sorted(groups)]
 
 
-def _joined(parts: list[Indices]) -> Indices:
+def joined(parts: Sequence[Any]) -> Any:
     if len(parts) == 1:
         return parts[0]
     return np.concatenate(parts) if parts else np.zeros(0, np.intp)
 
 
-def _compact(slots: Indices) -> slice | Indices:
+def _compact(slots: Indices) -> Slots:
     """A slice where the slots are consecutive, since that indexes without a copy."""
     if len(slots) and slots[-1] - slots[0] == len(slots) - 1 and (slots[1:] > slots[:-1]).all():
         return slice(int(slots[0]), int(slots[-1]) + 1)

@@ -4,20 +4,32 @@ A total is a computed entry that draws on many others and that many outputs draw
 x + sum(x). Once set aside it counts as a further input, whose column is its slot on the tape.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.sparse as sp
 
 from mvi_cvx._linalg.low_rank import SparsePlusLowRank
 from mvi_cvx._types import Array, Indices, Matrix
 
-#: The share of nonzeros from which dense storage is the better one.
-DENSE_FRACTION = 0.3
-# Fewer inputs or outputs than this make a block so small that a factorisation takes it in stride.
-_MANY = 16
-# With dense factors of this rank over the order, a factorisation takes a third of the dense one.
-_MOST_RANK = 1 / 3
-# The structure must store at most this share of the product's entries, or it gains too little.
-_MOST_STORED = 0.7
+
+@dataclass(frozen=True)
+class _TotalsSettings:
+    """When the factors of a Jacobian S + L R, of order n, are kept apart."""
+
+    #: A total draws on at least this many entries, and at least as many draw on it.
+    min_count: int = 16
+    #: rank <= this * n, where a factorisation with dense factors takes a third of the dense one.
+    max_rank_fraction: float = 1 / 3
+    #: nnz(L) + nnz(R) <= this * nnz(L R), or the factors gain too little.
+    max_stored_fraction: float = 0.7
+    #: A matrix is stored dense if nnz >= this * its rows * its columns.
+    dense_fraction: float = 0.3
+    #: From this fraction of nonzeros, BLAS multiplies a dense copy faster than SciPy the matrix.
+    blas_fraction: float = 0.05
+
+
+TOTALS = _TotalsSettings()
 
 
 class Totals:
@@ -25,7 +37,7 @@ class Totals:
 
     def __init__(self, shape: tuple[int, int], reach: Array) -> None:
         self._shape, self._reach = shape, reach
-        self._most = _MOST_RANK * min(shape)
+        self._most = TOTALS.max_rank_fraction * min(shape)
         #: For each stage that has totals: their slots, and their derivatives in the input.
         self._slots: list[Indices] = []
         self._rows: list[Matrix] = []
@@ -34,9 +46,9 @@ class Totals:
     def set_aside(self, block: Matrix, where: slice) -> Matrix:
         """A stage's block, in which each total's row is replaced by a 1 in its own column."""
         reach = self._reach[where]
-        if not reach.size or reach.max() < _MANY:
+        if not reach.size or reach.max() < TOTALS.min_count:
             return block
-        weight, least = np.minimum(_row_counts(block), reach), _MANY
+        weight, least = np.minimum(_row_counts(block), reach), TOTALS.min_count
         while np.count_nonzero(weight >= least) > self._most:
             least *= 2
         chosen = np.flatnonzero(weight >= least)
@@ -67,7 +79,7 @@ class Totals:
         used = np.union1d(self._used_in(block), self.slots[direct_reach[self.slots] > 0])
         sparse, left, right = self._factors(block, used)
         heights, lengths = np.bincount(left.indices, minlength=left.shape[1]), _row_counts(right)
-        kept = np.minimum(np.maximum(heights, direct_reach[used]), lengths) >= _MANY
+        kept = np.minimum(np.maximum(heights, direct_reach[used]), lengths) >= TOTALS.min_count
         if not kept.all():
             sparse = sparse + sp.csr_array(left[:, ~kept] @ sp.csr_array(right[~kept]))
             left, right = left[:, kept], right[kept]
@@ -75,7 +87,10 @@ class Totals:
         product = min(cells, heights[kept] @ lengths[kept].astype(float))
         stored = heights[kept].sum() + lengths[kept].sum()
         left, right = best_stored(left), best_stored(right)
-        if sparse.nnz < DENSE_FRACTION * cells and 0 < stored <= _MOST_STORED * product:
+        if (
+            sparse.nnz < TOTALS.dense_fraction * cells
+            and 0 < stored <= TOTALS.max_stored_fraction * product
+        ):
             sparse.sum_duplicates()
             return SparsePlusLowRank(sparse, left, right)
         return sparse + _product(left, right)
@@ -109,7 +124,9 @@ class Totals:
 def repeated_rows(matrix: Matrix) -> tuple[Matrix, Indices] | None:
     """If the rows are long and at most half are distinct: those, and the place of each row."""
     height, width = matrix.shape
-    if height < _MANY or matrix.size < _MANY * height:  # A sparse matrix's size is its nonzeros.
+    if (
+        height < TOTALS.min_count or matrix.size < TOTALS.min_count * height
+    ):  # A sparse matrix's size is its nonzeros.
         return None
     weights = np.sin(np.arange(1, width + 1))
     with np.errstate(all="ignore"):  # BLAS would round equal rows differently.
@@ -140,7 +157,7 @@ def best_stored(matrix: Matrix) -> Matrix:
     """Dense if it is mostly filled, or else CSR in canonical form."""
     if not sp.issparse(matrix):
         return matrix
-    if matrix.nnz >= max(1, DENSE_FRACTION * np.prod(matrix.shape)):
+    if matrix.nnz >= max(1, TOTALS.dense_fraction * np.prod(matrix.shape)):
         return matrix.toarray()
     matrix.sum_duplicates()
     return matrix
@@ -150,7 +167,7 @@ def _product(left: Matrix, right: Matrix) -> Matrix:
     """Dense only if the result is mostly filled."""
     if (
         sp.issparse(left)
-        and np.count_nonzero(np.diff(left.indptr)) < DENSE_FRACTION * left.shape[0]
+        and np.count_nonzero(np.diff(left.indptr)) < TOTALS.dense_fraction * left.shape[0]
     ):
         return left @ as_csr(right)
     return left @ right

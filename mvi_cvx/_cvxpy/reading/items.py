@@ -1,6 +1,6 @@
 """The model as a list of items: each goes whole to a closed form, or whole to the conic path."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -94,12 +94,22 @@ def itemise(layout: VariableLayout, g: Any, constraints: Sequence[Any]) -> tuple
 def _read_term(reader: Reader, term: Any) -> Iterator[Piece]:
     affine, uses = reader.split(term)
     if affine.columns.size:
-        _, columns, slope = affine.triplets
-        yield linear(columns, slope)
+        yield linear(affine.columns, affine.values)
     for atom, _, entries, weights in uses:
         if (read := rules_of(atom).closed_form) is None:
             raise unknown(atom)
         yield from read(reader, atom, totals(entries, weights, atom.size))
+
+
+def expressions_of(items: Iterable[Item]) -> list[Any]:
+    """Those that reading the items starts from."""
+    found = []
+    for item in items:
+        if item.role == "term":
+            found.append(item.source)
+        elif item.role == "constraint":
+            found += sets.expressions_of(item.source)
+    return found
 
 
 def total(terms: Sequence[Any]) -> Any:

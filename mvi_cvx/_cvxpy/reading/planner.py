@@ -7,7 +7,13 @@ import cvxpy as cp
 
 from mvi_cvx._cvxpy.layout import VariableLayout
 from mvi_cvx._cvxpy.parameters import require_values
-from mvi_cvx._cvxpy.reading.items import Item, itemise, parts_of, readers_of_parameters
+from mvi_cvx._cvxpy.reading.items import (
+    Item,
+    expressions_of,
+    itemise,
+    parts_of,
+    readers_of_parameters,
+)
 from mvi_cvx._cvxpy.reading.reader import Reader
 from mvi_cvx._prox.base import FlatProx
 from mvi_cvx._prox.closed_form.coupled.form import FactorCache
@@ -36,6 +42,8 @@ class Planner:
         self._items, self.slots = itemise(layout, g, constraints)
         self._readers = readers_of_parameters(self._items)
         self._unread = dict.fromkeys(self._items)
+        #: The items that were last read, and their reader. A sweep changes the same ones again.
+        self._last: tuple[set[Item], Reader] | None = None
         self._factors = FactorCache()
         self._rests: dict[tuple[Item, ...], FlatProx] = {}
 
@@ -49,7 +57,12 @@ class Planner:
 
     def plan(self) -> tuple[ProxPlan, FlatProx | None]:
         require_values(parameter for parameter, _ in self._readers)
-        reader = Reader(self._layout)
+        if self._last is None or self._last[0] != self._unread.keys():
+            self._last = set(self._unread), Reader(self._layout, expressions_of(self._unread))
+        reader = self._last[1]
+        reader.refresh()
+        if not self._readers:  # With no parameter, nothing is read again.
+            self._last = None
         for item in self._unread:
             item.read(reader)
         self._unread = {}

@@ -10,14 +10,20 @@ from mvi_cvx._cvxpy.atom_data import norm_order, relation_of
 from mvi_cvx._cvxpy.atoms.closed_forms import Entries, convex, squared, unknown
 from mvi_cvx._cvxpy.atoms.groups import output_entries
 from mvi_cvx._cvxpy.atoms.table import rules_of
-from mvi_cvx._cvxpy.reading.affine import AffineMap
-from mvi_cvx._cvxpy.reading.reader import Reader, Use
+from mvi_cvx._cvxpy.reading.reader import AffineMap, Reader, Use
 from mvi_cvx._prox.closed_form import pieces
 from mvi_cvx._prox.closed_form.arrays import by_length, has_repeats
 from mvi_cvx._prox.closed_form.pieces import NO_SLOT, NoClosedForm, Piece
 from mvi_cvx._types import Array, Indices
 
 IMPOSSIBLE = pieces.Impossible(np.empty(0, dtype=np.intp))
+
+
+def expressions_of(constraint: Any) -> list[Any]:
+    """Those that `read_constraint` starts from."""
+    if relation_of(constraint):
+        return [constraint.expr]
+    return constraint.args if type(constraint) in (SOC, PSD) else []
 
 
 def read_constraint(reader: Reader, constraint: Any, first_slot: int) -> Iterator[Piece]:
@@ -29,7 +35,7 @@ def read_constraint(reader: Reader, constraint: Any, first_slot: int) -> Iterato
         places = first_slot + np.arange(columns.size).reshape(columns.shape)
         yield pieces.MatrixInequality(columns, scale, centre, places)
     elif relation := relation_of(constraint):
-        affine, uses = reader.split(constraint.expr if relation.sign > 0 else -constraint.expr)
+        affine, uses = reader.split(constraint.expr, relation.sign)
         if np.isnan(affine.offset).any():
             raise NoClosedForm("its data are not finite")
         slots = np.arange(first_slot, first_slot + affine.size)
@@ -83,8 +89,8 @@ def read_matrix_attribute(_: Reader, variable: Any, start: int) -> Iterator[Piec
 
 
 def _linear(affine: AffineMap, slots: Indices, equality: bool) -> Iterator[Piece]:
-    rows, columns, values = affine.triplets
-    limit = 0.0 - affine.offset
+    rows, columns, values, offset = affine
+    limit = 0.0 - offset
     counts = np.bincount(rows, minlength=limit.size)
     idle = (counts == 0) | np.isinf(limit)
     if idle.any() and (limit[idle] != 0 if equality else limit[idle] < 0).any():
@@ -118,7 +124,7 @@ def _extreme(reader: Reader, affine: AffineMap, use: Use, slots: Indices) -> Ite
         raise unknown(use.atom)
     outputs = output_entries(use.atom)
     each = reader.affine(use.atom.args[0]).scaled(weights[outputs])
-    each.offset += affine.offset[rows[outputs]]
+    each = each._replace(offset=each.offset + affine.offset[rows[outputs]])
     if each.entries() is None:
         raise NoClosedForm("its argument mixes entries of x")
     yield from _linear(each, slots[rows[outputs]], equality=False)

@@ -7,7 +7,7 @@ import numpy as np
 
 from mvi_cvx._cvxpy.layout import VariableLayout
 from mvi_cvx._cvxpy.model import ConicModel
-from mvi_cvx._cvxpy.reading.items import Item, itemise, parts_of
+from mvi_cvx._cvxpy.reading.items import Item, expressions_of, itemise, parts_of
 from mvi_cvx._cvxpy.reading.slacks import SlackReader
 from mvi_cvx._prox.closed_form.coupled.form import FactorCache
 from mvi_cvx._prox.closed_form.split.build import assemble, embedding_of
@@ -38,6 +38,7 @@ class SplittingBuilder:
             parts = [*self._constraints, *([] if self._g is None else [self._g])]
             self._layout = VariableLayout([*self._own.variables, *self._own.others_in(parts)])
             self._items, self._slots = itemise(self._layout, self._g, self._constraints)
+            self._reader = SlackReader(self._layout, expressions_of(self._items))
         if self._stale or self._splitting is None:
             previous, self._splitting, self._stale = self._splitting, None, False
             # Infinite bounds are ordinary data; the readers refuse any NaN that comes of them.
@@ -49,14 +50,14 @@ class SplittingBuilder:
 
     def _build(self, items: list[Item]) -> Splitting | None:
         rest: list[Item] = []
+        self._reader.refresh()
         while True:
             embedding = embedding_of(self._model_of(rest).snapshot) if rest else None
             slacks = Slacks(self._layout.size if embedding is None else embedding.shape[1])
             left = set(rest)
             closed = [item for item in items if item not in left]
-            reader = SlackReader(self._layout, slacks)
             for item in closed:
-                reader.read(item)
+                self._reader.read(item, slacks)
             failed = [item for item in closed if item.obstacle]
             if any(item.role not in ("term", "constraint") for item in failed):
                 return None

@@ -1,5 +1,7 @@
 """Every atom, against CVXPY's own value and against central differences."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -80,8 +82,8 @@ def test_value_and_jacobian(text, monkeypatch):
 
     slopes = differences(compiled.value)
     np.testing.assert_allclose(compiled.jacobian(POINT), slopes, rtol=1e-6, atol=1e-7)
-    for limit in ("_TINY_LENGTH", "_SMALL_WIDTH"):
-        monkeypatch.setattr(jacobian, limit, 0)
+    for limit in ("max_solved_length", "max_dense_width"):
+        monkeypatch.setattr(jacobian, "_SETTINGS", replace(jacobian._SETTINGS, **{limit: 0}))
         as_if_larger = CompiledMap([expression], LAYOUT).jacobian(POINT)
         np.testing.assert_allclose(dense(as_if_larger), slopes, rtol=1e-6, atol=1e-7)
 

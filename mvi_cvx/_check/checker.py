@@ -22,6 +22,7 @@ from mvi_cvx._errors import ModelError, UndefinedError
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._model import Model
 from mvi_cvx._prox.conic import ConicProx
+from mvi_cvx._rounding import LONG_SUM
 from mvi_cvx._types import Array, Step
 
 
@@ -155,5 +156,5 @@ class Checker:
         if not written.finite:
             reach = tol * np.maximum(np.abs(x), sizes)
             x, auxiliary = declared.as_written.into_domain(x, auxiliary, reach)
-        error = max(checked.error, min(worst, self._tol))
+        error = max(checked.error, min(worst - LONG_SUM, self._tol))
         return checked._replace(x=x, errors=errors, error=error, auxiliary=auxiliary)

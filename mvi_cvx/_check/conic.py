@@ -31,7 +31,7 @@ from mvi_cvx._types import Array, Indices, Mask, Matrix, Multiplier
 @dataclass(frozen=True)
 class _ConicCheckSettings:
     max_norm: float = 1e6  #: The norm is 1 in the scaled program, but at most max_norm * unit.
-    first_class: float = 1e-6  #: A row with a constant adds this times the norm to its terms.
+    first_class: float = 1e-5  #: A row with a constant adds this times the norm to its terms.
     max_multipliers: float = 1e8  #: |A'||y| counts for at most this times the largest net force.
     nonzero: float = 1e-8  #: For `invariant_error`, a net size counts if above nonzero * gross.
     vanished: float = 1e-6  #: For asymptotes, this fraction of the group's largest is negligible,
@@ -86,7 +86,9 @@ class ConicCertificate(Certificate):
         row_unit = np.minimum(rows.unit, _typical(rows.net, rows.gross))
         unit = np.minimum(self._unit, _typical(self._net, self._gross))
         length = cones.largest(scale_of(rows.gross, rows.net, row_unit))
-        force = scale_of(self._gross, self._net, unit) + self._gross * _SETTINGS.first_class
+        force = scale_of(self._gross, self._net, unit) + self._gross * (
+            LONG_SUM / _SETTINGS.nonzero
+        )
         y = self._y * length * cones.largest(self._scaled.rows.largest_products(1 / force))
         natural = cones.split(y - self._slack)[1] - self._slack
         degenerate = norm_inf(relative_error(natural, cones.largest(rows.gross), length))
@@ -252,5 +254,6 @@ def _norm_term(constants: Array, unit: Array) -> Array:
 
 
 def _typical(net: Array, gross: Array) -> float:
-    nonzero = net[net > _SETTINGS.nonzero * gross]
-    return float(np.median(nonzero)) if nonzero.size else 0.0
+    """The lower median of the net sizes that are not 0."""
+    nonzero = np.sort(net[net > _SETTINGS.nonzero * gross])
+    return float(nonzero[(nonzero.size - 1) // 2]) if nonzero.size else 0.0

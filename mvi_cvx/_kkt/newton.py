@@ -1,7 +1,15 @@
-"""Semismooth Newton steps on the KKT system. On polyhedra this is an active-set method."""
+"""Solves a KKT system from a point near its solution, by a semismooth Newton method.
+
+The equations are those of Robinson's normal map. For u = y - ratio (b - A z), Moreau's
+decomposition gives the y in K* and s in K with y - ratio s = u and s'y = 0. So complementarity is
+exact at every iterate, and the steps remove the residuals F(z) + A'y and A z + s - b. On a
+polyhedron this is the primal-dual active-set method. A factorisation is reused while the steps
+on it converge fast, as in the chord method.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass
 from math import inf, sqrt
 from typing import NamedTuple
 
@@ -12,48 +20,49 @@ from mvi_cvx._kkt.cones import BlockFor
 from mvi_cvx._kkt.linear import REGULARISATION, KKTFactor
 from mvi_cvx._kkt.scaled import PrimalDual
 from mvi_cvx._kkt.system import KKTPoint, KKTSystem, Ratio
+from mvi_cvx._rounding import FEW_OPERATIONS, LINEAR_SOLVE, LONG_SUM
 from mvi_cvx._runtime.clock import time_left
 from mvi_cvx._types import Array, Mask, Matrix
 
-#: Errors down to rounding, on polyhedra and on curved cones.
-_EXACT = {False: 2e-14, True: 3e-13}
-#: The most that may be left when the steps stop gaining.
+#: The error of a point that is solved to working accuracy.
 ACCURATE = 1e-11
-#: What degeneracy or large multipliers may leave, once nothing better has been found.
+#: The error that degeneracy or large multipliers may leave, once nothing better has been found.
 LAST_RESORT = 1e-9
 
-# Steps in a run. One with no more patience than the second is only a trial.
-_LIMIT, _BRIEF = 60, 2
-# Below this error a point is near the answer; within the second, the last run's split still serves.
-_NEAR, _RESUMABLE = 1e-3, 0.3
-# A step gains if it takes the least error to this share.
-_GAIN = 0.8
-# A point near the answer that is thrown to this error had the wrong active set.
-_THROWN = 1e3
-# An old factorisation is kept while each step on it cuts the error to this share.
-_CONTRACTION = 0.05
-# Up to this size a new factorisation costs no more than two steps on an old one.
-_SMALL = 300
-# A step that multiplies a small error by the first has met dependent rows. They turn rounding
-# into multipliers of rounding / δ, so δ is raised to the second over the error, at most the third.
-_REBOUND, _NOISE, _MOST_REGULARISATION = 30.0, 1e-12, 1e-3
-# Larger errors than this are no rebounds, and δ is raised only if by at least the second factor.
-_REBOUND_CEILING, _WORTH_RAISING = 1e-5, 10.0
-# A step that leaves more than this share of the error is slow. δ then falls, down to the last.
-_SLOW, _LOWERING, _LEAST_REGULARISATION = 0.1, 100.0, 1e-16
-# A row within this share of its kink may count as active or not.
-_AT_KINK = 1e-15
-# Below this error, a step is judged in the metric of its start.
-_STEADY = 1e-2
-# Plain refinements take out a δ that has been raised.
-_REFINEMENTS = 4
-# A linear solve may leave this share of the residual: where a step is exact, and where it is not.
-_INEXACT = {True: 1e-9, False: 1e-4}
-# A step that multiplies the residual by the first is cut by the second, down to the third.
-_OVERSHOOT, _CUT, _SHORTEST = 10.0, 3.0, 1e-2
+
+@dataclass(frozen=True)
+class _SemismoothSettings:
+    """An error is a `KKTPoint`'s. A step's contraction is its new error over its old."""
+
+    # Termination
+    max_iterations: int = 60
+    exact_error: float = 1.5 * LONG_SUM  #: The steps end at this error on a polyhedron,
+    exact_curved_error: float = 2.5 * LINEAR_SOLVE  #: and at this one on curved cones.
+    progress: float = 0.8  #: Progress is an error below this times the best so far.
+    near_error: float = 1e-3  #: A point with a smaller error is near the solution.
+    diverged_error: float = 1e3  #: From near it, or in a trial, this error ends the steps.
+
+    # Reusing a factorisation
+    chord_contraction: float = 0.05  #: It is reused while the contraction is below this.
+    small_width: int = 300  #: Up to this many unknowns, a new one costs about two chord steps.
+    resume_error: float = 0.3  #: The last run's s and y are kept if they give a smaller error.
+
+    # The linear solve, which stops at a residual of forcing term × the KKT residual
+    exact_forcing: float = 1e-9  #: The forcing term where one step can be exact,
+    forcing: float = 1e-4  #: and elsewhere.
+    extra_refinements: int = 3  #: Further refinements take out a δ above the usual one.
+
+    # The line search, which is not monotone
+    max_growth: float = 10.0  #: A step may multiply the residual's norm by this.
+    backtrack: float = 3.0  #: Otherwise its length is divided by this,
+    min_step: float = 1e-2  #: down to this.
+    fixed_ratio_error: float = 1e-2  #: Below this error, the ratio stays as it is during a step.
 
 
-class _Split(NamedTuple):
+_SETTINGS = _SemismoothSettings()
+
+
+class _NormalMapPoint(NamedTuple):
     """A point whose s and y are exactly complementary, with what a step from it needs."""
 
     point: KKTPoint
@@ -73,8 +82,8 @@ class Kept(NamedTuple):
     factor: KKTFactor
     H: Matrix
     active: Mask
-    #: Whether it was made close to a solution, which is where the next run starts.
-    is_fresh: bool
+    #: Whether it was made near a solution, which is where the next run starts.
+    is_near_solution: bool
 
 
 class Newton:
@@ -83,8 +92,8 @@ class Newton:
     def __init__(self) -> None:
         self.kept: Kept | None = None
         self._A: object = None
-        self._regularisation: float | None = None
-        self._last: tuple[_Split, Array] | None = None
+        self._delta: float | None = None
+        self._last: tuple[_NormalMapPoint, Array] | None = None
 
     def solve(self, system: KKTSystem, start: PrimalDual, enough: float = 0.0) -> KKTPoint:
         """The best point of `steps`, or the first after the start whose error is small `enough`."""
@@ -96,60 +105,51 @@ class Newton:
                 break
         return best
 
-    def steps(self, system: KKTSystem, start: PrimalDual, patience: int = 4) -> Iterator[KKTPoint]:
-        """Yield the start and each step, until exact or `patience` steps gained nothing."""
+    def steps(
+        self, system: KKTSystem, start: PrimalDual, max_idle: int = 4, is_trial: bool = False
+    ) -> Iterator[KKTPoint]:
+        """Yield the start and each step, until exact or after `max_idle` steps without progress.
+
+        A trial has an alternative to fall back on, so it gives up early and spends little.
+        """
         if self._A is not system.scaled.A:
             self.kept, self._last, self._A = None, None, system.scaled.A
-        exact, piecewise = _EXACT[bool(system.scaled.cones.curved)], _is_piecewise(system)
-        here = best = self._first(system, start)
-        self._regularisation = None
-        # With little patience, a step that needs cutting is as good as a failure.
-        self._is_brief = patience <= _BRIEF
-        fewest, idle, gain = inf, 0, 0.0
-        for _ in range(_LIMIT):
-            self._last, least = (here, system.scaled.b), best.error
+        is_curved = bool(system.scaled.cones.curved)
+        exact_error = _SETTINGS.exact_curved_error if is_curved else _SETTINGS.exact_error
+        here, self._delta = self._first(system, start), None
+        least_error, fewest_switches, idle = here.error, inf, 0
+        contraction: float | None = None
+        for _ in range(_SETTINGS.max_iterations):
+            self._last = here, system.scaled.b
             yield here.point
-            if here.error <= exact or idle >= (1 if least <= ACCURATE else patience):
+            is_accurate = least_error <= ACCURATE
+            if here.error <= exact_error or idle >= (1 if is_accurate else max_idle):
                 return
             time_left()
-            if self._raises_regularisation(here.error, least):
-                here, idle = best, 0
             switches = self._switches(system, here)
-            if piecewise and not switches and least < _NEAR:
-                self._lower_regularisation(gain)
+            reuse = not switches and self._may_reuse(system, here, contraction)
+            # Half a step breaks the cycles that an active set can fall into.
+            length = 0.5 if idle == 2 and switches else 1.0
             try:
-                reuse = not switches and self._is_current(system, here, gain)
-                # Half a step breaks the cycles that an active set can fall into.
-                there = self._step(system, here, reuse, 0.5 if idle == 2 and switches else 1.0)
-                if reuse and there.error > here.error and not piecewise:
-                    there = self._step(system, here, False)
+                there = self._step(system, here, reuse, length, is_trial)
+                if reuse and there.error > here.error and not _is_piecewise_affine(system):
+                    there = self._step(system, here, False, 1.0, is_trial)
             except (np.linalg.LinAlgError, UndefinedError):
                 return
-            gain, here = there.error / here.error, there
-            if not here.error < (_THROWN if least < _NEAR or self._is_brief else inf):
+            contraction, here = there.error / here.error, there
+            is_watched = is_trial or least_error < _SETTINGS.near_error
+            if not here.error < (_SETTINGS.diverged_error if is_watched else inf):
                 return
-            # Far from the answer the error says little, but the active set visibly settles.
-            settling = 0 < switches < fewest * (_GAIN if self._is_brief else 1) and least > ACCURATE
-            idle = 0 if here.error < _GAIN * least or settling else idle + 1
-            fewest = switches if settling else fewest
-            best = here if here.error < least else best
 
-    def _raises_regularisation(self, error: float, least: float) -> bool:
-        """Do so if a small error has rebounded, and say whether the step is to be taken again."""
-        wanted = min(_NOISE / least, _MOST_REGULARISATION)
-        has_rebounded = _REBOUND * least < min(error, _REBOUND_CEILING)
-        if has_rebounded and _WORTH_RAISING * (self._regularisation or REGULARISATION) < wanted:
-            self.kept, self._regularisation = None, wanted
-            return True
-        return False
+            # Far from the solution the error says little, but ever fewer inequalities switch.
+            to_beat = fewest_switches * (_SETTINGS.progress if is_trial else 1)
+            switches_fell = 0 < switches < to_beat and not is_accurate
+            error_fell = here.error < _SETTINGS.progress * least_error
+            idle = 0 if error_fell or switches_fell else idle + 1
+            fewest_switches = switches if switches_fell else fewest_switches
+            least_error = min(least_error, here.error)
 
-    def _lower_regularisation(self, gain: float) -> None:
-        """On a fixed active set, only the regularisation can slow the steps down."""
-        if _SLOW < gain < 1:
-            delta = self._regularisation or REGULARISATION
-            self._regularisation = max(delta / _LOWERING, _LEAST_REGULARISATION)
-
-    def _first(self, system: KKTSystem, start: PrimalDual) -> _Split:
+    def _first(self, system: KKTSystem, start: PrimalDual) -> _NormalMapPoint:
         """Starting where the last run ended, only F is new."""
         if self._last is not None:
             last, b = self._last
@@ -158,69 +158,84 @@ class Newton:
                 F = system.F(z)
                 dual = F + system.scaled.At @ y
                 error = system.error(z, y, dual, primal, system.scales(z, F, y))
-                if error < _RESUMABLE:
+                if error < _SETTINGS.resume_error:
                     return last._replace(point=KKTPoint(z, y, s, dual, primal, error))
-        return _split(system, *start)
+        return _evaluate(system, *start)
 
-    def _switches(self, system: KKTSystem, here: _Split) -> float:
-        """How many inequalities changed side since the factorisation."""
+    def _switches(self, system: KKTSystem, here: _NormalMapPoint) -> float:
+        """How many inequalities have changed side since the factorisation, beyond rounding."""
         if self.kept is None:
             return inf
         u = here.u[system.scaled.cones.inequalities]
-        return int((np.abs(u[(u > 0) != self.kept.active]) > _AT_KINK * here.dual_scale).sum())
+        return int(
+            (np.abs(u[(u > 0) != self.kept.active]) > FEW_OPERATIONS * here.dual_scale).sum()
+        )
 
-    def _is_current(self, system: KKTSystem, here: _Split, gain: float) -> bool:
+    def _may_reuse(
+        self, system: KKTSystem, here: _NormalMapPoint, contraction: float | None
+    ) -> bool:
+        """On an unchanged active set. `contraction` is the last step's, if there was one."""
         if self.kept is None:
             return False
-        if _is_piecewise(system) and self.kept.H is system.jacobian(here.point.z):
-            return gain < 2 * _CONTRACTION
-        if not gain and self.kept.is_fresh:
+        limit, rate = _SETTINGS.chord_contraction, contraction or 0.0
+        if _is_piecewise_affine(system) and self.kept.H is system.jacobian(here.point.z):
+            return rate < 2 * limit  # It is the exact matrix, unless δ is in the way.
+        if contraction is None and self.kept.is_near_solution:
             return True
-        if here.point.z.size > _SMALL:
-            return max(gain, here.error) < _CONTRACTION
-        return gain < _CONTRACTION and here.error * max(gain, here.error) < ACCURATE
+        # A chord step's contraction is about the larger of the last one and the error.
+        expected = max(rate, here.error)
+        if here.point.z.size > _SETTINGS.small_width:
+            return expected < limit
+        return rate < limit and here.error * expected < ACCURATE
 
-    def _step(self, system: KKTSystem, here: _Split, reuse: bool, step: float = 1.0) -> _Split:
-        point, ratio, piecewise = here.point, here.ratio, _is_piecewise(system)
+    def _factor_at(self, system: KKTSystem, here: _NormalMapPoint, is_trial: bool) -> Kept:
+        H, ratio = system.jacobian(here.point.z), here.ratio
+        parts = system.scaled, H, here.blocks, ratio, ratio.by_row, system.damping(H)
+        factor = KKTFactor(*parts, self._delta, is_trial=is_trial)
+        active = here.u[system.scaled.cones.inequalities] > 0
+        return Kept(factor, H, active, here.error < _SETTINGS.near_error)
+
+    def _step(
+        self, system: KKTSystem, here: _NormalMapPoint, reuse: bool, length: float, is_trial: bool
+    ) -> _NormalMapPoint:
         if not reuse or self.kept is None:
             self.kept = None  # Free the old one first: it may be large.
-            H = system.jacobian(point.z)
-            damping, delta = system.damping(H), self._regularisation
-            parts = system.scaled, H, here.blocks, ratio, ratio.by_row
-            factor = KKTFactor(*parts, damping, delta, is_trial=self._is_brief)
-            active = here.u[system.scaled.cones.inequalities] > 0
-            self.kept = Kept(factor, H, active, here.error < _NEAR)
-        factor, size = self.kept.factor, _norm(here, ratio)
-        refinements = 1 if factor.regularisation <= REGULARISATION else _REFINEMENTS
-        goal = _INEXACT[piecewise] * size
+            self.kept = self._factor_at(system, here, is_trial)
+        factor, point, can_be_exact = self.kept.factor, here.point, _is_piecewise_affine(system)
+        residual = _residual_norm(here, here.ratio)
+        refinements = 1 + _SETTINGS.extra_refinements * (factor.regularisation > REGULARISATION)
+        goal = residual * (_SETTINGS.exact_forcing if can_be_exact else _SETTINGS.forcing)
         dz, dy, _, _ = factor.solve(-point.dual, -point.primal, None, refinements, goal)
-        self._regularisation = factor.regularisation if not reuse else self._regularisation
-        if piecewise or (self._is_brief and system.affine):
-            return _split(system, point.z + step * dz, point.y + step * dy)
-        near = here.error < _STEADY
-        while step > _SHORTEST:
+        if not reuse:
+            self._delta = factor.regularisation
+        if can_be_exact or (is_trial and system.affine):
+            return _evaluate(system, point.z + length * dz, point.y + length * dy)
+
+        is_near = here.error < _SETTINGS.fixed_ratio_error
+        while length > _SETTINGS.min_step:
             with suppress(UndefinedError):
-                there = _split(
-                    system, point.z + step * dz, point.y + step * dy, ratio if near else None
-                )
-                if (near and there.error < here.error) or _norm(there, ratio) < _OVERSHOOT * size:
+                z, y = point.z + length * dz, point.y + length * dy
+                there = _evaluate(system, z, y, here.ratio if is_near else None)
+                is_bounded = _residual_norm(there, here.ratio) < _SETTINGS.max_growth * residual
+                if is_bounded or (is_near and there.error < here.error):
                     return there
-            step /= _CUT
-        return _split(system, point.z + step / _CUT * dz, point.y + step / _CUT * dy)
+            length /= _SETTINGS.backtrack
+        length /= _SETTINGS.backtrack
+        return _evaluate(system, point.z + length * dz, point.y + length * dy)
 
 
-def _is_piecewise(system: KKTSystem) -> bool:
-    """Whether one full step is exact once the active set is right."""
+def _is_piecewise_affine(system: KKTSystem) -> bool:
+    """Then one full step is exact once the active set is right."""
     return system.affine and not system.scaled.cones.curved
 
 
-def _norm(split: _Split, ratio: Ratio) -> float:
-    """Of both residuals, in the units of z."""
-    dual, primal = split.point.dual / ratio.overall, split.point.primal
+def _residual_norm(at: _NormalMapPoint, ratio: Ratio) -> float:
+    """The 2-norm of both residuals, in the units of z."""
+    dual, primal = at.point.dual / ratio.overall, at.point.primal
     return sqrt(dual @ dual + primal @ primal)
 
 
-def _split(system: KKTSystem, z: Array, y: Array, ratio: Ratio | None = None) -> _Split:
+def _evaluate(system: KKTSystem, z: Array, y: Array, ratio: Ratio | None = None) -> _NormalMapPoint:
     scaled = system.scaled
     F, slack = system.F(z), scaled.b - scaled.A @ z
     scales = system.scales(z, F, y)
@@ -230,4 +245,4 @@ def _split(system: KKTSystem, z: Array, y: Array, ratio: Ratio | None = None) ->
     s /= ratio.by_row
     dual, primal = F + scaled.At @ y, s - slack
     point = KKTPoint(z, y, s, dual, primal, system.error(z, y, dual, primal, scales))
-    return _Split(point, u, blocks, ratio, scales.dual)
+    return _NormalMapPoint(point, u, blocks, ratio, scales.dual)

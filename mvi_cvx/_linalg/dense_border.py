@@ -17,6 +17,8 @@ from mvi_cvx._types import Array, Indices, Mask
 class _DenseBorderSettings:
     min_density: float = 0.15  #: A line is dense if its entries exceed this times the order.
     min_lines: int = 25  #: Fewer dense lines are left in the sparse pattern.
+    min_coupling: float = 0.03  #: The density from which the block beside the border is dense.
+    solve_cost: float = 200.0  #: Operations for each of its entries in the Schur complement.
 
 
 _SETTINGS = _DenseBorderSettings()
@@ -30,7 +32,13 @@ def dense_lines(size: int, rows: Indices, columns: Indices) -> Mask:
     if dense.any() and not (dense == (longest := degrees > degrees.max() / 2)).all():
         covered = (longest[rows] | longest[columns]).sum() > rows.size / 2
         dense = dense & longest if covered else dense
-    return dense & (_SETTINGS.min_lines <= dense.sum() < size)
+    border = int(dense.sum())
+    if not _SETTINGS.min_lines <= border < size:
+        return np.zeros(size, dtype=bool)
+    # A dense block that is hardly coupled with the core costs border³ / 3 in the sparse pattern.
+    core = size - border
+    is_coupled = (dense[rows] != dense[columns]).sum() > _SETTINGS.min_coupling * border * core
+    return dense & (is_coupled or border**2 / 3 > _SETTINGS.solve_cost * core)
 
 
 class BorderedFactors:

@@ -5,7 +5,7 @@ import numpy as np
 from mvi_cvx._kkt.cones import Cones
 from mvi_cvx._kkt.linear.dense import DenseAssembly
 from mvi_cvx._kkt.linear.sparse import Omitted, SparseAssembly
-from mvi_cvx._kkt.linear.terms import Terms
+from mvi_cvx._kkt.linear.terms import Support, Terms
 from mvi_cvx._kkt.rows import Rows
 from mvi_cvx._linalg import nonzeros, norm_inf
 from mvi_cvx._linalg.low_rank import SparsePlusLowRank
@@ -37,11 +37,11 @@ def _is_dense(rows: Rows, cones: Cones, H: Matrix) -> bool:
     # Long rows on a few columns are a border.
     if np.count_nonzero(counts > counts.max() / 4) > _BORDER_SHARE * rows.width:
         entries += rows.csr.nnz
-    # A semidefinite cone couples all of its columns.
+    # A semidefinite cone couples all of its columns, directly or through its own unknowns.
     for batch in cones.curved:
         if not batch.has_diagonal:
-            touched = np.minimum(rows.counts[batch.rows].sum(axis=1), rows.width)
-            entries += (touched**2.0).sum()
+            touched = np.diff(Support(rows.csr, batch).starts)
+            entries += (touched * np.minimum(touched, 2.0 * batch.rank)).sum()
     return bool(entries > _DENSE_SHARE * rows.width**2)
 
 

@@ -133,7 +133,7 @@ class SparseAssembly:
             solve = _with_border(solve, H, scale, self._size)
         return solve, Omitted(is_inexact) if is_whole else Omitted.SKEW_ENTRIES
 
-    def take_in_skew(self) -> None:
+    def include_skew_part(self) -> None:
         """From now on, since the symmetric part has proved a poor stand-in for the matrix."""
         self._skew_is_small, self._H = False, None
 

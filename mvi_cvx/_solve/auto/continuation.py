@@ -105,7 +105,7 @@ class Homotopy:
         reached = start.z
         for point, guess in Path(system, start, steps):
             reached = point.z
-            yield self._finish._candidate(system, point, "homotopy")
+            yield self._finish.candidate(system, point, "homotopy")
             if guess is not None:
                 yield from self._finish.refine(system, guess)
         return reached

@@ -1,21 +1,29 @@
-"""The second-order stages on the compiled cones: interior-point steps, then Newton steps."""
+"""Solves an MVI through the KKT system of its cone program, to the accuracy of the check.
+
+A cold solve is an interior-point run (`_kkt/interior.py`) that semismooth Newton steps
+(`_kkt/newton.py`) polish. From a point that is near a solution, the Newton steps run alone.
+"""
 
 from collections.abc import Generator, Iterator
+from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from mvi_cvx._check.conic import ConicCertificate
 from mvi_cvx._errors import ProxError, UndefinedError
+from mvi_cvx._kkt.chordal import decomposition_of
 from mvi_cvx._kkt.feasibility import require_feasible
 from mvi_cvx._kkt.interior import interior_steps
 from mvi_cvx._kkt.newton import ACCURATE, LAST_RESORT, Newton
-from mvi_cvx._kkt.path import better, with_polish_points, with_smaller_multipliers
+from mvi_cvx._kkt.path import better, with_polish_points
 from mvi_cvx._kkt.rays import CertificateSearch
 from mvi_cvx._kkt.scaled import PrimalDual, ScaledProgram
 from mvi_cvx._kkt.system import KKTPoint
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._prox.conic import ConicProx
+from mvi_cvx._rounding import LINEAR_SOLVE
 from mvi_cvx._solve.auto.equilibrium import MVISystem, equilibrium_at, inner_start
 from mvi_cvx._solve.auto.jacobians import jacobian_at
 from mvi_cvx._solve.auto.refinement import refinements
@@ -24,30 +32,54 @@ from mvi_cvx._solve.start import defined_point
 from mvi_cvx._solve.stopping import Candidate
 from mvi_cvx._types import Array
 
-# The relative error at which Newton steps are first tried.
-_FIRST_POLISH = 2e-6
-# With this many entries to a column a Newton step costs two interior-point steps, so it waits.
-_DENSE_COLUMNS, _FIRST_DENSE_POLISH = 100, 1e-7
-# Newton steps that may gain nothing: on the way, from the last solution, and as a last resort.
-_BRIEF, _WARM, _THOROUGH = 2, 4, 6
-# A run that gets below the first error shows the solution's sizes; below the second, an answer.
-_ROUGH, _PASSABLE = 1e-3, 1e-8
-# A step that halves the gap and moves x by this share leaves it about as far from the solution.
-_CLOSED = 1e-7
-# Newton steps are not tried from a larger error.
-_POLISHABLE = 0.1
-# A nonlinear T is first read this far inside the bounds. Totals of such margins are about 1.
-_INSIDE = 0.1
-# The share of its terms that a solved row may be off by, beyond its scaled data's share.
-_ROUNDING = 1e-13
-# Polishes on the way. A run that has needed more is degenerate, and is better off going on.
-_TRIES = 2
-# A run that does not get that far starts again this much wider.
-_WIDER = 300.0
-# The path may have ended from this error. Below the second, a Newton step needs no record.
-_PATH_END, _UNRECORDED = 10 * ACCURATE, ACCURATE / 30
-# On polyhedra, the mean gap at which x is as good as closed in on the solutions.
-_CLOSED_GAP = _CLOSED**2 / 10
+
+@dataclass(frozen=True)
+class _FinishSettings:
+    """An error is that of a `KKTPoint`: its largest relative residual, or its relative gap."""
+
+    # Polishing by Newton steps
+    first_polish: float = 2e-6  #: The error of an interior point from which they are first tried.
+    dense_column: int = 100  #: With more entries to a column of A they are expensive, and so
+    first_dense_polish: float = 1e-7  #: they wait for this error.
+    max_trial_polishes: int = 2  #: A run that needs more is degenerate, and follows the path on.
+    max_polish_error: float = (
+        0.1  #: The best point of a run is polished if its error is below this.
+    )
+    warm_idle_steps: int = 4  #: Newton steps without progress: from the last solution,
+    final_idle_steps: int = 6  #: and from any other point, unless the polish is a trial.
+    unrecorded_error: float = (
+        ACCURATE / 30
+    )  #: A Newton step to this error goes straight to the check.
+
+    # Interior points that go to the check unpolished
+    path_end_error: float = 10 * ACCURATE  #: On the way, if the error is below this and
+    converged_step: float = 1e-7  #: |dx| < this × |x| in a step that halved the gap,
+    converged_mu: float = 1e-15  #: or, on a polyhedron, μ < this × |x|².
+    acceptable_error: float = 1e-8  #: At the end of a run. With a larger error, C may be empty.
+
+    # Further runs
+    rough_error: float = 1e-3  #: A run that gets below this shows the sizes to scale the next by.
+    widening: float = 300.0  #: Otherwise the next one's start is larger by this factor.
+    bound_push: float = 0.1  #: A nonlinear T starts this far inside its bounds, in scaled units.
+
+
+_SETTINGS = _FinishSettings()
+
+
+class _Variant(NamedTuple):
+    """How an interior-point run differs from the first, if T is not affine."""
+
+    moves_start: bool = False  #: Its start is moved to where T is defined and not flat.
+    stays_inside: bool = True  #: The bounds hold at every iterate.
+    damps_noise: bool = True  #: A differenced Jacobian is damped, which can hide a stiff T.
+
+
+_VARIANTS = (
+    _Variant(),
+    _Variant(moves_start=True),
+    _Variant(stays_inside=False),
+    _Variant(damps_noise=False),
+)
 
 
 class ConicFinish:
@@ -57,11 +89,16 @@ class ConicFinish:
         self._conic, self._newton = conic, Newton()
         #: The last point that was offered to the check, with its system.
         self.solved: tuple[MVISystem, PrimalDual] | None = None
-        self._feasible: object = None
+        self._known_feasible: object = None
+
+    @property
+    def _is_decomposed(self) -> bool:
+        """Then one Newton step on the whole cones costs more than a cold solve on their cliques."""
+        return decomposition_of(self._conic.model.snapshot) is not None
 
     def warm(self, oracle: CountingOracle) -> Iterator[Candidate]:
         """Newton steps from the last solution."""
-        if self.solved is None:
+        if self.solved is None or self._is_decomposed:
             return
         previous, pair = self.solved
         scaled = previous.scaled.moved_to(self._conic.model.snapshot)
@@ -72,129 +109,150 @@ class ConicFinish:
             if previous.affine:
                 x = scaled.point(pair.z)
                 J = jacobian_at(oracle, x, x)
-            yield from self._newton_steps(MVISystem(scaled, oracle, J, previous), pair, _WARM)
+            system = MVISystem(scaled, oracle, J, previous)
+            yield from self._newton_steps(system, pair, _SETTINGS.warm_idle_steps)
         except UndefinedError:
             return
 
     def from_iterate(self, oracle: CountingOracle, x: Array, step: float) -> Iterator[Candidate]:
         """Newton steps from an iterate of the loop, with the multipliers of its prox."""
+        if self._is_decomposed:
+            return
         try:
             scaled, pair = self._conic.solution(x - step * oracle.T(x), step)
             system = equilibrium_at(oracle, scaled.snapshot, x)
-            yield from self._newton_steps(
-                system, system.scaled.scale(scaled.unscale(pair)), _THOROUGH
-            )
+            yield from self.refine(system, system.scaled.scale(scaled.unscale(pair)))
         except (UndefinedError, ProxError):
             return
 
     def refine(self, system: MVISystem, pair: PrimalDual) -> Iterator[Candidate]:
-        """Newton steps from another stage's solution, which has not passed the check."""
-        return self._newton_steps(system, pair, _THOROUGH)
+        """Newton steps from a point that is near a solution, but has not passed the check."""
+        return self._newton_steps(system, pair, _SETTINGS.final_idle_steps)
 
     def cold(self, oracle: CountingOracle, x: Array, attempts: int) -> Iterator[Candidate]:
-        """Interior-point runs, each scaled by what the last one found."""
-        snapshot, affine = self._conic.model.snapshot, oracle.model.operator.affine
+        """Up to so many interior-point runs, each scaled by what the last one found."""
+        data, is_affine = self._conic.model.snapshot, oracle.model.operator.affine
+        if decomposition := decomposition_of(data):
+            data = decomposition.data
         sizes, spread = None, 1.0
-        for attempt in range(attempts):
+        for variant in _VARIANTS[:attempts]:
             try:
-                if attempt == 1 and not affine:
+                if variant.moves_start and not is_affine:
                     x = defined_point(oracle, x)
-                system = equilibrium_at(oracle, snapshot, x, sizes)
-                if attempt == 3:
-                    system.jacobian_noise = 0.0  # It may have been hiding a stiff T.
-                z = snapshot.embed(x, np.zeros(snapshot.width)) / system.scaled.scaling.columns
-                inside = not affine and attempt != 2
-                if inside:
-                    z = inner_start(system, z, spread * _INSIDE)
-                best = yield from self._interior(system, z, spread, inside)
+                system = equilibrium_at(oracle, data, x, sizes)
+                if not variant.damps_noise:
+                    system.jacobian_noise = 0.0
+                z = data.embed(x, np.zeros(data.width)) / system.scaled.scaling.columns
+                if stays_inside := variant.stays_inside and not is_affine:
+                    z = inner_start(system, z, spread * _SETTINGS.bound_push)
+                best = yield from self._interior_run(system, z, spread, stays_inside)
             except (UndefinedError, ProxError):
                 return
-            if best is None or best.error > _PASSABLE:
+            if best is None or best.error > _SETTINGS.acceptable_error:
                 self._require_feasible()
-            if best is not None and best.error < _ROUGH:
+            if best is not None and best.error < _SETTINGS.rough_error:
+                if decomposition:
+                    yield from self.refine(*self._on_whole_cones(system, best.pair))
                 for point in refinements(system, best):
                     yield self.offer(system, point, "newton")
-            if best is not None and best.error < _ROUGH:
                 sizes = system.scaled.sizes(best.z)
             else:
-                spread *= _WIDER
+                spread *= _SETTINGS.widening
 
-    def _interior(
-        self, system: MVISystem, z: Array, spread: float, inside: bool
+    def _interior_run(
+        self, system: MVISystem, z: Array, spread: float, stay_inside: bool
     ) -> Generator[Candidate, None, KKTPoint | None]:
-        best = last = None
-        tries = iter(range(_TRIES))
-        scaled, rows = system.scaled, system.scaled.rows
-        first = _FIRST_DENSE_POLISH if rows.csr.nnz > _DENSE_COLUMNS * rows.width else _FIRST_POLISH
-        watch = system.oracle.monotonicity
+        """Yields the iterates and their polishes, and returns the best iterate."""
+        scaled, watch = system.scaled, system.oracle.monotonicity
+        is_dense = scaled.rows.csr.nnz > _SETTINGS.dense_column * scaled.rows.width
+        first_polish = _SETTINGS.first_dense_polish if is_dense else _SETTINGS.first_polish
+        trial_idle_steps = 1 if scaled.cones.curved else 2
         search = CertificateSearch(system, self._require_feasible, lambda: watch.violation is None)
-        for point, due in with_polish_points(interior_steps(system, z, spread, inside), first):
-            if point is best:
-                yield from self._polish(system, point, _THOROUGH)
+        path = interior_steps(system, z, spread, stay_inside)
+        best = last = None
+        polishes = 0
+        for point, is_due in with_polish_points(path, first_polish):
+            if point is best:  # The run has ended. Cliques are polished later, as whole cones.
+                if best.error < _SETTINGS.max_polish_error and not self._is_decomposed:
+                    yield from self.refine(system, best.pair)
                 break
-            yield self._candidate(system, point, "interior-point")
+            yield self.candidate(system, point, "interior-point")
             search.observe(point)
-            if due and next(tries, None) is not None:
-                yield from self._polish(system, point, _BRIEF - bool(scaled.cones.curved))
-            # Where the polish fails, as on most degenerate curved cones, the path itself ends well.
-            if last is not None and point.error < _PATH_END and _has_closed(scaled, last, point):
+            if is_due and polishes < _SETTINGS.max_trial_polishes:
+                polishes += 1
+                yield from self._newton_steps(system, point.pair, trial_idle_steps, is_trial=True)
+            # Where the polish fails, as on most degenerate curved cones, the path itself converges.
+            if last is not None and _has_converged(scaled, last, point):
                 yield self.offer(system, point, "interior-point")._replace(can_improve=True)
             best, last = better(best, point), point
-        if best is not None and best.error < _PASSABLE:
+        if best is not None and best.error < _SETTINGS.acceptable_error:
             yield self.offer(system, best, "interior-point")
         return best
 
-    def _polish(self, system: MVISystem, point: KKTPoint, patience: int) -> Iterator[Candidate]:
-        if point.error < _POLISHABLE:
-            if (smaller := with_smaller_multipliers(system, point)) is not None:
-                yield from self._newton_steps(system, smaller, patience)
-            yield from self._newton_steps(system, point.pair, patience)
-
     def _newton_steps(
-        self, system: MVISystem, start: PrimalDual, patience: int
+        self, system: MVISystem, start: PrimalDual, max_idle: int, is_trial: bool = False
     ) -> Iterator[Candidate]:
         best = None
-        for count, point in enumerate(self._newton.steps(system, start, patience)):
+        for count, point in enumerate(self._newton.steps(system, start, max_idle, is_trial)):
             if best is None or point.error < best.error:
                 best = point
-            if count and point.error > _UNRECORDED:
-                yield self._candidate(system, point, "newton")
+            if count and point.error > _SETTINGS.unrecorded_error:
+                yield self.candidate(system, point, "newton")
         if best is not None and best.error < LAST_RESORT:
-            self._conic.suggest(system.scaled, best)
+            if system.scaled.snapshot is self._conic.model.snapshot:
+                self._conic.suggest(system.scaled, best)
             yield self.offer(system, best, "newton")
         self._newton.kept = None  # The solve goes on, and may need the memory.
 
     def offer(self, system: MVISystem, point: KKTPoint, stage: str) -> Candidate:
         """A point for the check."""
         scaled = system.scaled
-        terms = scaled.abs_A @ np.abs(point.z) + scaled.abs_b
+        row_scales = scaled.cones.largest(scaled.abs_A @ np.abs(point.z) + scaled.abs_b)
         # C may be empty by less than tol, and then the residual stays above rounding.
-        if (np.abs(point.primal) > LAST_RESORT + _ROUNDING * scaled.cones.largest(terms)).any():
+        if (np.abs(point.primal) > LAST_RESORT + LINEAR_SOLVE * row_scales).any():
             self._require_feasible()
-        self.solved = system, point.pair
-        return self._candidate(system, point, stage)._replace(inside=True, settled=True)
+        self.solved = self._on_whole_cones(system, point.pair)
+        certificate = partial(self._certificate, *self.solved)
+        candidate = self.candidate(system, point, stage)
+        return candidate._replace(inside=True, settled=True, certificate=certificate)
 
-    def _candidate(self, system: MVISystem, point: KKTPoint, stage: str) -> Candidate:
-        """With the KKT residual, in the user's units, standing in for the residual."""
+    def candidate(self, system: MVISystem, point: KKTPoint, stage: str) -> Candidate:
+        """An iterate, with its KKT residual in the user's units standing in for the residual."""
         scaled = system.scaled
-        gap = np.sqrt(abs(point.s @ point.y) / max(scaled.cones.degree, 1))
-        primal = max(norm_inf(point.primal), 0.0 if stage == "newton" else gap)
+        root_of_mu = np.sqrt(abs(point.s @ point.y) / max(scaled.cones.degree, 1))
+        primal = max(norm_inf(point.primal), 0.0 if stage == "newton" else root_of_mu)
         residual = max(norm_inf(point.dual / scaled.dual_scale), scaled.longest_unit * primal)
-        certificate = partial(ConicCertificate, self._conic, scaled, point.pair)
+        certificate = partial(self._certificate, system, point.pair)
         x = scaled.point(point.z)
         return Candidate(x, stage, residual=float(residual), settled=False, certificate=certificate)
 
+    def _certificate(self, system: MVISystem, pair: PrimalDual) -> ConicCertificate:
+        system, pair = self._on_whole_cones(system, pair)
+        return ConicCertificate(self._conic, system.scaled, pair)
+
+    def _on_whole_cones(self, system: MVISystem, pair: PrimalDual) -> tuple[MVISystem, PrimalDual]:
+        """A point of a chordal decomposition as one of the model's own program."""
+        data, scaled = self._conic.model.snapshot, system.scaled
+        decomposition = decomposition_of(data)
+        if decomposition is None or scaled.snapshot is not decomposition.data:
+            return system, pair
+        whole = equilibrium_at(system.oracle, data, scaled.point(pair.z))
+        z, y = whole.scaled.scale(decomposition.restored(scaled.unscale(pair)))
+        return whole, PrimalDual(z, data.cones.split(y)[0])
+
     def _require_feasible(self) -> None:
-        snapshot = self._conic.model.snapshot
-        if self._feasible is not snapshot:
-            require_feasible(snapshot)
-        self._feasible = snapshot
+        data = self._conic.model.snapshot
+        if self._known_feasible is not data:
+            require_feasible(data)
+        self._known_feasible = data
 
 
-def _has_closed(scaled: ScaledProgram, last: KKTPoint, point: KKTPoint) -> bool:
-    """Whether x has stopped moving, or on polyhedra, moves only among the solutions."""
+def _has_converged(scaled: ScaledProgram, last: KKTPoint, point: KKTPoint) -> bool:
+    """Whether x has stopped moving, or on a polyhedron, moves only among the solutions."""
+    if not point.error < _SETTINGS.path_end_error:
+        return False
     gap, size = point.s @ point.y, norm_inf(point.z * scaled.weights)
-    if not scaled.cones.curved and gap < scaled.cones.degree * _CLOSED_GAP * size**2:
+    if not scaled.cones.curved and gap < scaled.cones.degree * _SETTINGS.converged_mu * size**2:
         return True
-    moved = norm_inf((point.z - last.z) * scaled.weights)
-    return bool(2 * gap < last.s @ last.y and moved < _CLOSED * size)
+    step = norm_inf((point.z - last.z)[scaled.snapshot.copies > 0])
+    return bool(2 * gap < last.s @ last.y and step < _SETTINGS.converged_step * size)

@@ -2,6 +2,7 @@
 
 import ast
 from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import mvi_cvx
@@ -88,3 +89,16 @@ def test_no_two_core_classes_share_a_name():
         if isinstance(node, ast.ClassDef)
     )
     assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    modules = {module.removesuffix(".__init__") for module, _ in IMPORTS}
+    needs = {module: set() for module in modules}
+    for module, name in IMPORTS:
+        target = name.removeprefix("mvi_cvx.")
+        while name.startswith("mvi_cvx.") and target:
+            if target in modules:
+                needs[module.removesuffix(".__init__")].add(target)
+                break
+            target = target.rpartition(".")[0]
+    TopologicalSorter({key: found - {key} for key, found in needs.items()}).prepare()

@@ -19,7 +19,7 @@ from mvi_cvx._types import Array, Indices
 
 
 @dataclass(frozen=True)
-class _DifferenceSettings:
+class _ParameterDifferenceSettings:
     """The function's values are relative to their scales, and p is the parameter's value."""
 
     first_step: float = 1e-3  #: h starts at this times |p|,
@@ -38,7 +38,7 @@ class _DifferenceSettings:
     side_agreement: float = 1e-4
 
 
-_SETTINGS = _DifferenceSettings()
+_SETTINGS = _ParameterDifferenceSettings()
 
 SINGLE_PRECISION = (
     "The model changes in steps, as it does when a function computes in float32, so its "

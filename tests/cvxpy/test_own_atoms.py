@@ -116,3 +116,9 @@ def test_the_multiplier_of_a_power_cone_of_one_factor():
     cone = cp.PowConeND(x[:1], x[1], np.ones(1))
     assert_allclose(mvi.Problem(x, x - np.array([1, -5]), None, [cone]).solve().x, [3, -3])
     assert_allclose(np.hstack(cone.dual_value), [2, 2], atol=1e-6)
+
+
+def test_a_convolution_that_cannot_fit_is_refused():
+    x = cp.Variable(10**6)
+    with pytest.raises(mvi.ModelError, match=r"too large.*convolution"):
+        mvi.Problem(x, cp.convolve(np.ones(10**6), x)[: x.size])

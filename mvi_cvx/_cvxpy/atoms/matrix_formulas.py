@@ -12,6 +12,7 @@ from mvi_cvx._cvxpy.atom_data import diagonal_of
 from mvi_cvx._cvxpy.atoms.groups import positions
 from mvi_cvx._cvxpy.atoms.rules import Rule
 from mvi_cvx._cvxpy.graph import Node, apply
+from mvi_cvx._memory import require_bytes
 from mvi_cvx._types import Array, Indices
 
 #: Takes an atom's arguments, and gives its value and its gradient in each of them.
@@ -26,6 +27,11 @@ def varying_factors(atom: Any, lower: Any) -> list[Any]:
     """A matrix of data is read whole, and so is no operand."""
     factors = [(diagonal_of(arg), arg) for arg in atom.args if lower.varies(arg)]
     return [whole if diagonal is None else diagonal for diagonal, whole in factors]
+
+
+def _require_products(count: int, what: str) -> None:
+    """Each product of two entries takes a value and three indices."""
+    require_bytes(32 * count, what)
 
 
 def _product(left: Any, right: Any, lower: Any) -> Node:
@@ -53,6 +59,7 @@ def _entrywise_product(left: Node, rows: Indices, right: Node, columns: Indices)
     rows = np.atleast_2d(rows)[..., :, None, :]
     columns = columns if columns.ndim == 1 else np.swapaxes(columns, -1, -2)[..., None, :, :]
     rows, columns = np.broadcast_arrays(rows, columns)
+    _require_products(rows.size, "This product of matrices")
     inner = rows.shape[-1]
     terms = left[rows] * right[columns]
     return graph.scatter([terms], np.arange(rows.size) // inner, rows.size // inner)
@@ -65,6 +72,7 @@ def quad_form(atom: Any, lower: Any) -> Node:
 
 def kron(atom: Any, lower: Any) -> Node:
     left, right = atom.args
+    _require_products(atom.size, "This Kronecker product")
     rows = np.kron(positions(left), np.ones(right.shape, np.intp))
     columns = np.kron(np.ones(left.shape, np.intp), positions(right))
     return lower(left)[rows] * lower(right)[columns]
@@ -72,6 +80,7 @@ def kron(atom: Any, lower: Any) -> Node:
 
 def convolve(atom: Any, lower: Any) -> Node:
     left, right = map(lower, atom.args)
+    _require_products(left.size * right.size, "This convolution")
     i, j = np.divmod(np.arange(left.size * right.size), right.size)
     return graph.scatter([left[i] * right[j]], i + j, atom.size)
 
@@ -96,6 +105,7 @@ def _inverse(matrix: Node, order: int, definite: bool = False) -> Node:
         return np.asarray(np.linalg.inv(square), dtype=float)
 
     def slope(inverse: Node) -> Node:
+        _require_products(order**4, "The derivative of this inverse")
         i, j, k, m = np.indices((order,) * 4)
         return -inverse[i * order + k] * inverse[m * order + j]
 

@@ -26,6 +26,7 @@ class Objective:
         self._graph = None if cost is None else AffineGraph([cost], end)
         self._slopes = np.zeros(end)
         self._sources = [square.matrix for square in form.squares if square.matrix is not None]
+        self._P: Matrix = None
         #: The matrices and the weights that P was last made of.
         self._made_of: tuple[list[Matrix], Array] | None = None
 
@@ -36,9 +37,11 @@ class Objective:
             if self._graph.refresh():
                 self._slopes = self._graph.gradient()
             constant = self._graph.offset[0]
-        c[: self._width], weights = np.split(self._slopes, [self._width])
+        c[: self._width], weights = self._slopes[: self._width], self._slopes[self._width :]
         if not self._squares:
-            return sp.csr_array((width, width)), c, float(constant)
+            if self._P is None or self._P.shape[0] != width:
+                self._P = sp.csr_array((width, width))
+            return self._P, c, float(constant)
         for source in self._sources:
             source.read()
         matrices = [B, *(source.value for source in self._sources)]

@@ -22,7 +22,7 @@ from mvi_cvx._cvxpy.graph import Node
 from mvi_cvx._cvxpy.layout import VariableLayout
 from mvi_cvx._cvxpy.reading.constants import Constants
 from mvi_cvx._cvxpy.walk import children, walk
-from mvi_cvx._errors import ModelError, UnsupportedError
+from mvi_cvx._errors import ModelError, TooLargeError, UnsupportedError
 from mvi_cvx._prox.closed_form.arrays import distinct, has_repeats, is_uniform, ranges
 from mvi_cvx._prox.closed_form.pieces import NoClosedForm
 from mvi_cvx._runtime.collector import uncollected
@@ -32,6 +32,7 @@ from mvi_cvx._types import Array, Indices, Mask
 _MAX_FILL = 1_000_000
 # The bits, among a node's `inputs`, of x and of the nonlinear atoms.
 _X_BIT, _ATOM_BIT = 0, 1
+_FAULTS: dict[type, str] = {UnsupportedError: "complex", TooLargeError: "too large"}
 _NO_COLUMNS = np.empty(0, dtype=np.intp)
 
 
@@ -136,8 +137,7 @@ class Reader:
             except NoClosedForm as obstacle:
                 self._places[id(expression)] = str(obstacle)
             except ModelError as error:
-                fault = "complex" if isinstance(error, UnsupportedError) else "not finite"
-                self._places[id(expression)] = f"its data are {fault}"
+                self._places[id(expression)] = f"its data are {_FAULTS.get(type(error), 'NaN')}"
             else:
                 self._places[id(expression)] = node, height
                 if node.op != "input":

@@ -10,6 +10,7 @@ from mvi_cvx._kkt.program import ConeProgram, ConeSizes
 from mvi_cvx._linalg.fill import fits_dense, require_room
 from mvi_cvx._memory import require_bytes
 from mvi_cvx._runtime.clock import OutOfTime, time_left
+from mvi_cvx._runtime.entry import is_rust_panic
 from mvi_cvx._types import Array
 
 # Clarabel keeps a dense block for each semidefinite cone, and copies it into its factors.
@@ -37,19 +38,18 @@ def solve_program(program: ConeProgram, tolerance: float = 1e-10) -> ClarabelAns
     settings.max_threads = 1
     settings.time_limit = time_left()
     settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = tolerance
-    solver = clarabel.DefaultSolver(
-        sp.triu(program.P, format="csc"),
+    data = (
+        sp.triu(sp.coo_array(program.P), format="csc"),
         program.c,
         sp.csc_array(program.A),
         program.b,
         _cones(program.sizes),
-        settings,
     )
     try:
-        answer = solver.solve()
+        answer = clarabel.DefaultSolver(*data, settings).solve()
     except BaseException as error:
         # A failed eigendecomposition surfaces as a Rust panic, which is not an Exception.
-        if type(error).__name__ != "PanicException":
+        if not is_rust_panic(error):
             raise
         nothing = np.full(program.c.size, np.nan), np.full(program.b.size, np.nan)
         return ClarabelAnswer(*nothing, infeasible=False, unbounded=False)

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from mvi_cvx._affine import Affine
 from mvi_cvx._cvxpy.expression import CompiledGraph, CompiledMap
-from mvi_cvx._cvxpy.expression.graph import Node
+from mvi_cvx._cvxpy.graph import Node
 from mvi_cvx._cvxpy.inputs import as_expression, check_data, is_expression
 from mvi_cvx._cvxpy.layout import VariableLayout
 from mvi_cvx._cvxpy.numeric import constant_value

@@ -9,7 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from mvi_cvx._cvxpy.atom_data import geo_mean_weights
+from mvi_cvx._cvxpy.atoms.table import rules_of
 from mvi_cvx._cvxpy.curvature import prepare
 from mvi_cvx._cvxpy.numeric import leaf_value
 from mvi_cvx._cvxpy.walk import walk
@@ -51,8 +51,8 @@ def faithful_copy(parts: Sequence[Any], *, freeze: bool) -> list[Any]:
         args = [copies.get(id(arg), arg) for arg in part.args]
         if freeze and isinstance(part, cp.Parameter):
             copies[id(part)] = cp.Constant(leaf_value(part).copy())
-        elif getattr(part, "approx_error", 0):
-            copies[id(part)] = _unrounded(part, args[0])
+        elif getattr(part, "approx_error", 0) and (unrounded := rules_of(part).unrounded):
+            copies[id(part)] = unrounded(part, args[0])
         elif _is_copyable(part) and any(id(arg) in copies for arg in part.args):
             copies[id(part)] = part.copy(args)
     copied = [copies.get(id(part), part) for part in parts]
@@ -77,13 +77,3 @@ def shaped_duals(constraint: cp.Constraint, raw: Any) -> Multiplier:
 def _is_copyable(part: Any) -> bool:
     """A partial minimum holds a whole problem as its argument."""
     return not any(isinstance(arg, cp.Problem) for arg in part.args)
-
-
-def _unrounded(atom: Any, argument: cp.Expression) -> cp.Expression:
-    if hasattr(atom, "original_p"):
-        return cp.pnorm(argument, atom.original_p, atom.axis, atom.keepdims, approx=False)
-    if isinstance(atom.p, cp.Expression):
-        return cp.power(argument, float(atom.p.value), approx=False)
-    along = {name: value for name in ("axis", "keepdims") if (value := getattr(atom, name, None))}
-    along |= {"axis": 0} if getattr(atom, "axis", None) == 0 else {}
-    return cp.geo_mean(argument, list(geo_mean_weights(atom)), approx=False, **along)

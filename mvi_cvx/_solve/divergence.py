@@ -34,8 +34,10 @@ from mvi_cvx._types import Array
 class _DivergenceSettings:
     #: Look each time that |x| has grown by this factor. Unstable: the residual has too.
     growth_factor: float = 1e14
-    #: When the method stalls, look if |x| > this * the first |x|.
-    growth_at_stall: float = 10.0
+    growth_at_stall: float = 10.0  #: When the method stalls, look if |x| > this * the first |x|.
+    #: It is unstable if by then |x| and the residual have grown by this factor,
+    unstable_at_stall: float = 1e3
+    recent_fraction: float = 0.25  #: and |x| has doubled within this last fraction of the iterates.
     #: Entry i moves with the direction if it gained this fraction of |x[i]| as |x| last doubled.
     moving_fraction: float = 0.1
     sample_ratio: float = 1e6  #: Each sample along the direction is this many times further out,
@@ -53,12 +55,14 @@ class DivergenceWatch:
         self._model, self._x = model, start
         #: The max norms of the first iterate that was not zero, and of the last.
         self.first_size = self.size = 0.0
-        self._first_residual, self._next_look = 0.0, inf
+        self._first_residual = self._residual = 0.0
+        self._count, self._doubled_at, self._next_look = 0, 0, inf
         #: The last two iterates that were twice as large as the one kept before them.
         self._doublings = start, start
 
     def observe(self, x: Array, residual: float) -> Termination | None:
-        self._x, self.size = x, norm_inf(x)
+        self._x, self.size, self._residual = x, norm_inf(x), residual
+        self._count += 1
         if not self.size < inf:
             return self.unbounded()
         if not self.first_size:
@@ -66,9 +70,8 @@ class DivergenceWatch:
         if not 0 < self._first_residual < inf:
             self._first_residual = residual
         if self.size >= 2 * norm_inf(self._doublings[1]):
-            self._doublings = self._doublings[1], x
-        has_grown = self.size > _SETTINGS.growth_factor * max(self.first_size, 1.0)
-        if has_grown and _SETTINGS.growth_factor * self._first_residual < residual < inf:
+            self._doublings, self._doubled_at = (self._doublings[1], x), self._count
+        if self.size > _SETTINGS.growth_factor and self._both_grew_by(_SETTINGS.growth_factor):
             return self.unbounded()
         if self.size > self._next_look:
             self._next_look = _SETTINGS.growth_factor * self.size
@@ -76,11 +79,18 @@ class DivergenceWatch:
         return None
 
     def at_stall(self) -> Termination | None:
+        is_growing = self._count - self._doubled_at < _SETTINGS.recent_fraction * self._count
+        if is_growing and self._both_grew_by(_SETTINGS.unstable_at_stall):
+            return self.unbounded()
         return self._look() if self.size > _SETTINGS.growth_at_stall * self.first_size else None
 
     def unbounded(self) -> Termination:
         """The ending for iterates that are diverging, or have overflowed."""
         return Termination(Cause.GROWTH, direction=self._x - self._doublings[0])
+
+    def _both_grew_by(self, factor: float) -> bool:
+        residual_grew = factor * self._first_residual < self._residual < inf
+        return residual_grew and self.size > factor * self.first_size
 
     def _look(self) -> Termination | None:
         with suppress(UndefinedError, ProxError, TooLargeError, OverflowError):

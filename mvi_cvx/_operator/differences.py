@@ -22,7 +22,7 @@ Function = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
-class _DifferenceSettings:
+class _FiniteDifferenceSettings:
     """h is the step in an entry of x, which has n entries."""
 
     #: h = this * |x_j|. Near √ε, it balances rounding against curvature.
@@ -48,7 +48,7 @@ class _DifferenceSettings:
     pattern_tries: int = 2  #: T can hide its pattern at one point, such as 0, but seldom at two.
 
 
-_SETTINGS = _DifferenceSettings()
+_SETTINGS = _FiniteDifferenceSettings()
 
 
 @lru_cache(maxsize=4)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from mvi_cvx._errors import UndefinedError
+from mvi_cvx._kkt.chordal import decomposition_of
 from mvi_cvx._linalg import TINY, as_array
 from mvi_cvx._linalg.low_rank import SparsePlusLowRank, is_matrix_free
 from mvi_cvx._model import Model
@@ -127,6 +128,8 @@ def _semidefinite_flops(model: Model) -> float:
     if model.conic is None:
         return 0.0
     snapshot, total = model.conic.model.snapshot, 0.0
+    if (decomposition := decomposition_of(snapshot)) and decomposition.is_complete:
+        return 0.0  # Steps on the cliques cost less than eigendecompositions of the whole.
     counts = np.diff(snapshot.program.A.indptr)
     for batch in snapshot.cones.curved:
         if not batch.has_diagonal:

@@ -5,7 +5,6 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.reductions.cone2cone import approx
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
 from mvi_cvx._cvxpy import graph
@@ -119,6 +118,9 @@ def _without_quadrature(constraint: Any) -> list[cp.Constraint]:
     """A quadrature cone as the semidefinite or second-order cones that define it."""
     if type(constraint) not in (cp.RelEntrConeQuad, cp.OpRelEntrConeQuad):
         return [constraint]
+    # CVXPY 1.8 lacks this module, and its reformulations hold no such cone.
+    from cvxpy.reductions.cone2cone import approx
+
     first, others = getattr(approx, f"{type(constraint).__name__}_canon")(constraint, None)
     return [first, *others]
 

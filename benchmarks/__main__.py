@@ -7,12 +7,14 @@ from benchmarks.harness import report
 
 AREAS = (
     "twins",
+    "equilibria",
     "limits",
     "reliability",
     "prox",
     "cvxpy_loop",
     "solvers",
     "games",
+    "questions",
     "circuits",
     "sweep",
 )

@@ -4,9 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import cvxpy as cp
+import numpy as np
 
 from mvi_cvx._errors import ModelError
-from mvi_cvx._types import PointLike
+from mvi_cvx._types import Point, PointLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,7 +15,7 @@ class Proximable:
     """A convex g given by its prox alone. Constraints are declared beside it, as for any g.
 
     prox: `prox(v, step)` returns the u that minimises `step * g(u) + |u - v|² / 2`. An object with
-        such a method `prox`, as an operator of PyProximal is, will do too.
+        such a method `prox`, as PyProximal has, will do too. That gets flat vectors.
 
     A CVXPY expression may be added on its right, as in `Proximable(prox) + cp.tv(x)`.
 
@@ -32,12 +33,15 @@ class Proximable:
     _plus: cp.Expression | float | None = field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
-        if not callable(self._function):
+        if not callable(getattr(self.prox, "prox", self.prox)):
             raise ModelError(f"Proximable takes a function prox(v, step), not {self.prox!r:.80}.")
 
-    @property
-    def _function(self) -> Callable[..., PointLike]:
-        return getattr(self.prox, "prox", self.prox)
+    def _function(self, v: Point, step: float) -> PointLike:
+        """PyProximal works on flat vectors, whatever the shape of x."""
+        if isinstance(v, tuple):
+            return getattr(self.prox, "prox", self.prox)(v, step)
+        u = self.prox.prox(v.ravel(), step) if hasattr(self.prox, "prox") else self.prox(v, step)
+        return np.reshape(u, v.shape) if np.shape(u) == (v.size,) else u
 
     def __add__(self, other: cp.Expression | float) -> "Proximable":
         if isinstance(other, Proximable):

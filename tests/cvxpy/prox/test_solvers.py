@@ -235,3 +235,21 @@ def test_what_only_cvxpy_can_compile_needs_no_option(name, method, monkeypatch):
     if name != "own atom":  # Our compiler follows the atom's own reformulation.
         assert result.prox_kind == "cvxpy" and "CVXPY's own conic form" in result.message
         assert "our compiler declines" in mvi.Prox(x, g, constraints).reason
+
+
+def test_games_and_markets_take_a_solver():
+    """Costs are 10 and 20, and the price is 100 - Q."""
+    q = [cp.Variable(nonneg=True) for _ in range(2)]
+    players = [
+        mvi.Player(x, cp.Maximize((100 - sum(q) - c) * x)) for x, c in zip(q, (10, 20), strict=True)
+    ]
+    game = mvi.Game(players, [sum(q) <= 40, q[0] - q[1] <= 4])
+    for method in ("auto", "ripcm"):
+        result = game.solve(method, solver="OSQP")
+        assert result.prox_kind == "cvxpy" and np.allclose(result.x, [22, 18], atol=1e-6)
+
+    firms = [mvi.markets.Firm("a", 10), mvi.markets.Firm("b", 20)]
+    market = mvi.markets.Market(firms, mvi.markets.LinearDemand(100, 1))
+    assert np.allclose(np.ravel(market.solve(solver="SCS").x), [100 / 3, 70 / 3], atol=1e-6)
+    with pytest.raises(mvi.ModelError, match="NOBODY"):
+        market.solve(solver="NOBODY")

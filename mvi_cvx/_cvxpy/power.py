@@ -35,4 +35,6 @@ def power(base: cp.Expression | ArrayLike, exponent: cp.Expression | ArrayLike) 
         raise ModelError(
             f"A base of shape {args[0].shape} cannot take exponents of shape {args[1].shape}."
         ) from None
-    return ExactPower(args[0] if args[0].shape == shape else args[0] + np.zeros(shape), args[1])
+    if args[0].shape != shape:
+        args[0] = cp.multiply(np.ones(shape), args[0])
+    return ExactPower(*args)

@@ -18,6 +18,7 @@ from mvi_cvx._runtime.quiet import quietly
 from tests.planted.cases import NO_SOLUTION, SOLVABLE, case
 from tests.planted.disguises import drawn
 from tests.planted.traps import TRAPS
+from tests.solve.far_or_empty import EMPTY, FAR, RAYS
 
 TOLERANCES = (1e-8, 1e-8, 1e-6, 1e-4, 1e-2)
 #: An answer is wrong if it is off by this multiple of tol, or of 1e-8 to 1e-4 if tol is outside.
@@ -60,6 +61,26 @@ def unsolvable(seed, tol):
     return _no_solution(result, "empty" in name)
 
 
+def _member(family, seed):
+    return list(family.values())[seed % len(family)](np.random.default_rng(seed))
+
+
+def far(seed, tol):
+    problem, solution = _member(FAR, seed)
+    result = problem.solve(tol=tol, max_iter=PATIENT)
+    if not result.solved:
+        return _failure(result)
+    return "right" if np.abs(result.x / solution - 1).max() <= _allowed(tol) else "wrong point"
+
+
+def empty(seed, tol):
+    return _no_solution(_member(EMPTY, seed).solve(tol=tol, max_iter=BRIEF), is_empty=True)
+
+
+def ray(seed, tol):
+    return _no_solution(_member(RAYS, seed).solve(tol=tol, max_iter=BRIEF), is_empty=False)
+
+
 def trapped(name):
     def attempt(seed, tol):
         problem, errors = TRAPS[name](np.random.default_rng(seed))
@@ -82,7 +103,8 @@ def _allowed(tol):
 
 #: Each kind, with how many of its problems are tried.
 KINDS = {"planted": (planted, 1_450), "disguised": (disguised, 3_000)}
-KINDS |= {"unsolvable": (unsolvable, 340)} | {name: (trapped(name), 450) for name in TRAPS}
+KINDS |= {"far": (far, 150), "unsolvable": (unsolvable, 170), "empty": (empty, 380)}
+KINDS |= {"ray": (ray, 300)} | {name: (trapped(name), 450) for name in TRAPS}
 
 
 def verdict(name, seed):

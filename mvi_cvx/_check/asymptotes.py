@@ -24,9 +24,8 @@ from mvi_cvx._types import Array
 
 @dataclass(frozen=True)
 class _AsymptoteSettings:
-    """The ray is x on the suspect entries. e(t) is the error of a prox step at x - (1 - t) ray."""
+    """The ray is x on the flat entries. e(t) is the error of a prox step at x - (1 - t) ray."""
 
-    weak: float = 1e-6  #: Entries with terms below weak * their group's largest are tried first.
     least_tol: float = 1e-8  #: e is not resolved below this.
     visible: float = 1e-5  #: The edge t* is where e falls below this,
     above_tol: float = 10.0  #: or below this times tol if that is larger.
@@ -50,13 +49,9 @@ class AsymptoteTest:
         self._prox, self._step_from, self._tol = prox, step_from, max(tol, _SETTINGS.least_tol)
 
     def __call__(self, x: Array, terms: OperatorTerms) -> bool:
-        groups = self._prox.groups
-        flat = flat_entries(x, terms, groups)
-        weak = flat & (terms.gross <= _SETTINGS.weak * group_maxima(terms.gross, groups))
-        for entries in [flat] if (weak == flat).all() else [weak, flat]:
-            with suppress(UndefinedError, ProxError):
-                if entries.any() and self._is_asymptote(x, np.where(entries, x, 0.0)):
-                    return True
+        flat = flat_entries(x, terms, self._prox.groups)
+        with suppress(UndefinedError, ProxError):
+            return bool(flat.any()) and self._is_asymptote(x, np.where(flat, x, 0.0))
         return False
 
     def _is_asymptote(self, x: Array, ray: Array) -> bool:

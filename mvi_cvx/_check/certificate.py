@@ -37,6 +37,7 @@ class RowErrors(NamedTuple):
         )
 
 
+IN_G = Place(text="g")
 NO_ROWS = RowErrors(np.empty(0), lambda row: Place())
 
 

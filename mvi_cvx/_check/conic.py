@@ -14,9 +14,8 @@ from typing import ClassVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
-import scipy.sparse as sp
 
-from mvi_cvx._check.certificate import Certificate, Errors, Place, RowErrors
+from mvi_cvx._check.certificate import IN_G, Certificate, Errors, Place, RowErrors
 from mvi_cvx._check.operator_terms import OperatorTerms
 from mvi_cvx._check.relative_error import group_maxima, relative_error, scale_of
 from mvi_cvx._kkt.cones.second_order import SecondOrder
@@ -66,9 +65,7 @@ class ConicCertificate(Certificate):
         if not self._of_F.any():
             self._y = 0 * self._y  # With no terms at all, only y = 0 is sure to balance.
         self._residual = value + of_g + scaled.c + scaled.At @ self._y
-        self.dual_residual = snapshot.point(
-            self._residual / scaled.dual_scale / np.maximum(snapshot.copies, 1)
-        )
+        self.dual_residual = snapshot.point(self._residual / scaled.dual_scale / snapshot.copies)
         self._unit = scaled.dual_scale * np.where(snapshot.copies, snapshot.lift(terms.unit), 1.0)
         force = group_maxima(self._net, by_column)
         constants = abs_c + (self._lifted(np.abs(terms.at_origin)) if terms.is_affine else of_T)
@@ -169,12 +166,8 @@ class ConicCertificate(Certificate):
 
     def _idle(self) -> Mask:
         """The unknowns that are well away from 0, and on which next to no force acts."""
-        scaled = self._scaled
-        # Within a rotated cone the multipliers cancel by design.
-        places = scaled.cones.leader, np.arange(self._y.size)
-        by_cone = sp.csr_array((self._y, places), shape=(self._y.size,) * 2) @ scaled.rows.csr
-        forces = self._of_F + abs(by_cone).sum(axis=0)
-        idle = forces <= _SETTINGS.vanished * group_maxima(forces, scaled.snapshot.components[0])
+        forces, groups = self._of_F + self._rows.forces(), self._scaled.snapshot.components[0]
+        idle = forces <= _SETTINGS.vanished * group_maxima(forces, groups)
         return idle & (np.abs(self._z) > _SETTINGS.small)
 
     def _lifted(self, values: Array) -> Array:
@@ -191,17 +184,12 @@ class ConicCertificate(Certificate):
         if (entry := self._entry(column)) is not None:
             return Place(entry)
         rows = self._scaled.rows.csr[:, [column]].nonzero()[0]
-        return (
-            self._place_of_row(rows[np.abs(self._y[rows]).argmax()])
-            if rows.size
-            else Place(text="g")
-        )
+        return self._place_of_row(rows[abs(self._y[rows]).argmax()]) if rows.size else IN_G
 
     def _entry(self, column: int) -> int | None:
         found = np.flatnonzero(self._scaled.snapshot.columns == column)
-        if not found.size:
-            return None
-        return int(found[0] if self._entries is None else self._entries[found[0]])
+        found = found if self._entries is None else self._entries[found]
+        return int(found[0]) if found.size else None
 
 
 class _ConeRows:
@@ -219,10 +207,13 @@ class _ConeRows:
             self._matrix, abs_A = self._unrotated[scaled.rows]
             b, y, outside = rotation @ b, rotation @ y, rotation @ outside
             s = b - self._matrix.A @ z
-        self._s, self._y, self._outside = s, y, outside
+        self._abs_A, self._s, self._y, self._outside = abs_A, s, y, outside
         self._own = abs_A @ np.abs(z) + np.abs(b)
         self.net, self.unit = np.abs(s), abs_A @ (1 / scaled.scaling.columns)
         self.gross = self._own + _norm_term(scaled.cones.largest(scaled.abs_b), self.unit)
+
+    def forces(self) -> Array:
+        return self._abs_A.T @ np.abs(self._y)
 
     def feasibility(self, scale: Array) -> Array:
         largest = self._cones.largest

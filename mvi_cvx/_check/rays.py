@@ -37,20 +37,18 @@ def has_lost_constants(
     q, p, gross, settings = _constants(T, x, terms), r - terms.value, terms.gross, _SETTINGS
     k = np.abs(q) + np.abs(p)
     has_constant, is_far = k > settings.least * np.minimum(gross, 1.0), gross > settings.far * k
-
-    def fails(u: Array) -> bool:
-        sizes = np.abs(u) * has_constant
-        net = abs(u @ q) + abs(u @ p) + settings.margin * (sizes @ k)
-        return bool(abs(u @ r) + EPSILON * (sizes @ gross) > settings.fraction * net)
-
-    if not (has_constant & is_far & (x != 0)).any() or not fails(x * is_far):
+    if not (has_constant & is_far & (x != 0)).any():
         return False
-    # The other entries must not hide a block that has nothing to do with them, but they count if
-    # they are what the far rows cancel against.
-    with suppress(UndefinedError):
-        if (settings.far * np.abs(T(x * is_far) - terms.value) <= gross)[is_far].all():
-            return True
-    return fails(x)
+    u, sizes = x * is_far, np.abs(x) * (has_constant & is_far)
+    net = abs(u @ q) + abs(u @ p) + settings.margin * (sizes @ k)
+    if abs(u @ r) + EPSILON * (sizes @ gross) <= settings.fraction * net:
+        return False
+    # On a ray the far rows do not need the small entries. In a chain of growth each needs the last.
+    for kept in is_far, is_far | (np.abs(x) >= sizes[sizes > 0].min() / 2):
+        with suppress(UndefinedError):
+            if (settings.far * np.abs(T(x * kept) - terms.value) <= gross)[is_far].all():
+                return True
+    return False
 
 
 def _constants(T: Callable[[Array], Array], x: Array, terms: OperatorTerms) -> Array:

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from mvi_cvx._check.certificate import NO_ROWS, Certificate, Errors, Place, RowErrors
+from mvi_cvx._check.certificate import IN_G, NO_ROWS, Certificate, Errors, Place, RowErrors
 from mvi_cvx._check.operator_terms import OperatorTerms
 from mvi_cvx._check.relative_error import group_maxima, relative_error, scale_of
 from mvi_cvx._linalg import norm_inf
@@ -67,7 +67,7 @@ class SplitCertificate(Certificate):
         feasibility = relative_error(point.row_residual, gross, scale, DECOMPOSITION)
         return Errors(
             RowErrors(feasibility, self._place_of_row),
-            RowErrors(stationarity, lambda j: Place(j) if j < self.x.size else Place(text="g")),
+            RowErrors(stationarity, lambda j: Place(j) if j < self.x.size else IN_G),
             NO_ROWS,
         )
 
@@ -82,4 +82,4 @@ class SplitCertificate(Certificate):
 
     def _place_of_row(self, row: int) -> Place:
         owner = self._point.row_owners[row]
-        return Place(constraint=self._ids[owner]) if owner >= 0 else Place(text="g")
+        return Place(constraint=self._ids[owner]) if owner >= 0 else IN_G

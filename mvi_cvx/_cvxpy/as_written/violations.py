@@ -10,6 +10,7 @@ from mvi_cvx._cvxpy.as_written.evaluator import Measured
 from mvi_cvx._cvxpy.atom_data import for_constraint, relation_of
 from mvi_cvx._cvxpy.atoms.groups import cone_groups
 from mvi_cvx._cvxpy.numeric import constant_value, dense
+from mvi_cvx._rounding import FEW_OPERATIONS
 from mvi_cvx._types import Array, Indices, Mask
 
 #: The relative moves by which a point is tried against a cone that has no formula for a distance.
@@ -57,7 +58,8 @@ class Violations:
 
 
 def _relative(excess: Array, size: Array) -> Array:
-    ratio = np.ravel(np.where(excess <= 0, 0.0, excess / size))
+    """An excess of a few ε is none: it may be all that a row holds, as in 0 x = 0.1 + 0.2 - 0.3."""
+    ratio = np.ravel(np.where(excess <= FEW_OPERATIONS, 0.0, excess / size))
     return np.where(np.isnan(ratio), np.inf, ratio)
 
 

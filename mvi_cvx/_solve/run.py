@@ -17,6 +17,7 @@ from mvi_cvx._linalg import EPS, norm_inf
 from mvi_cvx._model import Model
 from mvi_cvx._result import Progress, Record
 from mvi_cvx._runtime.clock import OutOfTime, time_left, time_limit
+from mvi_cvx._runtime.quiet import quietly
 from mvi_cvx._solve.divergence import DivergenceWatch
 from mvi_cvx._solve.log import Log
 from mvi_cvx._solve.options import Options
@@ -89,7 +90,7 @@ class Run:
         self.oracle.operator_calls, self.oracle.prox_calls = calls
         self._begin_at(start)
         users_errors = np.geterr()
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), quietly(False):
             termination = self._termination(schedule, start, users_errors)
             conclusion = Conclusion(
                 self._test, self.oracle, self._declared, self._wording, self._best
@@ -119,7 +120,8 @@ class Run:
         except OverflowError:
             return self._growth.unbounded()
         except RayError as found:
-            return Termination(Cause.RAY, direction=found.ray)
+            cause = Cause.RAY if self.oracle.model.operator.affine else Cause.SAMPLED_RAY
+            return Termination(cause, direction=found.ray)
         except EmptySetError as error:
             return Termination(Cause.EMPTY_SET, error=error)
         except UndefinedError as error:

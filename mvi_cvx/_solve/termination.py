@@ -11,6 +11,7 @@ class Cause(Enum):
     PASSED = auto()  #: A point passed the check.
     EMPTY_SET = auto()  #: A certificate shows that C is empty.
     RAY = auto()  #: A certificate shows a ray of descent.
+    SAMPLED_RAY = auto()  #: A nonlinear T descends along a ray wherever it was sampled.
     ASYMPTOTE = auto()  #: The residual tends to zero only as x tends to infinity.
     GROWTH = auto()  #: The iterates grew without bound.
     NO_PROGRESS = auto()  #: Neither the residual nor the check's error fell for a long time.
@@ -28,6 +29,7 @@ _STATUS = {
     Cause.PASSED: Status.SOLVED,
     Cause.EMPTY_SET: Status.INFEASIBLE,
     Cause.RAY: Status.DIVERGED,
+    Cause.SAMPLED_RAY: Status.DIVERGED,
     Cause.ASYMPTOTE: Status.DIVERGED,
     Cause.GROWTH: Status.DIVERGED,
     Cause.NO_PROGRESS: Status.STALLED,

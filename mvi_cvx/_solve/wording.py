@@ -63,6 +63,11 @@ class Wording:
                     f"There is a ray of descent, along which {entries} can grow without bound. "
                     f"So there is no solution: {self.no_solution}."
                 )
+            case Cause.SAMPLED_RAY:
+                return (
+                    f"There seems to be a ray of descent, along which {entries} can grow without "
+                    f"bound. {self.give_start} If that does not help: {self.no_solution}."
+                )
             case Cause.ASYMPTOTE:
                 return (
                     f"{entries} can follow an asymptote, on which the residual tends to zero but "

@@ -47,14 +47,22 @@ class Statement:
     excess_demand: callable = nothing
     free_prices: bool = False
 
-    def game(self):
-        x = [cp.Variable(size, bounds=[low, high]) for size, low, high in self.boxes]
+    def game(self, units=None, weights=None):
+        """Each player's choice is measured in their unit, and their loss times their weight."""
+        x = [
+            cp.Variable(
+                size, bounds=[low, high] if units is None else [low / units[i], high / units[i]]
+            )
+            for i, (size, low, high) in enumerate(self.boxes)
+        ]
         s, p = (cp.Variable(size) if size else None for size in (self.states, self.prices))
-        point = CVXPY, x, s, p
+        point = CVXPY, x if units is None else [u * v for u, v in zip(units, x, strict=True)], s, p
         players = [
             mvi.Player(
                 own,
-                cp.Minimize(self.loss(i, *point)),
+                cp.Minimize(
+                    self.loss(i, *point) if weights is None else weights[i] * self.loss(i, *point)
+                ),
                 [row <= 0 for row in self.limits(i, *point)]
                 + [row == 0 for row in self.equations(i, *point)],
             )

@@ -5,16 +5,21 @@ path are fixed at its start, and suit it less the further it goes. So a path tha
 solution is followed by a second, from a start of the sizes that the first has reached.
 """
 
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
 from mvi_cvx._errors import TooLargeError, UndefinedError
+from mvi_cvx._kkt.scaled import PrimalDual
+from mvi_cvx._kkt.system import KKTPoint
+from mvi_cvx._rounding import LINEAR_SOLVE
 from mvi_cvx._solve.auto.equilibrium import MVISystem, equilibrium_at
 from mvi_cvx._solve.auto.finish import ConicFinish
+from mvi_cvx._solve.auto.refinement import refinements
 from mvi_cvx._solve.auto.structure import Structure
 from mvi_cvx._solve.homotopy.completion import completed
 from mvi_cvx._solve.homotopy.equations import Start
@@ -27,9 +32,12 @@ from mvi_cvx._types import Array
 
 @dataclass(frozen=True)
 class _ContinuationSettings:
-    #: The most steps on the first path from a start, and on the second.
+    #: The most steps on the first path from a start, and on each further one.
     first_steps: int = 60
     second_steps: int = 150
+    #: A path that turns back past its start is followed again with W = this * ω / u². Since W then
+    #: dominates F', the start is the only point of the path at t = 1, and it cannot turn back.
+    strong_proximal: float = 3.0
     #: Random starts are tried while their number * the unknowns is at most this.
     random_unknowns: int = 20_000
     #: A point's unknown entries are estimated, by dense least squares, up to this size.
@@ -72,7 +80,7 @@ class Homotopy:
                 system, start = self._starts.near(given)
                 z = snapshot.embed(given, np.nan * start.z) / system.scaled.scaling.columns
                 pair = completed(system, np.where(np.isnan(z), start.z, z), np.isnan(z))
-                yield from self._finish.refine(system, pair)
+                yield from self._newton_steps(system, pair, start.units)
         yield from self._paths(partial(self._starts.near, given))
 
     def random(self, seeds: range) -> Iterator[Candidate]:
@@ -92,20 +100,33 @@ class Homotopy:
             return
         with suppress(UndefinedError, TooLargeError):
             system, start = beginning()
-            reached = yield from self._follow(system, start, _SETTINGS.first_steps)
+            yield from self._follow(system, path := Path(system, start, _SETTINGS.first_steps))
+            if path.has_turned_back:
+                start = start._replace(proximal=_SETTINGS.strong_proximal / start.barrier)
+                yield from self._follow(system, path := Path(system, start, _SETTINGS.second_steps))
             if restart:
-                yield from self._follow(
-                    *self._starts.after(system, reached), _SETTINGS.second_steps
-                )
+                system, start = self._starts.after(system, path.reached.z)
+                yield from self._follow(system, Path(system, start, _SETTINGS.second_steps))
 
-    def _follow(
-        self, system: MVISystem, start: Start, steps: int
-    ) -> Generator[Candidate, None, Array]:
-        """Returns the last z of the path."""
-        reached = start.z
-        for point, guess in Path(system, start, steps):
-            reached = point.z
+    def _follow(self, system: MVISystem, path: Path) -> Iterator[Candidate]:
+        for point, guess in path:
             yield self._finish.candidate(system, point, "homotopy")
             if guess is not None:
-                yield from self._finish.refine(system, guess)
-        return reached
+                yield from self._newton_steps(system, guess, path.units)
+
+    def _newton_steps(
+        self, system: MVISystem, pair: PrimalDual, units: Array
+    ) -> Iterator[Candidate]:
+        """If they converge to a point that fails the check, that point is corrected."""
+        finish, earlier = self._finish, self._finish.solved
+        yield from finish.refine(system, pair)
+        if finish.solved is None or finish.solved is earlier:
+            return
+        # A row whose terms all vanish at the solution passes only where they are exactly zero.
+        scaled, (z, y) = system.scaled, finish.solved[1]
+        z = np.where(np.abs(z) > LINEAR_SOLVE * units, z, 0.0)
+        slack = scaled.b - scaled.A @ z
+        s = scaled.cones.split(-slack)[1]
+        point = KKTPoint(z, y, s, system.F(z) + scaled.At @ y, s - slack, 0.0)
+        for each in chain([point], refinements(system, point)):
+            yield finish.offer(system, each, "newton")

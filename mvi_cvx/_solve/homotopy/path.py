@@ -36,7 +36,7 @@ class _PathFollowingSettings:
     #: It is also given up after a step that changes no coordinate by min_move * its size.
     min_move: float = 1e-3
     min_t: float = 1e-24
-    max_t: float = 10.0
+    max_t: float = 2.0
     max_growth: float = 1e14
 
 
@@ -56,6 +56,12 @@ class Path:
         self._max_steps = max_steps
         self._system, self._equations = system, HomotopyEquations(system, start)
         self._inequalities = system.scaled.cones.inequalities
+        #: The last point so far, and the unit of each unknown.
+        self.reached, self.units = self._equations.first, start.units
+
+    @property
+    def has_turned_back(self) -> bool:
+        return self.reached.t > 1
 
     def __iter__(self) -> Iterator[PathIterate]:
         here, units, rows = self._equations.first, self._equations.units, self._inequalities
@@ -80,6 +86,8 @@ class Path:
                 guess.y[rows] *= ~inactive
             dual, primal = self._equations.residuals(here, F)
             yield PathIterate(KKTPoint(here.z, here.y, here.s, dual, primal, np.inf), guess)
+            if found is not None:
+                self.reached = found[0]
             if found is None or is_last:
                 return
             here, F = found

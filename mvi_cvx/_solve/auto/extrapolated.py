@@ -32,8 +32,6 @@ class _ExtrapolationSettings:
     #: An extrapolated point is kept if its gap is below the largest of so many last ones,
     window: int = 30
     margin: float = 1e-3  #: times 1 - this.
-    #: After k rejections in a row, 2^min(k, this) - 2 plain steps follow.
-    max_pause_exponent: int = 5
     min_depth: int = 10  #: Anderson's depth is min(this + memory / n, max_depth).
     memory: int = 1_000_000  #: In numbers.
     max_depth: int = 40  #: More makes the fit ill-conditioned.
@@ -43,9 +41,8 @@ class _ExtrapolationSettings:
     cut_fraction: float = 0.7  #: to this * the local step,
     #: but at least this * λ: a long step can end where T is far steeper than near w.
     deepest_cut: float = 0.01
-    #: A new λ empties Anderson's memory. So it grows only when, for one of these pairs (r, k), the
-    #: room is above r and has been above the first r for k steps,
-    growth_evidence: tuple[tuple[int, int], ...] = ((3, 8), (30, 2))
+    min_room: float = 3.0  #: A new λ empties Anderson's memory, so it grows only with this room
+    roomy_steps: int = 8  #: in so many steps in a row,
     grown_fraction: float = 0.5  #: to this * the local step,
     max_growth: float = 4.0  #: but at most this * λ.
     #: It does not grow once λ |T w| > this * |w|, where w - λ T w loses digits of w.
@@ -94,43 +91,34 @@ class ScaledOracle:
 def extrapolated_steps(oracle: CountingOracle, x: Array) -> Iterator[Candidate]:
     x, Tx = oracle.retreat(x)
     scaled = ScaledOracle(oracle, _metric_root(oracle, x, Tx))
-    anderson = Anderson(
-        x.size, min(_SETTINGS.min_depth + _SETTINGS.memory // x.size, _SETTINGS.max_depth)
-    )
+    depth = min(_SETTINGS.min_depth + _SETTINGS.memory // x.size, _SETTINGS.max_depth)
+    anderson = Anderson(x.size, depth)
     plain = x / scaled.root
     step, guess = _SETTINGS.cut_fraction / scaled.lipschitz(x), None
     gaps: deque[float] = deque(maxlen=_SETTINGS.window)
-    roomy = pause = rejected = 0
+    roomy = 0
     while True:
         taken = None
         if guess is not None:
             taken = _from_guess(scaled, guess, step, (1 - _SETTINGS.margin) * max(gaps))
-            rejected = 0 if taken else rejected + 1
             if taken is None:
                 anderson.forget()
-                pause = 2 ** min(rejected, _SETTINGS.max_pause_exponent) - 2
         taken = taken or contraction_step(scaled, plain, step, RIPCM.gamma)
         yield scaled.candidate(STAGE, taken.step)
-        room = taken.local_step / step
-        roomy = roomy + 1 if room > _SETTINGS.growth_evidence[0][0] and _may_grow(taken) else 0
-        if taken.step < step or _SETTINGS.max_step_fraction * room < 1:
-            step = min(
-                taken.step,
-                max(_SETTINGS.cut_fraction * taken.local_step, _SETTINGS.deepest_cut * step),
-            )
-            plain, guess = taken.z if taken.step < taken.local_step else taken.w, None
+        local = taken.local_step
+        roomy = roomy + 1 if local > _SETTINGS.min_room * step and _may_grow(taken) else 0
+        if taken.step < step or step > _SETTINGS.max_step_fraction * local:
+            cut = max(_SETTINGS.cut_fraction * local, _SETTINGS.deepest_cut * step)
+            step = min(taken.step, cut)
+            plain, guess = taken.z if taken.step < local else taken.w, None
             anderson.forget()
             continue
         gaps.append(_gap(taken))
-        pause = max(pause - 1, 0)
         # Unlike z, w - d is piecewise affine in w for an affine T, which is what Anderson fits.
-        plain, guess = taken.z, None if pause else anderson(taken.w, taken.w - taken.d)
-        if any(room > times and roomy >= count for times, count in _SETTINGS.growth_evidence):
-            step, guess, roomy = (
-                min(_SETTINGS.grown_fraction * taken.local_step, _SETTINGS.max_growth * step),
-                None,
-                0,
-            )
+        plain, guess = taken.z, anderson(taken.w, taken.w - taken.d)
+        if roomy >= _SETTINGS.roomy_steps:
+            step = min(_SETTINGS.grown_fraction * local, _SETTINGS.max_growth * step)
+            guess, roomy = None, 0
             anderson.forget()
 
 

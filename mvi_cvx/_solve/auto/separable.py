@@ -2,8 +2,8 @@
 
 For bounds this is the primal-dual active-set method (Hintermüller, Ito and Kunisch). Λ is the
 diagonal scaling of `natural_steps`. For an affine T every step is taken in full. Otherwise a
-nonmonotone line search (Grippo, Lampariello and Lucidi) reduces the merit |gap / √Λ|, where
-gap = prox(x - Λ T x) - x. The linear systems assume a safe diagonal, as a monotone T has.
+backtracking line search reduces the merit |gap / √Λ|, where gap = prox(x - Λ T x) - x. The linear
+systems assume a safe diagonal, as a monotone T has; `josephy` does not.
 """
 
 from collections.abc import Iterator
@@ -39,16 +39,14 @@ class _SeparableSettings:
     #: or once the merit is this * the first, which shows a singular Jacobian.
     max_merit_growth: float = 1e8
     accurate: float = 1e-9  #: Below this error, a run has converged once the merit stops halving.
-    window: int = 3  #: The line search asks for a merit below the largest of so many last ones.
-    cut: float = 0.4  #: It tries the lengths cut^k,
+    cut: float = 0.4  #: The line search tries the lengths cut^k,
     max_cuts: int = 12  #: for k below this.
-    refit_interval: int = 5  #: Every so many steps Λ is fitted again,
-    max_log_drift: float = 5.0  #: and replaced if some |log(new / old)| exceeds this.
     #: With the steps this * Λ, the prox stops an entry at the first kink that it meets.
     kink_step: float = 1e4
     #: From this n, forward-backward sweeps run between the Newton steps,
     min_sweep_size: int = 2_000
     sweep_divisor: int = 3  #: √n / this of them, which cost about as much as one factorisation.
+    switch_decay: int = 3  #: They run while more entries switch than that, or than fewest / this.
     max_momentum: float = 0.97  #: Sweep k has the momentum min(k / (k + 3), this).
     max_sweep_growth: float = 3.0  #: Sweeps are given up if they multiply the merit by this.
     #: Above this n, |J||x| for a dense J is estimated from Λ, and not formed.
@@ -114,21 +112,19 @@ class SeparableNewton:
             self._steps = natural_steps(J, x, Tx)
         steps = self._steps
         here = _point(oracle, x, Tx, steps)
-        best, idle, recent = here.merit, 0, [here.merit]
+        first, best, idle = here.merit, here.merit, 0
         slope, fewest, sweeps = None, inf, _Sweeps(oracle, J, steps)
-        for count in range(1, _SETTINGS.max_steps):
+        for _ in range(_SETTINGS.max_steps):
             before = slope
             slope, gap = _linearised(oracle, here, steps, before if affine else None)
             switches = 0 if before is None else np.count_nonzero((before > 0) != (slope > 0))
-            is_slow = switches > sweeps.length or switches > fewest / 3
+            is_slow = switches > min(sweeps.length, fewest / _SETTINGS.switch_decay)
             if is_slow and sweeps.length and (swept := sweeps(here)) is not None:
                 here, (slope, gap) = swept, _linearised(oracle, swept, steps, None)
             self._J = None if is_matrix_free(J) else J
             if here.merit:
                 move = self._solver.solve(J, slope, steps, gap)
-                here = _search(
-                    oracle, here, move, steps, inf if affine else max(recent[-_SETTINGS.window :])
-                )
+                here = _search(oracle, here, move, steps, inf if affine else here.merit)
             gap = np.abs(here.x - here.image)
             # Rounding in a row of T is relative to its terms, which Λ puts in units of x.
             lengths = np.abs(here.x) + np.abs(here.v) + _scaled_terms(J, here.x, steps)
@@ -138,14 +134,9 @@ class SeparableNewton:
             switches_fell = 0 < switches < fewest
             idle = 0 if here.merit < _SETTINGS.progress * best or switches_fell else idle + 1
             best, fewest = min(best, here.merit), switches if switches_fell else fewest
-            recent.append(here.merit)
-            # A solution at 0 has no relative error, so it is offered now and then on the way.
-            has_vanished = here.merit < LINEAR_SOLVE * recent[0] and len(recent) % 4 == 0
-            converged = (
-                error < LINEAR_SOLVE
-                or (error < _SETTINGS.accurate and not has_halved)
-                or has_vanished
-            )
+            # A solution at 0 has no relative error, so the merit is also set against the first.
+            is_exact = error < LINEAR_SOLVE or here.merit < LINEAR_SOLVE * first
+            converged = is_exact or (error < _SETTINGS.accurate and not has_halved)
             residual = norm_inf(gap / np.minimum(steps, 1.0))
             yield Candidate(
                 here.image,
@@ -155,25 +146,11 @@ class SeparableNewton:
                 settled=converged,
                 can_improve=True,
             )
-            if (
-                idle >= _SETTINGS.max_idle_steps
-                or (converged and idle)
-                or here.merit > _SETTINGS.max_merit_growth * recent[0]
-            ):
+            has_diverged = here.merit > _SETTINGS.max_merit_growth * first
+            if has_diverged or idle >= (1 if converged else _SETTINGS.max_idle_steps):
                 return
-            if affine:
-                continue
-            J = jacobian_at(oracle, here.x, here.Tx)
-            # Slopes that have changed by orders would hide some entries from the merit.
-            fresh = (
-                natural_steps(J, here.x, here.Tx)
-                if count % _SETTINGS.refit_interval == 0
-                else steps
-            )
-            if norm_inf(np.log(fresh / steps)) > _SETTINGS.max_log_drift:
-                steps = self._steps = fresh
-                here = _point(oracle, here.x, here.Tx, steps)
-                best, recent = here.merit, [here.merit]
+            if not affine:
+                J = jacobian_at(oracle, here.x, here.Tx)
 
 
 class _Sweeps:

@@ -1,7 +1,7 @@
 """The default method: which stage runs when.
 
     The prox               First-order loop   It goes first     Second-order stages
-    entry by entry         accelerated        briefly           Newton, then interior-point
+    entry by entry         accelerated        no                Newton, then interior-point
     another closed form    accelerated        while quicker     interior-point
     conic                  accelerated        no                interior-point
     on large matrices      splitting          while quicker     interior-point
@@ -52,7 +52,6 @@ class _StrategySettings:
     patience: int = 1_500  #: So many iterations without progress are a stall.
     first_round: int = 30  #: Round k has this * growth^k iterations of the loop,
     growth: int = 3  #: and growth^k turns of pivoting.
-    active_set_iterations: int = 10  #: The loop's iterations before a large separable Newton run.
     splitting_iterations: int = 100  #: The splitting's iterations before its rate is judged.
     first_interior_runs: int = 4  #: Interior-point runs in round 0. Later rounds have one,
     affine_interior_rounds: int = 2  #: while k < this if T is affine,
@@ -180,11 +179,9 @@ def _head_start(loop: Loop, model: Structure, given: bool) -> Stage:
         yield from loop.run_while_quicker_than(cost + model.differencing_cost())
     elif model.suits_the_loop():
         yield from loop.run_while_quicker_than(model.second_order_cost())
-    elif model.is_small or model.is_conic:
+    elif given and not model.is_separable:
         # Interior-point steps forget their start, and a given one may select among solutions.
-        yield from loop.run(int(given and not model.is_separable))
-    else:
-        yield from loop.run(_SETTINGS.active_set_iterations)
+        yield from loop.run(1)
 
 
 def _on_cones(

@@ -1,5 +1,6 @@
-"""Cone programs handed to Clarabel."""
+"""Solves a `ConeProgram` with Clarabel, after making sure that it fits in time and memory."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import clarabel
@@ -13,10 +14,16 @@ from mvi_cvx._runtime.clock import OutOfTime, time_left
 from mvi_cvx._runtime.entry import is_rust_panic
 from mvi_cvx._types import Array
 
-# Clarabel keeps a dense block for each semidefinite cone, and copies it into its factors.
-_BYTES_PER_ENTRY = 60
-# Operations a second that it does not exceed on one thread.
-_FASTEST = 3e10
+
+@dataclass(frozen=True)
+class _ClarabelLimits:
+    """Clarabel keeps a dense block for each semidefinite cone, and copies it into its factors."""
+
+    bytes_per_entry: int = 60  #: For each entry of those blocks.
+    max_flops: float = 3e10  #: Operations a second, which it does not exceed on one thread.
+
+
+_SETTINGS = _ClarabelLimits()
 
 
 class ClarabelAnswer(NamedTuple):
@@ -65,8 +72,8 @@ def solve_program(program: ConeProgram, tolerance: float = 1e-10) -> ClarabelAns
 def _require_room(program: ConeProgram) -> None:
     """Out of memory, Clarabel aborts the process. It reads its clock only after a few steps."""
     blocks = np.array([order * (order + 1) / 2 for order in program.sizes.semidefinite])
-    require_bytes(_BYTES_PER_ENTRY * blocks @ blocks, "A step on these semidefinite cones")
-    if (blocks**3).sum() / 3 > _FASTEST * time_left():
+    require_bytes(_SETTINGS.bytes_per_entry * blocks @ blocks, "A step on these semidefinite cones")
+    if (blocks**3).sum() / 3 > _SETTINGS.max_flops * time_left():
         raise OutOfTime
     if not fits_dense(program.c.size + program.b.size):
         P, A = sp.csr_array(program.P), sp.csr_array(program.A)

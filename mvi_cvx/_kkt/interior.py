@@ -113,8 +113,9 @@ class _PredictorCorrector:
         self._system, self._delta = system, Regularisation()
         self._here = here = self._evaluate(z, *_central_start(system, z, spread, stay_inside))
         self.scales = system.scales(z, here.F)
-        residual = max(norm_inf(here.dual), 1.0)
-        self._beta = _SETTINGS.neighbourhood * residual / here.mu if here.mu else 0.0
+        # With no inequalities there is no μ, and the primal residual takes its place.
+        size = here.mu or norm_inf(here.primal)
+        self._beta = _SETTINGS.neighbourhood * max(norm_inf(here.dual), 1.0) / size if size else 0.0
 
     def advance(self) -> InteriorPoint:
         """One factorisation, and one step."""
@@ -179,7 +180,8 @@ class _PredictorCorrector:
             end = self._evaluate(here.z + length * direction.dz, s, y)
         except UndefinedError:
             return None
-        allowed = max((1 - _SETTINGS.decrease * step) * self._infeasibility(here), self._beta * mu)
+        radius = self._beta * (mu if cones.degree else norm_inf(here.primal))
+        allowed = max((1 - _SETTINGS.decrease * step) * self._infeasibility(here), radius)
         if self._system.affine:  # Then the test only guards against a failed linear solve.
             negligible = _SETTINGS.rounding_mu * self.scales.dual
             allowed = max(_SETTINGS.max_residual_growth * allowed, negligible)

@@ -1,5 +1,6 @@
-"""A constraint matrix, stored the ways that factorisations need it."""
+"""A constraint matrix A, in the storage that makes A z, A'y and its dense rows quickest."""
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -9,38 +10,46 @@ from scipy.linalg import blas
 
 from mvi_cvx._types import Array, Indices, Matrix
 
-# Below this many entries, SciPy's sparse overhead outweighs the arithmetic.
-_SMALL = 20_000
-# From this share of nonzeros, long rows are multiplied as a dense block.
-_FULL = 0.3
-# The long rows are kept dense as well if that takes this few cells, or this many for each nonzero.
-_FEW_CELLS, _CELLS_PER_ENTRY = 400_000, 5
+
+@dataclass(frozen=True)
+class _StorageSettings:
+    """A singleton is a row with one entry, such as a bound. The others are the long rows."""
+
+    small: int = 20_000  #: Below this many cells, SciPy's sparse overhead outweighs the arithmetic.
+    dense_fraction: float = 0.3  #: With more nonzeros than this, long rows are multiplied by BLAS.
+    dense_cells: int = 400_000  #: A dense copy of the long rows is kept if it has fewer cells,
+    cells_per_entry: int = 5  #: or fewer than this for each nonzero.
+
+
+_SETTINGS = _StorageSettings()
 
 
 def compact(matrix: Matrix) -> Matrix:
     """A CSR matrix, as a dense array if it is small."""
-    return matrix.toarray() if matrix.shape[0] * matrix.shape[1] < _SMALL else matrix
+    return matrix.toarray() if matrix.shape[0] * matrix.shape[1] < _SETTINGS.small else matrix
 
 
 class _MostlyDense:
     """Products with a dense block by BLAS, and with the remaining rows as a sparse matrix."""
 
-    def __init__(self, block: Matrix, rows: Indices, rest: Matrix, turned: bool = False) -> None:
-        self._block, self._rows, self._rest, self._turned = block, rows, rest, turned
+    def __init__(
+        self, block: Matrix, rows: Indices, rest: Matrix, is_transposed: bool = False
+    ) -> None:
+        self._block, self._rows, self._rest, self._is_transposed = block, rows, rest, is_transposed
 
     def __matmul__(self, vector: Array) -> Array:
         result = self._rest @ vector
-        if self._turned:
+        if self._is_transposed:
             return result + blas.dgemv(1.0, self._block.T, vector[self._rows])
         result[self._rows] = blas.dgemv(1.0, self._block.T, vector, trans=1)
         return result
 
     def __abs__(self) -> "_MostlyDense":
-        return _MostlyDense(np.abs(self._block), self._rows, abs(self._rest), self._turned)
+        return _MostlyDense(np.abs(self._block), self._rows, abs(self._rest), self._is_transposed)
 
     @property
     def T(self) -> "_MostlyDense":
-        return _MostlyDense(self._block, self._rows, self._rest.T, not self._turned)
+        return _MostlyDense(self._block, self._rows, self._rest.T, not self._is_transposed)
 
 
 class Rows:
@@ -56,7 +65,9 @@ class Rows:
 
         self.A = compact(A)
         in_long_rows = A.nnz - self.singletons.size
-        if in_long_rows > max(_SMALL, _FULL * self._long_rows.size * self.width):
+        if in_long_rows > max(
+            _SETTINGS.small, _SETTINGS.dense_fraction * self._long_rows.size * self.width
+        ):
             short = sp.diags_array(1.0 * (self.counts == 1)) @ A
             self.A = _MostlyDense(self._long, self._long_rows, short.tocsr())
         self.At = self.A.T
@@ -87,5 +98,5 @@ class Rows:
     @cached_property
     def _long(self) -> Array | None:
         cells = self._long_rows.size * self.width
-        affordable = cells < max(_FEW_CELLS, _CELLS_PER_ENTRY * self.csr.nnz)
+        affordable = cells < max(_SETTINGS.dense_cells, _SETTINGS.cells_per_entry * self.csr.nnz)
         return self.csr[self._long_rows].toarray() if affordable else None

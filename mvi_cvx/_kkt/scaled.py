@@ -1,7 +1,11 @@
-"""A cone program in scaled coordinates, and the maps to and from them."""
+"""A cone program after diagonal scaling (equilibration), and the maps to and from it.
+
+With the scales of `scaling.py`, z = columns × scaled z, and typical scaled data are 1.
+"""
 
 import copy
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -11,22 +15,26 @@ from mvi_cvx._kkt.rows import Rows, compact
 from mvi_cvx._kkt.scaling import Scaling
 from mvi_cvx._kkt.snapshot import Snapshot
 from mvi_cvx._linalg.low_rank import rescaled
+from mvi_cvx._rounding import DECOMPOSITION
 from mvi_cvx._types import Array, Matrix
 
-#: A residual is judged against its own terms, or at least this share of the largest.
-FLOOR = 1e-3
-# From this share of nonzeros, BLAS multiplies a matrix faster than its sparse form does.
-_DENSE_SHARE = 0.2
-# Within this share of the largest entry, one is on its bound.
-_ON_BOUND = 1e-12
-# Below this share of the largest, an entry of a rough solution may be noise.
-_NOISE = 1e-4
-# An auxiliary unknown may sit far out at a bound that never binds, so its size counts this little.
-_AUXILIARY = 1e-5
-# A row with only a constant is judged against at most this multiple of it.
-_CEILING = 1e3
-# The floor of an auxiliary unknown with a cost, where there are curved cones.
-_COSTLY_FLOOR = 1e-9
+#: A row's scale includes this times the largest scale, for rows whose own terms all vanish.
+MIN_ROW_SCALE = 1e-3
+
+
+@dataclass(frozen=True)
+class _ScaledSettings:
+    dense_fraction: float = 0.2  #: With more nonzeros than this, a Jacobian is stored dense.
+    #: In a rough solution, an entry below this × the largest may be a zero, and gives no size.
+    negligible: float = 1e-4
+    #: The weight of an auxiliary unknown in the size of z. It may sit at a far bound, to no effect.
+    auxiliary_weight: float = 1e-5
+    constant_row: float = 1e3  #: The scale of a row 0 z + b is at most this × |b|.
+    #: Replaces `MIN_ROW_SCALE` for an auxiliary unknown with a cost, if there are curved cones.
+    min_cost_scale: float = 1e-9
+
+
+_SETTINGS = _ScaledSettings()
 
 
 class PrimalDual(NamedTuple):
@@ -47,7 +55,7 @@ class ScaledProgram:
         self.A, self.At, self.abs_A = self.rows.A, self.rows.At, abs(self.rows.A)
         self.abs_At = self.abs_A.T
         #: How much each column counts towards the size of a point.
-        self.weights = np.where(snapshot.copies > 0, 1.0, _AUXILIARY)
+        self.weights = np.where(snapshot.copies > 0, 1.0, _SETTINGS.auxiliary_weight)
         #: The most that one scaled unit of x is in the user's units.
         self.longest_unit = float(scaling.columns[snapshot.copies > 0].max(initial=0.0))
         self.P = self.scaled_matrix(snapshot.program.P)
@@ -59,14 +67,14 @@ class ScaledProgram:
         self.b = _apply(self.scaling.rows, snapshot.program.b)
         self.c = self.dual_scale * snapshot.program.c
         self.abs_b = np.abs(self.b)
-        #: For each row. A constant in a cone must be met, however large the other entries are.
-        self.ceilings = np.where(
-            (self.rows.counts == 0) & (self.b != 0), _CEILING * self.abs_b, np.inf
+        #: A constant in a cone must be met, however large the cone's other entries are.
+        self.max_row_scales = np.where(
+            (self.rows.counts == 0) & (self.b != 0), _SETTINGS.constant_row * self.abs_b, np.inf
         )
-        #: For each column. The cost on an auxiliary variable is exact, however small, and on a
-        #: curved cone x moves by the square root of the cost that an error there leaves.
-        costly = (snapshot.copies == 0) & (self.c != 0) & bool(self.cones.curved)
-        self.floors = np.where(costly, _COSTLY_FLOOR, FLOOR)
+        #: Relative to the dual scale. The cost of an auxiliary unknown is exact, however small, and
+        #: on a curved cone an error e in its row moves x by sqrt(e).
+        has_cost = (snapshot.copies == 0) & (self.c != 0) & bool(self.cones.curved)
+        self.min_column_scales = np.where(has_cost, _SETTINGS.min_cost_scale, MIN_ROW_SCALE)
 
     def moved_to(self, snapshot: Snapshot) -> Self | None:
         """The same scaling for new parameter values, or None if the program's shape changed."""
@@ -86,7 +94,7 @@ class ScaledProgram:
         H = rescaled(H, self.dual_scale, self.scaling.columns)
         if not sp.issparse(H):
             return H
-        return H.toarray() if H.nnz > _DENSE_SHARE * H.shape[0] ** 2 else compact(H)
+        return H.toarray() if H.nnz > _SETTINGS.dense_fraction * H.shape[0] ** 2 else compact(H)
 
     def point(self, z: Array) -> Array:
         """The user's x from a scaled z."""
@@ -97,14 +105,16 @@ class ScaledProgram:
         z = pair.z * self.scaling.columns
         rows, columns, values, _ = self.snapshot.bounds
         distance = np.abs(z[columns] - values) / self.scaling.columns[columns]
-        active = (pair.y[rows] > 0) & (distance <= _ON_BOUND * np.abs(pair.z).max())
+        active = (pair.y[rows] > 0) & (distance <= DECOMPOSITION * np.abs(pair.z).max())
         z[columns[active]] = values[active]
         return self.snapshot.clip(self.snapshot.point(z)) + 0.0  # The sum turns -0 into 0.
 
     def sizes(self, z: Array) -> Array:
         """The sizes of a rough z in the user's units; 0 for entries that may be noise."""
         sizes = np.abs(z)
-        return np.where(sizes > _NOISE * sizes.max(), sizes * self.scaling.columns, 0.0)
+        return np.where(
+            sizes > _SETTINGS.negligible * sizes.max(), sizes * self.scaling.columns, 0.0
+        )
 
     def scale(self, pair: PrimalDual) -> PrimalDual:
         y = _apply((M.T for M in reversed(self.scaling.inverse_rows)), pair.y)

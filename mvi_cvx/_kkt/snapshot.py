@@ -1,5 +1,9 @@
-"""g and C in conic form, at one value of the parameters."""
+"""The problem data: g and C as a cone program, at one value of the parameters.
 
+g(x) + indicator of C = min of z'P z / 2 + c'z over z with E z = x and b - A z in K
+"""
+
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -13,8 +17,16 @@ from mvi_cvx._linalg import nonzeros, selection_matrix, triplets
 from mvi_cvx._linalg.low_rank import SparsePlusLowRank
 from mvi_cvx._types import Array, Indices, Matrix
 
-# A matrix of this order is cheapest dense, and so is a factor or a block wider than a third of it.
-_SMALL, _THIN = 100, 3
+
+@dataclass(frozen=True)
+class _LiftSettings:
+    """When E'J E is stored dense."""
+
+    small_order: int = 100  #: Up to this order, always.
+    thin: int = 3  #: A block or a factor is thin if it is this many times narrower than the whole.
+
+
+_SETTINGS = _LiftSettings()
 
 
 class Snapshot:
@@ -95,11 +107,11 @@ class Snapshot:
         """E'JE, dense only if J is dense and z is not much longer than x."""
         E, size = self.selection, self.columns.size
         if isinstance(jacobian, SparsePlusLowRank):
-            if size > _SMALL and _THIN * nonzeros(jacobian.left) < size**2:
+            if size > _SETTINGS.small_order and _SETTINGS.thin * nonzeros(jacobian.left) < size**2:
                 left, right = E.T @ jacobian.left, (E.T @ jacobian.right.T).T
                 return SparsePlusLowRank(self.lift_matrix(jacobian.sparse), left, right)
             jacobian = jacobian.toarray()
-        if sp.issparse(jacobian) or self.width > max(_SMALL, _THIN * size):
+        if sp.issparse(jacobian) or self.width > max(_SETTINGS.small_order, _SETTINGS.thin * size):
             rows, columns, values = triplets(jacobian)
             rows, columns = self.columns[rows], self.columns[columns]
             present = (rows >= 0) & (columns >= 0) if self._present.size < size else slice(None)

@@ -1,4 +1,4 @@
-"""The rescalings of rows that leave each cone as it is.
+"""The row scalings that leave each cone as it is: its diagonal automorphisms.
 
 Besides one factor for a whole cone there is a second freedom in rotated second-order, power and
 exponential cones. It matters: `sum_squares(x) <= 1e12` compiles to rows 1 + t and 1 - t, in
@@ -16,12 +16,12 @@ from mvi_cvx._types import Array, Indices, Mask, Matrix
 
 
 class Symmetries:
-    """Each row's log-scale is `share` of one free parameter plus the rest of a second."""
+    """Each row's log-scale is weight × one free parameter + (1 - weight) × a second."""
 
     def __init__(self, A: Matrix, cones: Cones) -> None:
         self._size = cones.size
         self._first, self._second = cones.leader, cones.leader.copy()
-        self._share = np.ones(cones.size)
+        self._weight = np.ones(cones.size)
         self._rotated = self._exponential = np.empty(0, dtype=np.intp)
         for batch in cones.curved:
             rows = batch.rows
@@ -33,11 +33,11 @@ class Symmetries:
                 self._free(rows, batch.exponents[:, :1])
             elif isinstance(batch, Exponential):
                 self._exponential = rows[:, 0]
-                self._second[rows[:, 2]], self._share[rows[:, 2]] = rows[:, 2], 0.0
+                self._second[rows[:, 2]], self._weight[rows[:, 2]] = rows[:, 2], 0.0
 
-    def _free(self, rows: Indices, share: Array | float) -> None:
+    def _free(self, rows: Indices, weight: Array | float) -> None:
         self._second[rows] = rows[:, 1:2]
-        self._share[rows[:, 1]], self._share[rows[:, 2:]] = 0.0, share
+        self._weight[rows[:, 1]], self._weight[rows[:, 2:]] = 0.0, weight
 
     def unmix(self, A: Matrix, b: Array) -> tuple[Matrix, Array]:
         """The rows in which the scaling is diagonal: sums and differences in rotated cones."""
@@ -51,10 +51,10 @@ class Symmetries:
         size = width + self._size + 2
         indices = np.repeat(np.arange(size)[:, None], 2, axis=1)
         indices[width:-2] = width + np.column_stack([self._first, self._second])
-        shares = np.zeros((size, 2))
-        shares[:-1, 0] = 1.0
-        shares[width:-2] = np.column_stack([self._share, 1 - self._share])
-        return sp.csr_array((shares.ravel(), indices.ravel(), np.arange(0, 2 * size + 1, 2)))
+        weights = np.zeros((size, 2))
+        weights[:-1, 0] = 1.0
+        weights[width:-2] = np.column_stack([self._weight, 1 - self._weight])
+        return sp.csr_array((weights.ravel(), indices.ravel(), np.arange(0, 2 * size + 1, 2)))
 
     def matrices(self, scales: Array) -> tuple[list[Matrix], list[Matrix]]:
         """The row scaling and its inverse, as factors to apply in order.

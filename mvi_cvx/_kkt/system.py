@@ -1,22 +1,35 @@
-"""The operator F of a KKT system, and how far a point is from solving it."""
+"""The operator F of a KKT system, and the backward error of a point.
+
+    dual = F(z) + A'y = 0,    primal = A z + s - b = 0,    s in K,  y in K*,  s'y = 0
+
+The error is componentwise, as Oettli and Prager's is: each residual is divided by its row's scale,
+the sum of the absolute values that went into it. It steers the steps. It is not the check.
+"""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from mvi_cvx._kkt.scaled import FLOOR, PrimalDual, ScaledProgram
-from mvi_cvx._linalg import EPS
+from mvi_cvx._kkt.scaled import MIN_ROW_SCALE, PrimalDual, ScaledProgram
+from mvi_cvx._rounding import EPSILON
 from mvi_cvx._types import Array, Matrix
 
-# A bound is active if its multiplier has this share of the largest terms.
-_ACTIVE = 1e-3
-# A ratio beyond the first, or its inverse, means nothing. No cone's is below the second share.
-_WILDEST, _FAINTEST = 1e100, 1e-20
-# Multipliers count among a row's terms up to this multiple of the largest terms of F.
-_ALLOWANCE = 100.0
-# Each row of a cone borrows this share of the cone's largest terms.
-_WITHIN_CONE = 0.01
+
+@dataclass(frozen=True)
+class _ErrorSettings:
+    """The scale of row j of `dual` is (|H||z| + |F|)_j + (|A'||y|)_j + a lower bound."""
+
+    active_multiplier: float = 1e-3  #: A bound is active if its y > this × the largest scale of F.
+    max_multipliers: float = 100.0  #: |A'||y| counts for at most this × the dual scale.
+    #: Each row of a cone adds this × the cone's largest scale to its own.
+    within_cone: float = 0.01
+    max_ratio: float = 1e100  #: A `Ratio` above this, or below its inverse, is replaced by 1.
+    min_relative_ratio: float = 1e-20  #: A cone's or column's own ratio is at least this multiple.
+
+
+_SETTINGS = _ErrorSettings()
 
 
 class KKTPoint(NamedTuple):
@@ -35,15 +48,15 @@ class KKTPoint(NamedTuple):
 
 
 class Scales(NamedTuple):
-    """The sizes of the terms that the residuals are made of."""
+    """The sizes that residuals are compared with."""
 
-    terms: Array
-    dual: float
-    primal: float
+    of_F: Array  #: The scale of each row of F.
+    dual: float  #: The largest of those.
+    primal: float  #: The size of z.
 
 
 class Ratio(NamedTuple):
-    """A typical term of F over a typical entry of z, which makes y and s comparable."""
+    """The dual scale over the primal scale: the factor that makes s comparable with y."""
 
     overall: float
     #: Each row's and each column's own ratio, as a multiple of the overall one.
@@ -59,10 +72,10 @@ class KKTSystem(ABC):
     """Everything here is in the program's scaled coordinates."""
 
     affine: bool
-    #: Sizes that count even where z, or F's terms, vanish.
+    #: Lower bounds on the primal and the dual scale, for where z or F vanishes.
     least_primal = 1e-150
     least_dual = 1e-150
-    #: How far F' can be trusted, relative to its entries.
+    #: The relative error in the entries of F'.
     jacobian_noise = 0.0
 
     def __init__(self, scaled: ScaledProgram) -> None:
@@ -78,26 +91,29 @@ class KKTSystem(ABC):
 
     @abstractmethod
     def terms(self, z: Array, F: Array) -> Array:
-        """The size of the terms that add up to each entry of F(z)."""
+        """The scale of each row of F(z): the sum of the absolute values of its terms."""
 
     def damping(self, H: Matrix) -> Array | float:
-        """Keeps the noise in a differenced Jacobian from throwing z along a flat direction."""
+        """Added to H's diagonal, so that its errors cannot send a step along its null space."""
         return self.jacobian_noise * np.abs(H.diagonal()) if self.jacobian_noise else 0.0
 
     def scales(self, z: Array, F: Array, y: Array | None = None) -> Scales:
-        """Given y, the dual scale leaves out what active bounds take up and do not pass on."""
-        terms = shared = self.terms(z, F)
+        """Given y, the dual scale leaves out the columns that are at an active bound.
+
+        A prohibitive cost there is balanced by the bound's multiplier, and affects no other row.
+        """
+        terms = counted = self.terms(z, F)
         rows, columns, _, _ = self.scaled.snapshot.bounds
         if y is not None and rows.size:
             free = terms.copy()
-            free[columns[y[rows] > _ACTIVE * terms.max()]] = 0.0
-            shared = free if free.any() else terms
+            free[columns[y[rows] > _SETTINGS.active_multiplier * terms.max()]] = 0.0
+            counted = free if free.any() else terms
         length = max((np.abs(z) * self.scaled.weights).max(), self.least_primal)
-        return Scales(terms, max(shared.max(), self.least_dual), length)
+        return Scales(terms, max(counted.max(), self.least_dual), length)
 
     def floors(self, scales: Scales) -> Array:
-        """The least scale that each column's residual is compared with."""
-        return self.scaled.floors * scales.dual
+        """The lower bound on the scale of each row of `dual`."""
+        return self.scaled.min_column_scales * scales.dual
 
     def ratio(self, z: Array, y: Array, scales: Scales) -> Ratio:
         """One ratio for the polyhedral rows, and its own for each curved cone.
@@ -105,39 +121,50 @@ class KKTSystem(ABC):
         Cones can differ by many orders, as those of log(x) do at x = 1e-7 and x = 1e7.
         """
         scaled, overall = self.scaled, scales.dual / scales.primal
-        if not 1 / _WILDEST < overall < _WILDEST:
+        if not 1 / _SETTINGS.max_ratio < overall < _SETTINGS.max_ratio:
             return Ratio(1.0)
         if not scaled.cones.curved:
             return Ratio(overall)
-        own = scales.terms > 0
-        # The smallest terms of F in any column that the cone touches.
-        weakest = 1 / scaled.cones.largest(scaled.abs_A @ np.where(own, 1 / scales.terms, 0.0))
-        weakest = np.where(np.isfinite(weakest), weakest, FLOOR * scales.dual)
+        has_scale = scales.of_F > 0
+        # About the smallest scale of F in any column that the cone touches.
+        smallest = 1 / scaled.cones.largest(
+            scaled.abs_A @ np.where(has_scale, 1 / scales.of_F, 0.0)
+        )
+        smallest = np.where(np.isfinite(smallest), smallest, MIN_ROW_SCALE * scales.dual)
         dual = np.maximum(
-            scaled.cones.largest(np.abs(y)), np.maximum(weakest, _FAINTEST * scales.dual)
+            scaled.cones.largest(np.abs(y)),
+            np.maximum(smallest, _SETTINGS.min_relative_ratio * scales.dual),
         )
         terms = scaled.cones.largest(scaled.abs_A @ np.abs(z) + scaled.abs_b)
-        rows = dual / np.maximum(terms, FLOOR * scales.primal) / overall
+        rows = dual / np.maximum(terms, MIN_ROW_SCALE * scales.primal) / overall
         rows[: scaled.cones.linear] = 1.0
         return Ratio(
-            overall, rows, np.where(own, np.maximum(scales.terms / scales.dual, _FAINTEST), 1.0)
+            overall,
+            rows,
+            np.where(
+                has_scale, np.maximum(scales.of_F / scales.dual, _SETTINGS.min_relative_ratio), 1.0
+            ),
         )
 
     def error(self, z: Array, y: Array, dual: Array, primal: Array, scales: Scales) -> float:
-        """The largest residual relative to the terms in its row."""
+        """The largest residual relative to its row's scale."""
         scaled = self.scaled
         # Multipliers that grow without bound must not excuse a residual.
         from_multipliers = scaled.abs_At @ np.abs(y)
         terms = (
-            scales.terms
-            + np.minimum(from_multipliers, _ALLOWANCE * scales.dual)
+            scales.of_F
+            + np.minimum(from_multipliers, _SETTINGS.max_multipliers * scales.dual)
             + self.floors(scales)
         )
-        error = ((np.abs(dual) + EPS * from_multipliers) / terms).max()
+        error = ((np.abs(dual) + EPSILON / 2 * from_multipliers) / terms).max()
         if primal.size:
             terms = scaled.abs_A @ np.abs(z) + scaled.abs_b
-            terms += _WITHIN_CONE * scaled.cones.largest(terms) + FLOOR * scales.primal
-            error = np.maximum(error, (np.abs(primal) / np.minimum(terms, scaled.ceilings)).max())
+            terms += (
+                _SETTINGS.within_cone * scaled.cones.largest(terms) + MIN_ROW_SCALE * scales.primal
+            )
+            error = np.maximum(
+                error, (np.abs(primal) / np.minimum(terms, scaled.max_row_scales)).max()
+            )
         return float(error) if error == error else np.inf
 
 

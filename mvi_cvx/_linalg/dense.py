@@ -12,7 +12,7 @@ from scipy.linalg import blas, lapack
 from mvi_cvx._linalg.arrays import Solver
 from mvi_cvx._types import Array
 
-# From this many entries, halving the arithmetic pays for mirroring a triangle.
+#: From this many entries, halving the arithmetic pays for mirroring a triangle.
 _WORTH_SYMMETRY = 50_000
 
 
@@ -42,14 +42,14 @@ def bordered_solver(
 
     `beside` and `below` have one row for each unknown of the border.
     """
-    reach = np.empty(beside.shape)
+    solved = np.empty(beside.shape)
     for index, column in enumerate(beside):
-        reach[index] = solve_core(column)
-    solve_border = dense_solver(corner - blas.dgemm(1.0, below.T, reach.T, trans_a=True))
+        solved[index] = solve_core(column)
+    solve_border = dense_solver(corner - blas.dgemm(1.0, below.T, solved.T, trans_a=True))
 
     def solve(top: Array, bottom: Array | float) -> tuple[Array, Array]:
         inner = solve_core(top)
         border = solve_border(bottom - blas.dgemv(1.0, below.T, inner, trans=1))
-        return inner - blas.dgemv(1.0, reach.T, border), border
+        return inner - blas.dgemv(1.0, solved.T, border), border
 
     return solve

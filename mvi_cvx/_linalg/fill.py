@@ -1,4 +1,10 @@
-"""Whether a factorisation fits in memory, decided before anything is allocated for it."""
+"""Whether a sparse factorisation fits in memory, decided before anything is allocated for it.
+
+The fill is estimated by multiple minimum-degree elimination, and by the profile of what is left in
+reverse Cuthill-McKee order.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,28 +14,37 @@ from mvi_cvx._memory import available_bytes, require_bytes
 from mvi_cvx._runtime.clock import time_left
 from mvi_cvx._types import Matrix
 
-# Both triangles with their indices, and as much again while SuperLU grows its arrays.
-_BYTES_PER_ENTRY = 40
-# Up to this order nobody need ask the system for its free memory.
-_ALWAYS_FITS = 2_000
-# The rounds of elimination end when one removes less than this share of what is left.
-_LEAST_PROGRESS = 0.02
-# Nested dissection's fill, in squares of the top separator, on a grid in the plane.
-_SQUARES_OF_SEPARATOR = 40
+
+@dataclass(frozen=True)
+class _FillSettings:
+    #: Both triangles with indices, and again while SuperLU's arrays grow.
+    bytes_per_entry: int = 40
+    always_fits: int = 2_000  #: Up to this order nobody need ask the system for its free memory.
+    min_progress: float = 0.02  #: Elimination ends when a round removes a smaller fraction.
+    planar_fill: int = 40  #: Nested dissection of a plane mesh fills this × (top separator)².
+
+
+_SETTINGS = _FillSettings()
+
 #: AMD sets a row aside if it has more entries than this many roots of the order.
 AMD_DENSE = 10
 
 
 def fits_dense(size: int) -> bool:
     """Whether factors of this order would fit even if they filled completely."""
-    return size <= _ALWAYS_FITS or _BYTES_PER_ENTRY * size**2 / 2 <= available_bytes()
+    return (
+        size <= _SETTINGS.always_fits
+        or _SETTINGS.bytes_per_entry * size**2 / 2 <= available_bytes()
+    )
 
 
 def require_room(matrix: Matrix) -> None:
     """Raises `TooLargeError` if the factors of a matrix with this pattern would not fit."""
     if not fits_dense(size := matrix.shape[0]):
-        entries = _estimated_fill(matrix, available_bytes() / _BYTES_PER_ENTRY)
-        require_bytes(_BYTES_PER_ENTRY * entries, f"A sparse factorisation of order {size:,}")
+        entries = _estimated_fill(matrix, available_bytes() / _SETTINGS.bytes_per_entry)
+        require_bytes(
+            _SETTINGS.bytes_per_entry * entries, f"A sparse factorisation of order {size:,}"
+        )
 
 
 def _estimated_fill(matrix: Matrix, enough: float) -> float:
@@ -51,7 +66,7 @@ def _estimated_fill(matrix: Matrix, enough: float) -> float:
         rank = degrees + rng.random(degrees.size)
         chosen = rank == np.minimum.reduceat(rank[graph.indices], graph.indptr[:-1])
         chosen &= degrees <= np.median(degrees)
-        if chosen.mean() < _LEAST_PROGRESS:
+        if chosen.mean() < _SETTINGS.min_progress:
             break
         fill += degrees[chosen].sum()
         cliques = graph[chosen][:, ~chosen]
@@ -64,4 +79,4 @@ def _banded_fill(graph: Matrix) -> float:
         return 0.0
     place = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
     widths = (place - np.minimum.reduceat(place[graph.indices], graph.indptr[:-1])).astype(float)
-    return float(min(widths.sum(), _SQUARES_OF_SEPARATOR * widths.max() ** 2))
+    return float(min(widths.sum(), _SETTINGS.planar_fill * widths.max() ** 2))

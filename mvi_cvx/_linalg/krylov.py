@@ -1,4 +1,4 @@
-"""Refining the answer of an approximate solver against the true matrix."""
+"""Iterative refinement of an approximate solve, by generalised conjugate residuals (GCR)."""
 
 from collections.abc import Callable
 from math import sqrt
@@ -8,14 +8,14 @@ from mvi_cvx._types import Array
 #: From a residual, an approximate correction and the matrix times that correction.
 Correction = Callable[[Array], tuple[Array, Array]]
 
-# The steps end once this many in a row have together failed to halve the residual.
-_PATIENCE = 3
+#: The steps end once this many in a row have together failed to halve the residual.
+_MAX_IDLE_STEPS = 3
 
 
 def minimal_residual(
     correct: Correction, solution: Array, residual: Array, goal: float, limit: int
 ) -> tuple[Array, Array]:
-    """Generalised conjugate residuals: GMRES's iterates, for any preconditioner.
+    """GMRES's iterates, for any preconditioner.
 
     Returns the solution and its residual, once the residual's 2-norm is below `goal`. Steps that
     gain little are dropped: on a singular matrix they would be long ones along its null space.
@@ -23,7 +23,7 @@ def minimal_residual(
     directions: list[Array] = []
     images: list[Array] = []
     best, least, idle = (solution, residual), sqrt(residual @ residual), 0
-    while least > goal and len(images) < limit and idle < _PATIENCE:
+    while least > goal and len(images) < limit and idle < _MAX_IDLE_STEPS:
         direction, image = correct(residual)
         for earlier, seen in zip(directions, images, strict=True):
             overlap = seen @ image
@@ -33,8 +33,11 @@ def minimal_residual(
             break
         directions.append(direction / length)
         images.append(image / length)
-        share = images[-1] @ residual
-        solution, residual = solution + share * directions[-1], residual - share * images[-1]
+        coefficient = images[-1] @ residual
+        solution, residual = (
+            solution + coefficient * directions[-1],
+            residual - coefficient * images[-1],
+        )
         size, idle = sqrt(residual @ residual), idle + 1
         if size < least / 2 or size <= goal:
             best, least, idle = (solution, residual), size, 0

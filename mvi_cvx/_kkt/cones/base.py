@@ -1,4 +1,4 @@
-"""What every batch of cones provides."""
+"""What every batch of cones provides: Moreau's decomposition, and an interior-point scaling."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -9,10 +9,10 @@ import numpy as np
 from mvi_cvx._linalg import TINY
 from mvi_cvx._types import Array, Indices, Matrix
 
-# No cone's gap may fall below this share of the mean: the wide neighbourhood of the central path.
-_LEAST_GAP = 1e-5
-# From this many cones, einsum's loop along the batch beats vecdot's loop over it.
-_MANY = 100
+#: The wide neighbourhood of the central path: each cone has s'y / degree > this × μ.
+_MIN_GAP = 1e-5
+#: From this many cones, einsum's loop along the batch beats vecdot's loop over it.
+_MANY_CONES = 100
 
 
 class Directions(Protocol):
@@ -60,7 +60,7 @@ BlockFor = Callable[[Array | float], Block]
 
 
 class Linearisation(NamedTuple):
-    """A batch's share of an interior-point step: dy + inv(W'W) ds = -y + μ centre - correction."""
+    """A batch's part of an interior-point step: dy + inv(W'W) ds = -y + μ centre - correction."""
 
     block: BlockFor
     centre: Array
@@ -96,11 +96,11 @@ class Batch(ABC):
 
     def is_centred(self, s: Array, y: Array, mu: float) -> bool:
         """Whether the pair is near enough to the central path for `linearise` to work well."""
-        return bool(dot(s, y).min() > _LEAST_GAP * mu * self.degree)
+        return bool(dot(s, y).min() > _MIN_GAP * mu * self.degree)
 
 
 def dot(a: Array, b: Array) -> Array:
-    return np.vecdot(a, b) if len(a) < _MANY else np.einsum("...d,...d->...", a, b)
+    return np.vecdot(a, b) if len(a) < _MANY_CONES else np.einsum("...d,...d->...", a, b)
 
 
 def norm(a: Array) -> Array:

@@ -1,6 +1,10 @@
-"""Exponential cones: the closure of b exp(a / b) <= c with b > 0."""
+"""Exponential cones: the closure of b exp(a / b) <= c with b > 0.
+
+The projection solves one equation for the ratio a / b of the projected point.
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -15,9 +19,15 @@ from mvi_cvx._kkt.cones.nonsymmetric import (
 )
 from mvi_cvx._types import Array, Indices, Mask
 
-_FAR = 1e20
-# Beyond this ratio exp(-|ratio|) is lost in rounding, and the root is an end of its bracket.
-_FLAT = 60.0
+
+@dataclass(frozen=True)
+class _ExponentialConeSettings:
+    max_ratio: float = 1e20  #: Stands for an infinite end of the ratio's bracket.
+    #: Beyond this ratio exp(-|ratio|) is lost in rounding, and the root is an end of its bracket.
+    flat_ratio: float = 60.0
+
+
+_SETTINGS = _ExponentialConeSettings()
 
 
 class Exponential(Nonsymmetric):
@@ -55,11 +65,26 @@ class Exponential(Nonsymmetric):
         a, b, c = (v / np.abs(v).max(axis=1, keepdims=True)).T
         # The weights of the ray and of the normal must both be positive.
         first, second = 1 - b / a, a / b
-        low = np.maximum(np.where(a > 0, first, -_FAR), np.where(b < 0, second, -_FAR))
-        high = np.minimum(np.where(a < 0, first, _FAR), np.where(b > 0, second, _FAR))
-        low, high = np.clip(low, -_FAR, _FAR), np.clip(high, -_FAR, _FAR)
-        end, at_end = np.where(low > _FLAT, low, high), (low > _FLAT) | (high < -_FLAT)
-        low, high = np.clip(low, -2 * _FLAT, 2 * _FLAT), np.clip(high, -2 * _FLAT, 2 * _FLAT)
+        low = np.maximum(
+            np.where(a > 0, first, -_SETTINGS.max_ratio),
+            np.where(b < 0, second, -_SETTINGS.max_ratio),
+        )
+        high = np.minimum(
+            np.where(a < 0, first, _SETTINGS.max_ratio),
+            np.where(b > 0, second, _SETTINGS.max_ratio),
+        )
+        low, high = (
+            np.clip(low, -_SETTINGS.max_ratio, _SETTINGS.max_ratio),
+            np.clip(high, -_SETTINGS.max_ratio, _SETTINGS.max_ratio),
+        )
+        end, at_end = (
+            np.where(low > _SETTINGS.flat_ratio, low, high),
+            (low > _SETTINGS.flat_ratio) | (high < -_SETTINGS.flat_ratio),
+        )
+        low, high = (
+            np.clip(low, -2 * _SETTINGS.flat_ratio, 2 * _SETTINGS.flat_ratio),
+            np.clip(high, -2 * _SETTINGS.flat_ratio, 2 * _SETTINGS.flat_ratio),
+        )
         gain, loss = np.maximum(-c, 0.0), np.maximum(c, 0.0)
 
         def imbalance(ratio: Array) -> tuple[Array, Array]:

@@ -1,7 +1,12 @@
-"""What the exponential and power cones share: three rows, a barrier, and a scalar root."""
+"""What the exponential and power cones have in common: they are not self-scaled.
+
+Their interior-point scaling is the barrier's Hessian with a quasi-Newton (secant) update, and their
+projection is a root of one scalar equation, found by a safeguarded Newton method.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -18,23 +23,31 @@ from mvi_cvx._kkt.cones.base import (
     stack,
 )
 from mvi_cvx._linalg import TINY
+from mvi_cvx._rounding import FEW_OPERATIONS
 from mvi_cvx._types import Array, Mask
 
 _NEXT, _LAST = np.array([1, 2, 0]), np.array([2, 0, 1])
-_COMPLEX_STEP = 1e-30
-# How far y may be from the central path's y for its s, in the barrier's norm. Beyond 1, the
-# radius of the Dikin ellipsoid, even a centring step can fail to bring it back.
-_NEIGHBOURHOOD = 0.9
-# No cone's gap may fall below this share of the mean.
-_LEAST_GAP = 1e-3
-# Halvings that locate the longest step, to 3% of it.
-_BISECTIONS = 5
-# It is sought between these: a little beyond a full step, and one that is no use.
-_LONGEST, _SHORTEST = 1.1, 1e-10
-# A root takes at most so many steps, and so many from a nearby guess.
-_ROOT_STEPS, _NEARBY_STEPS = 100, 5
-# It is found after a move this small: of bisection, or of Newton's method, whose error squares.
-_BISECTED, _NEWTON_MOVE, _NEARBY_MOVE = 1e-15, 1e-10, 3e-8
+
+
+@dataclass(frozen=True)
+class _NonsymmetricSettings:
+    #: |y / gap - centre| < this, in the barrier's norm. Beyond 1, the radius of the Dikin
+    #: ellipsoid, even a centring step can fail to bring y back.
+    neighbourhood: float = 0.9
+    min_gap: float = 1e-3  #: Each cone has s'y / 3 > this × μ.
+    complex_step: float = 1e-30  #: h in the derivative Im f(s + i h ds) / h.
+
+    max_step: float = 1.1  #: The step to the boundary is sought below this,
+    min_step: float = 1e-10  #: and above this,
+    bisections: int = 5  #: by halving and then so many bisections, which is to within 3%.
+
+    root_steps: int = 100  #: For a root inside brackets.
+    newton_tolerance: float = 1e-10  #: It is found after a Newton step this short.
+    nearby_steps: int = 5  #: For a root near the last one,
+    nearby_tolerance: float = 3e-8  #: which is found after a step this short: the error squares.
+
+
+_SETTINGS = _NonsymmetricSettings()
 
 
 class Nonsymmetric(Batch):
@@ -68,8 +81,8 @@ class Nonsymmetric(Batch):
             # The barrier's third derivative along ds, by a complex step.
             hessian = _Triangle(root)
             shadow = hessian.backward(hessian.forward(dy))
-            moved = Vectors(self._barrier(s + 1j * _COMPLEX_STEP * ds)[1])
-            return -moved.combine(moved.project(shadow)).imag / (2 * _COMPLEX_STEP)
+            moved = Vectors(self._barrier(s + 1j * _SETTINGS.complex_step * ds)[1])
+            return -moved.combine(moved.project(shadow)).imag / (2 * _SETTINGS.complex_step)
 
         return Linearisation(block, centre, correction)
 
@@ -77,21 +90,21 @@ class Nonsymmetric(Batch):
         def inside(step: float) -> bool:
             return bool(self._inside(s + step * ds, y + step * dy).all())
 
-        low, high = _LONGEST, _LONGEST
-        while low > _SHORTEST and not inside(low):
+        low, high = _SETTINGS.max_step, _SETTINGS.max_step
+        while low > _SETTINGS.min_step and not inside(low):
             low, high = low / 2, low
-        for _ in range(_BISECTIONS if low < high else 0):
+        for _ in range(_SETTINGS.bisections if low < high else 0):
             middle = (low + high) / 2
             low, high = (middle, high) if inside(middle) else (low, middle)
         return low
 
     def is_centred(self, s: Array, y: Array, mu: float) -> bool:
         gap = dot(s, y) / 3
-        if gap.min() < _LEAST_GAP * mu or not self._inside(s, y).all():
+        if gap.min() < _SETTINGS.min_gap * mu or not self._inside(s, y).all():
             return False
         centre, root = self._barrier(s)
         offset = _Triangle(root).forward(y / gap[:, None] - centre)
-        return bool(norm(offset).max() < _NEIGHBOURHOOD)
+        return bool(norm(offset).max() < _SETTINGS.neighbourhood)
 
 
 class _Triangle:
@@ -137,7 +150,7 @@ def increasing_root(
     """Newton's method inside brackets. `function` gives values and slopes."""
     point = np.minimum(np.maximum(guess, low), high)
     ends = low, high
-    for _ in range(_ROOT_STEPS):
+    for _ in range(_SETTINGS.root_steps):
         value, slope = function(point)
         low, high = np.where(value <= 0, point, low), np.where(value >= 0, point, high)
         # A root can lie within rounding of an end, so a step past one tries the end itself.
@@ -150,18 +163,20 @@ def increasing_root(
         trial = np.where(found, point, trial)
         moved = np.abs(trial - point) / (1 + np.abs(point))
         point = trial
-        if ((moved <= np.where(newton, _NEWTON_MOVE, _BISECTED)) | found).all():
+        if (
+            (moved <= np.where(newton, _SETTINGS.newton_tolerance, FEW_OPERATIONS / 2)) | found
+        ).all():
             break
     return point
 
 
 def nearby_root(function: Callable[[Array], tuple[Array, Array]], guess: Array) -> Array | None:
     """A few plain Newton steps, which is all that a call close to the last one needs."""
-    for _ in range(_NEARBY_STEPS):
+    for _ in range(_SETTINGS.nearby_steps):
         value, slope = function(guess)
         move = value / slope
         guess, moved = guess - move, np.abs(move).max()
-        if not _NEARBY_MOVE < moved < 1:
+        if not _SETTINGS.nearby_tolerance < moved < 1:
             return guess if moved < 1 else None
     return None
 

@@ -1,6 +1,10 @@
-"""Power cones: a^α b^(1-α) >= |c| with a, b >= 0."""
+"""Power cones: a^α b^(1-α) >= |c| with a, b >= 0.
+
+The projection splits |c| between s and y, and solves one equation for the log-odds of that split.
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -13,16 +17,20 @@ from mvi_cvx._kkt.cones.nonsymmetric import (
     nearby_root,
     split_block,
 )
+from mvi_cvx._rounding import FEW_OPERATIONS, LINEAR_SOLVE
 from mvi_cvx._types import Array, Indices, Mask
 
-_FAR = 300.0
-# A point within the first share of the cone is in it. Below the second, its last entry is 0.
-_ON_EDGE, _FLAT = 1e-13, 1e-20
-# What rounding leaves of the root's equation.
-_NOISE = 1e-15
-# The equation is in an exponential tail beyond these odds and below this slope, unless it is
-# within this share of its root.
-_TAIL_ODDS, _TAIL_SLOPE, _TAIL_END = 3.0, 0.05, 0.01
+
+@dataclass(frozen=True)
+class _PowerConeSettings:
+    max_odds: float = 300.0  #: The log-odds are sought within ± this.
+    flat: float = 1e-20  #: A c below this × |(a, b, c)| counts as 0.
+    tail_odds: float = 3.0  #: The equation is in an exponential tail at larger |log-odds|,
+    tail_slope: float = 0.05  #: if its slope is below this,
+    tail_step: float = 0.01  #: and its Newton step is longer than this.
+
+
+_SETTINGS = _PowerConeSettings()
 
 
 class Power(Nonsymmetric):
@@ -38,15 +46,15 @@ class Power(Nonsymmetric):
         if self._all_on_edge:
             sides = -u[:, :2] / np.abs(u[:, 2:])
             odds = nearby_root(partial(_excess, sides, self.exponents), self._last_odds)
-            if odds is not None and np.abs(odds).max() < _FAR:
+            if odds is not None and np.abs(odds).max() < _SETTINGS.max_odds:
                 self._last_odds = odds
                 y, s, shape = _on_edge(u, odds, self.exponents)
                 return y, s, partial(split_block, np.zeros(u.shape, bool), slice(None), shape)
         # Within rounding of the boundary counts as inside: the root there lies at infinity.
-        lowered = u * (1, 1, 1 - _ON_EDGE)
+        lowered = u * (1, 1, 1 - LINEAR_SOLVE)
         free = self._in_cone(-lowered)
         polar = self._in_dual(lowered) & ~free
-        flat = (np.abs(u[:, 2]) <= _FLAT * norm(u)) & ~(free | polar)
+        flat = (np.abs(u[:, 2]) <= _SETTINGS.flat * norm(u)) & ~(free | polar)
         edge = ~(free | polar | flat)
         self._all_on_edge = bool(edge.all())
         active = polar[:, None] | (flat[:, None] & (u * (1, 1, 0) > 0))
@@ -56,8 +64,10 @@ class Power(Nonsymmetric):
         if edge.any():
             exponents, guess = self.exponents[edge], self._last_odds[edge]
             excess = partial(_excess, -u[edge, :2] / np.abs(u[edge, 2:]), exponents)
-            far = np.full_like(guess, _FAR)
-            odds = self._last_odds[edge] = increasing_root(excess, guess, -far, far, _NOISE)
+            far = np.full_like(guess, _SETTINGS.max_odds)
+            odds = self._last_odds[edge] = increasing_root(
+                excess, guess, -far, far, FEW_OPERATIONS / 2
+            )
             y[edge], s[edge], shape = _on_edge(u[edge], odds, exponents)
         # With one side held at zero, c is held too, unless that side's exponent is small.
         active[:, 2] |= flat & ((active[:, :2] * self.exponents).sum(axis=1) >= 0.5)
@@ -109,9 +119,9 @@ def _excess(sides: Array, exponents: Array, odds: Array) -> tuple[Array, Array]:
     # In the flat tails the value is c - exp(-|odds|), for which the exact step is a logarithm.
     ratio = np.sign(odds) * value / slope
     tail = (
-        (np.abs(odds) > _TAIL_ODDS)
-        & (slope < _TAIL_SLOPE)
-        & (np.abs(ratio) > _TAIL_END)
+        (np.abs(odds) > _SETTINGS.tail_odds)
+        & (slope < _SETTINGS.tail_slope)
+        & (np.abs(ratio) > _SETTINGS.tail_step)
         & (ratio > -1)
     )
     return value, np.where(tail, slope * ratio / np.log1p(ratio), slope) if tail.any() else slope

@@ -1,4 +1,4 @@
-"""Second-order cones: t >= |x|."""
+"""Second-order cones, t >= |x|: spectral projection and Nesterov-Todd scaling."""
 
 import numpy as np
 

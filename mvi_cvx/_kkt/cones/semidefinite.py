@@ -1,4 +1,7 @@
-"""Positive semidefinite cones, stored as one triangle with √2 on the off-diagonal."""
+"""Positive semidefinite cones: projection by eigenvalues, and Nesterov-Todd scaling.
+
+A matrix is stored as one triangle, with √2 on the off-diagonal.
+"""
 
 from typing import NamedTuple
 
@@ -9,7 +12,7 @@ from mvi_cvx._kkt.cones.base import Batch, Block, BlockFor, Linearisation, step_
 from mvi_cvx._linalg import TINY
 from mvi_cvx._types import Array, Indices, Matrix
 
-# Entries of the matrices that one product works on, which bounds its temporaries.
+#: Entries of the matrices that one product works on, which bounds its temporaries.
 _CHUNK = 1_000_000
 
 

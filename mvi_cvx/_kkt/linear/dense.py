@@ -1,5 +1,10 @@
-"""The regularised system as a dense matrix."""
+"""Assembles the regularised system as a dense matrix, for LU with partial pivoting.
 
+Terms of moderate weight are condensed into H, as in the normal equations. Those of large weight
+stay in the augmented form, where they cost H no digits.
+"""
+
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -12,18 +17,22 @@ from mvi_cvx._linalg import Solver, as_array, dense_solver, weighted_gram
 from mvi_cvx._memory import require_bytes
 from mvi_cvx._types import Array, Indices, Matrix
 
-# A heavier term keeps its multiplier as an unknown. Folded into H, it would swamp H's digits.
-_HEAVY = 1e6
-# Heavy terms beyond twice the width and this many are mostly dependent. They are folded after all.
-_SPARE_UNKNOWNS = 200
-# A sparse product is quicker than BLAS on rows this many times shorter than the width.
-_SHORT = 15
-# Below this many operations, BLAS is done before a sparse product has begun.
-_QUICK = 3e6
+
+@dataclass(frozen=True)
+class _DenseAssemblySettings:
+    #: A term of larger weight keeps its multiplier as an unknown,
+    max_condensed_weight: float = 1e6
+    #: unless there are more than 2 × width + this. Most are then dependent, and all are condensed.
+    spare_unknowns: int = 200
+    sparse_product: int = 15  #: It beats BLAS on rows this many times shorter than the width,
+    min_operations: float = 3e6  #: if BLAS would take more operations than this.
+
+
+_SETTINGS = _DenseAssemblySettings()
 
 
 class DenseAssembly:
-    """[[H + B' diag(w) B, C'], [C, -1 / w]], with B the light terms' rows and C the heavy ones'."""
+    """[[H + B' diag(w) B, C'], [C, -1 / w]], with B the condensed rows and C the kept ones."""
 
     def __init__(self, rows: Rows, cones: Cones) -> None:
         self._rows, self._cones = rows, cones
@@ -37,30 +46,32 @@ class DenseAssembly:
     ) -> tuple[Solver, Indices, bool]:
         """The solver for H / scale, the terms that it keeps, and whether it is backward stable.
 
-        `relative` has the terms' weights beside the lighter of their own and the overall scale.
+        `relative` has each weight over the smaller of its cone's ratio and the overall one.
         """
         rows, width = self._rows, self._rows.width
         present = G.weights != 0
         present[rows.singletons] = False
-        heavy = present & (np.abs(relative) > _HEAVY)
-        is_stable = np.count_nonzero(heavy) <= 2 * width + _SPARE_UNKNOWNS
-        heavy &= is_stable
-        kept, light = np.flatnonzero(heavy), present & ~heavy
-        size, turned = width + kept.size, G.weights.size - rows.height
-        require_bytes(8 * (2 * size**2 + 3 * self._entries_of_terms(turned)), "A dense Newton step")
+        is_kept = present & (np.abs(relative) > _SETTINGS.max_condensed_weight)
+        is_stable = np.count_nonzero(is_kept) <= 2 * width + _SETTINGS.spare_unknowns
+        is_kept &= is_stable
+        kept, is_condensed = np.flatnonzero(is_kept), present & ~is_kept
+        size, curved_terms = width + kept.size, G.weights.size - rows.height
+        require_bytes(
+            8 * (2 * size**2 + 3 * self._entries_of_terms(curved_terms)), "A dense Newton step"
+        )
         matrix = np.zeros((size, size))
         top, below = matrix[:width, :width], matrix[width:, :width]
         np.divide(as_array(H), scale, out=top)
-        if (chosen := np.flatnonzero(light[: rows.height])).size:
+        if (chosen := np.flatnonzero(is_condensed[: rows.height])).size:
             short = _are_short(chosen.size, rows.counts[chosen].sum(), width)
             top += _gram(rows.csr[chosen] if short else rows.dense(chosen), G.weights[chosen])
         filled = np.searchsorted(kept, rows.height)
         below[:filled] = rows.dense(kept[:filled])
-        for support, (_, directions, place) in zip(self._supports, G.turned, strict=True):
+        for support, (_, directions, place) in zip(self._supports, G.curved, strict=True):
             B = _rows_of(support, support.values(directions), width)
-            if (chosen := np.flatnonzero(light[place])).size:
+            if (chosen := np.flatnonzero(is_condensed[place])).size:
                 top += _gram(B[chosen], G.weights[place][chosen])
-            chosen = np.flatnonzero(heavy[place])
+            chosen = np.flatnonzero(is_kept[place])
             below[filled : filled + chosen.size] = as_array(B[chosen])
             filled += chosen.size
         matrix[:width, width:] = below.T
@@ -70,8 +81,8 @@ class DenseAssembly:
         matrix.flat[:: size + 1] += np.concatenate([diagonal + bounds, -1 / G.weights[kept]])
         return dense_solver(matrix), kept, is_stable
 
-    def _entries_of_terms(self, turned: int) -> int:
-        pairs = zip(self._supports, self._cones.curved, strict=True) if turned else ()
+    def _entries_of_terms(self, curved_terms: int) -> int:
+        pairs = zip(self._supports, self._cones.curved, strict=True) if curved_terms else ()
         return sum(support.columns.size * batch.rank for support, batch in pairs)
 
 
@@ -88,7 +99,10 @@ def _rows_of(support: Support, values: Array, width: int) -> Matrix:
 
 
 def _are_short(count: int, entries: int, width: int) -> bool:
-    return count * width**2 > _QUICK and _SHORT * entries < count * width
+    return (
+        count * width**2 > _SETTINGS.min_operations
+        and _SETTINGS.sparse_product * entries < count * width
+    )
 
 
 def _gram(B: Matrix, weights: Array) -> Array:

@@ -1,7 +1,7 @@
-"""Taking the variables t >= max(a, b) of abs, tv and hinge terms out of the linear system.
+"""Presolve for the linear system: eliminates the unknowns t >= max(a, b) of abs, tv and hinges.
 
-Eliminating such a t leaves one term along the difference of its two rows. That halves the system,
-and turns the rows of |x| into entries of the diagonal.
+Gaussian elimination of such a t leaves one term along the difference of its two rows. That halves
+the system, and turns the rows of |x| into entries of the diagonal.
 """
 
 import numpy as np
@@ -14,8 +14,8 @@ from mvi_cvx._kkt.scaled import ScaledProgram
 from mvi_cvx._linalg.low_rank import submatrix
 from mvi_cvx._types import Array, Indices, Matrix
 
-# Below this many, the bookkeeping costs more than it saves.
-_WORTHWHILE = 50
+#: With fewer such unknowns, the bookkeeping costs more than it saves.
+_MIN_COLUMNS = 50
 
 
 class Epigraphs:
@@ -42,11 +42,11 @@ class Epigraphs:
 
 
 class Condensed(Regularised):
-    """The heavier row of each pair takes up t's right side, and gives t afterwards."""
+    """The system without t. In each pair, the row of larger weight is the pivot for t."""
 
     def __init__(
         self,
-        found: Epigraphs,
+        epigraphs: Epigraphs,
         delta: float,
         H: Matrix,
         scale: float,
@@ -54,33 +54,37 @@ class Condensed(Regularised):
         G: Terms,
         relative: Array,
     ) -> None:
-        self._found = found
-        (first, second), (a, b) = found.pairs, found.entries
+        self._epigraphs = epigraphs
+        (first, second), (a, b) = epigraphs.pairs, epigraphs.entries
         w_first, w_second = 1 / G.weights[first], 1 / G.weights[second]
         use_first = b**2 * w_first <= a**2 * w_second
         self._pivots, self._entry = np.where(use_first, first, second), np.where(use_first, a, b)
-        # With neither row active nothing would hold t, and its cost pushes it onto one of them.
+        # With neither row active t would be free. Its cost makes one of them active.
         w = np.where(use_first, w_first, w_second)
         self._w = np.where(np.isinf(w), delta, w)
         self._shift = np.where(use_first, b, -a) * self._w
         weights, relative = G.weights.copy(), relative.copy()
         weights[first] = relative[first] = 1 / (b**2 * w_first + a**2 * w_second)
         weights[second] = 0.0
-        reduced = H, scale, diagonal[found.others], G.with_weights(weights)
-        super().__init__(found.rows, *reduced, relative)
+        reduced = H, scale, diagonal[epigraphs.others], G.with_weights(weights)
+        super().__init__(epigraphs.rows, *reduced, relative)
 
     def solve(self, f: Array, e: Array) -> tuple[Array, Array]:
-        found, pivots = self._found, self._pivots
-        (first, second), (a, b) = found.pairs, found.entries
-        taken_up, reduced = np.zeros(e.size), e.copy()
-        taken_up[pivots] = share = f[found.columns] / self._entry
-        reduced[first] = b * e[first] - a * e[second] + self._shift * share
+        epigraphs, pivots = self._epigraphs, self._pivots
+        (first, second), (a, b) = epigraphs.pairs, epigraphs.entries
+        on_pivots, reduced = np.zeros(e.size), e.copy()
+        on_pivots[pivots] = multipliers = f[epigraphs.columns] / self._entry
+        reduced[first] = b * e[first] - a * e[second] + self._shift * multipliers
         dz = np.zeros(f.size)
-        dz[found.others], dy = super().solve((f - found.At @ taken_up)[found.others], reduced)
+        dz[epigraphs.others], dy = super().solve(
+            (f - epigraphs.At @ on_pivots)[epigraphs.others], reduced
+        )
         dy[second] = -a * dy[first]
         dy[first] *= b
-        dy += taken_up
-        dz[found.columns] = ((e - found.A @ dz)[pivots] + self._w * dy[pivots]) / self._entry
+        dy += on_pivots
+        dz[epigraphs.columns] = (
+            (e - epigraphs.A @ dz)[pivots] + self._w * dy[pivots]
+        ) / self._entry
         return dz, dy
 
 
@@ -90,13 +94,13 @@ def _find(scaled: ScaledProgram) -> tuple[Indices, Indices, Array]:
     columns = np.flatnonzero(
         (snapshot.copies == 0) & (scaled.c > 0) & (np.diff(snapshot.program.P.indptr) == 0)
     )
-    if columns.size >= _WORTHWHILE:
+    if columns.size >= _MIN_COLUMNS:
         A = scaled.rows.csr.tocsc()
         columns = columns[np.diff(A.indptr)[columns] == 2]
         places = A.indptr[columns] + np.array([[0], [1]])
         pairs, weights = A.indices[places], A.data[places]
         alone = np.bincount(pairs.ravel(), minlength=A.shape[0])[pairs] == 1
         good = (alone & (weights < 0) & (pairs >= linear.start) & (pairs < linear.stop)).all(axis=0)
-        if good.sum() >= _WORTHWHILE:
+        if good.sum() >= _MIN_COLUMNS:
             return columns[good], pairs[:, good].astype(np.intp), weights[:, good]
     return columns[:0], columns[:0], np.empty(0)

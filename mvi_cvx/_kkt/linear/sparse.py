@@ -1,5 +1,10 @@
-"""The regularised system as a sparse matrix, whose pattern serves every step."""
+"""Assembles the regularised system as a sparse quasi-definite matrix, on one pattern for all steps.
 
+Terms on few columns are condensed into H, as in the normal equations. The others stay in the
+augmented form, where they cause no fill.
+"""
+
+from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -13,18 +18,20 @@ from mvi_cvx._linalg import Pattern, Solver, as_array, bordered_solver, triplets
 from mvi_cvx._linalg.low_rank import SparsePlusLowRank
 from mvi_cvx._linalg.sparse import purely_skew, split_by_symmetry
 from mvi_cvx._memory import require_bytes
+from mvi_cvx._rounding import FEW_OPERATIONS
 from mvi_cvx._types import Array, Indices, Matrix
 
-# A term on at most this many columns is folded. The ordering would eliminate it first anyway.
-_SHORT = 10
-# From this many directions in a cone, BLAS folds them, a cone at a time.
-_MANY_DIRECTIONS = 30
-# Pivots are raised by this share, so that rounding in the folded terms cannot turn their sign.
-_PIVOT_GUARD = 1e-15
-# The diagonal of a kept term of weight 0, whose multiplier then vanishes.
-_ABSENT = 1e100
-# An entry of a cone's block, with its indices and their sorted copies.
-_BYTES_PER_ENTRY = 40
+
+@dataclass(frozen=True)
+class _SparseAssemblySettings:
+    #: A term on at most this many columns is condensed. AMD would eliminate it first anyway.
+    short_row: int = 10
+    blas_rank: int = 30  #: Cones with at least this many terms are condensed by BLAS, one by one.
+    absent_pivot: float = 1e100  #: Stands for 1 / weight at a weight of 0, which makes dy vanish.
+    bytes_per_entry: int = 40  #: For an entry of a cone's block, its indices and their copies.
+
+
+_SETTINGS = _SparseAssemblySettings()
 
 
 class Omitted(IntEnum):
@@ -37,18 +44,18 @@ class Omitted(IntEnum):
     SKEW_ENTRIES = 2
 
 
-class _Laid(NamedTuple):
+class _BatchPlaces(NamedTuple):
     """How a batch's terms enter the matrix. The indices are into its support's pairs."""
 
     support: Support
-    #: The two ends of each entry of the folded cones' upper triangles.
+    #: The two ends of each entry of the condensed cones' upper triangles.
     left: Indices
     right: Indices
     #: The pairs of the cones that are kept.
     long: Indices
 
 
-class _Read(NamedTuple):
+class _PlacedJacobian(NamedTuple):
     """H's symmetric and skew parts on the pattern, and whether that holds all of its entries."""
 
     source: Matrix
@@ -68,32 +75,32 @@ class SparseAssembly:
         used = rows.counts > 0
         for batch in cones.curved:
             used[batch.rows] &= batch.has_diagonal
-        folded = used & (rows.counts <= _SHORT)
-        folded[: cones.sizes.zero] &= rows.counts[: cones.sizes.zero] == 1
-        self._folded_rows, left, right = _triangles(A.indptr, np.flatnonzero(folded))
+        condensed = used & (rows.counts <= _SETTINGS.short_row)
+        condensed[: cones.sizes.zero] &= rows.counts[: cones.sizes.zero] == 1
+        self._condensed_rows, left, right = _triangles(A.indptr, np.flatnonzero(condensed))
         self._products = A.data[left] * A.data[right]
-        long = np.flatnonzero(used & ~folded)
+        long = np.flatnonzero(used & ~condensed)
         entries = ranges(A.indptr[long], rows.counts[long])
         self._constants = A.data[entries]
         own = np.repeat(rows.width + np.arange(long.size), rows.counts[long])
         self._places = [(own, A.indices[entries]), (A.indices[left], A.indices[right])]
-        self._batches: list[_Laid] = []
+        self._batches: list[_BatchPlaces] = []
         self.kept, first_term = long, cones.size
         for batch in cones.curved:
-            self._lay(batch, first_term)
+            self._place(batch, first_term)
             first_term += batch.rank * len(batch.rows)
         self._size = rows.width + self.kept.size
         self._pattern: Pattern | None = None
         self._H_places: tuple[Indices, Indices] = np.empty(0, np.intp), np.empty(0, np.intp)
-        self._H: _Read | None = None
+        self._H: _PlacedJacobian | None = None
         self._skew_is_small = True
 
-    def _lay(self, batch: Batch, first_term: int) -> None:
+    def _place(self, batch: Batch, first_term: int) -> None:
         support, count = Support(self._rows.csr, batch), len(batch.rows)
         lengths = np.diff(support.starts)
-        short = lengths <= max(_SHORT, 2 * batch.rank)
+        short = lengths <= max(_SETTINGS.short_row, 2 * batch.rank)
         entries = (lengths[short] ** 2.0).sum() + 3 * batch.rank * lengths.sum()
-        require_bytes(_BYTES_PER_ENTRY * entries, "A Newton step on these cones")
+        require_bytes(_SETTINGS.bytes_per_entry * entries, "A Newton step on these cones")
         _, left, right = _triangles(support.starts, np.flatnonzero(short))
         long, cones = np.flatnonzero(~short[support.cones]), np.flatnonzero(~short)
         # The kept terms are numbered as all terms are: direction by direction.
@@ -107,24 +114,29 @@ class SparseAssembly:
             ),
         ]
         self.kept = np.append(self.kept, np.add.outer(first_term + count * directions, cones))
-        self._batches.append(_Laid(support, left, right, long))
+        self._batches.append(_BatchPlaces(support, left, right, long))
 
     def factorise(
         self, H: Matrix, scale: float, diagonal: Array, G: Terms
     ) -> tuple[Solver, Omitted]:
         """The solver for H / scale."""
-        _, of_H, skew, is_whole = self._read(H)
+        _, of_H, skew, is_whole = self._on_pattern(H)
         pattern, width = self._pattern, self._rows.width
         assert pattern is not None
-        values = [G.weights[self._folded_rows] * self._products]
-        for laid, turned, weights in zip(self._batches, G.turned, G.weights_by_cone(), strict=True):
-            B = laid.support.values(turned.directions)
-            values += [_folded(laid, B, weights), B[laid.long].ravel()]
+        values = [G.weights[self._condensed_rows] * self._products]
+        for places, terms, weights in zip(
+            self._batches, G.curved, G.weights_by_cone(), strict=True
+        ):
+            B = places.support.values(terms.directions)
+            values += [_condensed(places, B, weights), B[places.long].ravel()]
         matrix = self._fixed + of_H / scale
         matrix += np.bincount(self._slots, np.concatenate(values), pattern.slots)
         pivots, weights = pattern.diagonal, G.weights[self.kept]
-        matrix[pivots[:width]] += diagonal + _PIVOT_GUARD * matrix[pivots[:width]]
-        matrix[pivots[width : self._size]] = np.where(weights == 0, -_ABSENT, -1 / weights)
+        # The last term keeps rounding in the condensed terms from changing a pivot's sign.
+        matrix[pivots[:width]] += diagonal + FEW_OPERATIONS / 2 * matrix[pivots[:width]]
+        matrix[pivots[width : self._size]] = np.where(
+            weights == 0, -_SETTINGS.absent_pivot, -1 / weights
+        )
         is_inexact = skew is not None and self._skew_is_small and not pattern.is_supernodal
         solve = pattern.factorise(matrix, None if skew is None or is_inexact else skew / scale)
         if pattern.size > self._size:
@@ -137,7 +149,7 @@ class SparseAssembly:
         """From now on, since the symmetric part has proved a poor stand-in for the matrix."""
         self._skew_is_small, self._H = False, None
 
-    def _read(self, H: Matrix) -> _Read:
+    def _on_pattern(self, H: Matrix) -> _PlacedJacobian:
         """H on the pattern, which grows if it must."""
         if self._H is not None and self._H.source is H:
             return self._H
@@ -160,7 +172,7 @@ class SparseAssembly:
             rows, columns = rows[placed], columns[placed]
             values, slots = values[placed], slots[placed]
         parts = split_by_symmetry(slots, pattern.slots, columns - rows, values)
-        self._H = _Read(H, *parts, is_whole=slots.size == count)
+        self._H = _PlacedJacobian(H, *parts, is_whole=slots.size == count)
         return self._H
 
 
@@ -172,16 +184,16 @@ def _triangles(starts: Indices, groups: Indices) -> tuple[Indices, Indices, Indi
     return np.repeat(owners, partners), np.repeat(entries, partners), ranges(entries, partners)
 
 
-def _folded(laid: _Laid, B: Array, weights: Array) -> Array:
+def _condensed(places: _BatchPlaces, B: Array, weights: Array) -> Array:
     """The upper triangles of the short cones' B' diag(weights) B."""
-    cones, starts = laid.support.cones, laid.support.starts
-    if B.shape[1] < _MANY_DIRECTIONS:
-        total = np.zeros(laid.left.size)
+    cones, starts = places.support.cones, places.support.starts
+    if B.shape[1] < _SETTINGS.blas_rank:
+        total = np.zeros(places.left.size)
         for row, weight in zip(np.ascontiguousarray(B.T), weights.T, strict=True):
-            total += (row * weight[cones])[laid.left] * row[laid.right]
+            total += (row * weight[cones])[places.left] * row[places.right]
         return total
     parts = [np.empty(0)]
-    for cone in np.setdiff1d(cones, cones[laid.long]):
+    for cone in np.setdiff1d(cones, cones[places.long]):
         whole = weighted_gram(B[starts[cone] : starts[cone + 1]].T, weights[cone])
         parts.append(whole[np.triu_indices(len(whole))])
     return np.concatenate(parts)

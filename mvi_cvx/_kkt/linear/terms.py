@@ -1,4 +1,7 @@
-"""G = inv(W'W + δ) as a sum of terms weight * q q', and their rows q'A."""
+"""G = inv(W'W + δ) as a sum of rank-one terms weight × q q', and their rows q'A.
+
+This spectral form stays finite at a solution, where W'W has eigenvalues of 0 and of infinity.
+"""
 
 import copy
 from collections.abc import Iterator
@@ -12,7 +15,7 @@ from mvi_cvx._kkt.cones.base import Directions
 from mvi_cvx._types import Array, Indices, Matrix
 
 
-class Turned(NamedTuple):
+class CurvedTerms(NamedTuple):
     """The terms of one batch of curved cones."""
 
     batch: Batch
@@ -29,7 +32,7 @@ class Terms:
     ) -> None:
         """`factor` times G. It and `delta` are numbers, or are constant on each cone's rows."""
         self.cones = cones
-        self.turned: list[Turned] = []
+        self.curved: list[CurvedTerms] = []
         diagonal, weights, start = np.empty(cones.size), [], cones.size
         zero = slice(cones.sizes.zero)
         diagonal[zero] = _at(factor, zero) / _at(delta, zero)
@@ -39,8 +42,8 @@ class Terms:
             diagonal[batch.rows] = block.diagonal * own
             if block.directions is not None:
                 weights.append((block.weights * own).T.ravel())
-                self.turned.append(
-                    Turned(batch, block.directions, slice(start, start + weights[-1].size))
+                self.curved.append(
+                    CurvedTerms(batch, block.directions, slice(start, start + weights[-1].size))
                 )
                 start += weights[-1].size
         self.weights = np.concatenate([diagonal, *weights]) if weights else diagonal
@@ -52,15 +55,15 @@ class Terms:
 
     def project(self, v: Array) -> Array:
         """Each term's q'v."""
-        if not self.turned:
+        if not self.curved:
             return v
-        parts = (t.directions.project(v[t.batch.rows]).T.ravel() for t in self.turned)
+        parts = (t.directions.project(v[t.batch.rows]).T.ravel() for t in self.curved)
         return np.concatenate([v, *parts])
 
     def combine(self, coefficients: Array) -> Array:
         """The sum of the terms' q with these coefficients, which it overwrites."""
         total = coefficients[: self.cones.size]
-        for batch, directions, place in self.turned:
+        for batch, directions, place in self.curved:
             total[batch.rows] += directions.combine(coefficients[place].reshape(batch.rank, -1).T)
         return total
 
@@ -69,12 +72,12 @@ class Terms:
 
     def by_term(self, by_row: Array) -> Array:
         """From values that are constant on each cone's rows."""
-        parts = (np.tile(by_row[t.batch.rows[:, 0]], t.batch.rank) for t in self.turned)
+        parts = (np.tile(by_row[t.batch.rows[:, 0]], t.batch.rank) for t in self.curved)
         return np.concatenate([by_row, *parts])
 
     def weights_by_cone(self) -> Iterator[Array]:
         """For each batch, (c, k)."""
-        return (self.weights[t.place].reshape(t.batch.rank, -1).T for t in self.turned)
+        return (self.weights[t.place].reshape(t.batch.rank, -1).T for t in self.curved)
 
 
 class Support:

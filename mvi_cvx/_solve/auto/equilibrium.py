@@ -1,4 +1,6 @@
-"""The MVI itself as a KKT system over the compiled cones."""
+"""The MVI itself as a KKT system, F(z) = E'T(E z) + P z + c, and a start inside its bounds."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,15 +16,23 @@ from mvi_cvx._solve.auto.jacobians import jacobian_at
 from mvi_cvx._solve.oracle import CountingOracle
 from mvi_cvx._types import Array, Matrix
 
-# Newton steps come down a steep T slowly. So a start's margin shrinks through these shares of its
-# length, until T is within the last factor of its size at the bounds.
-_MARGINS, _STEEPER = 0.4 ** np.arange(6), 30.0
-# The relative error of a Jacobian by differences.
-_DIFFERENCED = 1e-6
-# A point this share beyond a bound is there by rounding.
-_OVERSTEP = 1e-8
-# What is left of a cancellation, below this share, says nothing about the scale.
-_CANCELLED = 1e-5
+
+@dataclass(frozen=True)
+class _EquilibriumSettings:
+    min_scale: float = 1e-9  #: Of z and of F, in a scaling that makes typical values 1.
+    differencing_error: float = 1e-6  #: The relative error of a Jacobian by finite differences.
+    #: Where T is undefined, it is read at the bounds if they are within this × |x|.
+    max_overstep: float = 1e-8
+    #: In the scaling, (T x - J x)_i counts as 0 if it is below this × |T x|_i.
+    cancellation: float = 1e-5
+
+    # Newton's method descends a steep T slowly, so a start must not be pushed far up it.
+    max_growth: float = 30.0  #: |F| at the pushed start is at most this × |F| before,
+    push_reduction: float = 0.4  #: or else the push is multiplied by this,
+    max_pushes: int = 6  #: until so many have been tried.
+
+
+_SETTINGS = _EquilibriumSettings()
 
 
 class MVISystem(KKTSystem):
@@ -31,8 +41,7 @@ class MVISystem(KKTSystem):
     J: Matrix
     _H: Matrix
     _abs_H: Matrix
-    # The scaling is fitted so that typical values are 1.
-    least_primal = least_dual = 1e-9
+    least_primal = least_dual = _SETTINGS.min_scale
 
     def __init__(
         self,
@@ -40,10 +49,13 @@ class MVISystem(KKTSystem):
         oracle: CountingOracle,
         J: Matrix,
         previous: "MVISystem | None" = None,
+        trusts_differences: bool = False,
     ) -> None:
+        """`J` is T's Jacobian at some point. `previous` may have it scaled already."""
         super().__init__(scaled)
         self.oracle, self.affine = oracle, oracle.model.operator.affine
-        self.jacobian_noise = _DIFFERENCED if oracle.model.operator.may_difference else 0.0
+        if oracle.model.operator.may_difference and not trusts_differences:
+            self.jacobian_noise = _SETTINGS.differencing_error
         if previous and previous.scaled.A is scaled.A and J is previous.J:
             self.J, self._H, self._abs_H = previous.J, previous._H, previous._abs_H
         else:
@@ -77,13 +89,17 @@ class MVISystem(KKTSystem):
         except UndefinedError:
             # A step onto a bound can land a rounding error beyond it.
             inside = self.scaled.snapshot.clip(x)
-            if not 0 < norm_inf(inside - x) < _OVERSTEP * norm_inf(x):
+            if not 0 < norm_inf(inside - x) < _SETTINGS.max_overstep * norm_inf(x):
                 raise
             return inside, self.oracle.T(inside)
 
 
 def equilibrium_at(
-    oracle: CountingOracle, snapshot: Snapshot, x: Array, sizes: Array | None = None
+    oracle: CountingOracle,
+    snapshot: Snapshot,
+    x: Array,
+    sizes: Array | None = None,
+    trusts_differences: bool = False,
 ) -> MVISystem:
     """The system in a scaling fitted to T's linearisation at x."""
     Tx = oracle.T(x)
@@ -91,19 +107,19 @@ def equilibrium_at(
     P, c, A, b, _ = snapshot.program
     H = snapshot.lift_matrix(J)
     offset = Tx - J @ x
-    offset[np.abs(offset) < _CANCELLED * np.abs(Tx)] = 0.0
+    offset[np.abs(offset) < _SETTINGS.cancellation * np.abs(Tx)] = 0.0
     H = matrix_sum(H, P)
     scaling = fit_scaling(A, b, snapshot.cones, H, c + snapshot.lift(offset), sizes)
-    return MVISystem(ScaledProgram(snapshot, scaling), oracle, J)
+    return MVISystem(ScaledProgram(snapshot, scaling), oracle, J, None, trusts_differences)
 
 
 def inner_start(system: MVISystem, z: Array, length: float) -> Array:
     """z moved inside its bounds by `length`, or by less if T is far steeper there than at z."""
-    ceiling = _STEEPER * max(norm_inf(system.F(z)), length)
-    for margin in length * _MARGINS:
+    limit = _SETTINGS.max_growth * max(norm_inf(system.F(z)), length)
+    for margin in length * _SETTINGS.push_reduction ** np.arange(_SETTINGS.max_pushes):
         inside = _moved_inside(system.scaled, z, margin)
         try:
-            if norm_inf(system.F(inside)) <= ceiling:
+            if norm_inf(system.F(inside)) <= limit:
                 break
         except UndefinedError:
             return z

@@ -42,9 +42,8 @@ class _FinishSettings:
     dense_column: int = 100  #: With more entries to a column of A they are expensive, and so
     first_dense_polish: float = 1e-7  #: they wait for this error.
     max_trial_polishes: int = 2  #: A run that needs more is degenerate, and follows the path on.
-    max_polish_error: float = (
-        0.1  #: The best point of a run is polished if its error is below this.
-    )
+    #: The best point of a run is polished if its error is below this.
+    max_polish_error: float = 0.1
     warm_idle_steps: int = 4  #: Newton steps without progress: from the last solution,
     final_idle_steps: int = 6  #: and from any other point, unless the polish is a trial.
     unrecorded_error: float = (
@@ -71,14 +70,14 @@ class _Variant(NamedTuple):
 
     moves_start: bool = False  #: Its start is moved to where T is defined and not flat.
     stays_inside: bool = True  #: The bounds hold at every iterate.
-    damps_noise: bool = True  #: A differenced Jacobian is damped, which can hide a stiff T.
+    trusts_differences: bool = False  #: No damping for their errors, which can hide a stiff T.
 
 
 _VARIANTS = (
     _Variant(),
     _Variant(moves_start=True),
     _Variant(stays_inside=False),
-    _Variant(damps_noise=False),
+    _Variant(trusts_differences=True),
 )
 
 
@@ -139,9 +138,7 @@ class ConicFinish:
             try:
                 if variant.moves_start and not is_affine:
                     x = defined_point(oracle, x)
-                system = equilibrium_at(oracle, data, x, sizes)
-                if not variant.damps_noise:
-                    system.jacobian_noise = 0.0
+                system = equilibrium_at(oracle, data, x, sizes, variant.trusts_differences)
                 z = data.embed(x, np.zeros(data.width)) / system.scaled.scaling.columns
                 if stays_inside := variant.stays_inside and not is_affine:
                     z = inner_start(system, z, spread * _SETTINGS.bound_push)

@@ -14,10 +14,9 @@ from mvi_cvx._cvxpy.conic.constraints import is_two_sided
 from mvi_cvx._cvxpy.layout import VariableLayout
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._kkt.snapshot import Snapshot
+from mvi_cvx._rounding import LONG_SUM
 from mvi_cvx._types import Array, Indices
 
-# What a long sum loses, relative to its terms.
-_ROUNDING = 1e-14
 # Each of the many rows behind a term may be off by tol, so only this multiple is a disagreement.
 _LENIENCE = 100
 
@@ -49,7 +48,7 @@ class Agreement:
         rows: Indices,
         solution: tuple[Array, Array],
         tol: float,
-        energy: float,
+        size_of_terms: float,
     ) -> str | None:
         """`constant` completes the compiled g. `rows` are the inequalities', or -1 if dropped."""
         (z, y), (P, c, A, b, _) = solution, snapshot.program
@@ -58,14 +57,14 @@ class Agreement:
         gap += np.abs(z * (slope + A.T @ y))[snapshot.copies == 0].sum()
         terms = np.abs(y) @ (abs(A) @ lengths + np.abs(b)) + abs(constant)
         terms += lengths @ (abs(P) @ lengths + np.abs(c))
-        allowed = gap + tol * energy + _ROUNDING * terms
+        allowed = gap + tol * size_of_terms + LONG_SUM * terms
         value = z @ (slope + c) / 2 + constant
         if abs(written.g - value) > _LENIENCE * (allowed + tol * written.g_size):
             return f"g is {written.g:.9g} as written, but {value:.9g} as compiled."
         own, size = (part[: rows.size] for part in written.slacks)
         kept = (rows >= 0) & (size >= 0)
         excess = np.abs(own[kept] - slack[rows[kept]]) - _LENIENCE * tol * size[kept]
-        work = np.bincount(self._members[kept], np.abs(y[rows[kept]]) * excess)
-        if (work > _LENIENCE * allowed).any():
-            return f"{describe(self._constraints[np.nanargmax(work)])} is not compiled as written."
+        weighted = np.bincount(self._members[kept], np.abs(y[rows[kept]]) * excess)
+        if (weighted > _LENIENCE * allowed).any():
+            return f"{describe(self._constraints[np.nanargmax(weighted)])} is not compiled as written."
         return None

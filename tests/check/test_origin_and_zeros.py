@@ -1,0 +1,129 @@
+"""Wrong points that large terms could excuse, and right ones that zeros could hide."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+
+import mvi_cvx as mvi
+
+may_fail = pytest.mark.filterwarnings("ignore::mvi_cvx.ConvergenceWarning")
+ROUNDED_ZERO = 0.1 + 0.2 - 0.3
+
+
+@pytest.mark.parametrize("cost", [1, 1e-12])
+def test_a_lifted_obstacle(cost):
+    """u'' = 8 above the level 1000. The solution is exact on the grid."""
+    n, level = 2999, 1000.0
+    grid = np.arange(1, n + 1) / (n + 1)
+    B = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n)).tocsr() * (n + 1) ** 2
+    q = np.full(n, 8.0)
+    q[[0, -1]] -= (level + 0.25) * (n + 1) ** 2
+    x = cp.Variable(n)
+    result = mvi.Problem(x, mvi.Affine(cost * B, cost * q), constraints=[x >= level]).solve()
+    assert_allclose(result.x - level, 4 * np.maximum(abs(grid - 0.5) - 0.25, 0) ** 2, atol=1e-4)
+
+
+@pytest.mark.parametrize("method", ["auto", "ripcm"])
+@pytest.mark.parametrize(("unit", "cost"), [(1, 1), (1, 1e-9), (1e4, 1e6)])
+def test_a_ball_far_from_the_origin(unit, cost, method):
+    x, centre, a = cp.Variable(3), 1e7 * unit, unit * np.array([3.0, 4, 0])
+    problem = mvi.Problem(x, cost * (x - centre - a), None, [cp.norm(x - centre) <= unit])
+    assert_allclose(problem.solve(method).x - centre, a / 5, atol=1e-5 * unit)
+
+
+def test_a_steep_T_far_from_the_origin():
+    """A step of 1e-5 |x| would measure a slope of exp(60)."""
+    x, centre = cp.Variable(2), np.array([6e6, -5e6])
+    T = cp.hstack([cp.exp(x[0] - centre[0]) - 2, cp.exp(centre[1] - x[1]) * -1 + 2])
+    result = mvi.Problem(x, T).solve("ripcm", x0=centre)
+    assert_allclose(result.x - centre, [np.log(2), -np.log(2)], atol=1e-6)
+
+
+def test_a_small_entry_beside_a_large_one_in_curved_cones():
+    x, prices = cp.Variable(2), np.array([1.5e5, 1.5])
+    result = mvi.Problem(x, 0 * x - prices, cp.sum(x**1.5), [cp.sum(x) <= 1e11]).solve()
+    assert_allclose(result.x, [1e10, 1], rtol=1e-4)
+
+
+@may_fail
+@pytest.mark.parametrize("start", [[1, 0.042, 9.953], [1, 5.549, 4.079], [1, 0.117, 5.478]])
+def test_prices_that_grow_until_T_rounds_to_zero(start):
+    """Scarf's exchange economy has one equilibrium."""
+    R = np.roll(np.eye(3), 1, 1)
+    p = cp.Variable(3, bounds=[np.array([1, 0, 0]), np.array([1, np.inf, np.inf])])
+    demand = p / (p + R @ p)
+    result = mvi.Problem(p, 1 - demand - R.T @ demand).solve(x0=start, max_iter=500)
+    assert not result.solved or np.allclose(result.x, 1)
+
+
+@may_fail
+@pytest.mark.parametrize("far", [1e13, -1e15])
+def test_a_large_block_does_not_hide_a_ray(far):
+    x = cp.Variable(3)
+    T = cp.hstack([x[0] - x[1] - 1, x[1] - x[0] + 0.999, x[2] - 1e12])
+    assert not mvi.Problem(x, T).solve(x0=[far, far, 0], max_iter=60).solved
+
+
+def test_the_far_end_of_a_chain_of_growth_is_no_ray():
+    x = cp.Variable(60)
+    result = mvi.Problem(x, x - 2 * (sp.eye_array(60, k=-1) @ x) - 1).solve()
+    assert_allclose(result.x, 2.0 ** np.arange(1, 61) - 1, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "attributes", [{"bounds": [0, 1]}, {"nonneg": True}, {"symmetric": True}, {"PSD": True}]
+)
+def test_the_attributes_are_part_of_C_beside_the_users_prox(attributes):
+    x = cp.Variable((2, 2), name="x", **attributes)
+    inside = mvi.Problem(x, x - np.eye(2) / 2, prox=lambda v, step: v)
+    assert_allclose(inside.solve().x, np.eye(2) / 2, atol=1e-7)
+    outside = mvi.Problem(x, x - np.array([[3, -2], [0.5, 1.5]]), prox=lambda v, step: v)
+    with pytest.warns(mvi.ConvergenceWarning, match="domain of x, which its attributes give"):
+        outside.solve(max_iter=60)
+
+
+def test_a_rounded_zero_in_T_costs_few_iterations():
+    def iterations(last):
+        x, M = cp.Variable(3), np.array([[2.0, 1, 0], [-1, 2, 1], [0, 0, 1]])
+        limits = [x[0] + x[1] <= 2, x[0] <= 2 * x[1], x >= 0]
+        return mvi.Problem(x, M @ x + [-6, -4, last], constraints=limits).solve().iterations
+
+    assert iterations(ROUNDED_ZERO) <= 3 * iterations(0.0)
+
+
+def test_rounded_zeros_in_the_constraints():
+    n, dt = 300, 1e-3
+    p, v, u = cp.Variable(n + 1), cp.Variable(n + 1), cp.Variable(n)
+
+    def controls(e):
+        path = [p[1:] == p[:-1] + dt * v[:-1] + e, v[1:] == v[:-1] + dt * (u - p[:-1]) - e]
+        return mvi.Problem([p, v, u], [p, v, u], None, [p[0] == 3, v[0] == 1, *path]).solve().x[2]
+
+    assert_allclose(controls(ROUNDED_ZERO * np.arange(n) / n), controls(0.0), atol=1e-8)
+
+
+def test_zero_entries_where_T_is_undefined_at_the_origin():
+    k = 10
+    r, B = np.linspace(1.2, 2, k), np.random.default_rng(0).standard_normal((k, k))
+    p, m = cp.Variable(k), cp.Variable(k)
+    T = [cp.log(p / r) + B @ m, (3 * np.eye(k) + B) @ m]
+    problem = mvi.Problem([p, m], T, constraints=[cp.sum(p) <= k, p[0] <= p[-1], p >= 0.01])
+    assert_allclose(problem.solve(max_iter=60).x, [k * r / r.sum(), np.zeros(k)], atol=1e-8)
+
+
+def test_a_set_that_holds_only_the_origin():
+    rng, x = np.random.default_rng(239), cp.Variable(4)
+    S, w, a = rng.normal(size=(4, 4)), rng.random(4) + 0.1, 3 * rng.normal(size=4)
+    problem = mvi.Problem(x, (np.eye(4) + S - S.T) @ x - a, None, [w @ x == 0, x >= 0])
+    assert_allclose(problem.solve("ripcm").x, 0, atol=1e-8)
+
+
+def test_a_solution_at_the_origin_with_auxiliary_unknowns():
+    x, y = cp.Variable(3, nonpos=True), cp.Variable(3)
+    g = cp.sum(cp.cumsum(cp.huber(cp.hstack([x, x]), 0.3))) + cp.dotsort(x, np.array([-1.2, 0.4]))
+    assert_allclose(mvi.Problem(x, x - [1, 2, 3], g, [x >= -1]).solve().x, 0, atol=1e-8)
+    u = cp.Variable()
+    result = mvi.Problem([x, u], [x - 1, u + 1], None, [cp.norm1(y) <= u, y >= x]).solve()
+    assert_allclose(np.append(*result.x), 0, atol=1e-8)

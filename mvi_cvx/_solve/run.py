@@ -181,7 +181,7 @@ class Run:
         return isinstance(stop, bool | np.bool_) and bool(stop)
 
     def _divergence(self, candidate: Candidate, record: Record) -> Termination | None:
-        if candidate.settled is not None:
+        if candidate.converged is not None:
             return None  # A second-order attempt may fail wildly; the loop goes on without it.
         return self._growth.observe(candidate.x, record.residual)
 
@@ -189,7 +189,7 @@ class Run:
         residual = candidate.residual
         if residual is None:
             residual = self._test.running_residual(candidate)
-        size = norm_inf(candidate.x) if candidate.settled is None else self._growth.size
+        size = norm_inf(candidate.x) if candidate.converged is None else self._growth.size
         # Far out, x - T x rounds to x, and the residual to 0.
         merit = max(residual, EPS * size)
         if merit < self._least:

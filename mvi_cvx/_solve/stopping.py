@@ -45,8 +45,8 @@ class Candidate(NamedTuple):
     #: Whether x is in C, or as near as can be afforded.
     inside: bool = False
     #: A second-order method says when it has done all it can (True), and when not (False).
-    settled: bool | None = None
-    #: Whether it could go on from a settled point, should that not pass with room to spare.
+    converged: bool | None = None
+    #: Whether it could go on from a converged point, should that not pass with room to spare.
     can_improve: bool = False
     #: The point with its multipliers. Without it they come from the method's last prox call.
     certificate: Callable[[], Certificate] | None = None
@@ -58,7 +58,7 @@ class Candidate(NamedTuple):
 class Answer(NamedTuple):
     checked: CheckedPoint
     residual: float
-    settled: bool
+    converged: bool
     invariant_error: float = inf
 
 
@@ -90,9 +90,9 @@ class StoppingTest:
         return inf if self.closest is None else self.closest.error
 
     def is_finished(self, candidate: Candidate, residual: float, iteration: int) -> bool:
-        scheduled, due = iteration >= self._scheduled, candidate.settled
+        scheduled, due = iteration >= self._scheduled, candidate.converged
         if due is None:
-            if self.answer is not None and self.answer.settled:
+            if self.answer is not None and self.answer.converged:
                 return True  # The second-order stages have ended.
             self._first_size = self._first_size or norm_inf(candidate.x)
             due = scheduled or self._is_promising(residual)
@@ -105,7 +105,7 @@ class StoppingTest:
         self._checked_residual, self._checked_error = residual, error
         if self.answer is None:
             return False
-        if candidate.settled:
+        if candidate.converged:
             return not self._needs_refinement(candidate)
         if self.answer.residual <= self._tol or error == 0:
             return True
@@ -143,14 +143,14 @@ class StoppingTest:
             return None
         if self.closest is None or checked.error < self.closest.error:
             self.closest = checked
-        limit = _SETTINGS.second_order_limit if candidate.settled else inf
+        limit = _SETTINGS.second_order_limit if candidate.converged else inf
         if checked.error > min(self.passing, limit):
             return checked
         residual = checked.certificate.residual()
         if residual is None:
             residual = self._oracle.model.residual(checked.x, checked.Tx)
-        answer, best = Answer(checked, residual, bool(candidate.settled)), self.answer
-        if answer.settled and checked.terms is not None:
+        answer, best = Answer(checked, residual, bool(candidate.converged)), self.answer
+        if answer.converged and checked.terms is not None:
             error = checked.error and checked.certificate.invariant_error(checked.terms)
             answer = answer._replace(invariant_error=error)
             is_better = best is None or error <= max(best.invariant_error, self._goal)

@@ -211,7 +211,7 @@ class ConicFinish:
         self.solved = self._on_whole_cones(system, point.pair)
         certificate = partial(self._certificate, *self.solved)
         candidate = self.candidate(system, point, stage)
-        return candidate._replace(inside=True, settled=True, certificate=certificate)
+        return candidate._replace(inside=True, converged=True, certificate=certificate)
 
     def candidate(self, system: MVISystem, point: KKTPoint, stage: str) -> Candidate:
         """An iterate, with its KKT residual in the user's units standing in for the residual."""
@@ -221,7 +221,9 @@ class ConicFinish:
         residual = max(norm_inf(point.dual / scaled.dual_scale), scaled.longest_unit * primal)
         certificate = partial(self._certificate, system, point.pair)
         x = scaled.point(point.z)
-        return Candidate(x, stage, residual=float(residual), settled=False, certificate=certificate)
+        return Candidate(
+            x, stage, residual=float(residual), converged=False, certificate=certificate
+        )
 
     def _certificate(self, system: MVISystem, pair: PrimalDual) -> ConicCertificate:
         system, pair = self._on_whole_cones(system, pair)

@@ -69,7 +69,7 @@ def _run(oracle: CountingOracle, x: Array, damped: bool) -> Iterator[Candidate]:
         # Where the solution is 0 the terms vanish with the residual, so the first ones count too.
         exact = min(error, first.error(x, Tx) / LINEAR_SOLVE**0.5) < LINEAR_SOLVE
         converged = exact or before / 2 < error < _SETTINGS.accurate
-        yield Candidate(x, STAGE, inside=True, settled=converged, can_improve=True)
+        yield Candidate(x, STAGE, inside=True, converged=converged, can_improve=True)
         setbacks += not error < _SETTINGS.progress * before
         if setbacks >= _SETTINGS.max_setbacks or (converged and not error < before / 2):
             return

@@ -72,6 +72,6 @@ def _split(oracle: CountingOracle, parts: Splitting, x: Array, warm: bool) -> It
             splitting.STAGE,
             residual=point.residual,
             inside=True,
-            settled=point.is_at_rounding or None,
+            converged=point.is_at_rounding or None,
             certificate=partial(SplitCertificate, point, ids),
         )

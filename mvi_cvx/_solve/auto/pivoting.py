@@ -158,7 +158,7 @@ class VertexSearch:
             elif self._unreported >= _SETTINGS.pivots_per_iteration:
                 self._unreported = 0
                 z = _solution(basis, self._q, self._system.scaled.b, path.values).z
-                yield Candidate(self._system.scaled.point(z), STAGE, settled=False)
+                yield Candidate(self._system.scaled.point(z), STAGE, converged=False)
 
     def _next_path(self) -> tuple[_Basis, LemkePath] | None:
         """From a vertex. One that comes up again, as a cone's must, gets a random covering."""

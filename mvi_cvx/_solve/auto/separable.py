@@ -100,7 +100,7 @@ class SeparableNewton:
             if slope is not None:
                 move = self._solver.solve(J, slope, steps, gap)
                 image = oracle.prox(v + move - steps * (J @ move), steps)
-                yield Candidate(image, STAGE, residual=residual, inside=True, settled=True)
+                yield Candidate(image, STAGE, residual=residual, inside=True, converged=True)
 
     def _iterate(self, oracle: CountingOracle, x: Array, warm: bool) -> Iterator[Candidate]:
         affine = oracle.model.operator.affine
@@ -143,7 +143,7 @@ class SeparableNewton:
                 STAGE,
                 residual=residual,
                 inside=True,
-                settled=converged,
+                converged=converged,
                 can_improve=True,
             )
             has_diverged = here.merit > _SETTINGS.max_merit_growth * first

@@ -64,7 +64,9 @@ class Agreement:
         own, size = (part[: rows.size] for part in written.slacks)
         kept = (rows >= 0) & (size >= 0)
         excess = np.abs(own[kept] - slack[rows[kept]]) - _LENIENCE * tol * size[kept]
-        weighted = np.bincount(self._members[kept], np.abs(y[rows[kept]]) * excess)
-        if (weighted > _LENIENCE * allowed).any():
-            return f"{describe(self._constraints[np.nanargmax(weighted)])} is not compiled as written."
+        misfit = np.bincount(self._members[kept], np.abs(y[rows[kept]]) * excess)
+        if (misfit > _LENIENCE * allowed).any():
+            return (
+                f"{describe(self._constraints[np.nanargmax(misfit)])} is not compiled as written."
+            )
         return None

@@ -5,7 +5,7 @@ only prompts a look for one of these.
 
 - Instability. The residual has grown as much as the iterates, so the method is moving away from
   any solution.
-- A ray of descent, with its certificate (`_kkt/rays.py`). One interior-point run looks for it, so
+- A ray of descent, with its certificate (`_kkt/rays.py`). Interior-point runs look for it, so
   that it is found under every method.
 - A direction with no turning point, as for T(x) = -1 / (1 + x), which has no such certificate.
   Along it T stays bounded, and a forward-backward step moves further out from each of a series of
@@ -22,6 +22,7 @@ import numpy as np
 from mvi_cvx._errors import ProxError, TooLargeError, UndefinedError
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._model import Model
+from mvi_cvx._rounding import DECOMPOSITION
 from mvi_cvx._runtime.clock import time_left
 from mvi_cvx._solve.auto.finish import ConicFinish
 from mvi_cvx._solve.auto.structure import Structure
@@ -32,15 +33,18 @@ from mvi_cvx._types import Array
 
 @dataclass(frozen=True)
 class _DivergenceSettings:
-    #: Look each time that |x| has grown by this factor. Unstable: the residual has too.
-    growth_factor: float = 1e14
+    growth_factor: float = 1e14  #: Look each time that |x| has grown by this factor.
+    #: The method is unstable if |x| and the residual have both grown by this factor. On the way to
+    #: the solution of a long chain of growth they may rise by as much as that solution's size.
+    unstable: float = 1e30
     growth_at_stall: float = 10.0  #: When the method stalls, look if |x| > this * the first |x|.
-    #: It is unstable if by then |x| and the residual have grown by this factor,
+    #: It is also unstable if by then |x| and the residual have grown by this factor,
     unstable_at_stall: float = 1e3
     recent_fraction: float = 0.25  #: and |x| has doubled within this last fraction of the iterates.
+    interior_runs: int = 2  #: In each search for a ray.
     #: Entry i moves with the direction if it gained this fraction of |x[i]| as |x| last doubled.
     moving_fraction: float = 0.1
-    sample_ratio: float = 1e6  #: Each sample along the direction is this many times further out,
+    sample_ratio: float = 30.0  #: Each sample along the direction is this many times further out,
     farthest: float = 1e120  #: up to this |u|, whose square must still be far from overflow.
     bounded_factor: float = 2.0  #: T is bounded if |T(u)| <= this * |T(x)| at each.
 
@@ -71,7 +75,7 @@ class DivergenceWatch:
             self._first_residual = residual
         if self.size >= 2 * norm_inf(self._doublings[1]):
             self._doublings, self._doubled_at = (self._doublings[1], x), self._count
-        if self.size > _SETTINGS.growth_factor and self._both_grew_by(_SETTINGS.growth_factor):
+        if self._both_grew_by(_SETTINGS.unstable):
             return self.unbounded()
         if self.size > self._next_look:
             self._next_look = _SETTINGS.growth_factor * self.size
@@ -93,33 +97,42 @@ class DivergenceWatch:
         return residual_grew and self.size > factor * self.first_size
 
     def _look(self) -> Termination | None:
+        has_certificates = False
         with suppress(UndefinedError, ProxError, TooLargeError, OverflowError):
-            self._search_for_ray()
+            has_certificates = self._search_for_ray()
         with suppress(UndefinedError, ProxError, OverflowError):
-            if self._has_no_turning_point():
+            if self._has_no_turning_point(ends_at_rounding=not has_certificates):
                 return self.unbounded()
         return None
 
-    def _search_for_ray(self) -> None:
+    def _search_for_ray(self) -> bool:
+        """Whether the model has the cones and the Jacobian that a certificate needs."""
         oracle, conic = CountingOracle(self._model), self._model.conic
-        if conic is not None and Structure(oracle, self._x).has_matrix(self._x):
-            for _ in ConicFinish(conic).cold(oracle, self._x, attempts=2):
-                pass
+        if conic is None or not Structure(oracle, self._x).has_matrix(self._x):
+            return False
+        for _ in ConicFinish(conic).cold(oracle, self._x, _SETTINGS.interior_runs):
+            pass
+        return True
 
-    def _has_no_turning_point(self) -> bool:
-        model, x = self._model, self._x
-        gain = np.abs(x) - np.abs(self._doublings[0])
-        moving = gain > _SETTINGS.moving_fraction * np.abs(x)
+    def _has_no_turning_point(self, ends_at_rounding: bool) -> bool:
+        """With `ends_at_rounding`, the samples may end where T's own rounding hides its sign."""
+        model, x, earlier = self._model, self._x, self._doublings[0]
+        moving = np.abs(x) - np.abs(earlier) > _SETTINGS.moving_fraction * np.abs(x)
         if not moving.any():
             return False
-        u, bound = x, _SETTINGS.bounded_factor * norm_inf(model.T(x))
+        u, Tx, move = x, model.T(x), np.where(moving, x - earlier, 0.0)
+        rounding = DECOMPOSITION * np.random.default_rng(0).uniform(-1, 1, x.size)
         while (size := norm_inf(u)) < _SETTINGS.farthest:
             time_left()
-            if norm_inf(Tu := model.T(u)) > bound:
+            Tu = model.T(u)
+            if ends_at_rounding and norm_inf(model.T(u + rounding * u) - Tu) > norm_inf(Tx):
+                return True
+            if norm_inf(Tu) > _SETTINGS.bounded_factor * norm_inf(Tx):
                 return False
             # A step long enough for T, or else for a logarithm in g, to move u visibly.
             step = size / slope if (slope := norm_inf(Tu[moving])) else size**2
             if not (np.sign(u) * (model.prox(u - step * Tu, step) - u) > 0)[moving].all():
                 return False
-            u = np.where(moving, _SETTINGS.sample_ratio * u, u)
+            move = _SETTINGS.sample_ratio * move
+            u = x + move
         return True

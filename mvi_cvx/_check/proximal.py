@@ -81,21 +81,21 @@ class ProxCertificate(Certificate):
 
     def errors(self, terms: OperatorTerms) -> Errors:
         self.dual_residual = terms.value + (self.v - self.x) / self.step
-        own = RowErrors(self._stationarity(terms, terms.unit), Place)
+        own = RowErrors(self._stationarity(terms, terms.unit, LONG_SUM), Place)
         if self._conic is None:
             return Errors(NO_ROWS, own, NO_ROWS)
         errors = self._conic.errors(terms.on(self._entries))
         self.dual_residual[self._entries] = self._conic.dual_residual
         return errors._replace(stationarity=errors.stationarity.joined(own))
 
-    def _stationarity(self, terms: OperatorTerms, unit: Array | float) -> Array:
+    def _stationarity(self, terms: OperatorTerms, unit: Array | float, rounding: float) -> Array:
         gross = terms.gross + self._borrowed
         # A row whose terms are all rounded zeros is judged by the lengths behind those zeros.
         gross += terms.of_zeros * (gross <= DECOMPOSITION * terms.of_zeros)
         # These are the terms of p. A step so short that it rounds away must not pass.
         of_p = np.abs(self.x) / self.step
         scale = scale_of(gross, np.abs(terms.value), unit)
-        errors = relative_error(self.dual_residual, gross + of_p, scale)
+        errors = relative_error(self.dual_residual, gross + of_p, scale, rounding)
         errors = np.maximum(errors, relative_error(EPSILON * of_p, gross, gross))
         if self._conic is not None:
             errors[self._entries] = 0.0
@@ -109,7 +109,9 @@ class ProxCertificate(Certificate):
         return {} if self._conic is None else self._conic.auxiliary()
 
     def invariant_error(self, terms: OperatorTerms) -> float:
-        own = norm_inf(self._stationarity(terms, 0.0))
+        own = norm_inf(
+            self._stationarity(terms, 0.0, LONG_SUM if terms.is_affine else DECOMPOSITION)
+        )
         return own if self._conic is None else max(own, self._conic.invariant_error(terms))
 
     def may_be_on_asymptote(self, terms: OperatorTerms) -> bool:

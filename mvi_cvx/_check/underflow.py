@@ -35,8 +35,8 @@ class _UnderflowSettings:
     secants: tuple[float, float] = (1e-7, 1e-10)  #: T is smooth at x if its secants over these
     smooth: float = 0.2  #: fractions of x differ by less than this fraction.
     inward: float = 1e-8  #: a is the start, and 0 or else points this far in towards 0.
-    shortest: float = 1e-40  #: s and t are sought from this fraction of the segment,
-    bisections: int = 40  #: by halving their logarithm so often.
+    shortest: float = 1e-150  #: s and t are sought from this fraction of the segment,
+    bisections: int = 42  #: by halving their logarithm so often.
     max_entries: int = 8  #: Entries that are searched from each a.
 
 

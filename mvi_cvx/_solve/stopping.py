@@ -22,7 +22,7 @@ class _StoppingSettings:
     #: and one that ends above this error has not converged.
     second_order_limit: float = 1e-6
     invariant_goal: float = 1e-8  #: An answer is refined if `invariant_error` > min(tol, this),
-    max_refinements: int = 4  #: at most so often.
+    max_failures: int = 3  #: until so many refinements have not halved that.
     first_check: int = 8  #: Whatever the residual says, the check runs at this iteration k,
     spacing: float = 1.3  #: and then at spacing * k + 2.
     stagnant: float = 0.9  #: An error has stagnated if it stays above this times the last,
@@ -82,7 +82,7 @@ class StoppingTest:
         #: The point with the least error so far.
         self.closest: CheckedPoint | None = None
         self._checked_residual = self._checked_error = inf
-        self._scheduled, self._refinements = _SETTINGS.first_check, 0
+        self._scheduled, self._failures = _SETTINGS.first_check, 0
         self._start_size, self._first_size = norm_inf(start), 0.0
 
     @property
@@ -106,18 +106,21 @@ class StoppingTest:
         if self.answer is None:
             return False
         if candidate.converged:
-            return not self._needs_refinement(candidate)
+            return not self._needs_refinement(candidate, before)
         if self.answer.residual <= self._tol or error == 0:
             return True
         stagnant = before is not None and error > _SETTINGS.stagnant * before.checked.error
         return stagnant and scheduled and iteration > _SETTINGS.warm_up
 
-    def _needs_refinement(self, candidate: Candidate) -> bool:
+    def _needs_refinement(self, candidate: Candidate, before: Answer | None) -> bool:
         assert self.answer is not None
         if self.answer.invariant_error <= self._goal:
             return candidate.can_improve and self.answer.checked.error > _SETTINGS.second_order_goal
-        self._refinements += not candidate.can_improve
-        return self._refinements <= _SETTINGS.max_refinements
+        has_gained = before is None or self.answer.invariant_error < before.invariant_error / 2
+        # An active set may still be changing, but a nonlinear T may have its own rounding.
+        may_gain = candidate.can_improve and self._oracle.model.operator.affine
+        self._failures += not (has_gained or may_gain)
+        return self._failures < _SETTINGS.max_failures
 
     def _is_promising(self, residual: float) -> bool:
         """Whether the error, if it has fallen as the residual has, now passes."""

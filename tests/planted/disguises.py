@@ -12,7 +12,7 @@ import mvi_cvx as mvi
 from tests.planted.cases import SOLVABLE, Planted
 
 DISGUISES = ("origin", "units", "rounded_zeros", "order", "slack_row", "far_bound", "large_block")
-EPSILON = np.finfo(float).eps
+EPSILON, FAR = np.finfo(float).eps, 1e3
 
 
 class Disguised:
@@ -63,7 +63,7 @@ class Disguised:
     def solve(self, *method, **options):
         """An exponential T overflows at 0 once the origin has moved, so the start moves with it."""
         if self.planted.variant.curve == "exp" and self.origin.any():
-            options["x0"] = [(self.unit * self.origin)[np.argsort(self.order)], np.zeros(3)]
+            options["x0"] = [self._x(0.0), np.zeros(3)]
         return self.problem.solve(*method, **options)
 
     def _size(self, disguise, low, high, shape=None, otherwise=1.0):
@@ -72,6 +72,9 @@ class Disguised:
 
     def _noise(self, shape):
         return 5e-17 * self._rng.integers(-2, 3, shape) * ("rounded_zeros" in self._disguises)
+
+    def _x(self, z):
+        return (self.unit * (z + self.origin))[np.argsort(self.order)]
 
     def _z(self, x):
         return (x[self.order] / self.unit - self.origin).reshape(self.planted.structure.point.shape)
@@ -103,7 +106,12 @@ class Disguised:
             return f"w is {w}, not {self.block}"
         condition = 1e4 if self.planted.variant.matrix == "stiff" else 1.0
         rounding = 1e4 * EPSILON * condition * np.abs(self.origin).max()
-        return self.planted.fault(self._z(x), allowed + rounding)
+        z, planted = self._z(x), self.planted.structure.point
+        # The solutions form a convex set. One far out on it is judged by a point on the way there.
+        if (distance := np.abs(z - planted).max()) > FAR:
+            z = planted + (z - planted) * FAR / distance
+            self.problem.x[0].value = self._x(z.ravel())
+        return self.planted.fault(z, allowed + rounding)
 
 
 def drawn(seed):

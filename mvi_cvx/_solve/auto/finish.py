@@ -150,7 +150,7 @@ class ConicFinish:
             if best is not None and best.error < _SETTINGS.rough_error:
                 if decomposition:
                     yield from self.refine(*self._on_whole_cones(system, best.pair))
-                for point in refinements(system, best):
+                for point in refinements(system, best, z):
                     yield self.offer(system, point, "newton")
                 sizes = system.scaled.sizes(best.z)
             else:

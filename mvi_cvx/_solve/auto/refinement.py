@@ -43,8 +43,18 @@ class _CorrectionSettings:
 _SETTINGS = _CorrectionSettings()
 
 
-def refinements(system: KKTSystem, point: KKTPoint) -> Iterator[KKTPoint]:
-    """Ever better points, in the coordinates of `system`."""
+def refinements(system: KKTSystem, point: KKTPoint, start: Array) -> Iterator[KKTPoint]:
+    """Ever better points, in the coordinates of `system`.
+
+    A run that a large block has led astray leaves a nonlinear F far from where its linearisation
+    holds. So the corrections are then tried from the run's `start` too.
+    """
+    yield from _corrections(system, point.pair)
+    if not system.affine:
+        yield from _corrections(system, PrimalDual(start, 0 * point.y))
+
+
+def _corrections(system: KKTSystem, point: PrimalDual) -> Iterator[KKTPoint]:
     with suppress(UndefinedError):
         moves = [inf, inf]
         for _ in range(_SETTINGS.max_rounds):
@@ -55,10 +65,10 @@ def refinements(system: KKTSystem, point: KKTPoint) -> Iterator[KKTPoint]:
             moves.append(norm_inf(move * (move > LONG_SUM * np.abs(point.z))))
             if not 0 < moves[-1] < _SETTINGS.contraction * moves[-3]:
                 return
-            point = corrected
+            point = corrected.pair
 
 
-def _corrected(system: KKTSystem, point: KKTPoint) -> KKTPoint | None:
+def _corrected(system: KKTSystem, point: PrimalDual) -> KKTPoint | None:
     shifted = _shifted(system, point.z)
     start = shifted.scaled.scale(PrimalDual(0 * point.z, point.y))
     newton = Newton()

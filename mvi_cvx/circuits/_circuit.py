@@ -21,8 +21,8 @@ from mvi_cvx.circuits._derivatives import sensitivity
 from mvi_cvx.circuits._engine import memory, shooting, static, transient
 from mvi_cvx.circuits._engine.network import Network
 from mvi_cvx.circuits._engine.periods import continued
+from mvi_cvx.circuits._engine.plan import DEFAULT_TOL, Plan
 from mvi_cvx.circuits._engine.topology import connected_network
-from mvi_cvx.circuits._engine.transient import DEFAULT_TOL
 from mvi_cvx.circuits._errors import CircuitError, celsius, nonnegative, positive, real
 from mvi_cvx.circuits._measurement import Measurement
 from mvi_cvx.circuits._multi_terminal import MultiTerminalElements
@@ -318,9 +318,9 @@ def _plan(
     guess: Voltages | None,
     uic: bool,
     tol: float,
-) -> transient.Plan:
+) -> Plan:
     step, stop, start, max_step = evaluated([step, stop, start, max_step], "the analysis")
-    return transient.Plan(
+    return Plan(
         step=positive(step, "the time step"),
         stop=positive(stop, "the stop time"),
         start=nonnegative(start, "the start time"),

@@ -5,6 +5,9 @@
 Each netlist runs as `ngspice -b -r out.raw in.cir` with OPTIONS added, and at DC vntol=1e-9.
 A transient gets a largest step of 1/200,000 of its length, and is interpolated to the times that
 its .tran asks for.
+
+Each periodic/NAME.cir runs until it has settled, with its .tran step as the largest. The figures of
+its last period go into references/periodic.csv.
 """
 
 import os
@@ -50,6 +53,20 @@ def reference(text):
     return {name: np.interp(times, columns["time"], values) for name, values in columns.items()}
 
 
+def last_period(text):
+    """The output's mean and ripple, the rms current of V1, and the power that V1 absorbs."""
+    tran = re.search(r"\.tran (\S+) \S+ \S+", text)
+    columns = ngspice(text.replace(tran[0], f"{tran[0]} {tran[1]}\n{OPTIONS}"))
+    time, out, current = columns["time"], columns["v(out)"], columns["i(v1)"]
+    plus, minus = re.search(r"^V1 (\S+) (\S+)", text, re.MULTILINE).groups()
+    voltage = columns[f"v({plus})"] - columns.get(f"v({minus})", 0.0)
+
+    def mean(values):
+        return np.sum(np.diff(time) * (values[1:] + values[:-1]) / 2) / np.ptp(time)
+
+    return mean(out), np.ptp(out), mean(current**2) ** 0.5, mean(voltage * current)
+
+
 def main():
     banner = subprocess.run(["ngspice", "--version"], capture_output=True, text=True).stdout
     origin = f"# {re.search(r'ngspice-[0-9]+', banner)[0]}, {OPTIONS}, by make_references.py"
@@ -63,6 +80,14 @@ def main():
             header=f"{origin}\n{','.join(columns)}",
             comments="",
         )
+    write_periodic(origin)
+
+
+def write_periodic(origin):
+    lines = [origin, "netlist,mean,ripple,rms,power"]
+    for path in sorted(HERE.glob("periodic/*.cir")):
+        lines.append(",".join([path.stem, *(f"{x:.7g}" for x in last_period(path.read_text()))]))
+    (HERE / "references" / "periodic.csv").write_text("\n".join(lines) + "\n")
 
 
 if __name__ == "__main__":

@@ -12,7 +12,6 @@ from mvi_cvx.circuits._engine.network import Network
 from mvi_cvx.circuits._engine.pivoting import Point
 from mvi_cvx.circuits._engine.schemes import RADAU, TO_SAMPLES
 from mvi_cvx.circuits._engine.steps import Steps
-from mvi_cvx.circuits._waveforms import Function
 
 # So many single steps without an event, a cycle of a sine, suggest that more will follow. They are
 # also the first batch, which doubles up to the second number.
@@ -24,8 +23,7 @@ _TOO_ACCURATE = 0.02
 class Glider:
     def __init__(self, network: Network, steps: Steps, accuracy: Accuracy, longest: float) -> None:
         self._network, self._accuracy, self._longest = network, accuracy, longest
-        unknown = any(isinstance(waveform, Function) for waveform in network.varying.values())
-        suited = not (network.laws or unknown)
+        suited = not (network.laws or network.has_functions)
         self._steps = steps if suited and isinstance(steps, CondensedSteps) else None
         self._most = min(_LARGEST_BATCH, memory.BLOCK // network.size)
         self.interrupt()

@@ -23,6 +23,7 @@ from mvi_cvx.circuits._engine.monodromy import Monodromy
 from mvi_cvx.circuits._engine.pacing import UNSOLVED, Pace
 from mvi_cvx.circuits._engine.pivoting import Equations, Point
 from mvi_cvx.circuits._engine.recorder import Recorder
+from mvi_cvx.circuits._engine.restart import FinalState
 from mvi_cvx.circuits._engine.schemes import RADAU, cubic_at
 from mvi_cvx.circuits._engine.search import Search
 from mvi_cvx.circuits._engine.sources import Sources
@@ -35,6 +36,11 @@ _EVENT_BITS = 13
 _LANDING = 2.0**-10
 # How often the valves may change at one instant, and go round at ever shorter steps, before a jump.
 _PIVOTS, _CYCLES = 16, 3
+# A step below this fraction of the longest between two corners adds too little to a sum for its
+# flows to matter,
+_LEAST_SUMMED = 1e-4
+# and below this many shortest steps, C Δv / h is too noisy for them to be controlled.
+_FLOW_ROUNDING = 1e4
 
 
 class _Trial(NamedTuple):
@@ -104,6 +110,8 @@ class Integrator:
         self._sources = Sources(self._network, corners, self._tol)
         for stretch in range(len(corners) - 1):
             corner = self._sources.enter(stretch)
+            usual = min(corner - self.time, self._longest)
+            self._least_summed = max(_LEAST_SUMMED * usual, _FLOW_ROUNDING * self._shortest)
             while corner - self.time > self._shortest / 2:
                 if self._jumps.stalled() or not self._step(corner):
                     self._jump(corner)
@@ -111,11 +119,13 @@ class Integrator:
                 _limits.require(self._count, _limits.STEPS, "time steps")
             self.time, self._past, self._smooth = corner, None, False
             self._glider.interrupt()
-        self._growth.end(self.time, self._x)
 
     @property
     def point(self) -> Point:
         return Point(self._x, self._setting, self._u)
+
+    def final_state(self) -> FinalState:
+        return FinalState.of(self._network, self.time, self.point, self.earlier)
 
     def _glide(self, corner: float) -> int:
         """Take many steps at once, if the last ones suggest that; count them."""
@@ -127,7 +137,7 @@ class Integrator:
         while glide := self._glider.glide(self.time, corner, point):
             (h, x), began = glide, self.time
             states = [self._state, *self._network.states(x[:, -1])]
-            shown = self._recorder.reports_by(began + h * len(x))
+            shown = self._recorder.resolves(began + h * len(x))
             for k, stages in enumerate(x):
                 start, self.time = self.time, began + h * (k + 1)
                 self._recorder.add_step(
@@ -162,7 +172,8 @@ class Integrator:
                     self._pace.reject(self.time, trial.length, math.inf, False)
                 tried.add(setting)
                 continue
-            shown, error, settles = self._recorder.reports_by(end), UNSOLVED, False
+            shown = self._recorder.resolves(end, end - self.time >= self._least_summed)
+            error, settles = UNSOLVED, False
             if trial and (at or changes is not None):
                 step, start = trial.step, trial.start
                 error, settles = self._accuracy.error(trial.length, self._state, start, step, shown)

@@ -13,7 +13,7 @@ from mvi_cvx.circuits._engine.devices.graph import Kind, Terms, across, through
 from mvi_cvx.circuits._engine.devices.laws import Laws
 from mvi_cvx.circuits._engine.linear import LinearMap
 from mvi_cvx.circuits._errors import CircuitError
-from mvi_cvx.circuits._waveforms import Constant
+from mvi_cvx.circuits._waveforms import Constant, Function
 
 #: The part of a source's size by which its value may be off, as a sine's is near a zero.
 SOURCE_ROUNDING = 1e-12
@@ -53,6 +53,7 @@ class Network:
         waveforms = list(graph.waveforms.values())
         self._constants = np.array([w.value if isinstance(w, Constant) else 0.0 for w in waveforms])
         self.varying = {k: w for k, w in enumerate(waveforms) if not isinstance(w, Constant)}
+        self.has_functions = any(isinstance(waveform, Function) for waveform in waveforms)
         #: Typical source values, against which rounding errors are judged.
         self.source_sizes = np.zeros(len(waveforms))
         self.expect(np.array([[w._size() for w in waveforms]]))

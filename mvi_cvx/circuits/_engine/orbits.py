@@ -11,10 +11,12 @@ from mvi_cvx.circuits._engine.integrator import Integrator
 from mvi_cvx.circuits._engine.monodromy import Monodromy
 from mvi_cvx.circuits._engine.network import Network
 from mvi_cvx.circuits._engine.pivoting import Equations, Point
+from mvi_cvx.circuits._engine.plan import Plan, corners_of, step_range
 from mvi_cvx.circuits._engine.recorder import Recorder
 from mvi_cvx.circuits._engine.schemes import EULER
 from mvi_cvx.circuits._engine.search import Search
 from mvi_cvx.circuits._engine.stability import GrowingModes
+from mvi_cvx.circuits._engine.statistics import Quadrature
 
 
 @dataclass(frozen=True)
@@ -42,19 +44,20 @@ class Orbit(NamedTuple):
     end: Point
     #: The unknowns at the start of the last step.
     earlier: Array
-    #: It holds the steps, from which the rows are yet to be made.
+    #: It holds the steps, which are yet to become rows and to be summed.
     recorder: Recorder
+    quadrature: Quadrature
 
 
 class Orbits:
     """All runs share their factorisations, and what the step size control has learnt."""
 
-    def __init__(self, network: Network, plan: transient.Plan, table: Array) -> None:
+    def __init__(self, network: Network, plan: Plan, table: Array) -> None:
         self.network, self._plan, self._table = network, plan, table
         self.euler, period = Search(network, EULER), plan.stop - plan.began
-        self._corners = np.r_[transient.corners_of(network, plan), plan.stop]
+        self._corners = np.r_[corners_of(network, plan), plan.stop]
         growth = GrowingModes(self.euler, period, _SETTINGS.horizon_periods * period)
-        steps = transient.step_range(network, plan, _SETTINGS.fewest_steps)
+        steps = step_range(network, plan, _SETTINGS.fewest_steps)
         self._integrator = Integrator(self.euler, plan.tol, steps, growth)
 
     def from_state(self, state: Array, near: Orbit) -> Orbit:
@@ -66,7 +69,8 @@ class Orbits:
     def from_point(self, point: Point, earlier: Array) -> Orbit:
         network, plan, integrator = self.network, self._plan, self._integrator
         table, monodromy = self._table.copy(), Monodromy(self.euler)
-        recorder = Recorder(self.euler, integrator.steps, table, lambda _: None)
+        quadrature = Quadrature(network)
+        recorder = Recorder(self.euler, integrator.steps, table, lambda _: None, quadrature)
         integrator.begin(plan.began, point, earlier, recorder, monodromy)
         recorder.begin(point, reported=True)
         with transient.timed_errors(integrator):
@@ -81,4 +85,5 @@ class Orbits:
             end=end,
             earlier=integrator.earlier,
             recorder=recorder,
+            quadrature=quadrature,
         )

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from mvi_cvx.circuits._engine.network import Network
-from mvi_cvx.circuits._engine.transient import Plan, corners_of
+from mvi_cvx.circuits._engine.plan import Plan, corners_of
 from mvi_cvx.circuits._errors import CircuitError
 from mvi_cvx.circuits._waveforms import SAME_PERIOD
 

@@ -7,9 +7,8 @@ step from the interpolated state, so that it obeys every law at the sources' exa
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -71,7 +70,7 @@ class Record:
 
 
 class Recorder:
-    """Fills the rows of `table`, whose first column has their times."""
+    """Fills the rows of `table`, whose first column has their times, and feeds `quadrature`."""
 
     def __init__(
         self,
@@ -79,9 +78,10 @@ class Recorder:
         steps: Steps,
         table: Array,
         report: Callable[[float], None],
+        quadrature: Quadrature | None,
     ) -> None:
         self._network, self._euler, self._steps = euler.network, euler, steps
-        self.table, self._report = table, report
+        self.table, self._report, self.quadrature = table, report, quadrature
         # A row at the very end of a step belongs to it, as a source has its old value there.
         self._times = table[:, 0] * (1 - _SAME_TIME)
         self.record = Record(table[0, 0], table[-1, 0], table.shape[1])
@@ -90,22 +90,19 @@ class Recorder:
         #: How many rows are filled, and the time of the first that no step has reached.
         self._filled, self._next = 0, float(self._times[0])
 
-    @cached_property
-    def quadrature(self) -> Quadrature:
-        return Quadrature(self._network)
-
     def begin(self, point: Point, reported: bool) -> None:
         """The run starts at `point`, which is the first row if it is `reported`."""
-        x = point.x
+        x, state = point.x, self._network.states(point.x)
         #: The last span before those in `_spans`.
-        self._previous = _Span(0, 1, 1, x, np.tile(x, (RADAU.stages, 1)), 0, point.setting)
+        self._previous = _Span(0, 1, 1, state, np.tile(x, (RADAU.stages, 1)), 0, point.setting)
         if reported:
             self.table[:1] = self._network.table(self.table[:1, :1], x[None])
             self.record.add(self.table[:1])
             self._filled, self._next = 1, float(self._times[1])
 
-    def reports_by(self, time: float) -> bool:
-        return self._next <= time
+    def resolves(self, end: float, is_long: bool = True) -> bool:
+        """Whether the step up to `end` must have its flows right, for a row or for the sums."""
+        return (self._times[0] if self.quadrature and is_long else self._next) <= end
 
     def add_step(
         self,
@@ -139,13 +136,12 @@ class Recorder:
     def flush(self, until: float) -> None:
         """Fill the rows up to a time that the steps have reached, to within their resolution."""
         spans, self._spans = self._spans, []
-        began, length, end, state, x, first_true = map(
-            np.array, zip(*(span[:-1] for span in spans), strict=True)
-        )
+        began, length, end, state, x, first_true = _columns(spans)
         valid = (np.arange(RADAU.stages) >= first_true[:, None]) & ~self._past_a_cutoff(x)
         valid[:, 1:-1] &= ~self._rough(x)[:, None]
         stages = self._stage_points(spans, began, length, end, x, first_true, valid)
-        self._add_to_quadrature(began, length, end, x, first_true == RADAU.stages, valid)
+        if self.quadrature:
+            self._sum(self.quadrature, spans, valid)
         self._previous = spans[-1]
         last = int(self._times.searchsorted(until, "right"))
         for first in range(self._filled, last, self._block):
@@ -168,20 +164,19 @@ class Recorder:
         self._filled = last
         self.record.add(stages)
 
-    def _add_to_quadrature(
-        self, began: Array, length: Array, end: Array, x: Array, jumps: Mask, valid: Mask
-    ) -> None:
-        previous, steps = self._previous, ~jumps
-        parts = np.c_[self.table[0, 0] - began, end - began].clip(0) / length[:, None]
-        cut = np.r_[(previous.end - previous.began) / previous.length, parts[:-1, 1]]
-        before = np.einsum("ns,nsu->nu", cubic_at(cut), np.concatenate([previous.x[None], x[:-1]]))
+    def _sum(self, quadrature: Quadrature, spans: list[_Span], valid: Mask) -> None:
+        began, length, end, _, x, first_true = _columns([self._previous, *spans])
+        taken, jumps = (end - began) / length, first_true == RADAU.stages
+        before = np.einsum("ns,nsu->nu", cubic_at(taken[:-1]), x[:-1])
         # Only the first of several jumps starts from a point that has no impulses.
-        repeated = np.r_[previous.first_true == RADAU.stages, jumps[:-1]] & jumps
+        repeated = jumps[:-1] & jumps[1:]
+        # The step that ends at the first row is no part of the run that is reported.
+        counted = (began + end)[1:] / 2 > self.table[0, 0]
+        steps, jumps = counted & ~jumps[1:], counted & jumps[1:]
+        length, taken, x = length[1:], taken[1:], x[1:]
         before[repeated] = x[repeated, -1]
-        self.quadrature.add_steps(
-            length[steps], parts[steps], before[steps], x[steps], valid[steps]
-        )
-        self.quadrature.add_jumps(length[jumps], before[jumps], x[jumps, -1])
+        quadrature.add_steps(length[steps], taken[steps], before[steps], x[steps], valid[steps])
+        quadrature.add_jumps(length[jumps], before[jumps], x[jumps, -1])
 
     def _stage_points(
         self,
@@ -237,6 +232,11 @@ class Recorder:
             guess = Point(x[k], setting, u[k])
             solved[k] = self._euler.solve(Equations(h, states[k], drive[k], False), guess).x
         return solved
+
+
+def _columns(spans: list[_Span]) -> list[Any]:
+    """Each field of the spans but their settings, as an array."""
+    return [np.array(column) for column in zip(*(span[:-1] for span in spans), strict=True)]
 
 
 def _grouped(spans: list[_Span], owner: Indices) -> dict[tuple[float, Setting], Indices]:

@@ -22,6 +22,7 @@ from mvi_cvx.circuits._engine import memory, transient
 from mvi_cvx.circuits._engine.network import Network
 from mvi_cvx.circuits._engine.orbits import Orbit, Orbits
 from mvi_cvx.circuits._engine.periods import first_whole_period
+from mvi_cvx.circuits._engine.plan import Plan, check_nodes, expect_sources, reported_times
 from mvi_cvx.circuits._engine.restart import FinalState
 from mvi_cvx.circuits._errors import CircuitError, StabilityWarning, listing
 from mvi_cvx.circuits._traces import Traces
@@ -66,13 +67,13 @@ class _Settings:
 _SETTINGS = _Settings()
 
 
-def steady_state(network: Network, plan: transient.Plan, title: str) -> Traces:
+def steady_state(network: Network, plan: Plan, title: str) -> Traces:
     """`plan` runs from zero to the period."""
-    transient.check_nodes(network, plan)
+    check_nodes(network, plan)
     _limits.require(len(network.stores), _limits.STATES, "capacitors and inductors")
-    times = transient.reported_times(plan, len(network.columns))
+    times = reported_times(plan, len(network.columns))
     with memory.guarded(), np.errstate(all="ignore"):
-        transient.expect_sources(network, times)
+        expect_sources(network, times)
         plan = first_whole_period(network, plan)
         orbits = Orbits(network, plan, memory.table(plan.began + times[:, None], network))
         try:
@@ -81,7 +82,7 @@ def steady_state(network: Network, plan: transient.Plan, title: str) -> Traces:
             start = transient.first_point(orbits.euler, replace(plan, uic=True))
         orbit = _shoot(orbits, orbits.from_point(*start), plan.tol)
         orbit.recorder.flush(plan.stop)
-        statistics = orbit.recorder.quadrature.result()
+        statistics = orbit.quadrature.result()
     _warn_if_unstable(network, orbit)
     table, steps = orbit.recorder.table, orbit.recorder.record.table()
     table[0], steps[0, 1:] = table[-1], table[-1, 1:]

@@ -6,11 +6,12 @@ Tellegen's theorem the powers sum to zero.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
-from mvi_cvx._types import Array, Mask
+from mvi_cvx._types import Array, Mask, Matrix
 from mvi_cvx.circuits._elements import GROUND
 from mvi_cvx.circuits._engine.network import Network
 from mvi_cvx.circuits._engine.schemes import CUBIC, DEFECT, RADAU, cubic_at
@@ -39,21 +40,19 @@ class Quadrature:
         ends = ((element.plus, element.minus) for element in network.elements)
         pairs = [pair for pair in dict.fromkeys(ends) if len({*pair} - {GROUND}) == 2]
         self._names = [*network.columns, *(f"v({a},{b})" for a, b in pairs)]
-        self._signals = sp.vstack([network.reported, network.differences(pairs)], format="csr")
+        self._pairs = pairs
         self._duration = 0.0
         self._integral, self._square, self._impulses = np.zeros((3, len(self._names)))
         self._low, self._high = np.full((2, len(self._names)), np.inf) * [[1], [-1]]
         self._energy = np.zeros(network.branch_count)
 
-    def add_steps(self, lengths: Array, parts: Array, before: Array, x: Array, valid: Mask) -> None:
-        """Steps of these `lengths`, of which the fractions from `parts[:, 0]` to `[:, 1]` count.
+    def add_steps(self, lengths: Array, taken: Array, before: Array, x: Array, valid: Mask) -> None:
+        """Steps of these `lengths`, of which the fractions `taken` lie before any event.
 
         `x` has their stages, `before` the end of the step before each, and `valid` says which
         stages are accurate enough to count as extremes.
         """
-        first, last = parts.T
-        fractions = first[:, None] + (last - first)[:, None] * RADAU.nodes
-        weights = ((last - first) * lengths)[:, None] * _WEIGHTS
+        fractions, weights = np.outer(taken, RADAU.nodes), np.outer(taken * lengths, _WEIGHTS)
         points = np.where((fractions == RADAU.nodes)[..., None], x, cubic_at(fractions) @ x)
         self._duration += weights.sum()
         self._energy += np.einsum("ns,nsb->b", weights, self._network.powers(points))
@@ -67,7 +66,7 @@ class Quadrature:
         self._square += np.einsum("ns,nsc->c", weights, values**2)
         self._include(values[valid])
         whole = valid.all(axis=1)
-        for turning_points in _turning_points(y[whole], first[whole], last[whole]):
+        for turning_points in _turning_points(y[whole], taken[whole]):
             self._include(turning_points)
 
     def add_jumps(self, lengths: Array, before: Array, x: Array) -> None:
@@ -87,6 +86,11 @@ class Quadrature:
         figures = np.array([self._integral / duration, rms, self._high - self._low])
         return Statistics(self._names, figures, *self._network.by_element(self._energy / duration))
 
+    @cached_property
+    def _signals(self) -> Matrix:
+        network = self._network
+        return sp.vstack([network.reported, network.differences(self._pairs)], format="csr")
+
     def _of(self, x: Array) -> Array:
         rows = x.reshape(-1, x.shape[-1])
         return (self._signals @ rows.T).T.reshape(*x.shape[:-1], len(self._names))
@@ -100,13 +104,13 @@ def of_operating_point(network: Network, x: Array) -> Statistics:
     """The statistics of a circuit that stays at x."""
     quadrature = Quadrature(network)
     stages, valid = np.tile(x, (1, RADAU.stages, 1)), RADAU.nodes[None] == 1
-    quadrature.add_steps(np.ones(1), np.array([[0.0, 1.0]]), x[None], stages, valid)
+    quadrature.add_steps(np.ones(1), np.ones(1), x[None], stages, valid)
     return quadrature.result()
 
 
-def _turning_points(y: Array, first: Array, last: Array) -> list[Array]:
+def _turning_points(y: Array, taken: Array) -> list[Array]:
     """The values of the cubics through y at both roots of their slopes, moved into the steps."""
     a, b, c, d = np.moveaxis(CUBIC @ y, 1, 0)
     q = -b - np.copysign(np.sqrt(np.maximum(b * b - 3 * a * c, 0.0)), b)
-    roots = (np.fmin(np.fmax(root, first[:, None]), last[:, None]) for root in (q / (3 * a), c / q))
+    roots = (np.fmin(np.fmax(root, 0.0), taken[:, None]) for root in (q / (3 * a), c / q))
     return [((a * t + b) * t + c) * t + d for t in roots]

@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 from itertools import pairwise
 
-from mvi_cvx.circuits._engine.transient import DEFAULT_TOL
+from mvi_cvx.circuits._engine.plan import DEFAULT_TOL
 from mvi_cvx.circuits._errors import CircuitError, celsius, nonnegative, positive
 from mvi_cvx.circuits._netlist.cards import Card
 from mvi_cvx.circuits._netlist.values import Parameters, number

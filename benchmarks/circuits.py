@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import cvxpy as cp
@@ -70,6 +71,17 @@ R1 out 0 {load}
 .tran 1u 10m
 .end
 """
+
+
+def multiplier(stages):
+    """Cockcroft and Walton's, under a light load."""
+    rungs = "".join(
+        f"Ca{k} p{k} p{k + 1} 10u\nDa{k} {k} p{k + 1} diode\nDb{k} p{k + 1} {k + 1} diode\n"
+        f"Cb{k} {k + 1} {k} 10u\n"
+        for k in range(stages)
+    )
+    model = ".model diode D(Is=1n N=1.5 Rs=0.05)"
+    return f"Multiplier\nV1 p0 0 SIN(0 100 1k) Rser=1\n{rungs}R1 {stages} 0 10Meg\n{model}\n"
 
 
 def ladder(model, nodes, analysis, series="R", source="SIN(0 5 1k)"):
@@ -140,6 +152,25 @@ def own_laws():
         report(f"a user's law, {name}", figure, "at most 20x", detail)
 
 
+def steady_states():
+    """In periods of a transient that goes on from the steady state, with the same 100 rows each."""
+    cases = {
+        "bridge": (bridge(IDEAL, 5), 20e-3),
+        "bridge, Shockley diodes and 100 mF": (bridge(SHOCKLEY, 5).replace("100u", "100m"), 20e-3),
+        "buck": (buck(5), 10e-6),
+        "buck, discontinuous": (buck(100), 10e-6),
+        "buck, diode with charges": (buck(5, "Cjo=100p TT=20n"), 10e-6),
+        "multiplier of 12 diodes": (multiplier(6), 1e-3),
+    }
+    for name, (netlist, period) in cases.items():
+        circuit, step = parse_netlist(netlist).circuit, period / 100
+        shoot = partial(circuit.steady_state, period, step=step)
+        run = partial(circuit.transient, step, 30 * period, initial=shoot())
+        ours, thirty = (min(timed(each)[0] for _ in range(3)) for each in (shoot, run))
+        figure = f"the time of {30 * ours / thirty:.0f} periods"
+        report(f"steady state, {name}", figure, "at most 30", f"{ours:.3f} s")
+
+
 def growth(name, netlist, sizes):
     small, large = (our_seconds(netlist(size), 1) for size in sizes)
     report(
@@ -159,6 +190,7 @@ def main():
     beside_ngspice("buck, discontinuous", "at most 8x", buck(100))
     beside_ngspice("buck, diode with charges", "at most 8x", buck(5, "Cjo=100p TT=20n"))
     own_laws()
+    steady_states()
     for label, model in (("ideal", "D(Ron=0 Vfwd=0.7)"), ("Shockley", SHOCKLEY)):
         for series, kind in (("R", "ladder"), ("D", "chain")):
             growth(

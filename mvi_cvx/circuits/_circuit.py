@@ -61,6 +61,9 @@ class Circuit(MultiTerminalElements, Redeclared):
     - `gmin` is the conductance across each exponential junction.
     - `shunt_resistance` and `shunt_capacitance` go from each node to ground.
 
+    Any number of the circuit, of an element or of a waveform may be a CVXPY parameter, or an
+    expression of parameters. Each analysis reads and checks the present values.
+
     >>> circuit = Circuit("A clipper")
     >>> circuit.voltage_source("V1", "in", "0", 5)
     >>> circuit.resistor("R1", "in", "out", 1e3)
@@ -113,6 +116,8 @@ class Circuit(MultiTerminalElements, Redeclared):
         """
         if step is None and state is not None:
             raise CircuitError("`state` is where a time step starts, so it needs `step`.")
+        if not isinstance(state, Mapping | None):
+            raise CircuitError(f"`state` must be a result or a dict by name, not {state!r:.60}.")
         instant = Instant(step, state if isinstance(state, Traces) else dict(state or {}))
         parameters = parameters_in([self.parameters(), tuple(instant)])
         return Reduced(copy(self)._network, instant, parameters).problem()

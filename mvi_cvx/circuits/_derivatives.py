@@ -9,7 +9,8 @@ import numpy as np
 
 from mvi_cvx._cvxpy.values import store_value
 from mvi_cvx._errors import ModelError
-from mvi_cvx._sweep.scenarios import keeping_values
+from mvi_cvx._runtime.undo import run_then_undo
+from mvi_cvx._sweep.scenarios import restorer
 from mvi_cvx._types import Array
 from mvi_cvx.circuits._engine.sensitivity import differentiate, step_for
 from mvi_cvx.circuits._errors import CircuitError, listing
@@ -42,11 +43,15 @@ def sensitivity(
         return read()
 
     slopes = np.empty((len(names), *parameter.shape))
-    with keeping_values([parameter]), np.errstate(all="ignore"):
+
+    def fill() -> None:
         for index in np.ndindex(parameter.shape):
             step = step_for(partial(moved, numbers, index), value.item(*index))
             network_at = partial(moved, circuit._network, index)
             slopes[:, *index] = differentiate(network_at, step, guess, columns) + 0.0
+
+    with np.errstate(all="ignore"):
+        run_then_undo(fill, restorer([parameter]))
     rows = list(slopes) if parameter.shape else slopes.tolist()
     if of is None:
         return dict(zip(names, rows, strict=True))

@@ -21,7 +21,7 @@ VALUES = 200_000_000
 CORNERS = 1_000_000
 STEPS = 50_000_000
 # Capacitors and inductors in a steady state, and devices in an inequality: each has a dense matrix.
-STATES = PORTS = 2000
+STATES, PORTS = 2000, 1000
 
 
 def require(count: float, limit: int, what: str, advice: str = "") -> None:

@@ -59,28 +59,25 @@ class Instant(NamedTuple):
 
 def _named_state(network: Network, given: Mapping[Any, Any]) -> tuple[float, Array]:
     """The time and the states, from values by the names of elements, nodes or traces."""
+    stores, branches = network.of(*STORE_KINDS), {}
+    for element, k in zip(network.owners(stores), stores, strict=True):
+        if isinstance(element, parts.Store):
+            name, letter = element.name.lower(), "vi"[isinstance(element, parts.Inductor)]
+            branches |= {name: k, f"{letter}({name})": k}
+    nodes = {name: node for node in network.nodes for name in (node, f"v({node})")}
     time, potentials, memory = 0.0, {}, np.full(network.branch_count, np.nan)
-    stores = network.of(*STORE_KINDS)
-    owners = zip(network.owners(stores), stores, strict=True)
-    elements = {e.name.lower(): (e, k) for e, k in owners if isinstance(e, parts.Store)}
     for key, value in given.items():
-        name, value = str(key).strip().lower(), real(value, f"the state's {key}")
-        inner = parts.node_name(name[2:-1] if name[:2] in ("v(", "i(") else name)
-        element, branch = elements.get(inner, (None, 0))
-        prefix = {parts.Capacitor: "v(", parts.Inductor: "i("}.get(type(element), "")  # type: ignore[arg-type]
+        name, value = parts.node_name(key), real(value, f"the state's {key}")
         if name == "time":
             time = value
-        elif element and (
-            name == inner
-            or (name[:2] == prefix and name not in network.columns[: len(network.nodes) - 1])
-        ):
-            memory[branch] = value
-        elif inner in network.nodes and name[:2] != "i(":
-            potentials[inner] = value
+        elif name in nodes:
+            potentials[nodes[name]] = value
+        elif name in branches:
+            memory[branches[name]] = value
         elif name not in network.columns:
             raise CircuitError(
                 f"the state names {key}, which is no capacitor, inductor or node. The capacitors "
-                f"and inductors are: {listing(elements) or 'none'}."
+                f"and inductors are: {listing([*branches][::2]) or 'none'}."
             )
     return time, given_state(network, potentials, memory)[0]
 

@@ -20,6 +20,8 @@ import numpy as np
 
 HERE = Path(__file__).parent
 OPTIONS = ".options reltol=1e-6 method=gear"
+# At 1e-6, ngspice gives up on the flyback's clamp.
+LONG_OPTIONS = ".options reltol=1e-5 method=gear"
 SCALES = {"m": 1e-3, "u": 1e-6, "n": 1e-9}
 # Not the inner nodes of devices, nor currents that ngspice names in its own way.
 OURS = re.compile(r"time|v\([^#]*\)|i\([vleh][^.#]*\)")
@@ -56,7 +58,7 @@ def reference(text):
 def last_period(text):
     """The output's mean and ripple, the rms current of V1, and the power that V1 absorbs."""
     tran = re.search(r"\.tran (\S+) \S+ \S+", text)
-    columns = ngspice(text.replace(tran[0], f"{tran[0]} {tran[1]}\n{OPTIONS}"))
+    columns = ngspice(text.replace(tran[0], f"{tran[0]} {tran[1]}\n{LONG_OPTIONS}"))
     time, out, current = columns["time"], columns["v(out)"], columns["i(v1)"]
     plus, minus = re.search(r"^V1 (\S+) (\S+)", text, re.MULTILINE).groups()
     voltage = columns[f"v({plus})"] - columns.get(f"v({minus})", 0.0)
@@ -80,7 +82,7 @@ def main():
             header=f"{origin}\n{','.join(columns)}",
             comments="",
         )
-    write_periodic(origin)
+    write_periodic(origin.replace(OPTIONS, LONG_OPTIONS))
 
 
 def write_periodic(origin):

@@ -81,6 +81,17 @@ def test_a_missing_file(tmp_path, capsys):
     assert "none.cir: No such file" in capsys.readouterr().err
 
 
+def test_a_param_is_overridden(command, capsys):
+    ending = ".param bias=1\nV2 p 0 {bias}\nR2 p 0 1\n.op"
+    assert command(ending, "--param", "Bias = 4k7", "--csv", "out.csv") == 0
+    assert "4700.0" in Path("out.csv").read_text()
+    assert command(ending, "--param", "bais=2") == 1
+    assert "no .param bais to override" in capsys.readouterr().err
+    with pytest.raises(SystemExit):
+        command(ending, "--param", "bias")
+    assert "expected NAME=VALUE" in capsys.readouterr().err
+
+
 def test_a_terminal_gets_a_progress_bar(command, monkeypatch):
     terminal = io.StringIO()
     terminal.isatty = lambda: True

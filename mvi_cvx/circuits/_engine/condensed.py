@@ -33,6 +33,10 @@ _MOST_PORTS, _MOST_UNKNOWNS = 64, 2000
 _CONDENSED_ROUNDING = 32.0
 # The maps that are kept for step lengths that may recur hold about this many numbers in all.
 _CACHED_NUMBERS = 4_000_000
+# Whatever their size, between these many are kept.
+_LEAST_CACHED, _MOST_CACHED = 8, 4096
+# A condensed step holds about this many arrays of its solution's size.
+_ARRAYS_PER_STEP = 5
 # Inputs that agree to this many volts, a tenth of a thermal voltage, are at one phase of a cycle.
 _SAME_PHASE = 2.5e-3
 # Steps of one length and mode are told apart at so many phases of a cycle.
@@ -116,12 +120,12 @@ class CondensedSteps:
         self._reference = laws.change(laws.reference, np.eye(len(laws.inputs)))
         self._reference_stages = np.kron(np.eye(_STAGES), self._reference.T)
         self._identity = np.eye(_STAGES * stores), np.eye(_STAGES * len(laws.inputs))
-        self._condensed = lru_cache(max(8, _CACHED_NUMBERS // (5 * width * network.size)))(
-            lambda h, setting: _Condensed(euler, h, setting)
-        )
-        self._stages = lru_cache(max(8, min(4096, _CACHED_NUMBERS // self._direct.size)))(
-            self._build
-        )
+        self._condensed = lru_cache(
+            max(_LEAST_CACHED, _CACHED_NUMBERS // (_ARRAYS_PER_STEP * width * network.size))
+        )(lambda h, setting: _Condensed(euler, h, setting))
+        self._stages = lru_cache(
+            max(_LEAST_CACHED, min(_MOST_CACHED, _CACHED_NUMBERS // self._direct.size))
+        )(self._build)
 
     def solve(
         self, h: float, setting: Setting, state: Array, drive: Array, start: Start

@@ -12,6 +12,8 @@ from mvi_cvx.circuits._engine.network import SOURCE_ROUNDING, Network
 from mvi_cvx.circuits._engine.topology import Structure, describe_nodes
 from mvi_cvx.circuits._errors import CircuitError, listing
 
+# A vertex has each node in the cut or out of it, at 1 or 0.
+_INSIDE = 0.5
 # The tightest that HiGHS takes, so that a small excess is seen.
 _OPTIONS = {"dual_feasibility_tolerance": 1e-10}
 # A vertex gives each arc of a loop an equal share of 1, so that anything less is rounding.
@@ -109,10 +111,10 @@ def _refuse_cut(network: Network, structure: Structure, given: Array) -> None:
         method="highs-ds",
         options=_OPTIONS,
     ).x
-    excess = inflow[membership > 0.5].sum()
+    excess = inflow[membership > _INSIDE].sum()
     if excess <= SOURCE_ROUNDING * max(scale, network.amperes):
         return
-    inside = (membership > 0.5)[cluster]
+    inside = (membership > _INSIDE)[cluster]
     inside = inside != inside[0]
     cut = np.flatnonzero(inside[network.tail] != inside[network.head])
     forcing = network.kind[cut] == Kind.CURRENT

@@ -1,4 +1,4 @@
-"""Stepping through time.
+"""The circuit's differential-algebraic equations in time, by Radau IIA with event location.
 
 Within a step no valve or switch changes. Where one must, the step is taken again so as to end
 there. What no step can resolve, such as a charge that moves at once, is crossed by backward Euler.
@@ -6,6 +6,7 @@ there. What no step can resolve, such as a charge that moves at once, is crossed
 
 import math
 from collections.abc import Hashable
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -30,17 +31,28 @@ from mvi_cvx.circuits._engine.sources import Sources
 from mvi_cvx.circuits._engine.stability import GrowingModes
 from mvi_cvx.circuits._engine.steps import SparseSteps, Start, Step, Steps
 
-# The length of a step to an event is rounded to so many bits, so that it recurs.
-_EVENT_BITS = 13
-# A step that ends within this part of its length after an event is cut back by interpolation.
-_LANDING = 2.0**-10
-# How often the valves may change at one instant, and go round at ever shorter steps, before a jump.
-_PIVOTS, _CYCLES = 16, 3
-# A step below this fraction of the longest between two corners adds too little to a sum for its
-# flows to matter,
-_LEAST_SUMMED = 1e-4
-# and below this many shortest steps, C Δv / h is too noisy for them to be controlled.
-_FLOW_ROUNDING = 1e4
+
+@dataclass(frozen=True)
+class _Settings:
+    #: The length of a step to an event is rounded to this many bits, so that it recurs.
+    event_bits: int = 13
+    #: A step that ends within this fraction of its length after an event is cut back by its cubic,
+    landing: float = 2.0**-10
+    #: and so is one that ends within this many shortest steps.
+    landing_steps: float = 2.0
+    #: The valves may change this many times at one instant,
+    max_pivots: int = 16
+    #: and return to an earlier mode this many times, at ever shorter steps, before a jump.
+    max_cycles: int = 3
+    #: Lengths are multiples of the shortest step over this, so that the clock's rounding cancels.
+    ticks_per_shortest: int = 1024
+    #: A summed step has its flows controlled if h >= this * the longest between its two corners,
+    least_summed: float = 1e-4
+    #: and h >= this * the shortest step, below which the rounding of Δv swamps C Δv / h.
+    flow_rounding: float = 1e4
+
+
+_SETTINGS = _Settings()
 
 
 class _Trial(NamedTuple):
@@ -75,8 +87,7 @@ class Integrator:
         self.steps: Steps = (CondensedSteps if is_small(self._network) else SparseSteps)(euler, tol)
         self._shortest, self._longest = step_range
         self._pace = Pace(self._longest)
-        # Lengths that differ only by the clock's rounding are made equal.
-        self._tick = 2.0 ** math.floor(math.log2(self._shortest / 1024))
+        self._tick = 2.0 ** math.floor(math.log2(self._shortest / _SETTINGS.ticks_per_shortest))
         self._has_sharp_switches = bool(self._modes.sharp.any())
         self.time = 0.0
 
@@ -111,7 +122,9 @@ class Integrator:
         for stretch in range(len(corners) - 1):
             corner = self._sources.enter(stretch)
             usual = min(corner - self.time, self._longest)
-            self._least_summed = max(_LEAST_SUMMED * usual, _FLOW_ROUNDING * self._shortest)
+            self._least_summed = max(
+                _SETTINGS.least_summed * usual, _SETTINGS.flow_rounding * self._shortest
+            )
             while corner - self.time > self._shortest / 2:
                 if self._jumps.stalled() or not self._step(corner):
                     self._jump(corner)
@@ -157,7 +170,7 @@ class Integrator:
         aim = self._pace.begin(self.time, phase)
         limit = max(self._growth.longest_step(self.time, self.point), self._shortest)
         while (
-            cycles < _CYCLES
+            cycles < _SETTINGS.max_cycles
             and (h := min(self._pace.length(self.time, self._until_kink), limit)) >= self._shortest
         ):
             end = self.time + min(h, aim)
@@ -167,7 +180,7 @@ class Integrator:
             if trial and not at and changes is not None and changes[:valves].any():
                 changes[valves:] = False
                 setting, aim = self._modes.pivot(setting, trial.step.x[1], changes), math.inf
-                if setting in tried or len(tried) > _PIVOTS:
+                if setting in tried or len(tried) > _SETTINGS.max_pivots:
                     setting, tried, cycles = self._setting, set(), cycles + 1
                     self._pace.reject(self.time, trial.length, math.inf, False)
                 tried.add(setting)
@@ -193,7 +206,10 @@ class Integrator:
             elif not self._lands(trial, at):
                 # Aim a little past the event, so that it lies within the next step too.
                 mantissa, exponent = math.frexp(at * trial.length)
-                aim = math.ldexp(math.floor(mantissa * 2**_EVENT_BITS + 2), exponent - _EVENT_BITS)
+                aim = math.ldexp(
+                    math.floor(mantissa * 2**_SETTINGS.event_bits + 2),
+                    exponent - _SETTINGS.event_bits,
+                )
             else:
                 self._jumps.note_step(setting.key, at * trial.length, min(h, corner - self.time))
                 self._pace.accept(end, trial.length, error)
@@ -245,9 +261,12 @@ class Integrator:
 
     def _lands(self, trial: _Trial, at: float) -> bool:
         """Whether the step's cubic gives the point at an event as well as another step would."""
-        if at >= 1 - _LANDING or (1 - at) * trial.length <= 2 * self._shortest:
+        if (
+            at >= 1 - _SETTINGS.landing
+            or (1 - at) * trial.length <= _SETTINGS.landing_steps * self._shortest
+        ):
             return True
-        return self._accuracy.roughness(trial.step) <= _LANDING * self._tol
+        return self._accuracy.roughness(trial.step) <= _SETTINGS.landing * self._tol
 
     def _accept(self, trial: _Trial, shown: bool, settles: bool) -> None:
         end, _, setting, step, event, _ = trial

@@ -5,6 +5,7 @@ reverse current of a conducting valve, the forward voltage of a blocking one, or
 control is past its threshold.
 """
 
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -16,15 +17,27 @@ from mvi_cvx.circuits._engine.topology import BLOCKING, CONDUCTING, PINNED, Mode
 
 #: A current below this many amperes is zero, whatever the circuit's scale.
 NEGLIGIBLE = 1e-24
-# However rounding may move the potentials, a valve's voltage must hold to this part of them.
-_LARGEST_VOLTAGE_ERROR = 1e-10
-# A controlled source has this series resistance or this leak, far below what any check can see.
-# Shorted or unloaded, it then gives huge values of the right sign in place of a singular matrix,
-_STRAY_OHMS, _STRAY_SIEMENS = 1e-14, 1e-18
-#: and values past this many volts or amperes mean that its circuit has no solution.
+#: Values past this many volts or amperes mean that only a stray holds a controlled source.
 RUNAWAY = 1e9
-# What is kept for modes that may recur holds about this many unknowns in all.
-_CACHED_UNKNOWNS = 200_000
+
+
+@dataclass(frozen=True)
+class _Settings:
+    #: Whatever the rounding, a valve's voltage must hold to this fraction of the potentials.
+    largest_voltage_error: float = 1e-10
+    #: A controlled source has this series resistance, or this leak, far below what any check can
+    #: see. Shorted or unloaded, it then gives huge values of the right sign, not a singular matrix.
+    stray_ohms: float = 1e-14
+    stray_siemens: float = 1e-18
+    #: The voltages around a loop must add up to within the rounding of this many sources.
+    sources_per_loop: int = 10
+    #: What is kept for modes that may recur holds about this many unknowns in all,
+    cached_unknowns: int = 200_000
+    #: but at least this many modes are kept.
+    least_cached: int = 4
+
+
+_SETTINGS = _Settings()
 
 
 class Modes:
@@ -44,7 +57,7 @@ class Modes:
         self.sharp = np.r_[no_valves, self.closing == self.opening]
         #: and those that start closed on their thresholds.
         self.closed_on_threshold = np.r_[no_valves, [s.closed_on_threshold for s in switches]] > 0
-        kept = lru_cache(max(4, _CACHED_UNKNOWNS // network.size))
+        kept = lru_cache(max(_SETTINGS.least_cached, _SETTINGS.cached_unknowns // network.size))
         self._structures = kept(lambda key: Structure(network, dynamic, np.frombuffer(key, bool)))
         self._settings = kept(lambda key: Setting(self, np.frombuffer(key, np.int8)))
 
@@ -147,11 +160,11 @@ class Setting:
         given = np.r_[given, network.of(Kind.CURRENT_LAW, Kind.CONTROLLED_CURRENT)]
         a[given], b[given] = 0.0, 1.0
         sources = network.of(Kind.CONTROLLED_CURRENT)
-        a[sources] = -np.maximum(network.value[sources], _STRAY_SIEMENS)
-        b[network.of(Kind.CONTROLLED_VOLTAGE)] = -_STRAY_OHMS
+        a[sources] = -np.maximum(network.value[sources], _SETTINGS.stray_siemens)
+        b[network.of(Kind.CONTROLLED_VOLTAGE)] = -_SETTINGS.stray_ohms
         if self._dynamic:
             a[network.stores] = b[network.stores] = 0.0
-            b[network.of(Kind.WINDING)] = -_STRAY_OHMS
+            b[network.of(Kind.WINDING)] = -_SETTINGS.stray_ohms
         pinned = np.r_[structure.pinned, valves[self._pinned]]
         a[pinned], b[pinned] = 1.0, 0.0
         c[pinned] = np.minimum(c[pinned], 0.0)
@@ -177,7 +190,9 @@ class Setting:
         """How much of each guard rounding explains, given how far it may move each unknown."""
         volts = self._volts(x)
         error = uncertainty.take(self._plus, -1) + uncertainty.take(self._minus, -1)
-        voltage = np.minimum(error, _LARGEST_VOLTAGE_ERROR * volts) + SOURCE_ROUNDING * volts
+        voltage = (
+            np.minimum(error, _SETTINGS.largest_voltage_error * volts) + SOURCE_ROUNDING * volts
+        )
         return np.where(self.in_volts, voltage, error + self._least_current)
 
     def voltage_rounding(self, x: Array) -> Array:
@@ -192,8 +207,7 @@ class Setting:
         gap = np.abs(network.voltages(x, loops) - given[..., loops])
         rows = network.node_count + self.structure.pinned
         allowed = uncertainty[..., rows] + SOURCE_ROUNDING * network.amperes
-        # The rounding of each source around a loop adds up.
-        holds = (gap <= 10 * SOURCE_ROUNDING * self._volts(x)).all(-1)
+        holds = (gap <= _SETTINGS.sources_per_loop * self.voltage_rounding(x)).all(-1)
         return holds & (np.abs(x[..., rows]) <= allowed).all(-1)
 
     def _volts(self, x: Array) -> Array:

@@ -11,6 +11,9 @@ from mvi_cvx.circuits._engine.plan import Plan, corners_of
 from mvi_cvx.circuits._errors import CircuitError
 from mvi_cvx.circuits._waveforms import SAME_PERIOD
 
+# Two straight lines are one if they meet at two points. These avoid the corners and the middle.
+_INNER_POINTS = np.array([0.3, 0.7])
+
 
 def first_whole_period(network: Network, plan: Plan) -> Plan:
     """`plan`, which is for one period, moved to the first in which every source has begun."""
@@ -32,7 +35,7 @@ def first_whole_period(network: Network, plan: Plan) -> Plan:
     before, after = moved(count - 1), moved(count)
     edges = np.r_[corners_of(network, before), corners_of(network, after) - period, before.stop]
     edges = np.sort(edges)
-    times = edges[:-1, None] + np.diff(edges)[:, None] * np.array([0.3, 0.7])
+    times = edges[:-1, None] + np.diff(edges)[:, None] * _INNER_POINTS
     times = times[np.diff(edges) > after.shortest]
     gaps = np.abs(network.drive(times) - network.drive(times + period))
     return before if (gaps <= SAME_PERIOD * network.source_sizes).all() else after

@@ -4,6 +4,7 @@ Valves that break their law are switched, and the smooth laws take Newton steps.
 accepted until Kirchhoff's laws and every device's law have been checked.
 """
 
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -18,19 +19,32 @@ from mvi_cvx.circuits._engine.tableau import Solution, System, Tableau
 
 #: No junction can carry this many amperes; past them its exponential would soon overflow.
 LARGEST_CURRENT = 1e20
-# Pivots that have not ended after so many are left to `Problem`. Newton's method may need more,
-# as a junction's current grows by a bounded factor in each, and one for each diode of a chain.
-_PIVOTS, _NEWTON_STEPS, _LONGEST_CHAIN = 16, 60, 1000
-# The pivots at which, among many valves, all that are near to conducting are tried at once.
-_BOLD_PIVOTS = (3, 8)
-# A smooth law must hold to this part of its value,
-_LAW_TOLERANCE = 1e-8
-# or to what this change of its input makes of it,
-_INPUT_ROUNDING = 1e-14
-# or to this part of the circuit's largest current, up to 10 A, which leakage feels from afar.
-_LEAKAGE_ROUNDING = 1e-17
-# The factors that are kept hold about this many unknowns in all.
-_CACHED_UNKNOWNS = 20_000
+
+
+@dataclass(frozen=True)
+class _Settings:
+    #: Pivots that have not ended after this many are left to `Problem`.
+    max_pivots: int = 16
+    #: Newton's method has this many steps, as each can raise a junction's current only so far,
+    max_newton_steps: int = 60
+    #: and one more for each diode of a chain, up to this many.
+    longest_chain: int = 1000
+    #: At these pivots, among many valves, all that are near to conducting are tried at once.
+    bold_pivots: tuple[int, ...] = (3, 8)
+    #: A smooth law must hold to this fraction of its value,
+    law_tolerance: float = 1e-8
+    #: plus its slope times this change of its input,
+    input_rounding: float = 1e-14
+    #: plus this * min(the largest current, `leakage_amperes`), which leakage feels from afar.
+    leakage_rounding: float = 1e-17
+    leakage_amperes: float = 10.0
+    #: The factors that are kept hold about this many unknowns in all,
+    cached_unknowns: int = 20_000
+    #: but at least this many are kept.
+    least_cached: int = 4
+
+
+_SETTINGS = _Settings()
 
 
 class Equations(NamedTuple):
@@ -60,9 +74,9 @@ class Pivoting:
         self.network = network
         self.modes, self.tableau = Modes(network, scheme.dynamic), Tableau(network, scheme)
         #: The equations with the laws at their reference slopes, by step length and mode.
-        self.system = lru_cache(max(4, _CACHED_UNKNOWNS // network.size))(
-            lambda h, setting: System(self.tableau, h, setting, network.laws.reference)
-        )
+        self.system = lru_cache(
+            max(_SETTINGS.least_cached, _SETTINGS.cached_unknowns // network.size)
+        )(lambda h, setting: System(self.tableau, h, setting, network.laws.reference))
         #: What the last failure leaves to explain it: the modes that were tried, each with the
         #: point that it gave and what was broken there, and the laws that overflowed.
         self.visited: dict[Setting, tuple[Array, Mask]] = {}
@@ -73,30 +87,36 @@ class Pivoting:
         network, laws, valves = self.network, self.network.laws, self.modes.valve_count
         setting, self.visited = guess.setting, {}
         tangent = laws.tangent(guess.u[None]) if laws else None
-        chain = 0 if network.amplifies else min(len(laws.inputs), _LONGEST_CHAIN)
-        for count in range(1, 1 + (steps or (_NEWTON_STEPS + chain if laws else _PIVOTS))):
+        chain = 0 if network.amplifies else min(len(laws.inputs), _SETTINGS.longest_chain)
+        for count in range(
+            1, 1 + (steps or (_SETTINGS.max_newton_steps + chain if laws else _SETTINGS.max_pivots))
+        ):
             try:
                 system, forcing = self._linearised(equations, setting, tangent)
             except np.linalg.LinAlgError:
                 return None
             solution = system.solve(forcing)
-            x, settled = solution.x[0, 0], True
+            x, converged = solution.x[0, 0], True
             if tangent is not None:
-                tangent, settled = self._newton_step(tangent, x)
+                tangent, converged = self._newton_step(tangent, x)
                 if not np.abs(tangent.y).max() < LARGEST_CURRENT:
                     self.overflowed = laws.outputs[np.abs(tangent.y[0]) >= LARGEST_CURRENT]
                     return None
             broken = system.broken(solution)[0, 0]
             # A switch remembers, so it must not act on a point that is wrong in other ways.
-            broken[valves:] &= equations.switching and settled and not broken[:valves].any()
-            if settled:
+            broken[valves:] &= equations.switching and converged and not broken[:valves].any()
+            if converged:
                 self.visited[setting] = x, broken
             if broken.any():
-                bold = count in _BOLD_PIVOTS and valves > _PIVOTS and broken[:valves].any()
+                bold = (
+                    count in _SETTINGS.bold_pivots
+                    and valves > _SETTINGS.max_pivots
+                    and broken[:valves].any()
+                )
                 setting = self.modes.pivot(setting, x, broken, bold)
-                if settled and setting in self.visited:
+                if converged and setting in self.visited:
                     return None
-            elif settled:
+            elif converged:
                 holds = system.consistent(solution, equations.drive[None, None])[0]
                 if not (holds and self.bounded(x[None], equations.h)[0]):
                     return None
@@ -153,8 +173,12 @@ class Pivoting:
 
     def _newton_step(self, tangent: Tangent, x: Array) -> tuple[Tangent, bool]:
         network, laws = self.network, self.network.laws
-        largest = min(np.abs(x[network.node_count :]).max(), 10.0)
-        rounding = laws.change(np.abs(tangent.slopes), np.full(tangent.u.shape, _INPUT_ROUNDING))
-        rounding += _LEAKAGE_ROUNDING * largest
-        tangent, holds = laws.follow(tangent, network.inputs(x[None]), _LAW_TOLERANCE, rounding)
+        largest = min(np.abs(x[network.node_count :]).max(), _SETTINGS.leakage_amperes)
+        rounding = laws.change(
+            np.abs(tangent.slopes), np.full(tangent.u.shape, _SETTINGS.input_rounding)
+        )
+        rounding += _SETTINGS.leakage_rounding * largest
+        tangent, holds = laws.follow(
+            tangent, network.inputs(x[None]), _SETTINGS.law_tolerance, rounding
+        )
         return tangent, bool(holds)

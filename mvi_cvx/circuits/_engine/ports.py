@@ -246,12 +246,12 @@ class Ports:
 
 def _paired_valves(network: Network) -> tuple[Indices, Indices]:
     """The valves that begin a port, and for each the opposite one, or -1."""
-    pairs: dict[tuple[float, ...], list[int]] = {}
+    opposites: dict[int, int] = {}
+    unpaired: dict[tuple[float, ...], int] = {}
     for k in network.valves.tolist():
-        ends, rest = (network.tail[k], network.head[k]), (network.owner[k], network.value[k])
-        if (opposite := pairs.get((*ends[::-1], *rest, 0))) and opposite[1] < 0:
-            opposite[1] = k
+        tail, head, *alike = network.tail[k], network.head[k], network.owner[k], network.value[k]
+        if (head, tail, *alike) in unpaired:
+            opposites[unpaired.pop((head, tail, *alike))] = k
         else:
-            pairs[*ends, *rest, k * ((*ends, *rest, 0) in pairs)] = [k, -1]
-    forward, reverse = np.array([*pairs.values()], np.intp).reshape(-1, 2).T
-    return forward, reverse
+            unpaired[tail, head, *alike], opposites[k] = k, -1
+    return np.array([*opposites], np.intp), np.array([*opposites.values()], np.intp)

@@ -25,6 +25,8 @@ from mvi_cvx.circuits._engine.steps import Steps, reference_length
 _SAME_TIME = 2e-15
 # The record of the steps is thinned once it has more values than this, 32 MB, and more points.
 _MOST_VALUES, _FEWEST_POINTS = 4_000_000, 400
+# Thinning leaves two points of this many, so that it is not due again at once.
+_POINTS_PER_STRETCH = 4
 # Potentials that are off a parabola by this part of the largest would show as wiggles in a plot.
 _ROUGH = 5e-3
 
@@ -46,7 +48,7 @@ class Record:
 
     def __init__(self, start: float, stop: float, columns: int) -> None:
         self._most = max(_MOST_VALUES // columns, _FEWEST_POINTS)
-        self._edges = np.linspace(start, stop, self._most // 4)
+        self._edges = np.linspace(start, stop, self._most // _POINTS_PER_STRETCH)
         self._blocks: list[Array] = []
         self._count = 0
 

@@ -6,6 +6,7 @@ fails on the smooth laws, other modes are tried, and then two homotopies.
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,16 +21,36 @@ from mvi_cvx.circuits._errors import CircuitError, listing
 
 #: `Problem`'s potentials are right to this part of the largest.
 INEQUALITY_ACCURACY = 1e-7
-# How often the smooth laws are linearised anew for `Problem`.
-_LINEARISATIONS = 20
-# How many neighbouring modes are tried. An op-amp's other rail comes first.
-_NEIGHBOURS = 64
-# The siemens that tie the nodes at first, at most, and when they no longer matter.
-_FIRST_TIE, _STRONGEST_TIE, _WEAKEST_TIE = 1e-2, 1e4, 1e-12
-# Newton's method has so many iterations from a point that should be near.
-_NEAR = 20
-# A homotopy gives up after so many steps, or where it must take a step of the sources this small.
-_HOMOTOPY_STEPS, _LEAST_SOURCE_STEP = 1000, 1e-6
+
+
+@dataclass(frozen=True)
+class _Settings:
+    #: The smooth laws are linearised anew for `Problem` at most this many times.
+    linearisations: int = 20
+    #: This many neighbouring modes are tried. An op-amp's other rail comes first.
+    neighbours: int = 64
+    #: The conductance that ties each node to its last potential starts at this many siemens.
+    first_tie: float = 1e-2
+    #: It is divided by this after a success, until it is below `weakest_tie`,
+    loosening: float = 3.0
+    weakest_tie: float = 1e-12
+    #: and multiplied by this after a failure, until it exceeds `strongest_tie`.
+    tightening: float = 4.0
+    strongest_tie: float = 1e4
+    #: Newton's method has this many iterations from a point that should be near.
+    corrector_steps: int = 20
+    #: Source stepping first raises the sources by this fraction of their values.
+    first_source_step: float = 0.1
+    #: That step is multiplied by this after a success,
+    source_step_growth: float = 2.0
+    #: and divided by this after a failure, until it is below `least_source_step`.
+    source_step_cut: float = 4.0
+    least_source_step: float = 1e-6
+    #: Either homotopy ends after this many steps.
+    homotopy_steps: int = 1000
+
+
+_SETTINGS = _Settings()
 
 
 class Search(Pivoting):
@@ -129,7 +150,9 @@ class Search(Pivoting):
             related = self.network.share_an_element(valves, valves[broken[: len(valves)]])
             candidates += [(not near, k, setting, x) for k, near in enumerate(related)]
         seen = set(self.visited)
-        for _, k, setting, x in sorted(candidates, key=lambda each: each[0])[:_NEIGHBOURS]:
+        for _, k, setting, x in sorted(candidates, key=lambda each: each[0])[
+            : _SETTINGS.neighbours
+        ]:
             neighbour = self.modes.pivot(setting, x, np.arange(len(setting.mode)) == k)
             if neighbour not in seen:
                 yield self.follow(equations, start._replace(setting=neighbour))
@@ -139,7 +162,7 @@ class Search(Pivoting):
         """Solve the inequality, then sharpen its answer with the mode that it shows."""
         laws, closed = self.network.laws, start.setting.closed
         tangent = laws.tangent(start.u)
-        for _ in range(_LINEARISATIONS if laws else 1):
+        for _ in range(_SETTINGS.linearisations if laws else 1):
             x, solved = solve_inequality(self.tableau, self.modes, closed, equations[:3], tangent)
             tangent = laws.tangent(laws.limit(self.network.inputs(x), tangent))
             setting = self.modes.shown_by(x, closed, INEQUALITY_ACCURACY)
@@ -156,28 +179,30 @@ class Search(Pivoting):
 
         Unlike a plain conductance to ground, this follows a latch over its fold.
         """
-        tie = _FIRST_TIE
-        for _ in range(_HOMOTOPY_STEPS):
-            if moved := self.follow(equations._replace(tie=tie, anchor=point.x), point, _NEAR):
-                if tie <= _WEAKEST_TIE:
+        tie = _SETTINGS.first_tie
+        for _ in range(_SETTINGS.homotopy_steps):
+            if moved := self.follow(
+                equations._replace(tie=tie, anchor=point.x), point, _SETTINGS.corrector_steps
+            ):
+                if tie <= _SETTINGS.weakest_tie:
                     return self.follow(equations, moved)
-                point, tie = moved, tie / 3
-            elif (tie := 4 * tie) > _STRONGEST_TIE:
+                point, tie = moved, tie / _SETTINGS.loosening
+            elif (tie := _SETTINGS.tightening * tie) > _SETTINGS.strongest_tie:
                 break
         return None
 
     def _by_raising_the_sources(self, equations: Equations) -> Point | None:
         point = self.cold()
-        point, reached, step = point._replace(u=0 * point.u), 0.0, 0.1
-        for _ in range(_HOMOTOPY_STEPS):
-            share = min(reached + step, 1.0)
+        point, reached, step = point._replace(u=0 * point.u), 0.0, _SETTINGS.first_source_step
+        for _ in range(_SETTINGS.homotopy_steps):
+            fraction = min(reached + step, 1.0)
             scaled = equations._replace(
-                state=share * equations.state, drive=share * equations.drive
+                state=fraction * equations.state, drive=fraction * equations.drive
             )
             if moved := self.follow(scaled, point):
-                if share == 1:
+                if fraction == 1:
                     return moved
-                point, reached, step = moved, share, 2 * step
-            elif (step := step / 4) < _LEAST_SOURCE_STEP:
+                point, reached, step = moved, fraction, _SETTINGS.source_step_growth * step
+            elif (step := step / _SETTINGS.source_step_cut) < _SETTINGS.least_source_step:
                 break
         return None

@@ -25,6 +25,8 @@ from mvi_cvx.circuits._errors import CircuitError, listing
 class _Settings:
     #: A difference moves the circuit's numbers by this fraction, or by this much if they are zero.
     relative_step: float = 1e-5
+    #: A step serves if it is within this factor of that.
+    step_range: float = 10.0
     #: The step is rescaled at most this many times, each by at most `most_rescaling`.
     rescalings: int = 6
     most_rescaling: float = 1e4
@@ -74,7 +76,7 @@ def step_for(numbers: Callable[[float], Array], value: float) -> float:
     for _ in range(settings.rescalings):
         change = np.nan_to_num(np.abs(numbers(step) - base))
         moved = (change / np.where(base, np.abs(base), 1.0)).max(initial=0.0)
-        if 0.1 < moved / settings.relative_step < 10:
+        if 1 / settings.step_range < moved / settings.relative_step < settings.step_range:
             return step
         factor = settings.relative_step / moved if moved else settings.most_rescaling
         step *= min(factor, settings.most_rescaling)

@@ -10,12 +10,12 @@ as small as a trust radius allows, and a step stands if the new model would not 
 """
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mvi_cvx._rounding import LINEAR_SOLVE
+from mvi_cvx._runtime.quiet import warn
 from mvi_cvx._types import Array
 from mvi_cvx.circuits import _limits
 from mvi_cvx.circuits._engine import memory, transient
@@ -219,9 +219,8 @@ def _warn_if_unstable(network: Network, orbit: Orbit) -> None:
     if network.amplifies or len(network.switches):
         largest = np.abs(np.linalg.eigvals(orbit.monodromy)).max(initial=0.0)
         if largest > 1 + _SETTINGS.unstable_excess:
-            warnings.warn(
+            warn(
                 f"this steady state is unstable: a disturbance grows by the factor {largest:.6g} "
                 "in each period, so the circuit would not stay on it. See what `transient` does.",
                 StabilityWarning,
-                stacklevel=4,
             )

@@ -26,6 +26,8 @@ _ERROR_CONSTANT = 7200.0
 class _Settings:
     #: The eigenvalues are first found with h = this * span.
     probe_step: float = 1e-4
+    #: Any that grow are found again with |hλ| = this, where they are most accurate.
+    second_probe: float = 0.5
     #: An eigenvalue with |μ| below this is infinite: it stands for a constraint.
     least_multiplier: float = 1e-7
     #: A mode grows if Re λ > this * |λ|, which rounding cannot explain,
@@ -46,8 +48,9 @@ class _Settings:
     max_growth: float = 80.0
     #: A mode is not followed if that would take more steps than this.
     max_steps: float = 1e6
-    #: When G reaches this, or at the end if G > 1, the disturbance is traced back:
+    #: When G reaches this, or `final_growth` at the end, the disturbance is traced back:
     judged_growth: float = 10.0
+    final_growth: float = 1.0
     #: it was rounding if |state - first state| exp(-G) < this * the largest value of its kind.
     rounding_disturbance: float = 1e-12
 
@@ -102,7 +105,7 @@ class GrowingModes:
 
     def end(self, time: float, x: Array) -> None:
         if self._mode:
-            self._advance(time, x, 1.0)
+            self._advance(time, x, _SETTINGS.final_growth)
 
     def _limit(self) -> float:
         mode = self._mode
@@ -141,9 +144,10 @@ class GrowingModes:
         try:
             rates, _ = self._eigenvalues(_SETTINGS.probe_step * self._span, setting, u)
             if len(rates):
-                # They are accurate only where |hλ| is about 1, so find them again there.
                 fastest = rates[rates.real.argmax()]
-                rates, vectors = self._eigenvalues(0.5 / abs(fastest), setting, u)
+                rates, vectors = self._eigenvalues(
+                    _SETTINGS.second_probe / abs(fastest), setting, u
+                )
         except np.linalg.LinAlgError:
             return None
         if not len(rates):

@@ -19,6 +19,8 @@ NEWTON_STEPS = 12
 LAW_FLOOR = 1e-13
 # So many rows share one factorisation, for so many iterations.
 _ROWS_PER_FACTORING, _CHORD_STEPS = 32, 4
+# Enough for a mode, its neighbour, and a few lengths in each.
+_CACHED_SYSTEMS = 6
 
 
 #: From a small change of the state at a step's start to that at its end.
@@ -70,8 +72,9 @@ class SparseSteps:
         network = self._network = euler.network
         self._euler, self._tol = euler, tol
         self._tableau = Tableau(network, RADAU)
-        # Enough for a mode, its neighbour, and a few lengths in each.
-        self._system = lru_cache(6)(lambda h, mode: System(self._tableau, h, mode, np.empty(0)))
+        self._system = lru_cache(_CACHED_SYSTEMS)(
+            lambda h, mode: System(self._tableau, h, mode, np.empty(0))
+        )
 
     def solve(
         self, h: float, setting: Setting, state: Array, drive: Array, start: Start

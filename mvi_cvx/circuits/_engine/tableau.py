@@ -22,6 +22,8 @@ from mvi_cvx.circuits._engine.schemes import Scheme
 _RESIDUAL = 1e-11
 # Refinement that has not reached that after so many rounds will not.
 _REFINEMENTS = 4
+# The largest term counts as at least this, so that underflow in a circuit at rest fails no check.
+_LEAST_TERM = 1e-200
 
 
 class Tableau:
@@ -133,7 +135,9 @@ class System:
             residual = right - factors.times(x)
             terms = factors.terms(x)
             # Where an equation's own terms are all about zero, the circuit's largest set the scale.
-            allowed = _RESIDUAL * terms + NEGLIGIBLE * terms.max(1, keepdims=True, initial=1e-200)
+            allowed = _RESIDUAL * terms + NEGLIGIBLE * terms.max(
+                1, keepdims=True, initial=_LEAST_TERM
+            )
             accurate = (np.abs(residual) <= allowed).all(axis=1)
             if accurate.all():
                 break

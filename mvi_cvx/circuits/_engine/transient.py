@@ -1,6 +1,5 @@
 """The transient analysis: the initial-value problem of a circuit, from its first point on."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -9,6 +8,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from mvi_cvx._output.progress import ProgressBar
+from mvi_cvx._runtime.quiet import warn
 from mvi_cvx._types import Array
 from mvi_cvx.circuits._elements import Element, Options
 from mvi_cvx.circuits._engine import memory, static
@@ -59,7 +59,7 @@ def simulate(network: Network, plan: Plan, title: str, progress: bool) -> Traces
         expect_sources(network, times)
         run = method(network, plan, table, bar.update)
     if run.doubt:
-        warnings.warn(run.doubt, StabilityWarning, stacklevel=3)
+        warn(run.doubt, StabilityWarning)
     return run.traces(network, table, title)
 
 

@@ -1,12 +1,12 @@
 """A card: one statement of a netlist, with its place and its fields."""
 
 import re
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
+from mvi_cvx._runtime import quiet
 from mvi_cvx.circuits._errors import CircuitError, NetlistWarning
 
 #: A name or a number. KiCad's Net-(D1-A) is one name, although parentheses separate.
@@ -82,7 +82,7 @@ class Card:
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, NetlistWarning, stacklevel=2)
+    quiet.warn(message, NetlistWarning)
 
 
 def split_fields(text: str) -> list[str]:

@@ -3,8 +3,9 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
+from mvi_cvx.circuits._elements import Switch
 from mvi_cvx.circuits._errors import CircuitError, nonnegative, positive
 from mvi_cvx.circuits._netlist.instance import Line
 from mvi_cvx.circuits._netlist.models import Model
@@ -73,7 +74,7 @@ def switch(line: Line) -> None:
         # ngspice's search starts from a control of zero and an open switch, so that a control
         # which starts on such a threshold has arrived there, and closes it.
         elements = line.circuit._elements
-        elements[line.name] = replace(elements[line.name], closed_on_threshold=True)  # type: ignore[call-arg]
+        elements[line.name] = replace(cast(Switch, elements[line.name]), closed_on_threshold=True)
 
 
 def _terms(line: Line, *, by_voltage: bool) -> tuple[list[list[str]], list[float]]:

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from mvi_cvx._runtime.collector import uncollected
+from mvi_cvx._runtime.entry import public_entry
 from mvi_cvx.circuits import _limits
 from mvi_cvx.circuits._circuit import Circuit
 from mvi_cvx.circuits._elements import Source
@@ -97,6 +98,7 @@ class Netlist:
         """Which of "tran", "dc" and "op" the netlist asks for, in that order."""
         return tuple(kind for kind in _PREFERENCE if kind in self._analyses)
 
+    @public_entry
     def run(self, analysis: str | None = None, *, progress: bool = False) -> Traces:
         """Run one `analysis`: by default the first of `analyses`, or else the operating point.
 
@@ -143,6 +145,7 @@ class Netlist:
         return f"<Netlist {self._name!r}: {', '.join(self.analyses) or 'no analysis'}>"
 
 
+@public_entry
 def read_netlist(
     path: str | os.PathLike[str],
     *,
@@ -172,6 +175,7 @@ def read_netlist(
     return Netlist(decode(data, name), name, Folders(folder, library), own, params=params)
 
 
+@public_entry
 def parse_netlist(
     text: str,
     name: str = "netlist",

@@ -65,7 +65,6 @@ class Homotopy:
         stages = self._paths(self._starts.fitted), self.by_signs()
         for stage in reversed(stages) if signs_first else stages:
             yield from stage
-        yield from self._paths(self._starts.at_depth_one)
 
     def by_signs(self) -> Iterator[Candidate]:
         """From where the signs of T lead, which suits a T whose rows decay exponentially."""
@@ -109,10 +108,10 @@ class Homotopy:
                 yield from self._follow(system, Path(system, start, _SETTINGS.second_steps))
 
     def _follow(self, system: MVISystem, path: Path) -> Iterator[Candidate]:
-        for point, guess in path:
+        for point, is_near_end in path:
             yield self._finish.candidate(system, point, "homotopy")
-            if guess is not None:
-                yield from self._newton_steps(system, guess, path.units)
+            if is_near_end:
+                yield from self._newton_steps(system, point.pair, path.units)
 
     def _newton_steps(
         self, system: MVISystem, pair: PrimalDual, units: Array

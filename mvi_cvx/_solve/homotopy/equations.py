@@ -26,7 +26,6 @@ from mvi_cvx._kkt.system import KKTSystem
 from mvi_cvx._linalg import as_array
 from mvi_cvx._linalg.low_rank import SparsePlusLowRank
 from mvi_cvx._linalg.pivoted import explicit, padded, pivoted_lu
-from mvi_cvx._rounding import LINEAR_SOLVE
 from mvi_cvx._types import Array, Indices, Matrix
 
 
@@ -119,7 +118,7 @@ class HomotopyEquations:
         y = self._mu * cones.join(
             batch.linearise(s[batch.rows], cones.unit[batch.rows]).centre for batch in cones.batches
         )
-        self.first, self._row_units = PathPoint(z, y, s, 1.0), row_units
+        self.first = PathPoint(z, y, s, 1.0)
         self._r_dual, self._r_primal = F + scaled.At @ y, s - slack
 
     def _weights(self, weights: Array, row_units: Array) -> tuple[Array, Array]:
@@ -243,16 +242,12 @@ class HomotopyEquations:
     def distance(self, point: PathPoint, F: Array, row_scales: Array) -> float:
         """How far a point is from the path, on a scale on which 1 is the most allowed."""
         scaled, cones, (z, y, s, t) = self._scaled, self._scaled.cones, point
-        dual, primal = self._misfits(point, F)
+        dual = self._misfits(point, F)[0]  # The primal equations are linear, so steps keep them.
         lengths = np.abs(z - self.first.z) + self.units
         allowed = t * (self._W * lengths + self._omega / lengths + np.abs(self._r_dual))
         tolerance = _SETTINGS.row_tolerance + _SETTINGS.row_factor * t
         allowed += tolerance * (row_scales + scaled.abs_At @ np.abs(y))
-        allowed += scaled.abs_At @ np.abs(y * (cones.unit != 0))
         distances = [np.abs(dual / allowed).max()]
-        if cones.size:
-            terms = scaled.abs_A @ np.abs(z) + scaled.abs_b + self._row_units
-            distances.append(np.abs(primal / ((t + LINEAR_SOLVE) * terms)).max())
         for batch in cones.batches:
             gaps = (s * y / (t * self._mu))[batch.rows].sum(axis=1) / batch.degree
             distances.append(np.abs(np.log(gaps)).max() / np.log(_SETTINGS.centrality))

@@ -8,12 +8,10 @@ a while. It does so wherever the determinant has not the sign that it had at the
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain
-from typing import NamedTuple
 
 import numpy as np
 
 from mvi_cvx._errors import UndefinedError
-from mvi_cvx._kkt.scaled import PrimalDual
 from mvi_cvx._kkt.system import KKTPoint, KKTSystem
 from mvi_cvx._solve.homotopy.equations import HomotopyEquations, PathDirections, PathPoint, Start
 from mvi_cvx._types import Array
@@ -33,20 +31,12 @@ class _PathFollowingSettings:
     #: and again whenever t has fallen to this times its value at the last try.
     retry_factor: float = 0.03
     #: A path is given up unless min_t < t < max_t and every |z[j]| <= max_growth * u[j].
-    #: It is also given up after a step that changes no coordinate by min_move * its size.
-    min_move: float = 1e-3
     min_t: float = 1e-24
     max_t: float = 2.0
     max_growth: float = 1e14
 
 
 _SETTINGS = _PathFollowingSettings()
-
-
-class PathIterate(NamedTuple):
-    point: KKTPoint
-    #: A start for Newton's method, if the path seems to be near its end.
-    guess: PrimalDual | None
 
 
 class Path:
@@ -63,39 +53,30 @@ class Path:
     def has_turned_back(self) -> bool:
         return self.reached.t > 1
 
-    def __iter__(self) -> Iterator[PathIterate]:
-        here, units, rows = self._equations.first, self._equations.units, self._inequalities
+    def __iter__(self) -> Iterator[tuple[KKTPoint, bool]]:
+        """Each point, and whether to try Newton's method from it, as near the path's end."""
+        here, equations = self._equations.first, self._equations
         F, first_sign, tried_at = self._system.F(here.z), 0, np.inf
-        inactive = np.zeros(rows.stop - rows.start, dtype=bool)
         for count in range(1, self._max_steps + 1):
             try:
-                directions = self._equations.directions(here, F)
+                directions = equations.directions(here, F)
             except (np.linalg.LinAlgError, UndefinedError):
                 return
-            tangent, first_sign = directions.tangent, first_sign or directions.determinant_sign
-            # Tapia's indicator: an inactive row's multiplier shrinks with t, but not its slack.
-            before = inactive
-            inactive = tangent.y[rows] / here.y[rows] > tangent.s[rows] / here.s[rows]
-            rate = np.abs(tangent.z / (np.abs(here.z) + units)).max()
-            has_converged = rate < _SETTINGS.converged_rate and np.array_equal(inactive, before)
+            first_sign = first_sign or directions.determinant_sign
             found = self._step(here, F, directions, -directions.determinant_sign * first_sign)
-            is_last = found is None or count == self._max_steps or self._is_lost(here, found[0])
-            guess = None
-            if is_last or (has_converged and here.t < _SETTINGS.retry_factor * tried_at):
-                tried_at, guess = here.t, PrimalDual(here.z, here.y.copy())
-                guess.y[rows] *= ~inactive
-            dual, primal = self._equations.residuals(here, F)
-            yield PathIterate(KKTPoint(here.z, here.y, here.s, dual, primal, np.inf), guess)
-            if found is not None:
-                self.reached = found[0]
+            self.reached = here if found is None else found[0]
+            is_last = found is None or count == self._max_steps or self._is_lost(self.reached)
+            rate = np.abs(directions.tangent.z / (np.abs(here.z) + self.units)).max()
+            is_due = rate < _SETTINGS.converged_rate and here.t < _SETTINGS.retry_factor * tried_at
+            tried_at = here.t if is_due else tried_at
+            dual, primal = equations.residuals(here, F)
+            yield KKTPoint(here.z, here.y, here.s, dual, primal, np.inf), is_due or is_last
             if found is None or is_last:
                 return
             here, F = found
 
-    def _is_lost(self, here: PathPoint, point: PathPoint) -> bool:
-        if np.abs(self._relative(here, point.plus(-1.0, here))).max() < _SETTINGS.min_move:
-            return True
-        growth = np.abs(point.z / self._equations.units).max()
+    def _is_lost(self, point: PathPoint) -> bool:
+        growth = np.abs(point.z / self.units).max()
         return not (_SETTINGS.min_t < point.t < _SETTINGS.max_t and growth <= _SETTINGS.max_growth)
 
     def _relative(self, here: PathPoint, move: PathPoint) -> Array:

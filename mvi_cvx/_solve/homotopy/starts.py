@@ -54,10 +54,6 @@ class Starts(Generic[_System]):
     def fitted(self) -> tuple[_System, Start]:
         return self._beginning(*self._defined(self._fitted_depths()))
 
-    def at_depth_one(self) -> tuple[_System, Start]:
-        """Many models are written in units in which their solution is near 1."""
-        return self._beginning(*self._defined(np.ones(self._low.size)))
-
     def random(self, seed: int) -> tuple[_System, Start]:
         """With the seed, the signs of free entries and the proximal weight vary in turn."""
         rng, size = np.random.default_rng(seed), self._low.size

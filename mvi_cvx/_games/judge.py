@@ -2,7 +2,8 @@
 
 It is not if a payoff has no value there, if the state equations are singular, if a coupling
 constraint or a market's clearing fails as written, if the multipliers have diverged (a Fritz John
-point that is no KKT point), or if a player is found to gain.
+point that is no KKT point), or if a player is found to gain. Nor does a point count at which a
+marginal payoff is zero only by underflow.
 """
 
 from dataclasses import dataclass
@@ -12,16 +13,18 @@ import cvxpy as cp
 import numpy as np
 
 from mvi_cvx._check.relative_error import relative_error, scale_of
+from mvi_cvx._cvxpy import graph
 from mvi_cvx._cvxpy.expression import CompiledGraph
 from mvi_cvx._cvxpy.payoffs.rows import ConstraintRows, rows_of
 from mvi_cvx._errors import ModelError
 from mvi_cvx._games.conditions import Conditions
+from mvi_cvx._games.loss import Loss
 from mvi_cvx._games.names import GameNames
 from mvi_cvx._games.replies.reply import equation_mask
 from mvi_cvx._games.replies.responses import Responses
 from mvi_cvx._games.states import States
 from mvi_cvx._games.verdict import Objection, Verdict
-from mvi_cvx._linalg import norm_inf
+from mvi_cvx._linalg import TINY, norm_inf
 from mvi_cvx._rounding import DECOMPOSITION
 from mvi_cvx._types import Array, Mask, Matrix
 
@@ -89,7 +92,24 @@ class Judge:
             )
             reason = f"{loss.label} can gain {gain:.6g} by choosing {shown}."
             return Objection(reason, responses.next_start(z, loss, choice))
-        return Verdict(len(unproved), len(conditions.losses))
+        return self._underflow(z) or Verdict(len(unproved), len(conditions.losses))
+
+    def _underflow(self, z: Array) -> Objection | None:
+        """A row of T that vanishes with its derivatives, where a term has underflowed."""
+        conditions, operator = self._conditions, self._conditions.operator
+        if operator.is_affine:
+            return None
+        is_flat = np.abs(operator.value(z)) < TINY
+        if is_flat[: conditions.state_entries.start].any():
+            with np.errstate(invalid="ignore"):
+                is_flat &= abs(operator.jacobian(z, allow_operator=True)) @ np.ones(z.size) < TINY
+        for loss in conditions.losses:
+            if is_flat[loss.where].any() and _has_underflowed(loss, z):
+                entry = GameNames(conditions).entry(
+                    loss.where.start + int(is_flat[loss.where].argmax())
+                )
+                return Objection(f"the slope of a payoff in {entry} is zero only by underflow.")
+        return None
 
     def _unmet(self, z: Array, tol: float) -> Objection | None:
         """The couplings and state equations as written, where no multiplier can excuse them."""
@@ -175,6 +195,17 @@ class Judge:
                     f"clear: it is off by {np.abs(missed[where]).max():.6g}."
                 )
         return None
+
+
+def _has_underflowed(loss: Loss, z: Array) -> bool:
+    """Whether a term that moves with the player, and is never zero, has come out as zero."""
+    nodes = [node for node in graph.ordered([loss.rest]) if node.inputs & loss.moving]
+    nodes = [node for node in nodes if node.op in ("exp", "logistic", "expit", "normcdf", "power")]
+    if not nodes:
+        return False
+    arguments = [graph.spread(node.args[0], node.size) for node in nodes]
+    values, arguments_at_z = np.split(CompiledGraph([*nodes, *arguments], z.size).value(z), 2)
+    return bool(((np.abs(values) < TINY) & (arguments_at_z != 0)).any())
 
 
 def _is_beyond(residuals: Array, slopes: Matrix, sizes: Array, tol: float) -> Mask:

@@ -22,7 +22,7 @@ def logit_duopoly(products=1):
 
 
 @pytest.mark.parametrize("products", [1, 2])
-@pytest.mark.parametrize("start", [None, 400.0, 76216.0, 1e9])
+@pytest.mark.parametrize("start", [None, 76216.0, 1e64])
 def test_prices_at_which_sales_have_underflowed_are_left(products, start):
     x0 = None if start is None else np.full((2, products), start)
     result = logit_duopoly(products).solve(x0=x0)
@@ -41,6 +41,20 @@ def test_one_product_on_a_plateau_is_no_equilibrium():
     result = logit_duopoly(2).solve(x0=[[90.5, 5e3], [90.5, 90.5]])
     assert result.solved
     assert_allclose(result.x, 90.5)
+
+
+@pytest.mark.parametrize(("peak", "is_found"), [(100, True), (123456, False)])
+def test_a_payoff_that_has_underflowed_all_around_the_start(peak, is_found):
+    x = cp.Variable()
+    result = Game([Player(x, cp.Maximize(cp.exp(-((x - peak) ** 2))))]).solve(max_iter=300)
+    assert result.solved == is_found
+    assert result.x[0] == pytest.approx(peak) if is_found else "underflow" in result.message
+
+
+def test_a_payoff_that_is_truly_flat_beside_one_that_underflows():
+    x, y = cp.Variable(), cp.Variable()
+    losses = cp.pos(3 - x) ** 3 + cp.exp(-y), (y - 1000) ** 2
+    assert Game(map(Player, (x, y), map(cp.Minimize, losses))).solve(x0=[9, 1000]).solved
 
 
 def test_a_loss_that_underflows_has_no_minimum():

@@ -26,6 +26,9 @@ class _StartSettings:
 
     #: Until T is defined, the depths are multiplied by 10 to these powers.
     exponents: tuple[int, ...] = (0, -1, 1, -2, 2, -3, 3, -5, 5, -7, 7)
+    #: A depth is at most this * the width of its bounds. At the very centre, a subgradient in
+    #: [-1, 1] would be 0, and the entries of T' that it multiplies would be missing from the fit.
+    max_depth: float = 0.4
     #: How often the scaling is fitted, each time at the depths that the last fit gave.
     fits: int = 2
     #: A given start lies at least this * its unit inside the bounds. Its path has barrier = this,
@@ -94,7 +97,7 @@ class Starts(Generic[_System]):
     def _defined(
         self, depths: Array, signs: Array | float = 1.0, given: Array | None = None
     ) -> tuple[Array, Array]:
-        """A point at about those depths, but at most half way across the box; and its units."""
+        """A point at about those depths, as far as the box allows; and its units."""
         low, high, exponents = self._low, self._high, _SETTINGS.exponents
         is_free = np.isinf(low) & np.isinf(high)
         pairs = list(zip(exponents, exponents, strict=True))
@@ -103,7 +106,9 @@ class Starts(Generic[_System]):
             pairs = sorted(product(exponents, exponents), key=lambda pair: np.abs(pair).sum())
         for of_bounded, of_free in pairs:
             units = depths * 10.0 ** np.where(is_free, of_free, of_bounded)
-            units = np.where(low < high, np.minimum(units, (high - low) / 2), units)
+            units = np.where(
+                low < high, np.minimum(units, _SETTINGS.max_depth * (high - low)), units
+            )
             x, margins = signs * units, units
             if given is not None:
                 x = np.where(np.isnan(given), x, given)

@@ -117,8 +117,10 @@ class StoppingTest:
         if self.answer.invariant_error <= self._goal:
             return candidate.can_improve and self.answer.checked.error > _SETTINGS.second_order_goal
         has_gained = before is None or self.answer.invariant_error < before.invariant_error / 2
-        # An active set may still be changing, but a nonlinear T may have its own rounding.
-        may_gain = candidate.can_improve and self._oracle.model.operator.affine
+        # A central path or an active set gains slowly. Newton's method on a nonlinear T that does
+        # not gain has met T's own rounding.
+        is_newton = candidate.certificate is None and not self._oracle.model.operator.affine
+        may_gain = candidate.can_improve and not is_newton
         self._failures += not (has_gained or may_gain)
         return self._failures < _SETTINGS.max_failures
 

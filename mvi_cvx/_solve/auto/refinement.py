@@ -20,7 +20,7 @@ import scipy.sparse as sp
 from mvi_cvx._errors import UndefinedError
 from mvi_cvx._kkt.interior import interior_steps
 from mvi_cvx._kkt.newton import ACCURATE, Newton
-from mvi_cvx._kkt.path import with_polish_points
+from mvi_cvx._kkt.path import better, with_polish_points
 from mvi_cvx._kkt.program import ConeProgram
 from mvi_cvx._kkt.scaled import PrimalDual, ScaledProgram
 from mvi_cvx._kkt.scaling import fit_scaling
@@ -76,11 +76,10 @@ def _corrected(system: KKTSystem, point: PrimalDual) -> KKTPoint | None:
     if best.error > ACCURATE:
         path = interior_steps(shifted, start.z)
         for rough, is_due in with_polish_points(path, _SETTINGS.first_polish):
-            tried = [rough, newton.solve(shifted, rough.pair)] if is_due else []
-            best = min([best, *tried], key=lambda each: each.error)
-            if tried and tried[1].error <= ACCURATE:
-                best = tried[1]
+            if is_due and (polished := newton.solve(shifted, rough.pair)).error <= ACCURATE:
+                best = polished
                 break
+            best = better(best, rough)
     if not best.error <= _SETTINGS.usable:
         return None
     (d, y), scaled = shifted.scaled.unscale(best.pair), system.scaled

@@ -116,7 +116,10 @@ class _LinearisedProblem:
             self._weight = weight
             if (found := self._by_active_sets() or self._by_pivoting()) is not None:
                 u, correction = found
-                return self._oracle.prox(u - self._steps * self._T(u), self._steps), correction
+                v = u - self._steps * self._T(u)
+                # An entry whose solution is 0 has no relative accuracy until it is exactly 0.
+                v[np.abs(v) < LINEAR_SOLVE * self._lengths] = 0.0
+                return self._oracle.prox(v, self._steps), correction
         raise UndefinedError("No solution of the linearised problem was found.")
 
     def _by_active_sets(self) -> tuple[Array, Solver] | None:

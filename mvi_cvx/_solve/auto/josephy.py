@@ -90,7 +90,7 @@ class _LinearisedProblem:
 
     def step(self, damped: bool) -> tuple[Array, Array]:
         """The next iterate, and T there."""
-        target, correction = self._solution(damped)
+        target, correction = self._solution()
         move = target - self._x
         size = np.linalg.norm(move / self._lengths)
         for halvings in range(_SETTINGS.max_halvings + 1):
@@ -106,13 +106,13 @@ class _LinearisedProblem:
                     return u, Tu
         raise UndefinedError("No step along Newton's direction is acceptable.")
 
-    def _solution(self, damped: bool) -> tuple[Array, Solver]:
+    def _solution(self) -> tuple[Array, Solver]:
         """The solution, and how it would move with a change in T's constant term.
 
         Where none is found, the proximal term ε d (u - x) / l is added to T, with a growing ε. That
-        costs many factorisations, so a large model gets it only in a damped run.
+        costs many factorisations, and seldom helps without pivoting.
         """
-        for weight in _SETTINGS.proximal_weights[: None if damped or self._may_pivot else 1]:
+        for weight in _SETTINGS.proximal_weights[: None if self._may_pivot else 1]:
             self._weight = weight
             if (found := self._by_active_sets() or self._by_pivoting()) is not None:
                 u, correction = found

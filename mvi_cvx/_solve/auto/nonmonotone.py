@@ -72,6 +72,16 @@ class NonmonotoneStages:
         is_indefinite = self._pivoting is not None and model.is_indefinite(order // 2)
         return is_indefinite and model.is_polyhedral(order)
 
+    def after_newton(self, oracle: CountingOracle, model: Structure, x: Array) -> Stage:
+        """What precedes interior-point steps once the separable Newton steps have failed.
+
+        Those need a safe diagonal, which equations that are listed in another order do not have.
+        """
+        if self._is_start_given:
+            yield from self.newton(oracle, x)
+        elif self.should_pivot_first(model):
+            yield from self.pivots(oracle, model)
+
     def pivots(self, oracle: CountingOracle, model: Structure, turns: int = 1) -> Stage:
         """Goes on with the paths from vertices."""
         if self._pivoting and model.is_polyhedral(_SETTINGS.order_to_pivot):
@@ -84,7 +94,7 @@ class NonmonotoneStages:
 
     def newton(self, oracle: CountingOracle, start: Array, damped: bool = False) -> Stage:
         """Josephy's method if the prox acts entry by entry, and else steps on the KKT system."""
-        if oracle.model.operator.affine or (start.tobytes(), damped) in self._newton_runs:
+        if (start.tobytes(), damped) in self._newton_runs:
             return
         self._newton_runs.add((start.tobytes(), damped))
         model = Structure(oracle, start)
@@ -98,6 +108,10 @@ class NonmonotoneStages:
                 yield from self._finish.from_iterate(oracle, x, 1 / oracle.lipschitz(x))
 
     def other_starts(self, oracle: CountingOracle, x: Array) -> Stage:
+        if oracle.model.operator.affine:  # It is its own linearisation, at any start.
+            if Structure(oracle, x).is_separable:
+                yield from self.newton(oracle, x)
+            return
         values = [self._values] if self._values is not None and self._values.any() else []
         for start in (x, *values, np.ones(x.size)):
             yield from self.newton(oracle, start)

@@ -144,12 +144,8 @@ class Auto:
             try:
                 if fits and model.is_separable and (number or not has_run_newton):
                     yield from self._newton.candidates(oracle, loop.best.x)
-                if (
-                    model.is_separable
-                    and not (number or given)
-                    and others.should_pivot_first(model)
-                ):
-                    yield from others.pivots(oracle, model)
+                if model.is_separable and not number:
+                    yield from others.after_newton(oracle, model, x)
                 if fits and self.finish and model.has_matrix(loop.best.x):
                     # The last solution is on the boundary, far from the central path.
                     is_cold = warm and not number and oracle.monotonicity.violation is None

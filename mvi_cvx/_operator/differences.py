@@ -189,13 +189,17 @@ class DifferenceJacobian:
         rows, columns = np.arange(x.size).repeat(np.diff(pattern.indptr)), pattern.indices
         values = changes[colours[columns], rows] / steps[columns]
         matrix = sp.csr_array((values, columns.copy(), pattern.indptr.copy()), pattern.shape)
-        # Entries that were zero where the pattern was taken show up along any other direction.
-        move = steps * probes(x.size)[0]
-        error = np.abs(slope(T, x, Tx, move, terms) - matrix @ move)
-        fits = (
-            error <= _SETTINGS.max_misfit * (abs(matrix) @ steps + _SETTINGS.relative_step * terms)
-        ).all()
-        return matrix if fits else None
+        # A missing entry shows along any other direction. In one that is relative to x, it does so
+        # whatever the units; but that leaves out the entries of x that are 0.
+        relative, magnitudes = _SETTINGS.relative_step, abs(matrix)
+        for lengths in (steps, relative * np.abs(x)):
+            move = lengths * probes(x.size)[0]
+            error = np.abs(slope(T, x, Tx, move, terms, may_grow=lengths is steps) - matrix @ move)
+            if not (
+                error <= _SETTINGS.max_misfit * (magnitudes @ lengths + relative * terms)
+            ).all():
+                return None
+        return matrix
 
 
 class CentralJacobian(DifferenceJacobian):

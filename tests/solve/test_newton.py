@@ -145,3 +145,16 @@ def test_a_black_box_in_float32_is_not_differenced():
     auto, plain = problem.solve(tol=1e-4), problem.solve("ripcm", tol=1e-4)
     assert_allclose(auto.x, plain.x, atol=1e-3)
     assert auto.operator_calls < 3 * plain.operator_calls
+
+
+@pytest.mark.parametrize("as_function", [False, True])
+def test_a_sparse_linear_system_with_shuffled_rows_in_wild_units(as_function):
+    """A function's pattern must be found although its columns' steps differ by eight decades."""
+    rng, n = np.random.default_rng(0), 400
+    diagonals = [rng.choice([-1, 1], n) * rng.uniform(2, 4, n), rng.normal(size=n - 1) / 3]
+    A = sp.diags_array(diagonals, offsets=[0, 1], format="csr")[rng.permutation(n)]
+    (units, rows), answer = 10 ** rng.uniform(-4, 4, (2, n)), rng.uniform(0.5, 2, n)
+    M, q = sp.diags_array(rows) @ A @ sp.diags_array(units), -rows * (A @ answer)
+    T = (lambda v: M @ v + q) if as_function else mvi.Affine(M, q)
+    result = mvi.Problem(cp.Variable(n), T).solve(x0=1.02 * answer / units, max_iter=60)
+    assert_allclose(units * result.x, answer, rtol=1e-8)

@@ -137,6 +137,8 @@ class Auto:
             yield from others.pivots(oracle, model)
         else:
             yield from _head_start(loop, model, given)
+            if given and model.is_separable and oracle.monotonicity.violation is not None:
+                yield from others.newton(oracle, x)  # The loop may have left for another solution.
 
         fits = True
         for number in count():

@@ -75,15 +75,11 @@ class Derivative:
 
     @cached_property
     def natural_sizes(self) -> Array:
-        """For each entry of p, about the change that alters R by as much as R's terms."""
-        activity, sizes = self._activity, np.abs(np.nan_to_num(self._p, posinf=0.0, neginf=0.0))
-        products = [
-            self.residual.backward(activity.to_user(v))[1] for v in probes(self.point.w.size)
-        ]
-        lengths = np.abs(products).max(axis=0) * self.point.scaled.scaling.cost
-        natural = np.minimum(
-            self.point.dual_size / lengths, _SETTINGS.max_natural_size * np.maximum(sizes, 1.0)
-        )
+        """For each entry of p, about the change that alters a row of R by as much as its terms."""
+        sizes = np.abs(np.nan_to_num(self._p, posinf=0.0, neginf=0.0))
+        weights = probes(self.point.w.size) / self._activity.residual_scales
+        lengths = np.abs([self.residual.backward(each)[1] for each in weights]).max(axis=0)
+        natural = np.minimum(1 / lengths, _SETTINGS.max_natural_size * np.maximum(sizes, 1.0))
         return np.where((lengths > 0) & (natural > 0), natural, np.where(sizes, sizes, 1.0))
 
     def inward(self, dp: Array) -> Array:

@@ -112,7 +112,7 @@ class Activity:
         columns = point.column_scales + _SETTINGS.min_scale * point.dual_size
         lengths = (np.abs(point.pair.z) + _SETTINGS.min_scale) * point.scaled.scaling.columns
         rows = abs(program.A) @ lengths + np.abs(program.b)
-        return np.concatenate([columns / point.scaled.dual_scale, rows])
+        return np.concatenate([columns / point.scaled.dual_scale, np.where(rows, rows, 1.0)])
 
     def to_user(self, v: Array) -> Array:
         """S v."""

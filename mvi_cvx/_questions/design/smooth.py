@@ -25,6 +25,9 @@ class _SmoothSettings:
     tolerance: float = 1e-13  #: The optimisers stop at this change of the scaled f, or of v.
     max_dense_unknowns: int = 100  #: SLSQP's dense Hessian serves up to this many unknowns.
     max_jacobian_entries: int = 4_000_000  #: Gauss-Newton serves up to this size of Jacobian.
+    #: Its Jacobian gains the rows I times this times max |J| (Levenberg's damping), so that a
+    #: direction which the data do not determine is not moved along.
+    damping: float = 1e-6
     #: A run ends after this many trials, plus one for each unknown, that have not improved its
     #: best point by `min_gain` times the gain so far. That is how a kink shows.
     patience: int = 10
@@ -107,16 +110,17 @@ class _ScaledRun:
     def residuals(self, v: Array, count: int) -> Array:
         found = None if self._at(v) is None else self._trials.residuals(self._u(v))
         if found is None:
-            return np.full(count, np.inf)
+            return np.full(count + v.size, np.inf)
         self._residuals = v.copy(), found
-        return found.quantity.value()
+        return np.append(found.quantity.value(), np.zeros(v.size))
 
     def residual_slopes(self, v: Array, count: int) -> Array:
         if self._residuals is None or not np.array_equal(self._residuals[0], v):
             self.residuals(v, count)
         assert self._residuals is not None
         in_p = self._residuals[1].on_one_piece()
-        return self._in_v(self._trials.coordinates.slopes(in_p, self._u(v)))
+        J = self._in_v(self._trials.coordinates.slopes(in_p, self._u(v)))
+        return np.vstack([J, _SETTINGS.damping * (norm_inf(J) or 1.0) * np.eye(v.size)])
 
 
 def descend(trials: Trials, start: Evaluation) -> Evaluation:
@@ -126,7 +130,7 @@ def descend(trials: Trials, start: Evaluation) -> Evaluation:
     count = sum(each.size for each in goal.residuals or ())
     if not origin.size:
         return start
-    if count and not has_rows and count * origin.size <= _SETTINGS.max_jacobian_entries:
+    if count and not has_rows and (count + origin.size) * origin.size <= _SETTINGS.max_jacobian_entries:
         # `least_squares` takes its first trust radius from |x0|, so its unknowns are v + 1.
         bounds = run.bounds.lb + 1, run.bounds.ub + 1
         with suppress(_RunEndedError, SensitivityError):

@@ -25,7 +25,7 @@ from mvi_cvx._sensitivity.derivative import Derivative
 from mvi_cvx._sensitivity.differences import SINGLE_PRECISION, PartlyDifferenced, difference_slope
 from mvi_cvx._sensitivity.implicit import KinkError, Partials, WeightedSum
 from mvi_cvx._sensitivity.linearised import Activity
-from mvi_cvx._sensitivity.point import MultiplierRecovery, SolutionPoint
+from mvi_cvx._sensitivity.point import KnownPoint, MultiplierRecovery, SolutionPoint
 from mvi_cvx._types import Array, Indices
 
 
@@ -78,11 +78,30 @@ def resume_from(subject: Subject, point: SolutionPoint, only_if_cold: bool = Fal
     """Let the next solve begin with Newton steps from this point, which end exact to rounding."""
     problem = subject._stated()
     if problem._reading is not None:
-        auto = problem._auto
-        if hasattr(auto, "resume_from"):
-            auto.resume_from(point.system, point.pair, only_if_cold)
-        elif not (only_if_cold and auto.finish.solved):
-            auto.finish.solved = point.system, point.pair
+        problem._auto.resume_from(point.system, point.pair, only_if_cold)
+
+
+def _known_point(subject: Subject) -> KnownPoint | None:
+    finish = subject._stated()._auto.finish
+    return None if finish is None else finish.solved
+
+
+def present_solution(subject: Subject) -> SolutionPoint | Array:
+    """The last solution if it is still one, and else that of a new solve.
+
+    A game must be judged again, and a function may read anything, so those are always solved.
+    """
+    problem = subject._stated()
+    x, is_plain = problem._last_solution, problem is subject and not problem._has_functions
+    is_stored = x is not None and all(each.value is not None for each in problem._layout.variables)
+    if x is not None and is_plain and is_stored and "_prepared" in vars(problem):
+        recovery, has_duals = _prepared(subject).recovery, bool(problem._declared.constraints)
+        known = _known_point(subject)
+        if np.array_equal(problem._layout.present_values(), x) and (known or not has_duals):
+            is_box = not has_duals and problem._declared.g is None
+            if point := recovery.still_solved(x, None if is_box else known):
+                return point
+    return solve_to_differentiate(subject)
 
 
 def solve_to_differentiate(subject: Subject, **options: Any) -> Array:
@@ -106,20 +125,21 @@ class Differentiation:
         parameters: Sequence[cp.Parameter],
     ) -> None:
         self._subject, self._problem, self._expressions = subject, subject._stated(), expressions
-        prepared = _prepared(subject)
+        self._prepared = prepared = _prepared(subject)
         self.vector = prepared.kept(parameters, lambda: ParameterVector(parameters))
         self._quantity, self._callbacks = prepared.kept([self.vector, *expressions], self._compiled)
 
     def point_at(self, x: Array) -> SolutionPoint:
         """A solution for the parameters' present values, made exact to rounding."""
-        point = _prepared(self._subject).recovery.point_at(x)
+        self._prepared = _prepared(self._subject)
+        point = self._prepared.recovery.point_at(x, _known_point(self._subject))
         resume_from(self._subject, point, only_if_cold=True)
         return point
 
     def at(
         self, point: SolutionPoint, allow_kink: bool = False, weights: Array | None = None
     ) -> Derivative:
-        prepared, p, bounds = _prepared(self._subject), self.vector.values(), self.vector.bounds()
+        prepared, p, bounds = self._prepared, self.vector.values(), self.vector.bounds()
         x, conic = point.x, prepared.conic
         problem, model = self._problem, prepared.model
         residual = prepared.kept(
@@ -128,18 +148,17 @@ class Differentiation:
                 self.vector, conic, problem._declared, model.operator, problem._T
             ),
         )
-        # On a bound, such as a tax of 0, the slope of abs(tax) is the one within the bounds.
-        inside = np.where(p == bounds[0], np.nextafter(p, np.inf), p)
-        inside = np.where(p == bounds[1], np.nextafter(p, -np.inf), inside)
-        inside = np.where(np.isfinite(p), inside, p)
+        inside = p
+        if residual.graph.may_have_kinks or self._quantity.graph.may_have_kinks:
+            # On a bound, such as a tax of 0, the slope of abs(tax) is the one within the bounds.
+            inward = np.where(p == bounds[0], np.inf, np.where(p == bounds[1], -np.inf, p))
+            inside = np.where(np.isfinite(p), np.nextafter(p, inward), p)
         entries = self._differenced_entries(model, x, residual.left_out | self._quantity.left_out)
 
         def functions(activity: Activity) -> tuple[Partials, Partials]:
             w = activity.point.w
-            R: Partials = residual.at(w, inside if residual.graph.may_have_kinks else p)
-            q: Partials = self._quantity.at(
-                conic, w, inside if self._quantity.graph.may_have_kinks else p
-            )
+            R: Partials = residual.at(w, inside)
+            q: Partials = self._quantity.at(conic, w, inside)
             if entries.size:
                 columns = self._differences(prepared, activity, entries, allow_kink)
                 R = PartlyDifferenced(R, entries, columns[: w.size])
@@ -149,9 +168,7 @@ class Differentiation:
         return Derivative(point, functions, p, bounds)
 
     def values(self, point: SolutionPoint) -> Array:
-        return self._quantity.at(
-            _prepared(self._subject).conic, point.w, self.vector.values()
-        ).value()
+        return self._quantity.at(self._prepared.conic, point.w, self.vector.values()).value()
 
     def jacobian(
         self,
@@ -166,7 +183,7 @@ class Differentiation:
         """
 
         def checked(solution: SolutionPoint) -> Array:
-            return self.at(solution, weights=weights).checked(_prepared(self._subject).recovery)
+            return self.at(solution, weights=weights).checked(self._prepared.recovery)
 
         try:
             return checked(point)
@@ -234,6 +251,8 @@ class Differentiation:
                 vector.assign(moved)
                 is_hidden[index] |= not np.array_equal(readings(), before)
             saved.restore()
+        if not any(is_hidden):
+            return np.empty(0, np.intp)
         return np.flatnonzero(np.repeat(is_hidden, [s.stop - s.start for s in vector.slices]))
 
     def _differences(

@@ -13,7 +13,7 @@ from mvi_cvx._cvxpy.parameters import parameters_of, require_values
 from mvi_cvx._cvxpy.parametric.goal import listed
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._errors import ModelError
-from mvi_cvx._questions.derivatives import Differentiation, solve_to_differentiate
+from mvi_cvx._questions.derivatives import Differentiation, present_solution
 from mvi_cvx._questions.design.result import Design, Trial
 from mvi_cvx._questions.design.search import best_design
 from mvi_cvx._questions.solutions.find import all_solutions
@@ -188,11 +188,12 @@ class Questionable(Subject):
         require_values(filter(self._may_use, listed_parameters(parameters, "parameter")))
 
         def differentiate() -> list[Array]:
-            x = solve_to_differentiate(self)
-            self._require_used(parameters, expressions)
             with np.errstate(all="ignore"):
+                found = present_solution(self)
+                self._require_used(parameters, expressions)
                 task = Differentiation(self, expressions, parameters)
-                slopes = task.jacobian(task.point_at(x), at_kink == "one-sided", by_entry)
+                point = task.point_at(found) if isinstance(found, np.ndarray) else found
+                slopes = task.jacobian(point, at_kink == "one-sided", by_entry)
                 return task.vector.by_entry(slopes)
 
         return Checkpoint(self, parameters).unless_it_ends(differentiate)

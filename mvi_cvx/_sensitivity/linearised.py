@@ -42,7 +42,8 @@ class _LinearisationSettings:
     error_factor: float = 100.0
     #: A differenced H gets this times its relative noise, times |diag(H)|, added to δ.
     damping_factor: float = 0.01
-    max_refinements: int = 6  #: Steps of iterative refinement, if one is not enough.
+    max_refinements: int = 6  #: Rounds of iterative refinement go on up to this many,
+    slow_refinement: float = 0.5  #: or until one leaves more than this part of the residual.
 
 
 _SETTINGS = _LinearisationSettings()
@@ -152,9 +153,14 @@ class LinearisedKKT:
         # Krylov steps would fit the noise in a differenced Jacobian.
         is_noisy = self._activity.point.system.jacobian_noise
         goal = None if is_noisy else LINEAR_SOLVE * float(np.linalg.norm(right))
-        for refinements in (1, _SETTINGS.max_refinements):
-            dz, dy, _, misfit = self._factor.solve(f, e, None, refinements, goal)
-            if misfit <= LINEAR_SOLVE or not (is_noisy or self._factor.is_stable):
+        dz, dy, unmet, misfit = self._factor.solve(f, e, None, 1, goal)
+        for _ in range(_SETTINGS.max_refinements):
+            if misfit <= LINEAR_SOLVE:
+                break
+            left = f - self._H @ dz - self._activity.point.scaled.At @ dy
+            more = self._factor.solve(left, unmet, None, 1, goal)
+            dz, dy, unmet, misfit = dz + more.dz, dy + more.dy, more.unmet, misfit * more.misfit
+            if more.misfit > _SETTINGS.slow_refinement:
                 break
         solution = np.concatenate([dz, dy / ratio])
         # An entry on a bound that does not move is exactly still, even beside an infinite slope.

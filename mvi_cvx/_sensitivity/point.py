@@ -1,7 +1,7 @@
 """The KKT point (z, y) that belongs to a solution x, accurate enough to differentiate.
 
 A solve may end without multipliers for the cones, as when the prox has a closed form. They are
-recovered from the fixed-point equation x = prox(x - step T x), whose subproblem has the same
+then recovered from the fixed-point equation x = prox(x - step T x), whose subproblem has the same
 multipliers as the MVI, and are then polished by semismooth Newton steps.
 """
 
@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mvi_cvx._errors import ProxError, SensitivityError, UndefinedError
+from mvi_cvx._errors import EmptySetError, ProxError, SensitivityError, UndefinedError
 from mvi_cvx._kkt.interior import interior_steps
 from mvi_cvx._kkt.newton import Newton
 from mvi_cvx._kkt.scaled import PrimalDual
@@ -41,6 +41,9 @@ class _PointSettings:
 
 
 _SETTINGS = _PointSettings()
+
+
+KnownPoint = tuple[MVISystem, PrimalDual]
 
 
 class SolutionPoint:
@@ -94,25 +97,49 @@ class MultiplierRecovery:
         self._model, self._conic = copy(model), model.conic
         self._model.differences = CentralJacobian()
         #: The point at which the scaling was fitted, and the last system in that scaling.
-        self._kept: tuple[SolutionPoint, MVISystem] | None = None
+        self._fitted: SolutionPoint | None = None
+        self._last: MVISystem | None = None
 
-    def point_at(self, x: Array) -> SolutionPoint:
-        oracle, snapshot = CountingOracle(self._model), self._conic.model.snapshot
-        operator = self._model.operator
+    def point_at(self, x: Array, known: KnownPoint | None = None) -> SolutionPoint:
+        """`known` is the solver's last KKT point, whose multipliers serve if it is at x."""
+        oracle, operator = CountingOracle(self._model), self._model.operator
         if operator.may_be_matrix_free and is_matrix_free(jacobian_at(oracle, x, oracle.T(x))):
             raise SensitivityError("Derivatives need T's Jacobian as a matrix.")
-        if self._kept is not None:
-            fitted, last = self._kept
-            if (scaled := last.scaled.moved_to(snapshot)) is not None:
-                J = jacobian_at(oracle, x, x) if last.affine else last.J
-                point = self._recovered(MVISystem(scaled, oracle, J, last), x)
-                drift = point.primal_size / fitted.primal_size, point.dual_size / fitted.dual_size
-                if norm_inf(np.log(drift)) < np.log(_SETTINGS.max_drift):
-                    self._kept = fitted, point.system
-                    return point
-        point = self._recovered(equilibrium_at(oracle, snapshot, x), x)
-        self._kept = point, point.system
+        if (system := self._in_kept_scaling(x)) is not None:
+            point = self._recovered(system, x, known)
+            if self._keep(point):
+                return point
+        system = equilibrium_at(oracle, self._conic.model.snapshot, x)
+        self._fitted = point = self._recovered(system, x, known)
+        self._keep(point)
         return point
+
+    def still_solved(self, x: Array, known: KnownPoint | None) -> SolutionPoint | None:
+        """The point, if x and the `known` multipliers meet the KKT conditions to rounding.
+
+        Without `known`, any multipliers of bounds will do.
+        """
+        with suppress(UndefinedError, EmptySetError):
+            if (system := self._in_kept_scaling(x)) is None:
+                return None
+            pair = _on_a_box(system, x) if known is None else _reused(system, x, known)
+            if pair and (found := next(Newton().steps(system, pair))).error <= DECOMPOSITION:
+                point = SolutionPoint(system, found.pair, found.error)
+                return point if self._keep(point) else None
+        return None
+
+    def _in_kept_scaling(self, x: Array) -> MVISystem | None:
+        last, oracle = self._last, CountingOracle(self._model)
+        if last is None or (scaled := last.scaled.moved_to(self._conic.model.snapshot)) is None:
+            return None
+        return MVISystem(scaled, oracle, jacobian_at(oracle, x, x) if last.affine else last.J, last)
+
+    def _keep(self, point: SolutionPoint) -> bool:
+        """Keep its scaling, unless the solution has drifted from the one that it was fitted to."""
+        fitted = self._fitted or point
+        drift = point.primal_size / fitted.primal_size, point.dual_size / fitted.dual_size
+        self._last = point.system if norm_inf(np.log(drift)) < np.log(_SETTINGS.max_drift) else None
+        return self._last is not None
 
     def central_points(self, point: SolutionPoint) -> Iterator[SolutionPoint]:
         """Solutions nearer to strict complementarity, where z or y is not unique.
@@ -134,20 +161,37 @@ class MultiplierRecovery:
                         yield _polished(system, middle)
                     return
 
-    def _recovered(self, system: MVISystem, x: Array) -> SolutionPoint:
-        scaled = system.scaled
-        rows, columns, values, _ = scaled.snapshot.bounds
-        if rows.size == scaled.b.size and scaled.snapshot.copies.all():
-            # On a box, F + A'y = 0 gives the multiplier of each active bound by itself.
-            z = scaled.snapshot.embed(x, np.zeros(scaled.snapshot.width))
-            on_bound, z = z[columns] == values, z / scaled.scaling.columns
-            y = np.maximum(-system.F(z)[columns] / (scaled.A @ np.ones(z.size)), 0.0) * on_bound
-            return _polished(system, PrimalDual(z, y))
+    def _recovered(self, system: MVISystem, x: Array, known: KnownPoint | None) -> SolutionPoint:
+        pair = _on_a_box(system, x) or (known and _reused(system, x, known))
+        if pair and (point := _polished(system, pair)).error <= _SETTINGS.solution_error:
+            return point
         try:
             prox, pair = self._conic.solution(*_prox_arguments(system, x))
         except ProxError as error:
             raise SensitivityError("The solution has no multipliers to differentiate.") from error
-        return _polished(system, scaled.scale(prox.unscale(pair)))
+        return _polished(system, system.scaled.scale(prox.unscale(pair)))
+
+
+def _on_a_box(system: MVISystem, x: Array) -> PrimalDual | None:
+    """If there are only bounds, F + A'y = 0 gives the multiplier of each active one by itself."""
+    scaled, snapshot = system.scaled, system.scaled.snapshot
+    rows, columns, values, _ = snapshot.bounds
+    if rows.size < scaled.b.size or not snapshot.copies.all():
+        return None
+    z = snapshot.embed(x, np.zeros(snapshot.width))
+    on_bound, z = z[columns] == values, z / scaled.scaling.columns
+    y = np.maximum(-system.F(z)[columns] / (scaled.A @ np.ones(z.size)), 0.0)
+    return PrimalDual(z, y * on_bound)
+
+
+def _reused(system: MVISystem, x: Array, known: KnownPoint) -> PrimalDual | None:
+    scaled, old = system.scaled, known[0].scaled
+    if old.cones is not scaled.cones or old.A.shape != scaled.A.shape:
+        return None
+    z, y = old.unscale(known[1])
+    if norm_inf(scaled.snapshot.point(z) - x) > _SETTINGS.solution_error * norm_inf(x):
+        return None
+    return scaled.scale(PrimalDual(scaled.snapshot.embed(x, z), y))
 
 
 def _prox_arguments(system: MVISystem, x: Array) -> tuple[Array, Array]:

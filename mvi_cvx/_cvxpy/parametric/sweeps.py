@@ -25,7 +25,7 @@ class _SweepStep(NamedTuple):
 
     inputs: int
     targets: Indices | slice
-    slots: Indices
+    slots: Indices | slice
     rates: Array | None = None
     matrix: Matrix = None
 
@@ -72,7 +72,7 @@ class _Slopes(Jacobian):
     def __init__(self, tape: Tape) -> None:
         super().__init__(tape)
         self._links = [
-            (stage, graph.mask(stage.nodes), _targets(stage, rows), slots, weights)
+            (stage, graph.mask(stage.nodes), _targets(stage, rows), _compact(slots), weights)
             for stage, edges in zip(tape.stages, self._edges, strict=True)
             for rows, slots, weights in edges
         ]
@@ -91,6 +91,12 @@ class _Slopes(Jacobian):
 def _targets(stage: Stage, rows: Indices) -> Indices | slice:
     is_in_order = stage.has_matrix or stage.op not in ("sum", "opaque")
     return stage.where if is_in_order else stage.where.start + rows
+
+
+def _compact(slots: Indices) -> Indices | slice:
+    """A slice where the slots are consecutive, since that adds in place."""
+    is_range = slots.size > 0 and bool((np.diff(slots) == 1).all())
+    return slice(slots[0], slots[-1] + 1) if is_range else slots
 
 
 class SweptGraph(CompiledGraph):

@@ -130,7 +130,11 @@ def descend(trials: Trials, start: Evaluation) -> Evaluation:
     count = sum(each.size for each in goal.residuals or ())
     if not origin.size:
         return start
-    if count and not has_rows and (count + origin.size) * origin.size <= _SETTINGS.max_jacobian_entries:
+    if (
+        count
+        and not has_rows
+        and (count + origin.size) * origin.size <= _SETTINGS.max_jacobian_entries
+    ):
         # `least_squares` takes its first trust radius from |x0|, so its unknowns are v + 1.
         bounds = run.bounds.lb + 1, run.bounds.ub + 1
         with suppress(_RunEndedError, SensitivityError):

@@ -10,11 +10,12 @@ from typing import Any, TypeVar
 import cvxpy as cp
 import numpy as np
 
-from mvi_cvx._cvxpy.parametric.vector import ParameterVector, SavedValues
+from mvi_cvx._cvxpy.parametric.vector import ParameterVector
 from mvi_cvx._errors import ModelError, SensitivityError
 from mvi_cvx._questions.derivatives import Differentiation
 from mvi_cvx._questions.questionable import Questionable, Wanted, listed_parameters
 from mvi_cvx._questions.subject import Checkpoint, solution_of, solved_quietly
+from mvi_cvx._sweep.scenarios import restorer
 from mvi_cvx._types import Array
 
 try:
@@ -125,7 +126,7 @@ class _Equilibria(torch.autograd.Function):
         outputs = np.empty((len(members), sum(each.size for each in layer._outputs)))
         ctx.layer, ctx.vector, ctx.solutions = layer, vector, []
         # Another forward pass, or the user, may change the other parameters before the backward.
-        ctx.others = SavedValues(model.parameters())
+        ctx.restore_others = restorer(model.parameters())
 
         def solve() -> None:
             for index, arrays in enumerate(members):
@@ -149,7 +150,7 @@ class _Equilibria(torch.autograd.Function):
         slopes = np.zeros((len(weights), vector.size))
 
         def differentiate() -> None:
-            ctx.others.restore()
+            ctx.restore_others()
             for row, own, (p, point) in zip(slopes, weights.numpy(), ctx.solutions, strict=True):
                 vector.assign(p)
                 task = Differentiation(layer._model, layer._outputs, layer._inputs)

@@ -15,7 +15,7 @@ import numpy as np
 from mvi_cvx._cvxpy.model import ConicModel
 from mvi_cvx._cvxpy.parameters import parameters_of
 from mvi_cvx._cvxpy.parametric.functions import QuantityGraph, ResidualGraph
-from mvi_cvx._cvxpy.parametric.vector import ParameterVector, SavedValues
+from mvi_cvx._cvxpy.parametric.vector import ParameterVector
 from mvi_cvx._errors import SensitivityError, UndefinedError
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._model import Model
@@ -26,6 +26,7 @@ from mvi_cvx._sensitivity.differences import SINGLE_PRECISION, PartlyDifferenced
 from mvi_cvx._sensitivity.implicit import KinkError, Partials, WeightedSum
 from mvi_cvx._sensitivity.linearised import Activity
 from mvi_cvx._sensitivity.point import KnownPoint, MultiplierRecovery, SolutionPoint
+from mvi_cvx._sweep.scenarios import restorer
 from mvi_cvx._types import Array, Indices
 
 
@@ -39,7 +40,7 @@ class _SideSettings:
     other_entries: float = 1e-2  #: The others then move by this part, to leave their own kinks.
     iterations: int = 2_000  #: For each of these solves.
     #: A function reads a parameter if it notices a change of this times max(|p|, 1).
-    probe_step: float = 1e-3
+    probe_step: float = 0.1
 
 
 _SETTINGS = _SideSettings()
@@ -242,7 +243,7 @@ class Differentiation:
                 values = [each.value for each in self._callbacks]
                 return np.concatenate([*values, model.operator(x) if has_functions else ()], None)
 
-            saved, p, before = SavedValues(vector.parameters), vector.values(), readings()
+            restore, p, before = restorer(vector.parameters), vector.values(), readings()
             move = _SETTINGS.probe_step * np.maximum(np.abs(p), 1.0) * np.abs(probes(p.size)[0])
             move = np.where(p + move > vector.bounds()[1], -move, move)
             for index, where in enumerate(vector.slices):
@@ -250,7 +251,7 @@ class Differentiation:
                 moved[where] += np.where(np.isfinite(p), move, 0.0)[where]
                 vector.assign(moved)
                 is_hidden[index] |= not np.array_equal(readings(), before)
-            saved.restore()
+            restore()
         if not any(is_hidden):
             return np.empty(0, np.intp)
         return np.flatnonzero(np.repeat(is_hidden, [s.stop - s.start for s in vector.slices]))
@@ -260,13 +261,14 @@ class Differentiation:
     ) -> Array:
         """The columns of R_p above those of q_p, by differences at a fixed w."""
         vector, point, model, conic = self.vector, activity.point, prepared.model, prepared.conic
-        saved, p, (lower, upper) = SavedValues(vector.parameters), vector.values(), vector.bounds()
+        restore, p, (lower, upper) = restorer(vector.parameters), vector.values(), vector.bounds()
         changed = {each.id for each in (*vector.parameters, *self._callbacks)}
         z, y = np.split(point.w, [point.pair.z.size])
 
         def refresh() -> None:
             model.operator.refresh()
             conic.refresh(changed)
+            self._quantity.graph.refresh()
 
         def values(moved: Array) -> Array:
             vector.assign(moved)
@@ -301,7 +303,7 @@ class Differentiation:
                     size = abs(p[entry]) or largest or 1.0
                     column[:] = difference_slope(along(entry), centre / scales, size, allow_kink)
         finally:
-            saved.restore()
+            restore()
             refresh()
             _ = conic.snapshot
         return columns * scales[:, None]

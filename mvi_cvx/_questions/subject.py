@@ -8,7 +8,6 @@ import cvxpy as cp
 
 from mvi_cvx._cvxpy.declaration import Declaration
 from mvi_cvx._cvxpy.layout import VariableLayout
-from mvi_cvx._cvxpy.parametric.vector import SavedValues
 from mvi_cvx._cvxpy.payoffs.fixing import replaced
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._cvxpy.walk import leaves
@@ -40,6 +39,8 @@ class StatedProblem(Protocol):
     def _refreshed(self) -> tuple[Model, Model]: ...
 
     def _answered(self) -> Iterable[cp.Variable | cp.Constraint]: ...
+
+    def _restorer(self, parameters: Sequence[cp.Parameter]) -> Callable[[], None]: ...
 
 
 class Subject(Sweepable):
@@ -109,18 +110,13 @@ class Checkpoint:
 
     def __init__(self, model: Subject, parameters: Sequence[cp.Parameter]) -> None:
         self._problem = problem = model._stated()
-        answered = [*problem._answered(), *(() if problem is model else model._answered())]
-        self._values = SavedValues([*parameters, *_leaves_of(answered)])
-        self._attributes = [
-            (owner, name, getattr(owner, name))
-            for owner in (model, problem)
-            for name in getattr(owner, "_solve_state", ())
-        ]
+        self._restorers = [model._restorer(parameters)]
+        if problem is not model:
+            self._restorers.append(problem._restorer(()))
 
     def restore(self) -> None:
-        self._values.restore()
-        for owner, name, value in self._attributes:
-            setattr(owner, name, value)
+        for restore in self._restorers:
+            restore()
 
     def unless_it_ends(self, action: Callable[[], _Answer]) -> _Answer:
         """Run `action`. After Ctrl-C or an exception, all is as it was at the checkpoint.

@@ -25,7 +25,7 @@ class _ParameterDifferenceSettings:
     first_step: float = 1e-3  #: h starts at this times |p|,
     lengthening: float = 30.0  #: and grows by this factor
     min_change: float = 1e-5  #: while the values change by less than this,
-    max_step: float = 1e-3  #: and h is below this times max(|p|, 1).
+    max_step: float = 1e-2  #: and h is below this times max(|p|, 1).
     shortening: float = 8.0  #: It then falls by this factor,
     max_shortenings: int = 14  #: up to so often,
     agreement: float = 1e-6  #: until two slopes agree to this relative tolerance.

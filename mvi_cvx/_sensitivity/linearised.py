@@ -159,7 +159,12 @@ class LinearisedKKT:
                 break
             left = f - self._H @ dz - self._activity.point.scaled.At @ dy
             more = self._factor.solve(left, unmet, None, 1, goal)
-            dz, dy, unmet, misfit = dz + more.dz, dy + more.dy, more.unmet, misfit * more.misfit
+            dz, dy, unmet, misfit = (
+                dz + more.dz,
+                dy + more.dy,
+                more.primal_error,
+                misfit * more.misfit,
+            )
             if more.misfit > _SETTINGS.slow_refinement:
                 break
         solution = np.concatenate([dz, dy / ratio])

@@ -6,11 +6,12 @@ from collections.abc import Hashable
 import cvxpy as cp
 import numpy as np
 
+from mvi_cvx._cvxpy import graph
 from mvi_cvx._cvxpy.curvature import assumed_nonneg
-from mvi_cvx._cvxpy.expression import CompiledGraph, graph
+from mvi_cvx._cvxpy.expression import CompiledGraph
 from mvi_cvx._cvxpy.expression.derivatives import gradient
-from mvi_cvx._cvxpy.expression.graph import Node
 from mvi_cvx._cvxpy.expression.lowering import Lowering
+from mvi_cvx._cvxpy.graph import Node
 from mvi_cvx._cvxpy.payoffs.fixing import replaced
 from mvi_cvx._cvxpy.payoffs.forms import form, side_by_side
 from mvi_cvx._cvxpy.payoffs.terms import Splitter, sign_hint

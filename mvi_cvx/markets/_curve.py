@@ -6,10 +6,11 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
-from mvi_cvx._cvxpy.expression import CompiledGraph, graph
+from mvi_cvx._cvxpy import graph
+from mvi_cvx._cvxpy.expression import CompiledGraph
 from mvi_cvx._cvxpy.expression.derivatives import gradient
-from mvi_cvx._cvxpy.expression.graph import Node
 from mvi_cvx._cvxpy.expression.lowering import Lowering
+from mvi_cvx._cvxpy.graph import Node
 from mvi_cvx._cvxpy.payoffs.terms import Splitter
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._errors import ModelError

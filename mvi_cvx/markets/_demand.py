@@ -8,7 +8,15 @@ import cvxpy as cp
 
 from mvi_cvx._errors import ModelError
 from mvi_cvx.markets._formula import formula
-from mvi_cvx.markets._numbers import NONNEGATIVE, POSITIVE, Entry, Number, Range, check
+from mvi_cvx.markets._numbers import (
+    NONNEGATIVE,
+    POSITIVE,
+    Entry,
+    Number,
+    Range,
+    check,
+    store_floats,
+)
 
 _FALLING = "or demand would rise with the price"
 
@@ -30,6 +38,7 @@ class LinearDemand:
     slope: Number
 
     def __post_init__(self) -> None:
+        store_floats(self, "intercept", "slope")
         check(self._entries())
 
     def _entries(self) -> list[Entry]:
@@ -60,6 +69,7 @@ class IsoelasticDemand:
     elasticity: Number
 
     def __post_init__(self) -> None:
+        store_floats(self, "scale", "elasticity")
         check(self._entries())
 
     def _entries(self) -> list[Entry]:

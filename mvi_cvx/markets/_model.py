@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvi_cvx._cvxpy.expression import CompiledGraph, graph
+from mvi_cvx._cvxpy import graph
+from mvi_cvx._cvxpy.expression import CompiledGraph
 from mvi_cvx._cvxpy.expression.lowering import Lowering, input_nodes
 from mvi_cvx._cvxpy.parameters import parameters_of
 from mvi_cvx._games.stationary import StationarityProblem

@@ -8,7 +8,7 @@ import cvxpy as cp
 
 from mvi_cvx._errors import ModelError
 from mvi_cvx.markets._formula import formula
-from mvi_cvx.markets._numbers import FINITE, LIMIT, Entry, Number, Range, check
+from mvi_cvx.markets._numbers import FINITE, LIMIT, Entry, Number, Range, check, store_floats
 
 _CONDUCTS = {"cournot": 1.0, "price_taker": 0.0}
 _CONDUCT = Range(lambda value: 0 <= value <= 1, "must lie between 0 and 1")
@@ -108,6 +108,7 @@ class Cap:
 
     def __post_init__(self) -> None:
         check_name(self.name, "cap")
+        store_floats(self, "limit")
         for field, given in self._weights().items():
             if isinstance(given, str) or not isinstance(given, Iterable):
                 raise ModelError(

@@ -9,12 +9,14 @@ Only the parts of R that depend on p, or that have kinks, are built. The unknown
 adds for totals are fixed by equations of their own, so R leaves those out.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.quad_form import QuadForm
 
 from mvi_cvx._affine import Affine
 from mvi_cvx._cvxpy import graph
@@ -28,13 +30,16 @@ from mvi_cvx._cvxpy.graph import Node, Product
 from mvi_cvx._cvxpy.inputs import is_expression
 from mvi_cvx._cvxpy.layout import VariableLayout
 from mvi_cvx._cvxpy.model import ConicModel
+from mvi_cvx._cvxpy.numeric import constant_value, dense
 from mvi_cvx._cvxpy.operator import ExpressionOperator
 from mvi_cvx._cvxpy.parametric.lifting import PARAMETER_BIT, Lifting
 from mvi_cvx._cvxpy.parametric.sweeps import SweptGraph, TapeSweeps
 from mvi_cvx._cvxpy.parametric.vector import ParameterVector
 from mvi_cvx._cvxpy.walk import leaves
 from mvi_cvx._errors import SensitivityError
+from mvi_cvx._linalg import norm_inf
 from mvi_cvx._operator import Operator
+from mvi_cvx._rounding import DECOMPOSITION
 from mvi_cvx._runtime.collector import uncollected
 from mvi_cvx._types import Array, Indices
 
@@ -127,9 +132,10 @@ class ResidualGraph:
         compiled, lifting = conic.compiled, Lifting(vector)
         self._conic, layout = conic, declared.layout
         if isinstance(compiled, CompiledModel):
-            form, objective, unread = compiled.form, compiled.cost, compiled.form.built_in
+            form, objective = compiled.form, compiled.cost
+            unread = _without_square_roots(form, lifting)
         else:  # CVXPY has compiled g and C, and left no graph of them.
-            form, objective, unread = Form(), None, list(declared.parameters)
+            form, objective, unread = Form(), None, {each.id for each in declared.parameters}
             form.width = conic.snapshot.width
         blocks, self._width = form.all_blocks(), (width := form.width)
         self._height = height = sum(block.node.size for block in blocks)
@@ -173,7 +179,7 @@ class ResidualGraph:
             output = graph.scatter(parts, np.concatenate(targets), width + height)
         self.graph = SweptGraph([output], vector.size + width + height)
         #: The ids of parameters on which R depends in a way that the graph does not show.
-        self.left_out = lifting.left_as_data | {each.id for each in unread}
+        self.left_out = lifting.left_as_data | unread
 
     def at(self, w: Array, p: Array) -> GraphPartials:
         self.graph.refresh()
@@ -181,6 +187,32 @@ class ResidualGraph:
         rows = np.flatnonzero(places >= 0)
         inputs = Selection(rows, places[rows], np.ones(rows.size), places.size)
         return GraphPartials(self.graph, inputs, w, p, is_residual=True)
+
+
+def _without_square_roots(form: Form, lifting: Lifting) -> set[int]:
+    """Give a formula to the root of each definite quadratic form. Returns the ids still built in.
+
+    The cone of u'P u holds R u, where R'R = P at P's present value. (R + inv(R)'P) / 2 equals R
+    there, and is a root of P to first order.
+    """
+    counts = Counter(each.id for each in form.built_in)
+    for block in form.blocks["second_order"]:
+        if type(block.atom) is not QuadForm or not lifting.varies(matrix := block.atom.args[1]):
+            continue
+        images = [each for each in graph.ordered([block.node], -1) if each.op == "product"]
+        P, image = dense(constant_value(matrix)), images[-1] if images else block.node
+        R = dense(image.data.matrix()) if images else np.empty(0)
+        sign = 1.0 if block.atom.is_atom_convex() else -1.0
+        if R.shape == P.shape and norm_inf(
+            R.T @ R - sign * (P + P.T) / 2
+        ) <= DECOMPOSITION * norm_inf(P):
+            inverse, u = Source(cp.Constant(sign * np.linalg.inv(R) / 4)), image.args[0]
+            sides = [graph.product(Product(Source(matrix), way, 1), u) for way in (False, True)]
+            lifting.substitutes[image] = graph.product(image.data, u) * 0.5 + graph.product(
+                Product(inverse, True, 1), sides[0] + sides[1]
+            )
+            counts.subtract(each.id for each in leaves([matrix]).parameters)
+    return set(+counts)
 
 
 def _operator_nodes(operator: Operator, T: Any, layout: VariableLayout) -> Sequence[Node]:

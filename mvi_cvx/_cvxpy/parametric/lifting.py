@@ -36,6 +36,8 @@ class Lifting(Lowering):
         self._varying: dict[int, tuple[cp.Expression, bool]] = {}
         #: The ids of chosen parameters that stay data somewhere, for want of a formula.
         self.left_as_data: set[int] = set()
+        #: Nodes to be read as others, whose formulas show the parameters.
+        self.substitutes: dict[Node, Node] = {}
 
     def rewritten(self, outputs: Sequence[Node], other_input: Callable[[Node], Node]) -> list[Node]:
         """`other_input` gives what takes the place of each input that the graph had."""
@@ -44,6 +46,8 @@ class Lifting(Lowering):
             args = [new[arg] for arg in node.args]
             if node.op == "input":
                 new[node] = other_input(node)
+            elif node in self.substitutes:
+                (new[node],) = self.rewritten([self.substitutes[node]], other_input)
             elif (lifted := self._lifted(node, args)) is not None:
                 new[node] = lifted
             elif all(arg is old for arg, old in zip(args, node.args, strict=True)):

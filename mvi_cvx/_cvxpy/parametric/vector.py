@@ -102,14 +102,3 @@ def _bounds(parameter: cp.Parameter) -> tuple[Array, Array]:
         lower if low is None else np.maximum(lower, low),
         upper if high is None else np.minimum(upper, high),
     )
-
-
-class SavedValues:
-    """The values of some parameters and variables, to be put back as the very same objects."""
-
-    def __init__(self, leaves: Sequence[Any]) -> None:
-        self._saved = [(leaf, leaf._value) for leaf in leaves]
-
-    def restore(self) -> None:
-        for leaf, value in self._saved:
-            leaf._value = value

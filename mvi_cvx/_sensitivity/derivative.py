@@ -32,6 +32,7 @@ from mvi_cvx._types import Array
 class _KinkSettings:
     #: The natural size of an entry of p is at most this times max(|p|, 1).
     max_natural_size: float = 1e3
+    min_natural_size: float = 1e-2  #: It is at least this times |p|, which terms that cancel hide.
     side_step: float = 1e-8  #: The two sides are this many natural sizes from p.
     #: The derivative there may differ from that at p by this times the sum of its terms.
     agreement: float = 1e-5
@@ -80,6 +81,7 @@ class Derivative:
         weights = probes(self.point.w.size) / self._activity.residual_scales
         lengths = np.abs([self.residual.backward(each)[1] for each in weights]).max(axis=0)
         natural = np.minimum(1 / lengths, _SETTINGS.max_natural_size * np.maximum(sizes, 1.0))
+        natural = np.maximum(natural, _SETTINGS.min_natural_size * sizes)
         return np.where((lengths > 0) & (natural > 0), natural, np.where(sizes, sizes, 1.0))
 
     def inward(self, dp: Array) -> Array:

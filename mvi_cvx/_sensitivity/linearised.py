@@ -110,7 +110,7 @@ class Activity:
     def residual_scales(self) -> Array:
         """The size of the terms of each entry of R, in the user's units."""
         point, program = self.point, self.point.scaled.snapshot.program
-        columns = point.column_scales + _SETTINGS.min_scale * point.dual_size
+        columns = point.column_scales + _SETTINGS.min_scale * max(point.dual_size, 1.0)
         lengths = (np.abs(point.pair.z) + _SETTINGS.min_scale) * point.scaled.scaling.columns
         rows = abs(program.A) @ lengths + np.abs(program.b)
         return np.concatenate([columns / point.scaled.dual_scale, np.where(rows, rows, 1.0)])

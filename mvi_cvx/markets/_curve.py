@@ -45,17 +45,17 @@ class Curve:
                 "marginal revenue has no value. Use the branch that holds at the equilibrium."
             )
         price = lower(expression)
-        self._both = graph.join([price, gradient(price, [self._input])[0]])
+        self._price, self._slope = price, gradient(price, [self._input])[0]
         self._is_known = isinstance(demand, LinearDemand | IsoelasticDemand | FixedDemand)
 
     def at(self, total: Node) -> tuple[Node, Node]:
         """The price and its slope."""
-        both = graph.substitute(self._both, {self._input: total})
-        return both[0], both[1]
+        price, slope = (graph.substitute(n, {self._input: total}) for n in (self._price, self._slope))
+        return price, slope
 
     @cached_property
     def _compiled(self) -> CompiledGraph:
-        return CompiledGraph([self._both], 1)
+        return CompiledGraph([self._price, self._slope], 1)
 
     def values(self, quantities: Array) -> Array:
         """The prices and the slopes."""

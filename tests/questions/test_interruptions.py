@@ -1,4 +1,4 @@
-"""Ctrl-C or an exception at each call in turn leaves the model as it was, or as at the call's end."""
+"""Ctrl-C or an exception at any call leaves the model as it was, or as at the call's end."""
 
 import os
 import sys

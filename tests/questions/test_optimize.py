@@ -186,11 +186,15 @@ def test_a_failure_leaves_all_as_it_was(status):
     assert design.status == status and p.value == 0.5 and x.value.tolist() == [7, 8]
 
 
-def test_a_jump_of_the_equilibrium_is_no_optimum():
+def test_a_jump_of_the_equilibrium():
     """The seller's revenue rises up to a price of 1, at which the buyer leaves."""
     x, price = cp.Variable(bounds=[0, 1]), cp.Parameter(value=0.3)
-    design = failed(mvi.Problem(x, price - 1 + 0 * x), cp.Maximize(price * x), price)
-    assert design.status == "stalled" and design.value == pytest.approx(1, abs=1e-5)
+    design = mvi.Problem(x, price - 1 + 0 * x).optimize(cp.Maximize(price * x), price)
+    assert design.solved and design.value == pytest.approx(1, abs=1e-7)
+    # With two prices the search cannot move along the jump, and must not call its end an optimum.
+    prices = cp.Parameter(2, value=np.array([0.3, 0.1]))
+    revenue = cp.Maximize(cp.sum(cp.sqrt(prices)) * x)
+    assert failed(mvi.Problem(x, cp.sum(prices) - 1 + 0 * x), revenue, prices).status == "stalled"
 
 
 @pytest.mark.parametrize("status", ["iteration_limit", "stopped", "time_limit"])

@@ -96,18 +96,24 @@ def _local_search(trials: Trials, u: Array) -> _LocalEnd:
         return _LocalEnd(status, f"The search cannot begin at its start. {cause}", None)
     centre = descend(trials, start)
     while norm_inf((centre.u - start.u) / start.sizes) < _SETTINGS.max_distance:
-        if (probe := centre.is_feasible and lower_probe(trials, centre)) and (
-            (found := descend(trials, probe)).is_feasible and found.f < centre.f - centre.noise
-        ):
-            centre = found
-            continue
+        if trials.is_exact_fit(centre):
+            message = "An exact fit at a checked equilibrium, so this local optimum is a global one."
+            return _LocalEnd(Status.SOLVED, message, trials.equilibrium_of(centre))
+        probe = lower_probe(trials, centre) if centre.is_feasible else None
         method = BundleMethod(trials, centre)
-        ending, distance = method.run(), norm_inf((method.centre.u - centre.u) / centre.sizes)
-        centre = method.centre
+        ending, end = method.run(), method.centre
         if ending is Ending.MOVED:
-            centre = descend(trials, centre)
-        elif ending is not Ending.STATIONARY or distance <= _SETTINGS.same_point:
-            return _LocalEnd(*_verdict(trials, centre, ending), trials.equilibrium_of(centre))
+            centre = descend(trials, end)
+            continue
+        if ending is Ending.STATIONARY and norm_inf((end.u - centre.u) / end.sizes) > _SETTINGS.same_point:
+            centre = end
+            continue
+        # A probe may leave a curved constraint, so it is only a start for finding a better point.
+        is_lower = probe is not None and not (probe.is_feasible and probe.f >= end.f)
+        found = descend(trials, probe) if probe and is_lower else None
+        if found is None or not found.is_feasible or found.f >= end.f - end.noise:
+            return _LocalEnd(*_verdict(trials, end, ending), trials.equilibrium_of(end))
+        centre = found
     name = trials.vector.name(int(np.argmax(np.abs(centre.u - start.u) / start.sizes)))
     message = f"The objective goes on improving as {name} grows without limit. Give it a bound."
     return _LocalEnd(Status.DIVERGED, message, trials.incumbent)
@@ -120,19 +126,21 @@ def _verdict(trials: Trials, centre: Evaluation, ending: Ending) -> tuple[Status
             f"No values were found at which the equilibrium meets {worst}. There may be none; if "
             "there are, start nearer to them, or give starts=."
         )
+    # With one unknown, the descent can lead nowhere but to a jump or an edge that stops it.
+    is_scalar, (status, cause) = (trials.lower < trials.upper).sum() == 1, trials.failure
     if ending is Ending.JUMP:
+        if is_scalar:
+            return Status.SOLVED, "A local optimum, just before the equilibrium jumps."
         return Status.STALLED, (
             "The objective or a constraint jumps at the best point, as it does where the "
             "equilibrium jumps, so that point cannot be shown to be an optimum."
         )
     if ending is Ending.EDGE:
-        status, cause = trials.failure
-        # With one unknown, the edge itself is the only place that the descent can lead to.
-        if (trials.lower < trials.upper).sum() == 1 and status is Status.INFEASIBLE:
+        if is_scalar and status is Status.INFEASIBLE:
             return Status.SOLVED, "A local optimum, beyond which there is no equilibrium."
         return Status.STALLED, (
-            "The best point is at the edge of the values that have an equilibrium, and cannot be "
-            f"shown to be an optimum. State that edge as a constraint. Beyond it: {cause}"
+            "The best point is at the edge of the values at which an equilibrium was found, and "
+            f"cannot be shown to be an optimum. State that edge as a constraint. Beyond it: {cause}"
         )
     message = "A local optimum, at a checked equilibrium."
     is_inside = (trials.lower < trials.upper) & (trials.goal.is_equation.size == 0)

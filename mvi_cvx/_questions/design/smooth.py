@@ -28,10 +28,14 @@ class _SmoothSettings:
     #: Its Jacobian gains the rows I times this times max |J| (Levenberg's damping), so that a
     #: direction which the data do not determine is not moved along.
     damping: float = 1e-6
-    #: A run ends after this many trials, plus one for each unknown, that have not improved its
-    #: best point by `min_gain` times the gain so far. That is how a kink shows.
-    patience: int = 10
+    #: Until a feasible point is known, a trial is a success if it cuts the violation by this part.
+    min_restoration: float = 1e-3
+    #: Later it is one unless an earlier trial was as good in both f and the violation (a filter),
+    #: f being allowed this times the gain so far.
     min_gain: float = 1e-9
+    #: A run ends when its failures lead its successes by this, which is how a kink shows,
+    patience: int = 6
+    max_extra_patience: int = 20  #: plus the number of unknowns, up to this.
     max_distance: float = 1e3  #: It also ends at this |v|, so that the scaling is fitted again.
     #: Where there is no equilibrium, the scaled f counts as this, so that the line search retreats.
     penalty: float = 1e3
@@ -48,14 +52,14 @@ class _ScaledRun:
     def __init__(self, trials: Trials, start: Evaluation) -> None:
         self._trials, self._start, self.best = trials, start, start
         self._free = free = trials.lower < trials.upper
-        self.sizes, self._idle = start.sizes[free], 0
+        self.sizes, self._failures = start.sizes[free], 0
         self.bounds = optimize.Bounds(
             *((each - start.u)[free] / self.sizes for each in (trials.lower, trials.upper))
         )
         steepest = np.abs(self._in_v(start.slopes)).max(axis=1, initial=0.0)
         self._units = np.where(steepest, steepest, np.where(start.scales, start.scales, 1.0))
         self._units[0] /= _SETTINGS.first_step
-        self._seen = {start}
+        self._seen: dict[bytes, Evaluation | None] = {np.zeros(self.sizes.size).tobytes(): start}
         self._residuals: tuple[Array, Derivative] | None = None
 
     def _in_v(self, slopes: Array) -> Array:
@@ -71,24 +75,28 @@ class _ScaledRun:
         return np.where(u <= lower + near, lower, np.where(u >= upper - near, upper, u))
 
     def _at(self, v: Array) -> Evaluation | None:
-        here = self._trials(self._u(v))
-        if here not in self._seen:
-            self._idle += 1
-        if here is not None and here not in self._seen:
-            self._seen.add(here)
+        key, here = v.tobytes(), self._trials(self._u(v))
+        if key in self._seen:
+            return here
+        self._failures += 1
+        if here is not None:
+            if self._is_success(here):
+                self._failures = max(self._failures - 2, 0)
             if here.rank < self.best.rank:
-                gain = self.best.f - here.f
-                if not self.best.is_feasible or gain > _SETTINGS.min_gain * (
-                    self._start.f - here.f
-                ):
-                    self._idle = 0
                 self.best = here
-            is_far = norm_inf(v) > _SETTINGS.max_distance and here is self.best
-            if is_far:
-                raise _RunEndedError
-        if self._idle > _SETTINGS.patience + v.size:
+        self._seen[key] = here
+        is_far = here is self.best and norm_inf(v) > _SETTINGS.max_distance
+        if is_far or self._failures > _SETTINGS.patience + min(v.size, _SETTINGS.max_extra_patience):
             raise _RunEndedError
         return here
+
+    def _is_success(self, here: Evaluation) -> bool:
+        violation, f = here.rank
+        if not self.best.is_feasible:
+            return violation < (1 - _SETTINGS.min_restoration) * self.best.violation
+        f += _SETTINGS.min_gain * abs(self._start.f - f)
+        earlier = (each.rank for each in self._seen.values() if each is not None)
+        return violation <= 1 and not any(a <= violation and b <= f for a, b in earlier)
 
     def values(self, v: Array) -> Array:
         if (here := self._at(v)) is None:

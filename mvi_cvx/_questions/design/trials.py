@@ -10,7 +10,7 @@ import numpy as np
 
 from mvi_cvx._cvxpy.parametric.goal import Goal
 from mvi_cvx._errors import ModelError, SensitivityError
-from mvi_cvx._linalg import TINY, norm_inf
+from mvi_cvx._linalg import norm_inf
 from mvi_cvx._operator.differences import probes
 from mvi_cvx._questions.derivatives import Differentiation, resume_from
 from mvi_cvx._questions.design.coordinates import Coordinates
@@ -29,6 +29,7 @@ class _TrialSettings:
     #: A row c is met if c <= this times its scale: how far it moves when u, or the solution, moves
     #: by its own size.
     feasibility: float = 1e-8
+    exact_fit: float = 1e-10  #: A residual counts as 0 below this times its scale.
     #: The size of an entry of u is the change that matters to the equilibrium, but at most the
     #: width of its bounds, and at most this times max(|u|, 1).
     max_size: float = 100.0
@@ -63,18 +64,16 @@ class Evaluation:
     scales: Array
     #: By how much each constraint is violated.
     excess: Array
+    #: The largest of those, in the scales of the first trial, so that trials can be compared.
+    violation: float
 
     @property
     def f(self) -> float:
         return float(self.values[0])
 
     @cached_property
-    def violation(self) -> float:
-        return norm_inf(self.excess / np.maximum(self.scales[1:], TINY))
-
-    @property
     def is_feasible(self) -> bool:
-        return self.violation <= _SETTINGS.feasibility
+        return bool((self.excess <= _SETTINGS.feasibility * self.scales[1:]).all())
 
     @property
     def noise(self) -> float:
@@ -119,6 +118,7 @@ class Trials:
         self.best: Equilibrium | None = None
         self.incumbent: Equilibrium | None = None
         self._latest: Equilibrium | None = None
+        self._first_scales: Array | None = None
         #: How the last solve that failed has ended.
         self.failure: tuple[Status, str] = Status.STALLED, ""
         #: This local search's trials, by their u; None where there is no equilibrium.
@@ -139,6 +139,9 @@ class Trials:
             self.known[u.tobytes()] = self._latest.evaluation
             self.incumbent = self.incumbent or self._latest
             return self._latest
+        if self.incumbent is not None and np.array_equal(self.incumbent.evaluation.u, u):
+            self.return_to(self.incumbent)
+            return self.incumbent
         if len(self.history) >= self._max_trials:
             raise SearchLimitError(Status.ITERATION_LIMIT)
         if self.incumbent is not None and self.incumbent is not self._latest:
@@ -165,8 +168,6 @@ class Trials:
 
     def equilibrium_of(self, evaluation: Evaluation) -> Equilibrium | None:
         """That of a point of this local search, or of one that is at least as good."""
-        if self.incumbent is not None and self.incumbent.evaluation is evaluation:
-            return self.incumbent
         return self.equilibrium(evaluation.u) or self.incumbent
 
     def return_to(self, equilibrium: Equilibrium) -> None:
@@ -180,6 +181,14 @@ class Trials:
         if found is None:
             return None
         return self._residuals.at(found.derivative.point, allow_kink=True)
+
+    def is_exact_fit(self, here: Evaluation) -> bool:
+        """Whether the objective is a sum of squares that vanishes, which is a global optimum."""
+        found = self.residuals(here.u) if self.goal.residuals and here.is_feasible else None
+        if found is None:
+            return False
+        misses = np.abs(found.quantity.value())
+        return bool((misses <= _SETTINGS.exact_fit * found.quantity_scales).all())
 
     @cached_property
     def _residuals(self) -> Differentiation:
@@ -207,7 +216,10 @@ class Trials:
             return None
         scales = np.abs(slopes * sizes).max(axis=1) + derivative.quantity_scales
         excess = np.where(self.goal.is_equation, np.abs(values[1:]), np.maximum(values[1:], 0.0))
-        here = Evaluation(u, values, slopes, sizes, scales, excess)
+        if self._first_scales is None:
+            self._first_scales = np.where(scales, scales, 1.0)[1:]
+        violation = norm_inf(excess / self._first_scales)
+        here = Evaluation(u, values, slopes, sizes, scales, excess, violation)
         return Equilibrium(here, result, derivative, checkpoint)
 
     def _solved_at(self, u: Array) -> tuple[Result, Derivative]:

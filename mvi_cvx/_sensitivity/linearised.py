@@ -108,10 +108,18 @@ class Activity:
 
     @cached_property
     def residual_scales(self) -> Array:
-        """The size of the terms of each entry of R, in the user's units."""
+        """The size of the terms of each entry of R, in the user's units.
+
+        Terms may cancel or vanish, so the median entry's are added, or else the scaling's unit.
+        """
         point, program = self.point, self.point.scaled.snapshot.program
-        columns = point.column_scales + _SETTINGS.min_scale * max(point.dual_size, 1.0)
-        lengths = (np.abs(point.pair.z) + _SETTINGS.min_scale) * point.scaled.scaling.columns
+
+        def with_median(sizes: Array) -> Array:
+            clear = sizes[sizes > _SETTINGS.min_scale]
+            return sizes + (np.median(clear) if clear.size else 1.0)
+
+        columns = with_median(point.column_scales)
+        lengths = with_median(np.abs(point.pair.z)) * point.scaled.scaling.columns
         rows = abs(program.A) @ lengths + np.abs(program.b)
         return np.concatenate([columns / point.scaled.dual_scale, np.where(rows, rows, 1.0)])
 

@@ -50,7 +50,9 @@ class Curve:
 
     def at(self, total: Node) -> tuple[Node, Node]:
         """The price and its slope."""
-        price, slope = (graph.substitute(n, {self._input: total}) for n in (self._price, self._slope))
+        price, slope = (
+            graph.substitute(n, {self._input: total}) for n in (self._price, self._slope)
+        )
         return price, slope
 
     @cached_property

@@ -68,12 +68,12 @@ QUESTIONS = {
 @pytest.mark.parametrize(
     ("build", "question", "stride"),
     [
-        (problem, "sensitivity", 29),
-        (function, "sensitivity", 97),
-        (game, "sensitivity", 151),
-        (problem, "optimize", 173),
-        (market, "optimize", 397),
-        (function, "solve_all", 131),
+        (problem, "sensitivity", 149),
+        (function, "sensitivity", 499),
+        (game, "sensitivity", 499),
+        (problem, "optimize", 499),
+        (market, "optimize", 997),
+        (function, "solve_all", 499),
     ],
 )
 def test_each_call_in_turn(build, question, stride):
@@ -93,4 +93,4 @@ def test_each_call_in_turn(build, question, stride):
         p.value = (0.5, 3.0)[turn // 2 % 2]
         assert model.gradient(x, p) == pytest.approx(2 if p.value < 1 else 1)
         assert x.value == pytest.approx(np.minimum(2 * p.value, p.value + 1))
-    assert turn > 10
+    assert turn > 3

@@ -39,7 +39,6 @@ class _BundleSettings:
     very_good: float = 0.6  #: and from this part on,
     growth: float = 3.0  #: the radius grows by this factor. It falls by it if a plane is no help.
     min_radius: float = 1e-10  #: Below this, f jumps, or the equilibrium ceases to exist.
-    max_distance: float = 0.05  #: This far from the start, the smooth optimiser gets another turn.
     #: The penalty, with each row scaled by its largest slope. It is raised by the same factor
     #: while a stationary point is infeasible,
     penalty: float = 100.0
@@ -68,7 +67,8 @@ class BundleMethod:
         self._units = np.where(steepest, steepest, np.where(start.scales, start.scales, 1.0))
         self._tolerances = _SETTINGS.stationarity * slopes[0] / self._units[0]
 
-    def run(self) -> Ending:
+    def run(self, max_distance: float) -> Ending:
+        """At `max_distance` from its start it ends, to give the smooth optimiser another turn."""
         radius, ending = _SETTINGS.test_radius, Ending.JUMP
         while radius > _SETTINGS.min_radius:
             negligible = _SETTINGS.min_decrease + self.centre.noise / self._units[0]
@@ -82,7 +82,7 @@ class BundleMethod:
             gain = -np.inf if here is None else self._merit(self.centre) - self._merit(here)
             if here is not None and gain > _SETTINGS.accepted * predicted > 0:
                 self.centre = here
-                if self._distance(self._start) > _SETTINGS.max_distance:
+                if self._distance(self._start) > max_distance:
                     return Ending.MOVED
                 if gain > _SETTINGS.very_good * predicted:
                     radius = max(radius, _SETTINGS.growth * norm_inf(d))

@@ -31,6 +31,8 @@ class _SearchSettings:
 
     trials_per_start: int = 2_000  #: The limit on solves, unless the user sets one.
     same_point: float = 1e-3  #: A point within this of one that was probed needs no new probes.
+    first_reach: float = 0.05  #: The bundle method may move this far on its first turn,
+    reach_growth: float = 3.0  #: and farther by this factor on each later one.
     #: The search has diverged at this distance from its start, in the sizes of the start.
     max_distance: float = 1e8
 
@@ -94,29 +96,43 @@ def _local_search(trials: Trials, u: Array) -> _LocalEnd:
     if (start := trials(u)) is None:
         status, cause = trials.failure
         return _LocalEnd(status, f"The search cannot begin at its start. {cause}", None)
-    centre = descend(trials, start)
+    centre, reach = descend(trials, start), _SETTINGS.first_reach
     while norm_inf((centre.u - start.u) / start.sizes) < _SETTINGS.max_distance:
         if trials.is_exact_fit(centre):
-            message = "An exact fit at a checked equilibrium, so this local optimum is a global one."
+            message = (
+                "An exact fit at a checked equilibrium, so this local optimum is a global one."
+            )
             return _LocalEnd(Status.SOLVED, message, trials.equilibrium_of(centre))
         probe = lower_probe(trials, centre) if centre.is_feasible else None
         method = BundleMethod(trials, centre)
-        ending, end = method.run(), method.centre
+        ending, end = method.run(reach), method.centre
         if ending is Ending.MOVED:
-            centre = descend(trials, end)
+            centre, reach = descend(trials, end), _SETTINGS.reach_growth * reach
             continue
-        if ending is Ending.STATIONARY and norm_inf((end.u - centre.u) / end.sizes) > _SETTINGS.same_point:
+        if (
+            ending is Ending.STATIONARY
+            and norm_inf((end.u - centre.u) / end.sizes) > _SETTINGS.same_point
+        ):
             centre = end
             continue
-        # A probe may leave a curved constraint, so it is only a start for finding a better point.
-        is_lower = probe is not None and not (probe.is_feasible and probe.f >= end.f)
-        found = descend(trials, probe) if probe and is_lower else None
-        if found is None or not found.is_feasible or found.f >= end.f - end.noise:
+        if (found := _better_from(trials, probe, end)) is None:
             return _LocalEnd(*_verdict(trials, end, ending), trials.equilibrium_of(end))
         centre = found
     name = trials.vector.name(int(np.argmax(np.abs(centre.u - start.u) / start.sizes)))
     message = f"The objective goes on improving as {name} grows without limit. Give it a bound."
     return _LocalEnd(Status.DIVERGED, message, trials.incumbent)
+
+
+def _better_from(trials: Trials, probe: Evaluation | None, end: Evaluation) -> Evaluation | None:
+    """A probe may have left a curved constraint, so it is only a start for a better point."""
+    if probe is None or (probe.is_feasible and probe.f >= end.f):
+        return None
+    found = descend(trials, probe)
+    if not found.is_feasible:
+        method = BundleMethod(trials, found)
+        method.run(_SETTINGS.max_distance)
+        found = method.centre
+    return found if found.is_feasible and found.f < end.f - end.noise else None
 
 
 def _verdict(trials: Trials, centre: Evaluation, ending: Ending) -> tuple[Status, str]:

@@ -28,8 +28,8 @@ class _SmoothSettings:
     #: Its Jacobian gains the rows I times this times max |J| (Levenberg's damping), so that a
     #: direction which the data do not determine is not moved along.
     damping: float = 1e-6
-    #: Until a feasible point is known, a trial is a success if it cuts the violation by this part.
-    min_restoration: float = 1e-3
+    nearly_feasible: float = 1e-2  #: While the least violation is above this,
+    min_restoration: float = 1e-3  #: a trial is a success if it cuts that by this part.
     #: Later it is one unless an earlier trial was as good in both f and the violation (a filter),
     #: f being allowed this times the gain so far.
     min_gain: float = 1e-9
@@ -63,7 +63,8 @@ class _ScaledRun:
         self._residuals: tuple[Array, Derivative] | None = None
 
     def _in_v(self, slopes: Array) -> Array:
-        return slopes[:, self._free] * self.sizes
+        # SLSQP reads a gradient's memory in order, whatever its strides are.
+        return np.ascontiguousarray(slopes[:, self._free] * self.sizes)
 
     def _u(self, v: Array) -> Array:
         if not np.isfinite(v).all():
@@ -86,13 +87,15 @@ class _ScaledRun:
                 self.best = here
         self._seen[key] = here
         is_far = here is self.best and norm_inf(v) > _SETTINGS.max_distance
-        if is_far or self._failures > _SETTINGS.patience + min(v.size, _SETTINGS.max_extra_patience):
+        if is_far or self._failures > _SETTINGS.patience + min(
+            v.size, _SETTINGS.max_extra_patience
+        ):
             raise _RunEndedError
         return here
 
     def _is_success(self, here: Evaluation) -> bool:
         violation, f = here.rank
-        if not self.best.is_feasible:
+        if self.best.rank[0] > _SETTINGS.nearly_feasible:
             return violation < (1 - _SETTINGS.min_restoration) * self.best.violation
         f += _SETTINGS.min_gain * abs(self._start.f - f)
         earlier = (each.rank for each in self._seen.values() if each is not None)

@@ -30,8 +30,8 @@ class _TrialSettings:
     #: by its own size.
     feasibility: float = 1e-8
     exact_fit: float = 1e-10  #: A residual counts as 0 below this times its scale.
-    #: The size of an entry of u is the change that matters to the equilibrium, but at most the
-    #: width of its bounds, and at most this times max(|u|, 1).
+    #: The size of an entry of u is the largest change that has mattered to the equilibrium so
+    #: far, but at most the width of its bounds, and at most this times max(|u|, 1).
     max_size: float = 100.0
     #: Entries of one parameter take their median size if theirs is within this factor of it.
     similar_sizes: float = 10.0
@@ -256,6 +256,8 @@ class Trials:
         for own in (sizes[where] for where in self.vector.slices):
             median = np.median(own)
             own[np.abs(np.log(own / median)) < np.log(_SETTINGS.similar_sizes)] = median
+        if self.incumbent is not None:
+            sizes = np.maximum(sizes, self.incumbent.evaluation.sizes)
         widths = np.where(self.lower < self.upper, self.upper - self.lower, np.inf)
         return np.minimum(sizes, np.minimum(widths, _SETTINGS.max_size * np.maximum(np.abs(u), 1)))
 

@@ -14,7 +14,6 @@ from scipy import optimize
 from mvi_cvx._errors import SensitivityError
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._questions.design.trials import Evaluation, Trials
-from mvi_cvx._rounding import LONG_SUM
 from mvi_cvx._sensitivity.derivative import Derivative
 from mvi_cvx._types import Array, Mask
 
@@ -23,6 +22,7 @@ from mvi_cvx._types import Array, Mask
 class _SmoothSettings:
     first_step: float = 0.1  #: f is scaled so that the largest entry of its gradient in v is this.
     tolerance: float = 1e-13  #: The optimisers stop at this change of the scaled f, or of v.
+    on_bound: float = 1e-9  #: An entry of v this near a bound is put on it.
     max_dense_unknowns: int = 100  #: SLSQP's dense Hessian serves up to this many unknowns.
     max_jacobian_entries: int = 4_000_000  #: Gauss-Newton serves up to this size of Jacobian.
     #: Its Jacobian gains the rows I times this times max |J| (Levenberg's damping), so that a
@@ -71,8 +71,7 @@ class _ScaledRun:
             raise _RunEndedError
         u, lower, upper = self._start.u.copy(), self._trials.lower, self._trials.upper
         u[self._free] += self.sizes * v
-        # A bound in v, carried back to u, is off by rounding.
-        near = LONG_SUM * (np.abs(self._start.u) + self._start.sizes)
+        near = _SETTINGS.on_bound * self._start.sizes
         return np.where(u <= lower + near, lower, np.where(u >= upper - near, upper, u))
 
     def _at(self, v: Array) -> Evaluation | None:

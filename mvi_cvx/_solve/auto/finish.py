@@ -25,6 +25,7 @@ from mvi_cvx._linalg import norm_inf
 from mvi_cvx._prox.conic import ConicProx
 from mvi_cvx._rounding import LINEAR_SOLVE
 from mvi_cvx._solve.auto.equilibrium import MVISystem, equilibrium_at, inner_start
+from mvi_cvx._solve.auto.far_solutions import InteriorRun, rescaled_runs
 from mvi_cvx._solve.auto.jacobians import jacobian_at
 from mvi_cvx._solve.auto.refinement import refinements
 from mvi_cvx._solve.oracle import CountingOracle
@@ -142,7 +143,7 @@ class ConicFinish:
                 z = data.embed(x, np.zeros(data.width)) / system.scaled.scaling.columns
                 if stays_inside := variant.stays_inside and not is_affine:
                     z = inner_start(system, z, spread * _SETTINGS.bound_push)
-                best = yield from self._interior_run(system, z, spread, stays_inside)
+                best, last = yield from self._interior_run(system, z, spread, stays_inside)
             except (UndefinedError, ProxError):
                 return
             if best is None or best.error > _SETTINGS.acceptable_error:
@@ -155,11 +156,18 @@ class ConicFinish:
                 sizes = system.scaled.sizes(best.z)
             else:
                 spread *= _SETTINGS.widening
+            if is_affine and variant is _VARIANTS[0]:
+                scaled_by = partial(equilibrium_at, oracle, data, x)
+                yield from rescaled_runs(system, last, scaled_by, self._plain_run)
+
+    def _plain_run(self, system: MVISystem) -> InteriorRun:
+        start = np.zeros(system.scaled.snapshot.width)
+        return (yield from self._interior_run(system, start, 1.0, stay_inside=False))[1]
 
     def _interior_run(
         self, system: MVISystem, z: Array, spread: float, stay_inside: bool
-    ) -> Generator[Candidate, None, KKTPoint | None]:
-        """Yields the iterates and their polishes, and returns the best iterate."""
+    ) -> Generator[Candidate, None, tuple[KKTPoint | None, KKTPoint | None]]:
+        """Yields the iterates and their polishes, and returns the best iterate and the last."""
         scaled, watch = system.scaled, system.oracle.monotonicity
         is_dense = scaled.rows.csr.nnz > _SETTINGS.dense_column * scaled.rows.width
         first_polish = _SETTINGS.first_dense_polish if is_dense else _SETTINGS.first_polish
@@ -184,7 +192,7 @@ class ConicFinish:
             best, last = better(best, point), point
         if best is not None and best.error < _SETTINGS.acceptable_error:
             yield self.offer(system, best, "interior-point")
-        return best
+        return best, last
 
     def _newton_steps(
         self, system: MVISystem, start: PrimalDual, max_idle: int, is_trial: bool = False

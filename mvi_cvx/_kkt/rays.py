@@ -34,6 +34,8 @@ from mvi_cvx._types import Array, Matrix
 class _RaySettings:
     #: A step is looked at if z or y grew, and the matching residual kept this fraction of its size.
     slow_decrease: float = 0.5
+    #: So is a first step to |z| > this, in scaled units. Without inequalities it is the only one.
+    long_first_step: float = 1e4
     #: A step v is a suspect if |G v| < this * min(|v|, -c'v), in the max norm.
     suspect_residual: float = 1e-3
     #: After a suspect fails, the next one's relative residual must be below this times its own.
@@ -67,13 +69,17 @@ class CertificateSearch:
     def observe(self, point: KKTPoint) -> None:
         """Raises `EmptySetError` or `RayError` if the step to this point yields a certificate."""
         last, self._last = self._last, point
-        if last is None or not _is_diverging(last, point):
+        if last is not None and _is_diverging(last, point):
+            dz, dy = point.z - last.z, point.y - last.y
+        elif last is None and norm_inf(point.z) > _SETTINGS.long_first_step:
+            dz, dy = point.z, point.y
+        else:
             return
-        scaled, dy = self._scaled, self._scaled.cones.split(point.y - last.y)[0]
+        scaled, dy = self._scaled, self._scaled.cones.split(dy)[0]
         is_suspect = self._is_suspect("empty", dy, norm_inf(scaled.At @ dy), -(scaled.b @ dy))
         if is_suspect and (weights := emptiness_weights(scaled, dy)) is not None:
             raise empty_set(weights)
-        if (ray := self._ray(point.z, point.z - last.z, dy)) is not None:
+        if (ray := self._ray(point.z, dz, dy)) is not None:
             self._require_feasible()
             raise RayError(scaled.point(ray))
 

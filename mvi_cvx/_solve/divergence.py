@@ -41,6 +41,8 @@ class _DivergenceSettings:
     #: It is also unstable if by then |x| and the residual have grown by this factor,
     unstable_at_stall: float = 1e3
     recent_fraction: float = 0.25  #: and |x| has doubled within this last fraction of the iterates.
+    #: A function T is tested for being affine at these sizes, in units of the ray.
+    affinity_sizes: tuple[float, ...] = (1e-2, 1.0, 1e2, 1e4, 1e8)
     interior_runs: int = 2  #: In each search for a ray.
     #: Entry i moves with the direction if it gained this fraction of |x[i]| as |x| last doubled.
     moving_fraction: float = 0.1
@@ -91,6 +93,23 @@ class DivergenceWatch:
     def unbounded(self) -> Termination:
         """The ending for iterates that are diverging, or have overflowed."""
         return Termination(Cause.GROWTH, direction=self._x - self._doublings[0])
+
+    def along(self, ray: Array) -> Termination:
+        """The ending for a ray of descent. It settles the matter only if T is affine."""
+        is_proof = self._model.operator.affine or self._seems_affine(ray)
+        return Termination(Cause.RAY if is_proof else Cause.SAMPLED_RAY, direction=ray)
+
+    def _seems_affine(self, ray: Array) -> bool:
+        """Whether T(u) + T(v) = 2 T((u + v) / 2), to rounding, at random points of many sizes."""
+        rng, T = np.random.default_rng(0), self._model.T
+        with suppress(UndefinedError):
+            for size in _SETTINGS.affinity_sizes:
+                u, v = size * norm_inf(ray) * rng.standard_normal((2, ray.size))
+                ends, middle = np.array([T(u), T(v)]), T((u + v) / 2)
+                if norm_inf(ends.sum(axis=0) - 2 * middle) > DECOMPOSITION * np.abs(ends).max():
+                    return False
+            return True
+        return False
 
     def _both_grew_by(self, factor: float) -> bool:
         residual_grew = factor * self._first_residual < self._residual < inf

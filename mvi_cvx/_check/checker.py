@@ -128,7 +128,8 @@ class Checker:
         faded = faded_entries(self._model.T, x, terms, self._start)
         if not faded.any():
             return False
-        restored = terms._replace(value=np.where(faded, faded, terms.value))
+        value, products = np.where(faded, faded, terms.value), np.where(faded, 0.0, terms.products)
+        restored = terms._replace(value=value, products=products)
         step = ProxCertificate(self._model, x, restored, zero_lengths(x, self._model.prox.groups))
         return bool(norm_inf(step.moves[faded != 0]) > self._tol)
 

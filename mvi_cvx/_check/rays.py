@@ -22,7 +22,7 @@ class _GapSettings:
     """p = r - T x is the force of g and C, and k = |q| + |p|. Sums are over the far rows."""
 
     secants: tuple[float, ...] = (0.5, 1e-3, 1e-9)  #: Without T 0, the secant to (1 - h) x gives q.
-    least: float = 1e-9  #: A row has a constant if k > least * min(gross, 1),
+    least: float = 1e-9  #: A row has a constant if k > least * min(gross, unit),
     far: float = 1e4  #: and is far if gross > far * k.
     fraction: float = 1e-2  #: x fails if |x'r| + ε |x|'gross > fraction * (|x'q| + |x'p| + m),
     margin: float = 1e-6  #: where m = margin * |x|'k, since the other two vanish for a skew T.
@@ -36,7 +36,8 @@ def has_lost_constants(
 ) -> bool:
     q, p, gross, settings = _constants(T, x, terms), r - terms.value, terms.gross, _SETTINGS
     k = np.abs(q) + np.abs(p)
-    has_constant, is_far = k > settings.least * np.minimum(gross, 1.0), gross > settings.far * k
+    has_constant = k > settings.least * np.minimum(gross, terms.unit)
+    is_far = gross > settings.far * k
     if not (has_constant & is_far & (x != 0)).any():
         return False
     u, sizes = x * is_far, np.abs(x) * (has_constant & is_far)

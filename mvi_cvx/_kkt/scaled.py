@@ -64,7 +64,8 @@ class ScaledProgram:
 
     def _read_vectors(self, snapshot: Snapshot) -> None:
         self.snapshot = snapshot
-        self.b = _apply(self.scaling.rows, snapshot.program.b)
+        rows, b = self.scaling.rows, snapshot.program.b
+        self.b = rows[0].data * b if len(rows) == 1 else _apply(rows, b)
         self.c = self.dual_scale * snapshot.program.c
         self.abs_b = np.abs(self.b)
         #: A constant in a cone must be met, however large the cone's other entries are.

@@ -40,6 +40,15 @@ class Snapshot:
         #: How many entries of x each column holds: two off the diagonal of a symmetric variable.
         self.copies = self.lift(np.ones(columns.size))
 
+    def with_vectors(self, c: Array, b: Array) -> "Snapshot":
+        """The same matrices with another c and b. What depends on the matrices alone is shared."""
+        moved = object.__new__(Snapshot)
+        for name in ("columns", "cones", "width", "_present", "_places", "copies"):
+            setattr(moved, name, getattr(self, name))
+        moved.program = self.program._replace(c=c, b=b)
+        moved.components, moved._bound_rows = self.components, self._bound_rows
+        return moved
+
     def point(self, z: Array) -> Array:
         """x from z."""
         if self._present.size == self.columns.size:
@@ -57,10 +66,15 @@ class Snapshot:
     @cached_property
     def bounds(self) -> tuple[Indices, Indices, Array, Array]:
         """The inequalities on a single column: their rows, columns, values and signs."""
+        rows, columns, entries, signs = self._bound_rows
+        return rows, columns, self.program.b[rows] / entries, signs
+
+    @cached_property
+    def _bound_rows(self) -> tuple[Indices, Indices, Array, Array]:
         A, linear = self.program.A, self.cones.inequalities
         rows = linear.start + np.flatnonzero(np.diff(A.indptr)[linear] == 1)
         first = A.indptr[rows]
-        return rows, A.indices[first], self.program.b[rows] / A.data[first], np.sign(A.data[first])
+        return rows, A.indices[first], A.data[first], np.sign(A.data[first])
 
     @cached_property
     def column_box(self) -> tuple[Array, Array]:

@@ -212,10 +212,11 @@ class ConicFinish:
     def offer(self, system: MVISystem, point: KKTPoint, stage: str) -> Candidate:
         """A point for the check."""
         scaled = system.scaled
-        row_scales = scaled.cones.largest(scaled.abs_A @ np.abs(point.z) + scaled.abs_b)
         # C may be empty by less than tol, and then the residual stays above rounding.
-        if (np.abs(point.primal) > LAST_RESORT + LINEAR_SOLVE * row_scales).any():
-            self._require_feasible()
+        if norm_inf(point.primal) > LAST_RESORT:
+            row_scales = scaled.cones.largest(scaled.abs_A @ np.abs(point.z) + scaled.abs_b)
+            if (np.abs(point.primal) > LAST_RESORT + LINEAR_SOLVE * row_scales).any():
+                self._require_feasible()
         self.solved = self._on_whole_cones(system, point.pair)
         certificate = partial(self._certificate, *self.solved)
         candidate = self.candidate(system, point, stage)

@@ -18,6 +18,8 @@ import numpy as np
 from mvi_cvx._kkt.cones import BlockFor
 from mvi_cvx._kkt.cones.base import Block
 from mvi_cvx._kkt.linear import KKTFactor
+from mvi_cvx._kkt.linear.regularised import assembly_for
+from mvi_cvx._kkt.linear.sparse import SparseAssembly
 from mvi_cvx._kkt.linear.terms import Terms
 from mvi_cvx._kkt.scaled import PrimalDual
 from mvi_cvx._kkt.system import Ratio
@@ -152,6 +154,10 @@ class LinearisedKKT:
         if not point.system.affine:
             delta = max(delta, _SETTINGS.error_factor * point.error)
         damping = _SETTINGS.damping_factor * point.system.damping(self._H)
+        # Several accurate solves follow, so Krylov steps for H's skew part would cost more.
+        assembly = assembly_for(point.scaled.rows, point.scaled.cones, self._H)
+        if isinstance(assembly, SparseAssembly):
+            assembly.include_skew_part()
         self._factor = KKTFactor(point.scaled, self._H, blocks, Ratio(ratio), ratio, damping, delta)
 
     def solve(self, right: Array) -> tuple[Array, float]:

@@ -36,7 +36,7 @@ class _PointSettings:
     min_size: float = 1e-3  #: The size of z, and that of F's terms, count as at least this.
     max_polish_move: float = 1e-5  #: A polish is refused if |dz| exceeds this times the size of z.
     max_drift: float = 10.0  #: A scaling is kept while both sizes stay within this factor.
-    centring_error: float = 1e-9  #: Interior-point steps end at this KKT error,
+    centring_error: float = 1e-9  #: Interior-point steps end at this KKT error or sqrt(s'y),
     solution_error: float = 1e-8  #: and a point with at most this error counts as a solution.
 
 
@@ -154,7 +154,7 @@ class MultiplierRecovery:
             yield _polished(system, scaled.scale(prox.scaled.unscale(found.pair)))
         with suppress(UndefinedError):
             for found in interior_steps(system, point.pair.z, 1.0, not system.affine):
-                if found.error < _SETTINGS.centring_error:
+                if min(found.error, np.sqrt(abs(found.s @ found.y))) < _SETTINGS.centring_error:
                     end = Newton().solve(system, found.pair)
                     middle = PrimalDual((end.z + point.pair.z) / 2, (end.y + point.pair.y) / 2)
                     if next(Newton().steps(system, middle)).error < _SETTINGS.solution_error:

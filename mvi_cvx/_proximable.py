@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -40,8 +41,9 @@ class Proximable:
         """PyProximal works on flat vectors, whatever the shape of x."""
         if isinstance(v, tuple):
             return getattr(self.prox, "prox", self.prox)(v, step)
-        u = self.prox.prox(v.ravel(), step) if hasattr(self.prox, "prox") else self.prox(v, step)
-        return np.reshape(u, v.shape) if np.shape(u) == (v.size,) else u
+        given: Any = self.prox
+        u = given.prox(v.ravel(), step) if hasattr(given, "prox") else given(v, step)
+        return np.asarray(u).reshape(v.shape) if np.ndim(u) == 1 and len(u) == v.size else u
 
     def __add__(self, other: cp.Expression | float) -> "Proximable":
         if isinstance(other, Proximable):

@@ -77,6 +77,7 @@ class Proxes:
         if chosen is None:
             if not self.unsupported:
                 return self.own
+            self.conic.compile()  # If CVXPY declines it too, this error names the part.
             chosen, why = ChosenSolver("CLARABEL"), f"our compiler declines it. {self.unsupported}"
         prox = self.by_cvxpy(chosen)
         prox.reason = f"CVXPY with {chosen.name}, because {why or 'solver= asks for it.'}"

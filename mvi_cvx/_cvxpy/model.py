@@ -43,6 +43,7 @@ class ConicModel:
     ) -> None:
         self._layout, self._g, self._constraints = layout, g, constraints
         self._coordinates, self.has_g = coordinates, g is not None
+        self.size = layout.size if coordinates is None else coordinates.size
         self.constraint_ids = tuple(constraint.id for constraint in constraints)
         self._compiled: _Compiled | None = None
         self._unsupported = ""
@@ -140,7 +141,12 @@ class ConicModel:
         return self._compiled
 
     def _take_snapshot(self, compiled: _Compiled) -> Snapshot:
-        program = compiled.program()
+        try:
+            program = compiled.program()
+        except ModelError as error:
+            if self._unsupported:  # Our own refusal names the part.
+                raise ModelError(f"{self._unsupported} {error}") from error
+            raise
         before, self._program = self._program, None
         if before is not None and (moved := self._with_new_vectors(before, program)) is not None:
             self._program = program
@@ -165,9 +171,7 @@ class ConicModel:
             or not kept.dot(kept) + c.dot(c) < _INFINITE**2
         ):
             return None
-        moved = Snapshot(previous.program._replace(c=c, b=kept), previous.columns, previous.cones)
-        moved.components = previous.components
-        return moved
+        return previous.with_vectors(c, kept)
 
     def _with_new_matrices(self, compiled: _Compiled, program: ConeProgram) -> Snapshot:
         columns, auxiliary = np.split(compiled.columns, [self._layout.size])

@@ -15,6 +15,8 @@ class ConeSource(Protocol):
     #: The id of each constraint, by its index.
     constraint_ids: tuple[int, ...]
     has_g: bool
+    #: The number of entries of x.
+    size: int
 
     @property
     def snapshot(self) -> Snapshot:

@@ -50,6 +50,7 @@ class ConicProx(FlatProx):
 
     def __init__(self, model: ConeSource) -> None:
         self.model, self._is_projection = model, not model.has_g
+        self._entries = np.arange(model.size)
         # What the last cold solve could reach; a warm one is not asked for more.
         self._smallest, self._attainable = SMALLEST, ACCURATE
         self._tracks: dict[float | bytes, _Track] = {}
@@ -101,7 +102,7 @@ class ConicProx(FlatProx):
         return self.model.auxiliary(pair.z * scaled.scaling.columns)
 
     def conic_part(self) -> tuple["ConicProx", Indices]:
-        return self, np.arange(self.model.snapshot.columns.size)
+        return self, self._entries
 
     def owner(self, row: int) -> tuple[int | None, str]:
         """The id of the constraint behind a row, or else what to call its source."""

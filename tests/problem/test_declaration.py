@@ -107,3 +107,14 @@ def test_attributes_are_honoured_on_both_paths(name):
             mvi.Problem(X, lambda V: V - M, None, constraints).solve().x, nearest, atol=1e-8
         )
         assert_allclose(X.value, nearest, atol=1e-8)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "ripcm"}, {"solver": "OSQP"}])
+def test_a_parameter_that_makes_a_constant_row_false_ends_a_later_solve_infeasible(options):
+    x, p = cp.Variable(2), cp.Parameter(value=0.0)
+    rows = np.array([[1.0, 1], [1, -2], [0, 0]]) @ x <= 1 + p
+    problem = mvi.Problem(x, x - 3, None, [rows])
+    assert problem.solve(**options).solved
+    p.value = -2.0
+    with pytest.warns(mvi.ConvergenceWarning, match="infeasible"):
+        problem.solve(**options)

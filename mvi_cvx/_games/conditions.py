@@ -98,6 +98,13 @@ class Conditions:
         """Whether there are unknowns besides the players' choices."""
         return self.width > self.state_entries.start
 
+    @property
+    def is_linearly_coupled(self) -> bool:
+        """Whether the rows of all unknowns but the choices and the prices are affine."""
+        pairs = zip(self.unknowns.nodes, self.rows, strict=True)
+        others = (row for node, row in pairs if not node.inputs & (self.choices | self.prices))
+        return all(graph.degree(row, -1) <= 1 for row in others)
+
     def name_of(self, holder: int | None, constraint: cp.Constraint) -> str:
         if holder is None:
             return f"shared constraint {describe(constraint)}"

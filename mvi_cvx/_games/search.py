@@ -2,19 +2,22 @@
 
 All attempts are made under one `Run`, and share its limits and its history. With "auto" they are:
 
-    The first-order conditions             Attempts, in order
-    affine, in the choices alone           the default method
-    nonlinear, in the choices alone        the default briefly, the homotopy, the default in full
-    generalised, affine or with a start    the default briefly, the homotopy, the default again
-    generalised, nonlinear, no start       the homotopy, the default, random homotopies
+    The first-order conditions           Attempts, in order
+    affine, in the choices alone         the default method
+    nonlinear, in the choices alone      the default briefly, the homotopy, the default in full
+    generalised, linearly coupled        the default briefly, the homotopy, both again
+    generalised otherwise                the homotopy, the default, the homotopy from random starts
 
 Generalised conditions have unknowns besides the choices: multipliers, states, prices or
-subgradients. Unless they are affine they are seldom monotone, which the default method is made for.
+subgradients. If the constraints, equations and kinks behind those are linear, as in a market with
+prices, the conditions are often monotone, which the default method is made for. If not, they seldom
+are. A complete start always goes to the default first.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
@@ -60,15 +63,21 @@ _CUT_SHORT = (
 
 #: The test of a stationary point, which is given all unknowns as a flat vector.
 EquilibriumTest = Callable[[Array], Objection | Verdict]
-#: Given the seconds left, the outcome that shows a conflict among constraints outside C, if any.
-ConflictTest = Callable[[float | None], Outcome | None]
+
+
+class Coupling(NamedTuple):
+    """What the search must know of generalised conditions."""
+
+    is_linear: bool
+    #: Given the seconds left, the outcome that shows a conflict among constraints outside C.
+    conflict: Callable[[float | None], Outcome | None]
 
 
 class EquilibriumSearch:
-    def __init__(self, run: Run, auto: Auto | None, conflict: ConflictTest | None) -> None:
-        """`auto` is None if the user chose the method. Generalised games have `conflict`."""
-        self._run, self._auto, self._conflict = run, auto, conflict
-        self._is_generalised = conflict is not None
+    def __init__(self, run: Run, auto: Auto | None, coupling: Coupling | None) -> None:
+        """`auto` is None if the user chose the method."""
+        self._run, self._auto, self._coupling = run, auto, coupling
+        self._is_generalised = coupling is not None
 
     def __call__(
         self, test: EquilibriumTest, start: Array, guess: Array | None
@@ -114,7 +123,7 @@ class EquilibriumSearch:
 
         schedules = [self._homotopy(paths)]
         if guess is None:
-            default_first = is_affine or not self._is_generalised
+            default_first = self._coupling is None or self._coupling.is_linear
         else:
             default_first = not np.isnan(guess).any()
         if default_first:
@@ -167,9 +176,9 @@ class EquilibriumSearch:
     def _unless_in_conflict(self, outcome: Outcome) -> Outcome:
         """A conflict outside C shows in the conditions only as multipliers that diverge."""
         ended = Status.SOLVED, Status.INFEASIBLE, Status.TIME_LIMIT, Status.STOPPED
-        if self._conflict is None or outcome.status in ended:
+        if self._coupling is None or outcome.status in ended:
             return outcome
-        return self._conflict(self._run.seconds_left) or outcome
+        return self._coupling.conflict(self._run.seconds_left) or outcome
 
 
 def _in_turn(first: Schedule, *rest: Schedule) -> Schedule:

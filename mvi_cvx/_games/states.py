@@ -7,6 +7,8 @@ chord method), and each has a step length of its own from the secant rule.
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
 
 from mvi_cvx._cvxpy import graph
 from mvi_cvx._cvxpy.expression import CompiledGraph
@@ -44,17 +46,13 @@ class States:
         return graph.degree(self._node, inputs) <= 1
 
     def are_fixed(self, point: Array) -> bool:
-        """Whether the equations' Jacobian in the states is regular at the point."""
+        """Whether the equations' Jacobian in the states is regular at the point.
+
+        It is if the diagonal blocks of its block triangular form are. A long recurrence with growth
+        is regular by that test, although its condition number is exponential in its length.
+        """
         matrix = self._slopes(point)
-        ones = np.ones(matrix.shape[0])
-        with np.errstate(all="ignore"):
-            matrix = rescaled(matrix, row_scales(matrix), ones)
-            matrix = rescaled(matrix, ones, row_scales(matrix.T))
-            try:
-                image = pivoted_lu(matrix).solve(np.random.default_rng(0).normal(size=len(ones)))
-            except np.linalg.LinAlgError:
-                return False
-        return bool(np.abs(image).max() < _SETTINGS.max_condition)
+        return _is_well_conditioned(matrix) or _is_well_conditioned(_diagonal_blocks(matrix))
 
     def derivative(self, point: Array, entries: slice) -> Array:
         """How the states move with some other entries."""
@@ -101,3 +99,27 @@ class States:
 
     def _slopes(self, point: Array) -> Matrix:
         return explicit(self.equations.jacobian(point)[:, self._where])
+
+
+def _is_well_conditioned(matrix: Matrix) -> bool:
+    ones = np.ones(matrix.shape[0])
+    with np.errstate(all="ignore"):
+        matrix = rescaled(matrix, row_scales(matrix), ones)
+        matrix = rescaled(matrix, ones, row_scales(matrix.T))
+        try:
+            image = pivoted_lu(matrix).solve(np.random.default_rng(0).normal(size=len(ones)))
+        except np.linalg.LinAlgError:
+            return False
+    return bool(np.abs(image).max() < _SETTINGS.max_condition)
+
+
+def _diagonal_blocks(matrix: Matrix) -> Matrix:
+    """Those of the Dulmage-Mendelsohn form, in one matrix. A structurally singular one stays."""
+    sparse = sp.csr_array(matrix, copy=True)
+    sparse.eliminate_zeros()
+    if ((matched := maximum_bipartite_matching(sparse)) < 0).any():
+        return matrix
+    sparse = sparse[matched]
+    block, entries = connected_components(sparse, connection="strong")[1], sparse.tocoo()
+    kept = block[entries.row] == block[entries.col]
+    return sp.csr_array((entries.data[kept], (entries.row[kept], entries.col[kept])), sparse.shape)

@@ -17,7 +17,7 @@ from mvi_cvx._errors import ModelError
 from mvi_cvx._games.conditions import Conditions
 from mvi_cvx._games.conflicts import conflict
 from mvi_cvx._games.names import GameNames
-from mvi_cvx._games.search import ConflictTest, EquilibriumSearch, EquilibriumTest
+from mvi_cvx._games.search import Coupling, EquilibriumSearch, EquilibriumTest
 from mvi_cvx._games.verdict import Verdict
 from mvi_cvx._games.wording import Names, PayoffWording
 from mvi_cvx._problem import Problem
@@ -40,7 +40,7 @@ class StationarityProblem(Problem):
         kinked_terms: Sequence[cp.Expression],
         constraints: Sequence[cp.Constraint],
         names: Names,
-        conflict: ConflictTest | None = None,
+        coupling: Coupling | None = None,
     ) -> None:
         g = summed(kinked_terms) if kinked_terms else None
         try:
@@ -50,7 +50,7 @@ class StationarityProblem(Problem):
                 name = names.constraint(constraint)
                 check_data(leaves([constraint]), name[0].upper() + name[1:], constraint)
             raise
-        self._wording, self._conflict = PayoffWording(self._declared, names), conflict
+        self._wording, self._coupling = PayoffWording(self._declared, names), coupling
 
     def equilibrium(
         self,
@@ -80,7 +80,7 @@ class StationarityProblem(Problem):
             nonlocal verdict
             # On a solver's prox there are no cones for the default's other stages.
             auto = self._auto if is_auto and run.oracle.model.conic is not None else None
-            attempts = EquilibriumSearch(run, auto, self._conflict)
+            attempts = EquilibriumSearch(run, auto, self._coupling)
             outcome, verdict = attempts(test, start, start if is_warm else x0)
             return outcome
 
@@ -94,11 +94,14 @@ class _GraphOperator(ExpressionOperator):
 
 
 def problem_of(conditions: Conditions) -> StationarityProblem:
+    coupling = None
+    if conditions.is_generalised:
+        coupling = Coupling(conditions.is_linearly_coupled, partial(conflict, conditions))
     return StationarityProblem(
         conditions.layout.variables,
         conditions.operator,
         conditions.kinked_terms,
         conditions.constraints,
         GameNames(conditions),
-        partial(conflict, conditions) if conditions.is_generalised else None,
+        coupling,
     )

@@ -78,18 +78,26 @@ def test_a_bimatrix_game_is_solved_by_pivots():
     assert_allclose(result.payoffs, [(A @ y.value).max(), (x.value @ B).max()])
 
 
-def market():
+def market(cost=cp.sum_squares):
     q, price = [cp.Variable(3, nonneg=True) for _ in range(2)], cp.Variable(3)
-    firms = [
-        Player(x, cp.Maximize((price - 10) @ x - cp.sum_squares(x)), [cp.tv(x) <= 9]) for x in q
-    ]
+    firms = [Player(x, cp.Maximize((price - 10) @ x - cost(x)), [cp.tv(x) <= 9]) for x in q]
     return q, price, Game(firms, prices={price: sum(q) == 100 - price})
 
 
-def test_a_monotone_game_with_prices_needs_no_homotopy():
-    result = market()[2].solve()
+@pytest.mark.parametrize("cost", [cp.sum_squares, lambda x: cp.sum(x**4) / (2 * 22.5**2)])
+def test_a_monotone_game_with_prices_needs_no_homotopy(cost):
+    result = market(cost)[2].solve()
     assert result.proved and "homotopy" not in result.path
     assert_allclose(result.prices[0], 55)
+
+
+def test_a_long_recurrence_with_growth_fixes_its_states():
+    """Wealth grows by half each period, and what is paid in at the end costs and counts as much."""
+    paid, wealth = cp.Variable(), cp.Variable(120)
+    last = np.arange(1, 120) == 119
+    growth = [wealth[0] == 0, wealth[1:] == 1.5 * wealth[:-1] + last * paid]
+    saver = Player(paid, cp.Maximize(cp.log(wealth[-1]) - paid))
+    assert Game([saver], states={wealth: growth}).solve().x[0] == pytest.approx(1)
 
 
 def test_a_start_for_some_variables():

@@ -34,7 +34,7 @@ from mvi_cvx._games.player import label
 from mvi_cvx._games.states import States
 from mvi_cvx._games.unknowns import Unknowns, total
 from mvi_cvx._linalg.low_rank import SparsePlusLowRank
-from mvi_cvx._types import Mask, Matrix
+from mvi_cvx._types import Array, Mask, Matrix
 
 
 class Listed(NamedTuple):
@@ -104,6 +104,13 @@ class Conditions:
         pairs = zip(self.unknowns.nodes, self.rows, strict=True)
         others = (row for node, row in pairs if not node.inputs & (self.choices | self.prices))
         return all(graph.degree(row, -1) <= 1 for row in others)
+
+    def with_states(self, z: Array) -> Array:
+        """z with the states that follow from its choices and prices, or with NaN for them."""
+        point, states = z.copy(), self.state_map
+        if states is not None:
+            point[: states.width] = states.solved(point[: states.width, None])[:, 0]
+        return point
 
     def name_of(self, holder: int | None, constraint: cp.Constraint) -> str:
         if holder is None:

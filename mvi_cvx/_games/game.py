@@ -242,10 +242,9 @@ class Game(Questionable):
             start = self._problem._finite(x0, "x0")
         else:
             start[: conditions.declared_width] = self._flat(x0, "x0")
-        states, where = conditions.state_map, conditions.state_entries
-        if states and np.isnan(start[where]).all() and not np.isnan(start[: where.start]).any():
-            point = np.nan_to_num(start[: states.width, None], nan=1.0)
-            start[where] = states.solved(point)[where, 0]
+        where = conditions.state_entries
+        if np.isnan(start[where]).all() and not np.isnan(start[: where.start]).any():
+            start[where] = conditions.with_states(np.nan_to_num(start, nan=1.0))[where]
         return start
 
     def _flat(self, point: Any, name: str) -> Array:
@@ -267,10 +266,8 @@ class Game(Questionable):
                 if variable.value is None and variable.id in {each.id for each in self.prices}:
                     raise ModelError(f"The price {variable.name()} has no value to respond to.")
                 given[where] = 1.0 if variable.value is None else np.ravel(variable.value)
-        if conditions.state_map is not None:
-            given = conditions.state_map.solved(given[:, None])[:, 0]
-            if np.isnan(given).any():
-                raise ModelError("No states were found that meet their equations at this point.")
+        if np.isnan(given := conditions.with_states(given)).any():
+            raise ModelError("No states were found that meet their equations at this point.")
         return np.concatenate([given, np.zeros(conditions.width - given.size)])
 
     def _result(self, result: Result, proved: bool) -> GameResult:

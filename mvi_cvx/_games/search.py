@@ -71,6 +71,8 @@ class Coupling(NamedTuple):
     is_linear: bool
     #: Given the seconds left, the outcome that shows a conflict among constraints outside C.
     conflict: Callable[[float | None], Outcome | None]
+    #: Given a point, the same with the states that follow from its choices; None without states.
+    with_states: Callable[[Array], Array] | None
 
 
 class EquilibriumSearch:
@@ -169,7 +171,8 @@ class EquilibriumSearch:
     def _homotopy(self, paths: Callable[[Homotopy], Iterator[Candidate]]) -> Schedule:
         def candidates(oracle: CountingOracle, start: Array) -> Iterator[Candidate]:
             assert self._auto is not None and self._auto.finish is not None
-            return paths(Homotopy(oracle, self._auto.finish))
+            with_states = self._coupling and self._coupling.with_states
+            return paths(Homotopy(oracle, self._auto.finish, with_states or None))
 
         return Schedule("auto", candidates, self._run.schedule.max_iter, reads_start=False)
 

@@ -96,7 +96,10 @@ class _GraphOperator(ExpressionOperator):
 def problem_of(conditions: Conditions) -> StationarityProblem:
     coupling = None
     if conditions.is_generalised:
-        coupling = Coupling(conditions.is_linearly_coupled, partial(conflict, conditions))
+        with_states = conditions.with_states if conditions.declared.states else None
+        coupling = Coupling(
+            conditions.is_linearly_coupled, partial(conflict, conditions), with_states
+        )
     return StationarityProblem(
         conditions.layout.variables,
         conditions.operator,

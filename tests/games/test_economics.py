@@ -92,12 +92,14 @@ def test_a_monotone_game_with_prices_needs_no_homotopy(cost):
 
 
 def test_a_long_recurrence_with_growth_fixes_its_states():
-    """Wealth grows by half each period, and what is paid in at the end costs and counts as much."""
-    paid, wealth = cp.Variable(), cp.Variable(120)
-    last = np.arange(1, 120) == 119
-    growth = [wealth[0] == 0, wealth[1:] == 1.5 * wealth[:-1] + last * paid]
-    saver = Player(paid, cp.Maximize(cp.log(wealth[-1]) - paid))
-    assert Game([saver], states={wealth: growth}).solve().x[0] == pytest.approx(1)
+    """Where the stock is small it grows by half each year, and 1.5^100 is 4e17."""
+    stock, catch = cp.Variable(101), cp.Variable(100, bounds=[0, 2])
+    before = stock[:-1]
+    growth = [stock[0] == 80, stock[1:] == before + 0.5 * (before - before**2 / 100) - catch]
+    fisher = Player(catch, cp.Maximize(cp.sum(catch) - cp.sum_squares(catch) / 2))
+    result = Game([fisher], states={stock: growth}).solve(x0={catch: 0.5, stock: 90})
+    assert_allclose(result.x[0], 1)
+    assert stock.value[-1] == pytest.approx(50 + np.sqrt(2300))
 
 
 def test_a_start_for_some_variables():

@@ -283,7 +283,8 @@ def test_the_sensitivity_of_choices_that_are_unique_although_prices_are_not():
 
 def test_the_options_of_solve():
     q, price, players = firms()
-    game, seen = Game(players, prices={price: sum(q) >= 45 * cp.exp(1 - price / 55)}), []
+    slack = cp.log(1 + price + q[0]) <= 9  # With it the game takes more than two iterations.
+    game, seen = Game(players, [slack], prices={price: sum(q) >= 100 - price}), []
     with pytest.warns(mvi.ConvergenceWarning):
         assert game.solve(max_iter=2).status == "iteration_limit"
     with pytest.warns(mvi.ConvergenceWarning):

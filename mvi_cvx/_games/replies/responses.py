@@ -93,11 +93,9 @@ class Responses:
 
     def deviated(self, z: Array, loss: Loss, choice: Array) -> Array:
         """The point after one player's move, with the states that follow from it."""
-        point, states = z.copy(), self._conditions.state_map
+        point = z.copy()
         point[loss.where] = choice
-        if states is not None:
-            point[: states.width] = states.solved(point[: states.width, None])[:, 0]
-        return point
+        return self._conditions.with_states(point)
 
     def next_start(self, z: Array, loss: Loss, choice: Array) -> Array | None:
         """The point after one player's move and some Gauss-Seidel rounds of best responses.

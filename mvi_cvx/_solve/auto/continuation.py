@@ -2,7 +2,7 @@
 
 It needs neither a monotone T nor a good start, only the entries of T's Jacobian. The weights of a
 path are fixed at its start, and suit it less the further it goes. So a path that does not end at a
-solution is followed by a second, from a start of the sizes that the first has reached.
+solution is followed by others, each from a start of the sizes that the last has reached.
 """
 
 from collections.abc import Callable, Iterator
@@ -32,9 +32,9 @@ from mvi_cvx._types import Array
 
 @dataclass(frozen=True)
 class _ContinuationSettings:
-    #: The most steps on the first path from a start, and on each further one.
-    first_steps: int = 60
-    second_steps: int = 150
+    #: The patience of the first path from a start, and of those from the sizes that it reaches.
+    first_patience: int = 25
+    restart_patience: tuple[int, ...] = (25, 150)
     #: A path that turns back past its start is followed again with W = this * ω / u². Since W then
     #: dominates F', the start is the only point of the path at t = 1, and it cannot turn back.
     strong_proximal: float = 3.0
@@ -54,11 +54,17 @@ _Beginning = Callable[[], tuple[MVISystem, Start]]
 class Homotopy:
     """Each method is a finite stage, which yields nothing if the model does not suit it."""
 
-    def __init__(self, oracle: CountingOracle, finish: ConicFinish) -> None:
+    def __init__(
+        self,
+        oracle: CountingOracle,
+        finish: ConicFinish,
+        consistent: Callable[[Array], Array] | None = None,
+    ) -> None:
+        """`consistent` is as in `Starts`."""
         assert oracle.model.conic is not None
         self._oracle, self._finish = oracle, finish
         self._snapshot = oracle.model.conic.model.snapshot
-        self._starts = Starts(oracle.T, self._snapshot.box, self._system_at)
+        self._starts = Starts(oracle.T, self._snapshot.box, self._system_at, consistent)
 
     def cold(self, signs_first: bool = False) -> Iterator[Candidate]:
         """From the starts that need no guess and no random numbers."""
@@ -99,13 +105,15 @@ class Homotopy:
             return
         with suppress(UndefinedError, TooLargeError):
             system, start = beginning()
-            yield from self._follow(system, path := Path(system, start, _SETTINGS.first_steps))
+            yield from self._follow(system, path := Path(system, start, _SETTINGS.first_patience))
             if path.has_turned_back:
                 start = start._replace(proximal=_SETTINGS.strong_proximal / start.barrier)
-                yield from self._follow(system, path := Path(system, start, _SETTINGS.second_steps))
-            if restart:
-                system, start = self._starts.after(system, path.reached.z)
-                yield from self._follow(system, Path(system, start, _SETTINGS.second_steps))
+                yield from self._follow(
+                    system, path := Path(system, start, _SETTINGS.restart_patience[-1])
+                )
+            for patience in _SETTINGS.restart_patience if restart else ():
+                system, start = self._starts.after(system, path.reached.z, path.units)
+                yield from self._follow(system, path := Path(system, start, patience))
 
     def _follow(self, system: MVISystem, path: Path) -> Iterator[Candidate]:
         for point, is_near_end in path:

@@ -19,6 +19,9 @@ from mvi_cvx._types import Array
 
 @dataclass(frozen=True)
 class _PathFollowingSettings:
+    max_steps: int = 150
+    #: Progress: t < this * its value at the last progress.
+    progress_factor: float = 0.1
     #: A step changes t by at most this * t,
     max_fraction_of_t: float = 0.95
     #: and z[j] by at most this * (|z[j]| + u[j]).
@@ -42,8 +45,9 @@ _SETTINGS = _PathFollowingSettings()
 class Path:
     """Iterating it follows the path from a start, at which F must be defined."""
 
-    def __init__(self, system: KKTSystem, start: Start, max_steps: int) -> None:
-        self._max_steps = max_steps
+    def __init__(self, system: KKTSystem, start: Start, patience: int) -> None:
+        """It is given up after `patience` steps without progress in t."""
+        self._patience = patience
         self._system, self._equations = system, HomotopyEquations(system, start)
         self._inequalities = system.scaled.cones.inequalities
         #: The last point so far, and the unit of each unknown.
@@ -57,7 +61,8 @@ class Path:
         """Each point, and whether to try Newton's method from it, as near the path's end."""
         here, equations = self._equations.first, self._equations
         F, first_sign, tried_at = self._system.F(here.z), 0, np.inf
-        for count in range(1, self._max_steps + 1):
+        t_then, progress_at = here.t, 0
+        for count in range(1, _SETTINGS.max_steps + 1):
             try:
                 directions = equations.directions(here, F)
             except (np.linalg.LinAlgError, UndefinedError):
@@ -65,7 +70,10 @@ class Path:
             first_sign = first_sign or directions.determinant_sign
             found = self._step(here, F, directions, -directions.determinant_sign * first_sign)
             self.reached = here if found is None else found[0]
-            is_last = found is None or count == self._max_steps or self._is_lost(self.reached)
+            if here.t < _SETTINGS.progress_factor * t_then:
+                t_then, progress_at = here.t, count
+            has_stalled = count >= min(progress_at + self._patience, _SETTINGS.max_steps)
+            is_last = found is None or has_stalled or self._is_lost(self.reached)
             rate = np.abs(directions.tangent.z / (np.abs(here.z) + self.units)).max()
             is_due = rate < _SETTINGS.converged_rate and here.t < _SETTINGS.retry_factor * tried_at
             tried_at = here.t if is_due else tried_at

@@ -5,6 +5,7 @@ scaling of `_kkt/scaling.py`, fitted to T's linearisation, or from the sizes tha
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
 from typing import Generic, TypeVar
@@ -34,6 +35,8 @@ class _StartSettings:
     #: A given start lies at least this * its unit inside the bounds. Its path has barrier = this,
     #: and proximal = 1 / this.
     margin: float = 1e-2
+    #: After a path, a depth that has grown by the factor k is multiplied by min(k, this).
+    max_extrapolation: float = 30.0
     #: The standard deviations of the logarithm of a random depth: by entry, and for all together.
     scatter: float = 1.0
     common_scatter: float = 2.0
@@ -50,8 +53,13 @@ class Starts(Generic[_System]):
         T: Callable[[Array], Array],
         box: tuple[Array, Array],
         system_at: Callable[[Array, Array | None], _System],
+        consistent: Callable[[Array], Array] | None = None,
     ) -> None:
-        """`system_at(x, sizes)` is the system scaled at x, for those sizes of x; 0 is unknown."""
+        """`system_at(x, sizes)` is the system scaled at x, for those sizes of x; 0 is unknown.
+
+        `consistent(x)` is x with the entries that follow from the others solved for, or NaN.
+        """
+        self._consistent = consistent
         self._T, (self._low, self._high), self._system_at = T, box, system_at
 
     def fitted(self) -> tuple[_System, Start]:
@@ -65,10 +73,16 @@ class Starts(Generic[_System]):
         system, start = self._beginning(*self._defined(self._fitted_depths() * np.exp(logs), signs))
         return system, start._replace(proximal=1.0) if seed % 2 else start
 
-    def after(self, system: KKTSystem, z: Array) -> tuple[_System, Start]:
-        """A start of the sizes that an earlier path has reached."""
-        point, sizes = system.scaled.point(z), system.scaled.snapshot.point(system.scaled.sizes(z))
-        return self._beginning(*self._defined(self._units_at(point, sizes)))
+    def after(self, system: KKTSystem, z: Array, units: Array) -> tuple[_System, Start]:
+        """A start of the sizes that an earlier path has reached, at z, from those `units`.
+
+        An interior path shrinks entries far faster than it grows them. So an entry that has grown
+        is expected to grow as much again.
+        """
+        scaled = system.scaled
+        depths = self._units_at(scaled.point(z), scaled.snapshot.point(scaled.sizes(z)))
+        growth = np.clip(depths / scaled.point(units), 1.0, _SETTINGS.max_extrapolation)
+        return self._beginning(*self._defined(depths * growth))
 
     def by_signs(self) -> tuple[_System, Start]:
         """Near where the signs of T lead."""
@@ -115,11 +129,10 @@ class Starts(Generic[_System]):
                 margins = np.where(np.isnan(given), units, _SETTINGS.margin * units)
             # Where the bounds are equal the lower one holds, and the upper one is relaxed.
             x = np.maximum(np.minimum(x, high - margins), low + margins)
-            try:
-                self._T(x)
-            except (UndefinedError, OverflowError):
-                continue
-            return x, units
+            for point in [self._consistent(x), x] if self._consistent and given is None else [x]:
+                with suppress(UndefinedError, OverflowError):
+                    self._T(point)
+                    return point, np.where(point == x, units, np.maximum(units, np.abs(point)))
         raise UndefinedError("T is undefined at every start that was tried.")
 
     def _beginning(self, x: Array, units: Array) -> tuple[_System, Start]:

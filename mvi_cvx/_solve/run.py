@@ -15,7 +15,7 @@ import numpy as np
 from mvi_cvx._errors import EmptySetError, ProxError, RayError, UndefinedError
 from mvi_cvx._linalg import EPS, norm_inf
 from mvi_cvx._model import Model
-from mvi_cvx._result import Progress, Record
+from mvi_cvx._result import Progress, Record, Status
 from mvi_cvx._runtime.clock import OutOfTime, time_left, time_limit
 from mvi_cvx._runtime.quiet import quietly
 from mvi_cvx._solve.divergence import DivergenceWatch
@@ -67,7 +67,8 @@ class Run:
         """An attempt with `schedule`, and with its fallbacks for as long as none is conclusive.
 
         If none is, the outcome is that of the first attempt which did not just run out of
-        iterates, since that says most about the problem.
+        iterates, since that says most about the problem. A limit that ends a fallback does not
+        hide that the iterates diverged before.
         """
         outcome = reported = self._attempt(schedule, start)
         while outcome.termination.is_inconclusive:
@@ -76,7 +77,8 @@ class Run:
             schedule, outcome = following, self._attempt(following, start)
             if reported.termination.cause is Cause.METHOD_ENDED is not outcome.termination.cause:
                 reported = outcome
-        return outcome
+        ran_out = outcome.status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT)
+        return reported if ran_out and reported.status is Status.DIVERGED else outcome
 
     @property
     def seconds_left(self) -> float | None:
@@ -120,8 +122,7 @@ class Run:
         except OverflowError:
             return self._growth.unbounded()
         except RayError as found:
-            cause = Cause.RAY if self.oracle.model.operator.affine else Cause.SAMPLED_RAY
-            return Termination(cause, direction=found.ray)
+            return self._growth.along(found.ray)
         except EmptySetError as error:
             return Termination(Cause.EMPTY_SET, error=error)
         except UndefinedError as error:

@@ -148,6 +148,21 @@ def test_a_circuit_without_a_steady_state_says_why():
         read("V1 a 0 SIN(1 1 1k)|L1 a 0 1m").steady_state(1e-3)
 
 
+def test_a_time_constant_beyond_the_precision_is_refused():
+    with pytest.raises(CircuitError, match="time constant exceeds"):
+        low_pass(Pulse(0, 1, width=5e-4, period=1e-3), seconds=1e10).steady_state(1e-3)
+
+
+def test_an_ideal_diode_behind_a_junction_does_not_stall_the_steps():
+    """Long steps foresee a cutoff at their very start, which no short step then meets."""
+    circuit = read(
+        "V1 a 0 SIN(0 10 1k) Rser=9|D1 b 0 z|C1 c a 0.5m|D2 b c j|L1 0 a 0.2|C2 c 0 3u"
+        "|.model z D(Ron=2 Vfwd=0.7 Vrev=4)|.model j D(Rs=1)"
+    )
+    period = circuit.steady_state(1e-3)
+    assert len(period._steps) < 5000 and period.mean("i(d2)") == pytest.approx(0, abs=1e-9)
+
+
 def test_an_unstable_orbit_is_warned_of():
     tank = read("I1 0 a SIN(0 1m 1k)|L1 a 0 10u|C1 a 0 1u|R1 a 0 -1k")
     with pytest.warns(StabilityWarning, match="grows by the factor 1.64"):  # exp(T / 2RC)

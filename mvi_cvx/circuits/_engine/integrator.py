@@ -215,6 +215,8 @@ class Integrator:
                 self._pace.accept(end, trial.length, error)
                 if aim < math.inf and trial.event and setting is self._setting:
                     self._pace.hit(aim)
+                elif aim < h and not trial.event and end < corner:
+                    self._pace.miss(trial.length)
                 if settles and trial.start is not None:
                     self._pace.resume()
                 self._accept(trial, shown, settles)

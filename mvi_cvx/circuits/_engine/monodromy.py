@@ -21,6 +21,8 @@ class Monodromy:
         self.variations = np.eye(len(euler.network.stores))
         #: The states at the steps' stages.
         self.states: list[Array] = []
+        #: The largest size of each unknown at the steps' ends.
+        self.peaks = np.zeros(euler.network.size)
         #: δτ of the last event, for each row, until the next step shows f⁺.
         self._delay: Array | None = None
 
@@ -31,6 +33,7 @@ class Monodromy:
         if self._delay is not None:
             self.variations -= np.outer(self._delay, network.rates(step.x[0]))
             self._delay = None
+        np.maximum(self.peaks, np.abs(step.x[-1]), out=self.peaks)
         stages = step.variations(self.variations)
         if event is None or event.changes is None:
             self.variations = network.states(stages[:, -1])

@@ -39,6 +39,8 @@ class Orbit(NamedTuple):
     monodromy: Array
     #: The states along the way, in rows.
     states: Array
+    #: For each state, the sum of the sizes of the unknowns that it is made of.
+    sizes: Array
     #: Whether the switches end as they began.
     switches_repeat: bool
     end: Point
@@ -54,9 +56,9 @@ class Orbits:
 
     def __init__(self, network: Network, plan: Plan, table: Array) -> None:
         self.network, self._plan, self._table = network, plan, table
-        self.euler, period = Search(network, EULER), plan.stop - plan.began
+        self.euler, self.period = Search(network, EULER), plan.stop - plan.began
         self._corners = np.r_[corners_of(network, plan), plan.stop]
-        growth = GrowingModes(self.euler, period, _SETTINGS.horizon_periods * period)
+        growth = GrowingModes(self.euler, self.period, _SETTINGS.horizon_periods * self.period)
         steps = step_range(network, plan, _SETTINGS.fewest_steps)
         self._integrator = Integrator(self.euler, plan.tol, steps, growth)
 
@@ -81,6 +83,7 @@ class Orbits:
             residual=network.states(end.x) - start,
             monodromy=monodromy.variations.T,
             states=np.vstack([start, *monodromy.states]),
+            sizes=abs(network.states.matrix) @ monodromy.peaks,
             switches_repeat=np.array_equal(end.setting.closed, point.setting.closed),
             end=end,
             earlier=integrator.earlier,

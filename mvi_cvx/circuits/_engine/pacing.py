@@ -99,6 +99,16 @@ class Pace:
             self._aims.clear()
         self._aims[self._phase] = aim
 
+    def miss(self, length: float) -> None:
+        """After a step that was cut to this length for an event, and met none.
+
+        If it was cut far, the event was an artefact of the long step, which would foresee it again
+        and again. So the steps must grow from here.
+        """
+        if length * _MOST_GROWTH**2 < self._h:
+            self._before_trouble = 0.0
+            self.restart(_rounded(length * _MOST_GROWTH))
+
     def resume(self) -> None:
         """After a step that has left a kink behind, with all that it set off."""
         self._h, self._before_trouble = max(self._h, self._before_trouble), 0.0

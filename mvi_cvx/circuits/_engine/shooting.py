@@ -24,6 +24,7 @@ from mvi_cvx.circuits._engine.orbits import Orbit, Orbits
 from mvi_cvx.circuits._engine.periods import first_whole_period
 from mvi_cvx.circuits._engine.plan import Plan, check_nodes, expect_sources, reported_times
 from mvi_cvx.circuits._engine.restart import FinalState
+from mvi_cvx.circuits._engine.steps import LAW_FLOOR
 from mvi_cvx.circuits._errors import CircuitError, StabilityWarning, listing
 from mvi_cvx.circuits._traces import Traces
 
@@ -32,12 +33,18 @@ from mvi_cvx.circuits._traces import Traces
 class _Settings:
     #: The search ends after this many periods.
     max_periods: int = 200
+    #: Long steps can cycle between modes, so after this many periods `_CAUTIOUS` holds.
+    bold_periods: int = 30
     #: A state's scale is its peak, plus this times the largest voltage for a capacitor,
     least_voltage_scale: float = 1e-2
     #: or this times the largest current for an inductor.
     least_current_scale: float = 1e-4
+    #: The largest current counts as at least this times the largest voltage.
+    least_siemens: float = 1e-5
     #: It has converged if Newton's |d| <= tol * scale, and |F| <= this * tol * the state's ripple.
     balance_factor: float = 10.0
+    #: Smooth laws hold only to a few of `LAW_FLOOR`, so |F| may also be this * period / C.
+    law_error: float = 10 * LAW_FLOOR
     #: Where Newton's step no longer helps, as the steps' own errors vary, this times those serve.
     noise_factor: float = 30.0
     #: A singular value of the scaled I - M below this belongs to a conserved charge or flux.
@@ -58,13 +65,18 @@ class _Settings:
     good_contraction: float = 0.25
     #: and after a step that does not stand, this times |d|.
     shrinking: float = 0.5
+    #: While Newton's steps repeat to within this fraction, each is stretched by another `growth`.
+    same_step: float = 0.3
     #: A full step into a range of solutions is tried again at this fraction of its length.
     approach: float = 0.9
+    #: After this many periods such a step stands, as the range itself may be moving.
+    approach_periods: int = 80
     #: The solution is unstable if an eigenvalue of M has a modulus above 1 + this.
     unstable_excess: float = 1e-6
 
 
 _SETTINGS = _Settings()
+_CAUTIOUS = _Settings(max_contraction=0.5, least_cosine=0.99, growth=1.2, fast_growth=2.0)
 
 
 def steady_state(network: Network, plan: Plan, title: str) -> Traces:
@@ -94,18 +106,25 @@ def steady_state(network: Network, plan: Plan, title: str) -> Traces:
 class _Model:
     """The linear model of F at one orbit, in states that are divided by their scales."""
 
-    def __init__(self, network: Network, orbit: Orbit, tol: float) -> None:
+    def __init__(self, orbits: Orbits, orbit: Orbit, tol: float) -> None:
+        network = orbits.network
         self.orbit, self._weights = orbit, network.value[network.stores]
         peak, capacitor = np.abs(orbit.states).max(axis=0), network.is_capacitor
         volts = peak[capacitor & ~network.is_charge].max(initial=network.volts) or 1.0
-        amperes = peak[~capacitor].max(initial=network.amperes) or 1.0
+        amperes = peak[~capacitor].max(
+            initial=max(network.amperes, _SETTINGS.least_siemens * volts)
+        )
         least = _SETTINGS.least_voltage_scale * volts, _SETTINGS.least_current_scale * amperes
         self.scale = scale = peak + np.where(capacitor, *least)
         self._matrix = np.eye(len(scale)) - orbit.monodromy * scale / scale[:, None]
 
+        flow_error = LINEAR_SOLVE * np.where(capacitor, amperes, volts)
+        flow_error += capacitor * _SETTINGS.law_error * bool(network.laws)
+        noise = LINEAR_SOLVE * np.maximum(orbit.sizes, scale)
+        noise += flow_error * orbits.period / self._weights
+        allowed = (_SETTINGS.balance_factor * tol * np.ptp(orbit.states, axis=0) + noise) / scale
+
         # With w the left null vector of a conserved quantity, w'd = 0 replaces one equation.
-        allowed = _SETTINGS.balance_factor * tol * np.ptp(orbit.states, axis=0) / scale
-        allowed += LINEAR_SOLVE
         left, values, _ = np.linalg.svd(self._matrix)
         null = left[:, values < _SETTINGS.conserved]
         self.nullity = null.shape[1]
@@ -151,22 +170,25 @@ class _Model:
 
 def _shoot(orbits: Orbits, first: Orbit, tol: float) -> Orbit:
     network, settings = orbits.network, _SETTINGS
-    model, radius = _Model(network, first, tol), math.inf
+    model, radius, stretch = _Model(orbits, first, tol), math.inf, 1.0
     drifted: _Model | None = None
-    for _ in range(settings.max_periods):
+    for count in range(settings.max_periods):
+        settings = _SETTINGS if count < _SETTINGS.bold_periods else _CAUTIOUS
         drifted = model if model.drifting.any() else drifted
         if model.error <= 1:
             if drifted and model.nullity >= drifted.nullity:
                 break  # The state has drifted so far that its rounding hides the drift.
             return model.orbit
         orbit, (shift, step) = model.orbit, model.step(radius)
-        carried, length = orbit.monodromy @ step, model.norm(step)
         is_full = shift == settings.least_shift
+        step = step * stretch if is_full else step
+        carried, length = orbit.monodromy @ step, model.norm(step)
+        stretched, stretch = stretch, 1.0
         is_plain_run = shift > 1 or not (orbit.switches_repeat or model.exceeds(step, tol))
         try:
             # Φ's own prediction, Φ(s) + M d, has the fast states right however short d is.
             target = orbit.start + orbit.residual + carried
-            trial = _Model(network, orbits.from_state(target, orbit), tol)
+            trial = _Model(orbits, orbits.from_state(target, orbit), tol)
         except CircuitError:
             if is_plain_run:
                 raise
@@ -174,7 +196,8 @@ def _shoot(orbits: Orbits, first: Orbit, tol: float) -> Orbit:
             continue
 
         # An unloaded rectifier rests at any voltage above the peak, but reaches only the least.
-        if trial.nullity > model.nullity and not trial.drifting.any() and not is_plain_run:
+        at_rest = trial.nullity > model.nullity and not trial.drifting.any()
+        if at_rest and not is_plain_run and count < settings.approach_periods:
             near = settings.balance_factor * tol
             if not (model.exceeds(step, near) or trial.exceeds(trial.newton_step, near)):
                 return trial.orbit
@@ -189,10 +212,17 @@ def _shoot(orbits: Orbits, first: Orbit, tol: float) -> Orbit:
         if is_plain_run or goes_on or size <= settings.max_contraction * length:
             is_good = goes_on or size <= settings.good_contraction * length
             radius = (settings.fast_growth if is_good else settings.growth) * length or math.inf
+            if is_full and goes_on and _is_repeated(size, model.norm(model.newton_step)):
+                stretch = settings.growth * stretched
             model = trial
         else:
             radius = settings.shrinking * length
     raise _not_found(network, model, drifted)
+
+
+def _is_repeated(size: float, size_before: float) -> bool:
+    """On a junction's exponential each Newton step is one thermal voltage, however far it is."""
+    return abs(size - size_before) <= _SETTINGS.same_step * size_before
 
 
 def _not_found(network: Network, model: _Model, drifted: _Model | None) -> CircuitError:

@@ -3,7 +3,8 @@
 All attempts are made under one `Run`, and share its limits and its history. With "auto" they are:
 
     The first-order conditions           Attempts, in order
-    affine, in the choices alone         the default method
+    affine, in the choices alone         the default method; the homotopy goes before it if they
+                                         are not monotone and there are curved cones
     nonlinear, in the choices alone      the default briefly, the homotopy, the default in full
     generalised, linearly coupled        the default briefly, the homotopy, both again
     generalised otherwise                the homotopy, the default, the homotopy from random starts
@@ -27,6 +28,7 @@ from mvi_cvx._result import Status
 from mvi_cvx._runtime.clock import OutOfTime, time_limit
 from mvi_cvx._solve.auto import Auto
 from mvi_cvx._solve.auto.continuation import Homotopy
+from mvi_cvx._solve.auto.structure import Structure
 from mvi_cvx._solve.oracle import CountingOracle
 from mvi_cvx._solve.outcome import Outcome
 from mvi_cvx._solve.run import Run
@@ -44,6 +46,8 @@ class _SearchSettings:
     later_iterations: int = 500
     #: With more choices than this and no other unknowns, the default is not cut short.
     max_choices_for_homotopy: int = 2_000
+    #: Up to this many choices, an affine game is tested for monotonicity before anything else.
+    max_choices_to_lead: int = 500
     #: The homotopy's random starts once all else has failed, and after each refused point.
     random_starts: int = 12
     random_restarts: int = 2
@@ -116,8 +120,12 @@ class EquilibriumSearch:
         run, default = self._run, self._run.schedule
         is_affine = run.oracle.model.operator.affine
         suits_default = is_affine or start.size > _SETTINGS.max_choices_for_homotopy
-        if self._auto is None or (suits_default and not self._is_generalised):
+        if self._auto is None:
             return self._unless_in_conflict(run(start))
+        if suits_default and not self._is_generalised:
+            if is_affine and guess is None:
+                default = default._replace(candidates=self._affine_stages)
+            return run.solve(default, start)
 
         def paths(homotopy: Homotopy) -> Iterator[Candidate]:
             near = () if guess is None else homotopy.near(guess)
@@ -141,6 +149,19 @@ class EquilibriumSearch:
         # Multipliers diverge whenever such a search fails, which says little about the game.
         has_grown = last.termination.is_inconclusive and last.status is Status.DIVERGED
         return outcome if has_grown and outcome.status is Status.STALLED else last
+
+    def _affine_stages(self, oracle: CountingOracle, start: Array) -> Iterator[Candidate]:
+        """On curved cones the homotopy takes the place that Lemke's method has on a polyhedron.
+
+        With entropy in the payoffs, its path from the centre of the simplices resembles McKelvey
+        and Palfrey's, along which the players' precision rises from zero.
+        """
+        conic = oracle.model.conic
+        assert self._auto is not None and self._auto.finish is not None and conic is not None
+        is_indefinite = Structure(oracle, start).is_indefinite(_SETTINGS.max_choices_to_lead)
+        if is_indefinite and conic.model.snapshot.cones.curved:
+            yield from Homotopy(oracle, self._auto.finish).cold()
+        yield from self._run.schedule.candidates(oracle, start)
 
     def _another_point(self, refused: Array, start: Array | None, repeats: int) -> Outcome | None:
         """After `repeats` refusals for the same reason. None if nothing is left to try."""

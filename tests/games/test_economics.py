@@ -59,6 +59,19 @@ def test_a_probability_of_exp_minus_900_however_entropy_is_written(entropy):
     assert_allclose([x.value, y.value], [softmax([799, 800]), [1, 0]], atol=1e-7)
 
 
+def test_of_several_logit_equilibria_the_one_that_starts_from_uniform_play():
+    A, B = np.array([[7, 9], [8, 5]]), np.array([[9, 9], [9, 0]])
+    x, y = cp.Variable(2), cp.Variable(2)
+    players = [
+        Player(v, cp.Maximize(x @ U @ y + cp.sum(cp.entr(v)) / 5), [cp.sum(v) == 1])
+        for v, U in ((x, A), (y, B))
+    ]
+    traced = np.full((2, 2), 0.5)
+    for precision in np.repeat(np.linspace(0, 5, 50), 5):
+        traced = softmax(precision * np.array([A @ traced[1], traced[0] @ B]), axis=1)
+    assert_allclose(Game(players).solve().x, traced, atol=1e-7)
+
+
 def test_a_duopoly_without_an_outside_good():
     """Far from the equilibrium one firm's marginal profit is constant, as if along a ray."""
     p = [cp.Variable(nonneg=True) for _ in range(2)]

@@ -195,8 +195,16 @@ class Differentiation:
         direction = np.abs(probes(size)[0])
         if not by_entry or not 1 < size <= _SETTINGS.max_separate_entries:
             return self._beside(here, direction, checked)
-        moves = np.maximum(np.eye(size), _SETTINGS.other_entries * direction)
-        return np.transpose([self._beside(here, d, checked)[:, j] for j, d in enumerate(moves)])
+        columns = []
+        for entry, unit in enumerate(np.eye(size)):
+            try:
+                slopes = self._beside(
+                    here, np.maximum(unit, _SETTINGS.other_entries * direction), checked
+                )
+            except SensitivityError:  # A move of the others may leave no solution.
+                slopes = self._beside(here, unit, checked)
+            columns.append(slopes[:, entry])
+        return np.transpose(columns)
 
     def _beside(
         self, here: Derivative, direction: Array, derivative_at: Callable[[SolutionPoint], Array]

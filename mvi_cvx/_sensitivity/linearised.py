@@ -25,7 +25,7 @@ from mvi_cvx._kkt.scaled import PrimalDual
 from mvi_cvx._kkt.system import Ratio
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._operator.differences import probes
-from mvi_cvx._rounding import LINEAR_SOLVE
+from mvi_cvx._rounding import DECOMPOSITION, LINEAR_SOLVE
 from mvi_cvx._sensitivity.point import SolutionPoint
 from mvi_cvx._types import Array, Indices, Mask
 
@@ -39,9 +39,10 @@ class _LinearisationSettings:
     #: A curved cone is weakly active if moving y - s by that tolerance changes the derivative of
     #: the projection, whose eigenvalues lie in [0, 1], by more than this.
     switch_tolerance: float = 1e-2
-    min_regularisation: float = 1e-12  #: δ is at least this,
-    #: and at least this times the KKT error, since a nonlinear F' is known no better than z is.
+    #: z and y are known to this times the KKT error. So much is added to that tolerance; and δ is
+    #: at least so much if F is nonlinear, since F' is then known no better.
     error_factor: float = 100.0
+    min_regularisation: float = 1e-12  #: δ is always at least this.
     #: A differenced H gets this times its relative noise, times |diag(H)|, added to δ.
     damping_factor: float = 0.01
     max_refinements: int = 6  #: Rounds of iterative refinement go on up to this many,
@@ -64,8 +65,12 @@ class Activity:
         # y[i] is negligible if it is so in every equation F[j] + (A'y)[j] = 0 that it enters.
         columns = point.column_scales + _SETTINGS.min_scale * point.dual_size
         slack_scales = scaled.abs_A @ np.abs(z) + _SETTINGS.min_scale * point.primal_size
-        self._positive = (y * (scaled.abs_A @ (1 / columns)))[rows] > _SETTINGS.weak_tolerance
-        self._weak = ~self._positive & (slack <= _SETTINGS.weak_tolerance * slack_scales)[rows]
+        error = max(DECOMPOSITION, _SETTINGS.error_factor * point.error)
+        self._positive = (y * (scaled.abs_A @ (1 / columns)))[
+            rows
+        ] > _SETTINGS.weak_tolerance + error
+        allowed = _SETTINGS.weak_tolerance * slack_scales + error * max(point.primal_size, 1.0)
+        self._weak = ~self._positive & (slack <= allowed)[rows]
 
     def pieces(self) -> list[list[BlockFor]]:
         """The derivative of the projection on the cones, or several where it has a kink.

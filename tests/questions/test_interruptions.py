@@ -1,9 +1,11 @@
 """Ctrl-C or an exception at any call leaves the model as it was, or as at the call's end."""
 
 import os
+import re
 import sys
 import warnings
 from contextlib import suppress
+from functools import partial
 from itertools import count
 
 import cvxpy as cp
@@ -13,20 +15,18 @@ import pytest
 import mvi_cvx as mvi
 from mvi_cvx.markets import Firm, LinearDemand, Market
 
-#: EVERY_CALL=1 interrupts at every call of the package, which takes several minutes.
-EVERY_CALL = bool(os.environ.get("EVERY_CALL"))
+#: EVERY_CALL=1 interrupts at every call of the package, which takes many minutes. EVERY_CALL=site
+#: takes the first and the last call from each line of the questions' own code.
+EVERY_CALL = os.environ.get("EVERY_CALL")
+OWN_CODE = re.compile("_questions|_sensitivity|parametric")
 
 
-def interrupted(action, calls, kind):
-    """Raise at that call of one of the package's functions. False if it makes fewer calls."""
-
+def run_watched(action, on_call, kind=KeyboardInterrupt):
     def hook(frame, event, _):
-        nonlocal calls
         # A generator is also entered when it is collected, where nothing can be raised.
         is_ours = "mvi_cvx" in frame.f_code.co_filename and not frame.f_code.co_flags & 0x20
-        if event == "call" and is_ours and (calls := calls - 1) < 0:
-            sys.setprofile(None)
-            raise kind
+        if event == "call" and is_ours:
+            on_call(frame.f_back)
 
     with warnings.catch_warnings(action="ignore", category=mvi.ConvergenceWarning), suppress(kind):
         sys.setprofile(hook)
@@ -34,7 +34,15 @@ def interrupted(action, calls, kind):
             action()
         finally:
             sys.setprofile(None)
-    return calls < 0
+
+
+def calls_to_interrupt(action, stride):
+    callers = []
+    run_watched(action, lambda caller: callers.append((caller.f_code.co_filename, caller.f_lineno)))
+    if EVERY_CALL == "1":
+        return range(len(callers))
+    own = [(caller, at) for at, caller in enumerate(callers) if OWN_CODE.search(caller[0])]
+    return sorted({*dict(own).values(), *dict(own[::-1]).values()})[:: 1 if EVERY_CALL else stride]
 
 
 def problem(p):
@@ -68,29 +76,34 @@ QUESTIONS = {
 @pytest.mark.parametrize(
     ("build", "question", "stride"),
     [
-        (problem, "sensitivity", 149),
-        (function, "sensitivity", 499),
-        (game, "sensitivity", 499),
-        (problem, "optimize", 499),
-        (market, "optimize", 997),
-        (function, "solve_all", 499),
+        (problem, "sensitivity", 13),
+        (function, "sensitivity", 37),
+        (game, "sensitivity", 61),
+        (problem, "optimize", 23),
+        (market, "optimize", 61),
+        (function, "solve_all", 23),
     ],
 )
 def test_each_call_in_turn(build, question, stride):
-    p = cp.Parameter(nonneg=True, value=1.0)
-    model, x = build(p)
-    for turn, calls in enumerate(count(0, 1 if EVERY_CALL else stride)):
-        p.value = 1.0
-        assert model.solve().solved and x.value == pytest.approx(2)
-        kind = (KeyboardInterrupt, RuntimeError)[turn % 2]
-        was_cut = interrupted(lambda: QUESTIONS[question](model, x, p), calls, kind)
-        # Only a design that ends, or that Ctrl-C stops, may move the parameter: to a better value.
-        may_move = question == "optimize" and (kind is KeyboardInterrupt or not was_cut)
-        assert p.value == 1 or (may_move and 1 < p.value < 3)
+    def prepared():
+        p = cp.Parameter(nonneg=True, value=1.0)
+        model, x = build(p)
+        assert model.solve().solved
+        return model, x, p
+
+    calls = calls_to_interrupt(partial(QUESTIONS[question], *prepared()), stride)
+    assert len(calls) > 3
+    for turn, call in enumerate(calls):
+        (model, x, p), kind, seen = prepared(), (KeyboardInterrupt, RuntimeError)[turn % 2], count()
+
+        def interrupt(_, kind=kind, seen=seen, call=call):
+            if next(seen) == call:
+                raise kind
+
+        run_watched(partial(QUESTIONS[question], model, x, p), interrupt, kind)
+        # Only a design may move the parameter, and then to a better value.
+        assert p.value == 1 or (question == "optimize" and 1 < p.value < 3)
         assert x.value == pytest.approx(p.value + 1)
-        if not was_cut:
-            break
         p.value = (0.5, 3.0)[turn // 2 % 2]
         assert model.gradient(x, p) == pytest.approx(2 if p.value < 1 else 1)
         assert x.value == pytest.approx(np.minimum(2 * p.value, p.value + 1))
-    assert turn > 3

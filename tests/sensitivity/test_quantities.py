@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -169,6 +169,26 @@ def test_one_side_of_a_kink(name):
         before = x.value
         assert ask(at_kink="one-sided") == pytest.approx(slope, rel=1e-6)
         assert p.value == 0 and np.allclose(x.value, before, rtol=0, atol=1e-12)
+
+
+@given(st.integers(0, 10_000))
+@settings(max_examples=6)
+def test_degenerate_models_never_give_a_wrong_slope(seed):
+    """Data of -1, 0 and 1 make ties, kinks and many solutions. B x is unique all the same."""
+    rng = np.random.default_rng(seed)
+    B, rows, costs = (rng.integers(-1, 2, shape) for shape in ((2, 4), (2, 4), 4))
+    x, p = cp.Variable(4, bounds=[0, 2]), cp.Parameter(value=0.0)
+    limits = [rows @ x + cp.sum(x) / 2 <= 2 + p * rng.integers(-1, 2, 2)]
+    problem = mvi.Problem(x, B.T @ (B @ x - p) + costs, cp.abs(x[0] - x[1] - p), limits)
+    wanted, values = rng.normal(size=2) @ B @ x, []
+    for p.value in (-1e-4, 1e-4, 0.0):
+        assert problem.solve().solved
+        values.append(wanted.value)
+    left, right = (values[2] - values[0]) / 1e-4, (values[1] - values[2]) / 1e-4
+    assert problem.sensitivity(p, wanted, at_kink="one-sided") == pytest.approx(right, abs=1e-3)
+    if abs(left - right) > 1e-2:
+        with pytest.raises(mvi.SensitivityError):
+            problem.sensitivity(p, wanted)
 
 
 def test_each_entry_has_its_own_side():

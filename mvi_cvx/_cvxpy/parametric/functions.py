@@ -197,12 +197,13 @@ def _without_square_roots(form: Form, lifting: Lifting) -> set[int]:
     """
     counts = Counter(each.id for each in form.built_in)
     for block in form.blocks["second_order"]:
-        if type(block.atom) is not QuadForm or not lifting.varies(matrix := block.atom.args[1]):
+        atom: Any = block.atom
+        if type(atom) is not QuadForm or not lifting.varies(matrix := atom.args[1]):
             continue
         images = [each for each in graph.ordered([block.node], -1) if each.op == "product"]
         P, image = dense(constant_value(matrix)), images[-1] if images else block.node
         R = dense(image.data.matrix()) if images else np.empty(0)
-        sign = 1.0 if block.atom.is_atom_convex() else -1.0
+        sign = 1.0 if atom.is_atom_convex() else -1.0
         if R.shape == P.shape and norm_inf(
             R.T @ R - sign * (P + P.T) / 2
         ) <= DECOMPOSITION * norm_inf(P):

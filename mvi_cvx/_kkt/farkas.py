@@ -39,9 +39,9 @@ class _RefinementSettings:
     margin_per_error: float = 1e4
     #: Each is tried in turn: entries with |v[i]| <= cutoff * max |v| start at zero.
     cutoffs: tuple[float, ...] = (1e-4, 1e-8, 0.0)
-    max_steps: int = 25  #: On the boundary of a curved cone a step may only divide ω by 4.
+    max_steps: int = 40  #: On the boundary of a curved cone a step may only divide ω by 4.
     #: Give up after so many steps in a row that neither halve ω nor set an entry to zero.
-    max_idle_steps: int = 2
+    max_idle_steps: int = 5
     vanished: float = 1e-7  #: An entry that a step multiplies by less than this is set to zero.
     least_remaining: float = 1e-3  #: Give up once -c'v is below this times what it was.
     #: δ in (B B' + δ I) λ = r, where B has rows of length 1. It makes dependent rows harmless.
@@ -70,6 +70,8 @@ class Alternative(NamedTuple):
     def certificate_near(self, guess: Array) -> Array | None:
         """A vector that passes the componentwise test, if refining `guess` leads to one."""
         sizes = np.abs(guess)
+        if not 0 < sizes.max() < inf:
+            return None
         supports = (sizes > cutoff * sizes.max() for cutoff in _SETTINGS.cutoffs)
         starts = {support.sum(): guess * support for support in supports}.values()
         with suppress(np.linalg.LinAlgError, TooLargeError):

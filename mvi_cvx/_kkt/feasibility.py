@@ -87,10 +87,14 @@ def separation(snapshot: Snapshot) -> Array | None:
     for _ in range(_SETTINGS.max_solves):
         near = np.ones(b.size, dtype=bool)
         near[cones.inequalities] = b[cones.inequalities] < _SETTINGS.far_slack
-        answer = solve_program(ConeProgram(H, q, scaled.rows.csr, b, cones.sizes).with_rows(near))
-        if answer.infeasible:
+        nearest = ConeProgram(H, q, scaled.rows.csr, b, cones.sizes).with_rows(near)
+        if (answer := solve_program(nearest)).infeasible:
             y = np.zeros(b.size)
             y[near] = answer.y
+            if (weights := emptiness_weights(scaled, y)) is not None:
+                return weights
+            # The objective leaves its gradient in A'y. Without it the certificate is more accurate.
+            y[near] = solve_program(nearest._replace(P=0 * H)).y
             return emptiness_weights(scaled, y)
         slack, row_scales = b - scaled.A @ answer.z, row_scales + scaled.abs_A @ np.abs(answer.z)
         violation = np.abs(cones.split(-slack)[0])

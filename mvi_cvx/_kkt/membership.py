@@ -20,11 +20,11 @@ from mvi_cvx._kkt.cones.second_order import SecondOrder
 from mvi_cvx._kkt.cones.semidefinite import Semidefinite
 from mvi_cvx._kkt.symmetries import Symmetries
 from mvi_cvx._memory import require_bytes
-from mvi_cvx._rounding import LINEAR_SOLVE
+from mvi_cvx._rounding import DECOMPOSITION, LONG_SUM
 from mvi_cvx._types import Array, Mask, Matrix
 
 # An inequality that fails by less than this, relative to its sides, counts as holding.
-_ALLOWANCE = LINEAR_SOLVE
+_ALLOWANCE = DECOMPOSITION
 # A number and its two indices, in the few copies that building and multiplying W make.
 _BYTES_PER_ENTRY = 100
 
@@ -145,7 +145,7 @@ def _semidefinite_directions(batch: Semidefinite, vector: Array) -> Matrix:
     require_bytes(_BYTES_PER_ENTRY * count * order**3, "A certificate on these semidefinite cones")
     matrices = batch.matrix(vector[batch.rows])
     values, vectors = np.linalg.eigh(matrices)
-    U = vectors * np.sqrt(np.where(values > _ALLOWANCE * values[:, -1:], values, 0.0))[:, None]
+    U = vectors * np.sqrt(np.where(values > LONG_SUM * values[:, -1:], values, 0.0))[:, None]
     i, j = np.tril_indices(order)
     in_use = np.diagonal(matrices, axis1=1, axis2=2) > 0
     weights = np.tile(batch.vector(in_use[:, :, None] * in_use[:, None, :] / 2), 2)

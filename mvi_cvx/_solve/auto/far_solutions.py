@@ -20,7 +20,7 @@ import numpy as np
 from mvi_cvx._kkt.system import KKTPoint, KKTSystem
 from mvi_cvx._solve.auto.equilibrium import MVISystem
 from mvi_cvx._solve.stopping import Candidate
-from mvi_cvx._types import Array
+from mvi_cvx._types import Array, Mask
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def rescaled_runs(
         last = yield from run(system)
 
 
-def _sizes_shown(system: KKTSystem, point: KKTPoint, were_set: Array) -> Array:
+def _sizes_shown(system: KKTSystem, point: KKTPoint, were_set: Mask) -> Array:
     """0 where the point shows none, so that the fit extends the others by the entries of A."""
     scaled, z, y = system.scaled, np.abs(point.z), np.abs(point.y)
     z *= _SETTINGS.greatest_size / z.max(initial=_SETTINGS.greatest_size)

@@ -16,9 +16,8 @@ SEEDS = st.integers(0, 2**32)
 FEW = settings(max_examples=2, phases=[Phase.generate])
 
 
-@pytest.mark.parametrize("name", FAR)
-@FEW
-@given(seed=SEEDS)
+@settings(FEW, max_examples=10)
+@given(name=st.sampled_from(list(FAR)), seed=SEEDS)
 def test_a_far_solution_gets_no_false_verdict(name, seed):
     problem, solution = FAR[name](np.random.default_rng(seed))
     result = problem.solve(max_iter=50)

@@ -36,6 +36,7 @@ class _InexactSettings:
     patience: int = 10  #: The finish runs after this many iterations with no gain,
     patience_fraction: float = 0.25  #: or this fraction of all iterations if that is more,
     near: float = 0.1  #: provided that e is below this. A try that fails doubles the patience.
+    max_finishes: int = 2  #: After so many have failed, the default method goes on from u.
 
 
 _SETTINGS = _InexactSettings()
@@ -71,6 +72,7 @@ class InexactLoop:
         # cones make too slow.
         can_check = not has_large_semidefinite_cones(self._own)
         scale, least, at_gain, idle, patience = TINY, inf, inf, 0, _SETTINGS.patience
+        finishes = 0
         for count, iterate in enumerate(iterates, 1):
             if self._prox.latest is None:
                 yield iterate
@@ -95,6 +97,9 @@ class InexactLoop:
             )
             stagnant = idle >= max(patience, _SETTINGS.patience_fraction * count)
             if converged or (stagnant and residual <= _SETTINGS.near * scale):
+                if finishes == _SETTINGS.max_finishes:
+                    yield from _on(own, self._auto.schedule(given=True).candidates(own, u))
+                finishes += 1
                 try:
                     yield from _on(own, self._auto.finish_from(own, u, step))
                 except TooLargeError:

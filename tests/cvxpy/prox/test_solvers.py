@@ -70,6 +70,14 @@ def test_extreme_units_bring_no_false_verdict(unit, solver):
     np.testing.assert_allclose(result.x / unit, model("polyhedral").solve().x, atol=1e-6)
 
 
+def test_a_solution_far_from_the_origin_is_finished():
+    x, a = cp.Variable(3), np.array([3.0, 4, 0])
+    problem = mvi.Problem(x, x - 1e7 - a, None, [cp.norm(x - 1e7) <= 1, x[0] - x[1] <= 9])
+    result = problem.solve("ripcm", solver="CLARABEL")
+    assert result.solved and result.iterations < 500
+    np.testing.assert_allclose(result.x - 1e7, a / 5, atol=1e-5)
+
+
 def test_the_users_options_prevail_and_newton_steps_finish():
     with watched() as solve:
         result = model("second-order").solve("ripcm", solver="SCS", solver_opts={"eps": 1e-2})

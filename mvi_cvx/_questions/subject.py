@@ -126,8 +126,9 @@ class Checkpoint:
         """
         try:
             return action()
-        except SensitivityError:
-            raise  # A refusal is an ordinary end: the model is solved, or is known not to be.
+        except SensitivityError as error:
+            # A refusal is an ordinary end: the model is solved, or is known not to be.
+            raise SensitivityError(*error.args) from error.__cause__
         except BaseException:
             # It may have come in the middle of any update, so nothing derived is kept.
             self._problem._reading = None

@@ -153,11 +153,9 @@ class MultiplierRecovery:
             prox, found = solve_cold(scaled.snapshot, *_prox_arguments(system, point.x), True)
             yield _polished(system, scaled.scale(prox.scaled.unscale(found.pair)))
         with suppress(UndefinedError):
-            for found in interior_steps(system, point.pair.z, 1.0, not system.affine):
-                if (
-                    min(found.error, abs(float(found.s @ found.y)) ** 0.5)
-                    < _SETTINGS.centring_error
-                ):
+            for found in interior_steps(system, point.pair.z, stay_inside=not system.affine):
+                gap = abs(float(found.s @ found.y))
+                if min(found.error, gap**0.5) < _SETTINGS.centring_error:
                     end = Newton().solve(system, found.pair)
                     middle = PrimalDual((end.z + point.pair.z) / 2, (end.y + point.pair.y) / 2)
                     if next(Newton().steps(system, middle)).error < _SETTINGS.solution_error:

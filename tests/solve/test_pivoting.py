@@ -206,3 +206,11 @@ def test_a_changed_matrix_gets_a_new_tableau():
     for H.value in rng.normal(size=(6, 10, 10)):
         found = problem.solve().x
         assert found @ H.value @ found - min(H.value @ found) < 1e-9
+
+
+def test_a_long_sparse_chain_gets_no_dense_tableau():
+    rng, x, q = np.random.default_rng(0), cp.Variable(600), cp.Parameter(600)
+    problem = mvi.Problem(x, x - q, constraints=[cp.abs(cp.diff(x)) <= 0.2])
+    paths = [problem.solve().path for q.value in np.cumsum(rng.normal(size=(4, 600)), axis=1)]
+    assert any("interior-point" in path for path in paths[1:])
+    assert not any("pivoting" in path for path in paths)

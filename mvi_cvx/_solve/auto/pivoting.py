@@ -39,6 +39,9 @@ class _PathSettings:
     """m is the number of inequalities."""
 
     warm_pivots: int = 3  #: A path from the last active set takes at most this * m pivots.
+    #: A re-solve makes a tableau only if (unknowns + rows)² <= this * the nonzeros of A and J.
+    #: On sparser data an interior-point run costs less.
+    max_fill: int = 150
     cutoff: int = 1  #: The k-th path from a vertex takes at most this * m * luby(k) pivots.
     min_slack: float = 1e-6  #: A smaller slack ends no edge, and no edge is longer than 1 / this.
     max_ends: int = 8  #: The search stops once so many paths have ended without an answer.
@@ -75,6 +78,10 @@ class Pivoting:
         if (solved := self._finish.solved) is None:
             return
         if (system := self._moved(oracle, solved[0])) is None:
+            return
+        A = system.scaled.rows.csr
+        entries = A.nnz + np.count_nonzero(as_array(system.J))
+        if sum(A.shape) ** 2 > _SETTINGS.max_fill * entries:
             return
         vi, y = _affine_vi(system), solved[1].y[system.scaled.cones.inequalities]
         with suppress(np.linalg.LinAlgError):

@@ -1,12 +1,11 @@
 """A first-order method on an inexact prox: u = prox(v, step) comes from another solver.
 
-With p = (v - u) / step, which is a subgradient of g + the indicator of C at u, the residual
-r = |T u + p| bounds the natural residual at u. So an iteration needs no second solve for it.
+Up to the prox's error, p = (v - u) / step is a subgradient of g + the indicator of C at u, and
+r = |T u + p| bounds the natural residual there. So an iteration needs no second solve for it.
 
-The method converges if the errors of its proxes are summable (Rockafellar's criterion for inexact
-proximal points). So each prox is asked for an error in proportion to r. A solver cannot go below
-some error of its own. Once r stops falling for that reason, the package's second-order steps
-finish from u.
+Each prox is asked for a relative error in proportion to the least r so far, as in the inexact
+proximal point method. A solver cannot go below some error of its own. Once r stops falling for that
+reason, the package's second-order steps finish from u.
 """
 
 from collections.abc import Iterator
@@ -32,11 +31,11 @@ class _InexactSettings:
     """The relative residual is e = r / scale, with the largest |T u| or |u| / step so far."""
 
     error_fraction: float = 1e-2  #: The next prox is asked for this times the least e so far.
-    gain_factor: float = 0.9  #: An iteration gains if r < this * r at the last gain.
-    patience: int = 10  #: The finish runs after this many iterations with no gain,
+    progress_factor: float = 0.9  #: An iteration makes progress if r < this * r at the last one.
+    patience: int = 10  #: A finish is tried after this many iterations without progress,
     patience_fraction: float = 0.25  #: or this fraction of all iterations if that is more,
-    near: float = 0.1  #: provided that e is below this. A try that fails doubles the patience.
-    max_finishes: int = 2  #: After so many have failed, the default method goes on from u.
+    near: float = 0.1  #: provided that e is below this. The next waits twice as long.
+    max_finishes: int = 2  #: After so many have failed, the default's stages go on from u.
 
 
 _SETTINGS = _InexactSettings()
@@ -46,7 +45,7 @@ class InexactLoop:
     def __init__(self, prox: InexactProx, own: Model, auto: Auto, tol: float) -> None:
         """`own` is the same model with the package's prox, on which `auto` runs its stages."""
         self._prox, self._own, self._auto, self._tol = prox, own, auto, tol
-        #: Why the solver gave out, if it did. The default method has then taken over.
+        #: Why the solver failed, if it did. The default's stages have then gone on without it.
         self.failure = ""
 
     def schedule(self, method: Method | None) -> Schedule:
@@ -57,21 +56,20 @@ class InexactLoop:
             own = CountingOracle(self._own)
             self._prox.ask_for(inf)
             try:
-                yield from self._finished(plain.candidates(oracle, x), oracle, own)
+                yield from self._with_finish(plain.candidates(oracle, x), oracle, own)
             except ProxError as error:
                 self.failure = str(error)
                 start = x if self._prox.latest is None else self._prox.latest[2]
-                yield from _on(own, self._auto.schedule().candidates(own, start))
+                yield from _with_last_call(own, self._auto.schedule().candidates(own, start))
 
         return plain._replace(candidates=candidates)
 
-    def _finished(
+    def _with_finish(
         self, iterates: Iterator[Candidate], oracle: CountingOracle, own: CountingOracle
     ) -> Iterator[Candidate]:
-        # The check of a bare point takes the last prox again on our own path, which such
-        # cones make too slow.
+        # The check repeats the last prox with our conic solver, which is too slow on such cones.
         can_check = not has_large_semidefinite_cones(self._own)
-        scale, least, at_gain, idle, patience = TINY, inf, inf, 0, _SETTINGS.patience
+        scale, least, at_progress, idle, patience = TINY, inf, inf, 0, _SETTINGS.patience
         finishes = 0
         for count, iterate in enumerate(iterates, 1):
             if self._prox.latest is None:
@@ -88,25 +86,27 @@ class InexactLoop:
             least = min(least, residual)
             self._prox.ask_for(_SETTINGS.error_fraction * least / scale)
             idle += 1
-            if residual < _SETTINGS.gain_factor * at_gain:
-                at_gain, idle = residual, 0
-            # The first time, and again only after a gain: the check is not cheap.
-            converged = residual <= self._tol * min(scale, 1.0) and idle == 0
+            if residual < _SETTINGS.progress_factor * at_progress:
+                at_progress, idle = residual, 0
+            # The check is not cheap, so it runs only on an iteration that has made progress.
+            is_below_tol = residual <= self._tol * min(scale, 1.0) and idle == 0
             yield iterate._replace(
-                residual=residual, checkable=converged and can_check, last_call=(v, step)
+                residual=residual, checkable=is_below_tol and can_check, last_call=(v, step)
             )
             stagnant = idle >= max(patience, _SETTINGS.patience_fraction * count)
-            if converged or (stagnant and residual <= _SETTINGS.near * scale):
+            if is_below_tol or (stagnant and residual <= _SETTINGS.near * scale):
                 if finishes == _SETTINGS.max_finishes:
-                    yield from _on(own, self._auto.schedule(given=True).candidates(own, u))
+                    yield from _with_last_call(
+                        own, self._auto.schedule(given=True).candidates(own, u)
+                    )
                 finishes += 1
                 try:
-                    yield from _on(own, self._auto.finish_from(own, u, step))
+                    yield from _with_last_call(own, self._auto.finish_from(own, u, step))
                 except TooLargeError:
                     can_check = True
-                idle, patience = 1, 2 * max(patience, idle)
+                idle, patience = 0, 2 * max(patience, idle)
 
 
-def _on(own: CountingOracle, candidates: Iterator[Candidate]) -> Iterator[Candidate]:
+def _with_last_call(own: CountingOracle, candidates: Iterator[Candidate]) -> Iterator[Candidate]:
     """The candidates of a stage that runs on another oracle than the driver's."""
     return (candidate._replace(last_call=own.last_call) for candidate in candidates)

@@ -135,7 +135,10 @@ def bimatrix(actions, games=21):
 
 
 def control(vehicles, horizon, target="", steps=200):
-    """The mean step of the closed loop, the first included, beside DAQP's cold solve."""
+    """The mean step of the closed loop, the first included, beside DAQP's cold solve.
+
+    Steps at which DAQP runs out of iterations are counted, and left out of both means.
+    """
     plant, inputs = platoon(vehicles, horizon), vehicles * horizon
     if not installed("daqp"):
         return skip(f"control, {inputs} inputs", "DAQP")
@@ -145,7 +148,8 @@ def control(vehicles, horizon, target="", steps=200):
 
     def by_daqp(state, goal):
         upper = np.append(np.ones(inputs), plant.b + plant.E @ state)
-        return daqp.solve(plant.H, plant.F @ (state - goal), plant.A, upper, lower, is_avi=True)[0]
+        q = plant.F @ (state - goal)
+        return daqp.solve(plant.H, q, plant.A, upper, lower, is_avi=True, iter_limit=2_000)
 
     def closed_loop(as_game):
         (model, state, goal), runs = plant.model(as_game), []
@@ -153,8 +157,9 @@ def control(vehicles, horizon, target="", steps=200):
         def step(*values):
             state.value, goal.value = values
             ours, result = timed(lambda: solved(model))
-            theirs, u = timed(lambda: by_daqp(*values))
-            runs.append((ours, theirs, np.abs(np.hstack(result.x) - u).max()))
+            theirs, (u, _, flag, _) = timed(lambda: by_daqp(*values))
+            if flag == 1:
+                runs.append((ours, theirs, np.abs(np.hstack(result.x) - u).max()))
             return np.hstack(result.x)
 
         plant.drive(step, steps)
@@ -162,7 +167,10 @@ def control(vehicles, horizon, target="", steps=200):
 
     for form in "Problem", "Game":
         ours, theirs, differences = closed_loop(as_game=form == "Game")
-        name, errors = f"control as a {form}, {inputs} inputs", f"{max(differences):.0e} apart"
+        name = f"control as a {form}, {inputs} inputs"
+        errors = (
+            f"{max(differences):.0e} apart; DAQP failed at {steps - len(ours)} of {steps} steps"
+        )
         beside(name, mean(ours), mean(theirs), "DAQP", errors, target)
 
 

@@ -86,12 +86,8 @@ class Certificate(ABC):
         """The worst error, with a size of the model's own in place of the user's unit."""
         return 0.0
 
-    def may_be_on_asymptote(self, terms: OperatorTerms) -> bool:
-        """Whether x could be far out on an asymptote of g or C, and needs `AsymptoteTest`."""
-        return False
-
-    def is_on_asymptote(self) -> bool:
-        """Whether the multipliers alone show that it is."""
+    def is_on_asymptote(self, terms: OperatorTerms) -> bool | None:
+        """Whether x is far out on an asymptote of g or C; None if `AsymptoteTest` must decide."""
         return False
 
     def disagreement(self, tol: float) -> str | None:

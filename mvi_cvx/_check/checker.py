@@ -15,7 +15,7 @@ from mvi_cvx._check.asymptotes import AsymptoteTest
 from mvi_cvx._check.certificate import NO_ROWS, Certificate, Errors, Place, RowErrors
 from mvi_cvx._check.conic import ConicCertificate
 from mvi_cvx._check.operator_terms import OperatorMeter, OperatorTerms
-from mvi_cvx._check.proximal import ProxCertificate, zero_lengths
+from mvi_cvx._check.proximal import LastCall, ProxCertificate, zero_lengths
 from mvi_cvx._check.rays import has_lost_constants
 from mvi_cvx._check.underflow import faded_entries
 from mvi_cvx._errors import ModelError, UndefinedError
@@ -23,18 +23,21 @@ from mvi_cvx._linalg import norm_inf
 from mvi_cvx._model import Model
 from mvi_cvx._prox.conic import ConicProx
 from mvi_cvx._rounding import LONG_SUM
-from mvi_cvx._types import Array, Step
+from mvi_cvx._types import Array
 
 
 @dataclass(frozen=True)
-class _WrittenSettings:
+class _CheckSettings:
     #: The model as written is held to max(tol, this), since one row of it is many compiled rows.
     least_written_tol: float = 1e-10
     #: Once so many points have passed, but are off by √tol as written, the compiler is at fault.
     max_disagreements: int = 4
+    #: Once Newton's method can do no better, T may hide constants that cancel, as 100 - p - 50 does
+    #: at p = 50 - 1e-8. So an entry then counts as at least this large.
+    least_size: float = 1e-4
 
 
-_SETTINGS = _WrittenSettings()
+_SETTINGS = _CheckSettings()
 
 
 class CheckedPoint(NamedTuple):
@@ -69,9 +72,8 @@ class Checker:
         is_lost = has_lost_constants(model.T, x, terms, certificate.dual_residual)
         if is_lost or self._rests_on_underflow(x, terms):
             return checked._replace(error=np.inf)
-        if certificate.may_be_on_asymptote(terms) and (
-            certificate.is_on_asymptote() or self._on_asymptote(x, terms)
-        ):
+        on_asymptote = certificate.is_on_asymptote(terms)
+        if on_asymptote or (on_asymptote is None and self._on_asymptote(x, terms)):
             self.saw_asymptote = True
             return checked._replace(error=np.inf)
         # Our own prox keeps the variables' attributes, and the user's may not.
@@ -80,7 +82,7 @@ class Checker:
         return self._as_written(checked)
 
     def judge_iterate(
-        self, x: Array, Tx: Array, last_call: tuple[Array, Step] | None, length: float
+        self, x: Array, Tx: Array, last_call: LastCall, length: float, is_final: bool
     ) -> CheckedPoint:
         """For a method that brings no multipliers but those of its last prox call.
 
@@ -102,12 +104,12 @@ class Checker:
                     rounded = self._judge_step(point, self._model.T(point), last_call)
                     if rounded.error <= self._tol:
                         return rounded
-        return checked
+        return self._judge_step(x, Tx, last_call, _SETTINGS.least_size) if is_final else checked
 
     def _judge_step(
-        self, x: Array, Tx: Array, last_call: tuple[Array, Step] | None
+        self, x: Array, Tx: Array, last_call: LastCall, least: float = 0.0
     ) -> CheckedPoint:
-        step = self.step_from(x, Tx, last_call)
+        step = self.step_from(x, Tx, last_call, least)
         if last_call is not None or norm_inf(step.moves) <= self._tol:
             return self.judge(step, Tx if np.array_equal(step.x, x) else None)
         # The step has shown the error, and T need not be read at its end.
@@ -115,11 +117,11 @@ class Checker:
         return CheckedPoint(x, Tx, errors, errors.worst, step, {})
 
     def step_from(
-        self, x: Array, Tx: Array | None = None, last_call: tuple[Array, Step] | None = None
+        self, x: Array, Tx: Array | None = None, last_call: LastCall = None, least: float = 0.0
     ) -> ProxCertificate:
         zeros = zero_lengths(x, self._model.prox.groups)
         terms = self._meter.terms(x, self._model.T(x) if Tx is None else Tx, zeros)
-        return ProxCertificate(self._model, x, terms, zeros, last_call)
+        return ProxCertificate(self._model, x, terms, zeros, last_call, least)
 
     def _rests_on_underflow(self, x: Array, terms: OperatorTerms) -> bool:
         """Whether x would move if the entries of T that have faded to 0 had their signs back."""

@@ -120,25 +120,33 @@ class ConicCertificate(Certificate):
         size = float(np.maximum(np.abs(self._z), _SETTINGS.first_class) @ self._gross)
         return self._conic.model.disagreement(z, y, tol, size / self._scaled.scaling.cost)
 
-    def may_be_on_asymptote(self, terms: OperatorTerms) -> bool:
+    def is_on_asymptote(self, terms: OperatorTerms) -> bool | None:
         """On an asymptote no force acts on some entry, or b'y vanishes on the active cones."""
         scaled, y = self._scaled, np.abs(self._y)
-        if not scaled.cones.curved or not (curved := self._active_cones()).any():
+        if not scaled.cones.curved:
             return False
-        idle, open_ended = self._idle(), curved.copy()
+        # A cone is active if its multiplier is not small in some column.
+        reach = scaled.cones.largest(scaled.rows.largest_products(1 / self._gross))
+        curved = scaled.cones.largest(y) * reach > _SETTINGS.small
+        curved[: scaled.cones.linear] = False
+        # An unknown is idle if it is well away from 0, and next to no force acts on it.
+        forces, groups = self._of_F + self._rows.forces(), scaled.snapshot.components[0]
+        idle = forces <= _SETTINGS.vanished * group_maxima(forces, groups)
+        idle, open_ended = idle & (np.abs(self._z) > _SETTINGS.small), curved.copy()
         moving = scaled.abs_A @ (1.0 * idle) > 0
         for batch in scaled.cones.curved:
             if isinstance(batch, SecondOrder):  # Its first row bounds all the others.
                 open_ended[batch.rows] &= moving[batch.rows[:, :1]]
         if (idle & (scaled.abs_At @ (1.0 * open_ended) > 0) & (scaled.snapshot.copies > 0)).any():
-            return True
+            return self._has_ray_through_cone(idle, curved) or None
         actual, possible = (
             group_maxima(curved * scaled.abs_b * each, scaled.snapshot.components[1])
             for each in (y, scaled.cones.largest(y))
         )
-        return bool((actual < _SETTINGS.vanished * possible).any())
+        is_suspect = bool((actual < _SETTINGS.vanished * possible).any())
+        return is_suspect and (self._has_ray_through_cone(idle, curved) or None)
 
-    def is_on_asymptote(self) -> bool:
+    def _has_ray_through_cone(self, idle: Mask, active: Mask) -> bool:
         """Whether entries that nothing holds form a ray of C through an active curved cone.
 
         At a solution that cone's slack would lie along the ray. If it does not, the multiplier
@@ -146,29 +154,16 @@ class ConicCertificate(Certificate):
         """
         scaled, cones = self._scaled, self._scaled.cones
         unheld = (self._of_F == 0) | (np.abs(self._residual) > _SETTINGS.small * self._of_F)
-        ray = np.where(self._idle() & unheld, self._z, 0.0)
+        ray = np.where(idle & unheld, self._z, 0.0)
         along = -(scaled.A @ ray)
         if not ray.any() or norm_inf(cones.split(-along)[0]) > _SETTINGS.vanished * norm_inf(along):
             return False
-        entered = self._active_cones() & (cones.largest(np.abs(along)) > 0)
+        entered = active & (cones.largest(np.abs(along)) > 0)
         for batch in cones.curved:
             entered[batch.rows] &= batch.has_diagonal  # A semidefinite cone has wider faces.
         across = self._slack - along * cones.total(along * self._slack) / cones.total(along**2)
         allowed = _SETTINGS.small * cones.largest(scaled.abs_b) + DECOMPOSITION * np.abs(along)
         return bool((np.abs(across) > allowed)[entered].any())
-
-    def _active_cones(self) -> Mask:
-        """The rows of curved cones whose multiplier is not small in some column."""
-        cones, reach = self._scaled.cones, self._scaled.rows.largest_products(1 / self._gross)
-        active = cones.largest(np.abs(self._y)) * cones.largest(reach) > _SETTINGS.small
-        active[: cones.linear] = False
-        return active
-
-    def _idle(self) -> Mask:
-        """The unknowns that are well away from 0, and on which next to no force acts."""
-        forces, groups = self._of_F + self._rows.forces(), self._scaled.snapshot.components[0]
-        idle = forces <= _SETTINGS.vanished * group_maxima(forces, groups)
-        return idle & (np.abs(self._z) > _SETTINGS.small)
 
     def _lifted(self, values: Array) -> Array:
         return self._scaled.dual_scale * self._scaled.snapshot.lift(values)

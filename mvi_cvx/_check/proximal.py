@@ -27,6 +27,8 @@ class _ProxCheckSettings:
 
 
 _SETTINGS = _ProxCheckSettings()
+#: The argument and the step of a method's last call of the conic prox.
+LastCall = tuple[Array, Step] | None
 
 
 def zero_lengths(x: Array, groups: Indices) -> Array:
@@ -48,18 +50,23 @@ class ProxCertificate(Certificate):
         start: Array,
         terms: OperatorTerms,
         zeros: Array,
-        last_call: tuple[Array, Step] | None = None,
+        last_call: LastCall = None,
+        least: float = 0.0,
     ) -> None:
-        """On the entries that need the conic path, the method's `last_call` stands, if given."""
+        """On the entries that need the conic path, the method's `last_call` stands, if given.
+
+        An entry that is below `least`, but not 0, counts as that large in its own row.
+        """
         self._model, self.zero_lengths, prox = model, zeros, model.prox
-        lengths, slopes = np.maximum(np.abs(start), zeros), terms.gross + terms.of_zeros
-        #: A row in which T has no terms takes its group's largest, or else a slope of g.
-        self._borrowed: Array | float = 0.0
+        raised = least * ((np.abs(start) < least) & (zeros == 0) & (terms.products > 0))
+        lengths, self._added = np.maximum(np.abs(start), zeros) + raised, raised * terms.unit
+        slopes = terms.gross + terms.of_zeros + self._added
+        # A row in which T has no terms takes its group's largest, or else a slope of g.
         if not slopes.all():
             shared = group_maxima(slopes, prox.groups)
             shared = shared if shared.all() else np.where(shared, shared, self._of_g(lengths))
-            self._borrowed = np.where(slopes, 0.0, shared)
-        wanted = lengths / (slopes + self._borrowed)
+            self._added += np.where(slopes, 0.0, shared)
+        wanted = lengths / np.where(slopes, slopes, self._added)
         self.step = prox.admissible(np.clip(wanted, 1 / _SETTINGS.widest, _SETTINGS.widest))
         self.v = start - self.step * terms.value
         part = prox.conic_part() if last_call is not None else None
@@ -89,7 +96,7 @@ class ProxCertificate(Certificate):
         return errors._replace(stationarity=errors.stationarity.joined(own))
 
     def _stationarity(self, terms: OperatorTerms, unit: Array | float, rounding: float) -> Array:
-        gross = terms.gross + self._borrowed
+        gross = terms.gross + self._added
         # A row whose terms are all rounded zeros is judged by the lengths behind those zeros.
         gross += terms.of_zeros * (gross <= DECOMPOSITION * terms.of_zeros)
         # These are the terms of p. A step so short that it rounds away must not pass.
@@ -114,15 +121,12 @@ class ProxCertificate(Certificate):
         )
         return own if self._conic is None else max(own, self._conic.invariant_error(terms))
 
-    def may_be_on_asymptote(self, terms: OperatorTerms) -> bool:
+    def is_on_asymptote(self, terms: OperatorTerms) -> bool | None:
         flat = flat_entries(self.x, terms, self._model.prox.groups)
-        if self._conic is None:
-            return bool(flat.any())
-        flat[self._entries] = False
-        return bool(flat.any()) or self._conic.may_be_on_asymptote(terms.on(self._entries))
-
-    def is_on_asymptote(self) -> bool:
-        return self._conic is not None and self._conic.is_on_asymptote()
+        found: bool | None = False
+        if self._conic is not None:
+            flat[self._entries], found = False, self._conic.is_on_asymptote(terms)
+        return found or (None if flat.any() else found)
 
     def disagreement(self, tol: float) -> str | None:
         return None if self._conic is None else self._conic.disagreement(tol)

@@ -96,7 +96,7 @@ class Conclusion:
         is_cheap = bool(best.stage) or self._declared.prox.kind != "conic"
         if status is not Status.SOLVED and (is_cheap or status is Status.ITERATION_LIMIT):
             with self._as_far_as_possible():
-                checked = test.examine(best._replace(converged=None))
+                checked = test.examine(best)
         # Within a loose tol, a point on a ray of descent may have passed.
         if test.answer and status not in (Status.STOPPED, Status.DIVERGED):
             checked, residual = test.answer.checked, test.answer.residual

@@ -17,10 +17,11 @@ from mvi_cvx._types import Array, Step
 @dataclass(frozen=True)
 class _StoppingSettings:
     loosest_tol: float = 1e-3  #: The check is held to min(tol, this), lest a diverging x pass.
-    #: Whatever tol is, a second-order stage that can improve goes on to this error,
+    #: Whatever tol is, a second-order stage that can improve goes on to this error.
     second_order_goal: float = 1e-9
-    #: and one that ends above this error has not converged.
-    second_order_limit: float = 1e-6
+    #: A larger error is accepted only from a first-order method whose residual is below tol. Any
+    #: other method that ends there has not converged.
+    final_error: float = 1e-6
     invariant_goal: float = 1e-8  #: An answer is refined if `invariant_error` > min(tol, this),
     max_failures: int = 3  #: until so many refinements have not halved that.
     first_check: int = 8  #: Whatever the residual says, the check runs at this iteration k,
@@ -143,17 +144,20 @@ class StoppingTest:
             else:
                 x, length = candidate.x, max(self._start_size, self._first_size)
                 Tx = self._oracle.value(x)
-                checked = self.checker.judge_iterate(x, Tx, candidate.last_call, length)
+                is_final = bool(candidate.converged)
+                checked = self.checker.judge_iterate(x, Tx, candidate.last_call, length, is_final)
         except (UndefinedError, ProxError, OverflowError):
             return None
         if self.closest is None or checked.error < self.closest.error:
             self.closest = checked
-        limit = _SETTINGS.second_order_limit if candidate.converged else inf
-        if checked.error > min(self.passing, limit):
+        if checked.error > self.passing:
             return checked
         residual = checked.certificate.residual()
         if residual is None:
             residual = self._oracle.model.residual(checked.x, checked.Tx)
+        stopped_early = candidate.converged is None and residual <= self._tol
+        if checked.error > _SETTINGS.final_error and not stopped_early:
+            return checked
         answer, best = Answer(checked, residual, bool(candidate.converged)), self.answer
         if answer.converged and checked.terms is not None:
             error = checked.error and checked.certificate.invariant_error(checked.terms)

@@ -127,3 +127,9 @@ def test_a_solution_at_the_origin_with_auxiliary_unknowns():
     u = cp.Variable()
     result = mvi.Problem([x, u], [x - 1, u + 1], None, [cp.norm1(y) <= u, y >= x]).solve()
     assert_allclose(np.append(*result.x), 0, atol=1e-8)
+
+
+def test_constants_that_cancel_inside_T():
+    x = cp.Variable(nonneg=True)
+    result = mvi.Problem(x, lambda v: 50 - (100 - (50 - 1e-8) - 2 * v)).solve(max_iter=60)
+    assert result.x == pytest.approx(5e-9, rel=1e-4)

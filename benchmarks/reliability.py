@@ -102,9 +102,16 @@ def _allowed(tol):
 
 
 #: Each kind, with how many of its problems are tried.
-KINDS = {"planted": (planted, 1_450), "disguised": (disguised, 3_000)}
-KINDS |= {"far": (far, 150), "unsolvable": (unsolvable, 170), "empty": (empty, 380)}
-KINDS |= {"ray": (ray, 300)} | {name: (trapped(name), 450) for name in TRAPS}
+KINDS = {
+    "planted": (planted, 2_320),
+    "disguised": (disguised, 1_500),
+    "far": (far, 60),
+    "unsolvable": (unsolvable, 170),
+    "empty": (empty, 380),
+    "ray": (ray, 300),
+}
+SLOW_TRAPS = {"fading_and_undefined_at_zero": 150, "big_m": 150, "far_solution": 200}
+KINDS |= {name: (trapped(name), SLOW_TRAPS.get(name, 550)) for name in TRAPS}
 
 
 def verdict(name, seed):

@@ -4,7 +4,7 @@ Minimising y over y >= 1/x has no solution, yet far out every residual is as sma
 What tells this from an unbounded set of true solutions is the way back in: there the error
 rises gradually, where at the edge of a solution set it starts abruptly. That is found by bisection.
 
-The test takes prox steps, so it runs only on a point that has passed and looks suspicious.
+The test takes prox steps, so it runs only on a suspect. If one of them fails, the point stands.
 """
 
 from collections.abc import Callable
@@ -24,7 +24,7 @@ from mvi_cvx._types import Array
 
 @dataclass(frozen=True)
 class _AsymptoteSettings:
-    """The ray is x on the flat entries. e(t) is the error of a prox step at x - (1 - t) ray."""
+    """The ray is x on the flat entries. e(t) is the error at x - (1 - t) ray, so e(1) at x."""
 
     least_tol: float = 1e-8  #: e is not resolved below this.
     visible: float = 1e-5  #: The edge t* is where e falls below this,
@@ -32,11 +32,11 @@ class _AsymptoteSettings:
     located: float = 1.03  #: It is located to this ratio,
     stride: float = 100.0  #: by coming down from t = 1 by this factor at a time,
     deepest: float = 1e-30  #: as far as this.
-    near: float = 1.15
-    far: float = 1.5
+    near: float = 1.15  #: e is then read at near t*
+    far: float = 1.5  #: and at far t*.
     fading: float = 1.05  #: It is an asymptote if e(near t*) > fading * e(far t*),
-    noise: float = 1e-11  #: and e(near t*) > noise.
-    projecting: float = 1e-9  #: A prox with this times t² times the check's step all but projects.
+    noise: float = 1e-11  #: and e(near t*) > max(noise, e(1)).
+    projecting: float = 1e-9  #: The prox with this * t² * step stands in for the projection.
 
 
 _SETTINGS = _AsymptoteSettings()
@@ -55,7 +55,7 @@ class AsymptoteTest:
         return False
 
     def _is_asymptote(self, x: Array, ray: Array) -> bool:
-        # Beyond a true solution there are others only if it is on a ray of them.
+        # Keep the groups in which x + ray, brought into C, is far from x and a solution too.
         here, groups, settings = self._step_from(x), self._prox.groups, _SETTINGS
         beyond = self._prox(here.v + ray, here.step)
         entries = group_maxima(abs(beyond - x - ray), groups) < group_maxima(abs(ray), groups) / 2

@@ -57,7 +57,7 @@ class Certificate(ABC):
     x: Array
     #: Where g and the constraints are evaluated as written, each entry counts as at least this.
     least_sizes: Array
-    #: For an entry that is 0 up to rounding, the length that it is rounded against; else 0.
+    #: For an entry that is 0 up to rounding, the size beside which it is; else 0.
     zero_lengths: Array | None = None
     #: False where T's Jacobian may be too expensive to form, and only products are to be used.
     has_jacobian = True

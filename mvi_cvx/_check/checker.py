@@ -12,12 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mvi_cvx._check.asymptotes import AsymptoteTest
+from mvi_cvx._check.cancellation import faded_entries, has_lost_constants
 from mvi_cvx._check.certificate import NO_ROWS, Certificate, Errors, Place, RowErrors
 from mvi_cvx._check.conic import ConicCertificate
 from mvi_cvx._check.operator_terms import OperatorMeter, OperatorTerms
 from mvi_cvx._check.proximal import LastCall, ProxCertificate, zero_lengths
-from mvi_cvx._check.rays import has_lost_constants
-from mvi_cvx._check.underflow import faded_entries
 from mvi_cvx._errors import ModelError, UndefinedError
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._model import Model
@@ -30,7 +29,7 @@ from mvi_cvx._types import Array
 class _CheckSettings:
     #: The model as written is held to max(tol, this), since one row of it is many compiled rows.
     least_written_tol: float = 1e-10
-    #: Once so many points have passed, but are off by √tol as written, the compiler is at fault.
+    #: After so many refusals as written, a violation above √tol is blamed on the compiler.
     max_disagreements: int = 4
     #: Once Newton's method can do no better, T may hide constants that cancel, as 100 - p - 50 does
     #: at p = 50 - 1e-8. So an entry then counts as at least this large.
@@ -87,13 +86,13 @@ class Checker:
         """For a method that brings no multipliers but those of its last prox call.
 
         An entry that converges to 0 has no relative accuracy until it is exactly 0. So entries
-        below tol * `length` are set to 0, and that point is checked too.
+        below tol * max(`length`, |x|) are set to 0: first those that fail, and then all of them.
         """
         prox = self._model.prox
         if isinstance(prox, ConicProx) and last_call is not None:
             return self.judge(ConicCertificate(prox, *prox.solution(*last_call)))
         checked = self._judge_step(x, Tx, last_call)
-        if checked.error <= self._tol or self.saw_asymptote:
+        if checked.error <= self._tol:
             return checked
         negligible = (x != 0) & (np.abs(x) <= self._tol * max(length, norm_inf(x)))
         failing = negligible & ~(checked.errors.stationarity.values[-x.size :] <= self._tol)
@@ -157,7 +156,8 @@ class Checker:
                 raise ModelError(f"The compiled model was solved, but not the one written. {fault}")
             return checked._replace(errors=errors, error=np.inf)
         if not written.finite:
-            reach = tol * np.maximum(np.abs(x), sizes)
+            reach = tol * np.maximum(np.abs(x), sizes)  # The most that the checked x may move.
             x, auxiliary = declared.as_written.into_domain(x, auxiliary, reach)
+        # Above a very tight tol, a violation as written was accepted and counts as tol.
         error = max(checked.error, min(worst - LONG_SUM, self._tol))
         return checked._replace(x=x, errors=errors, error=error, auxiliary=auxiliary)

@@ -2,11 +2,12 @@
 
     stationarity      T x + P z + c + A'y = 0
     feasibility       s = b - A z lies in K
-    complementarity   s'y = 0 for each cone; y lies in the dual cone as it comes
+    complementarity   s'y = 0 for each cone, with y projected onto the dual cone
 
 A relative error is undefined in a row whose terms all vanish, which happens only if the row has no
 constant. As in Arioli, Demmel and Duff's backward error for sparse systems, such rows are a second
 class, judged by a norm. Norms are those of the scaled program, where typical data are 1.
+`relative_error` defines gross, net and unit.
 """
 
 from dataclasses import dataclass
@@ -30,11 +31,12 @@ from mvi_cvx._types import Array, Indices, Mask, Matrix, Multiplier
 @dataclass(frozen=True)
 class _ConicCheckSettings:
     max_norm: float = 1e6  #: The norm is 1 in the scaled program, but at most max_norm * unit.
-    first_class: float = 1e-5  #: A row with a constant adds this times the norm to its terms.
-    max_multipliers: float = 1e8  #: |A'||y| counts for at most this times the largest net force.
+    norm_fraction: float = 1e-5  #: A row with a constant adds this times the norm to its terms.
+    near_zero: float = 1e-5  #: In the scaled program, an entry is near 0 below this.
+    max_multipliers: float = 1e8  #: |A'||y| counts up to this times its group's largest net size.
     nonzero: float = 1e-8  #: For `invariant_error`, a net size counts if above nonzero * gross.
-    vanished: float = 1e-6  #: For asymptotes, this fraction of the group's largest is negligible,
-    small: float = 1e-2  #: and this fraction of a length or a constant is small.
+    vanished: float = 1e-6  #: For asymptotes, a size has vanished below this times its reference,
+    small: float = 1e-2  #: and is small below this times it.
 
 
 _SETTINGS = _ConicCheckSettings()
@@ -52,9 +54,11 @@ class ConicCertificate(Certificate):
         self._conic, self._scaled, self._entries = conic, scaled, entries
         snapshot, columns = scaled.snapshot, scaled.scaling.columns
         self.x = scaled.answer(pair)
-        self._z, self._y = snapshot.embed(self.x, pair.z * columns) / columns, pair.y
+        self._z = snapshot.embed(self.x, pair.z * columns) / columns
+        outside = scaled.cones.split(pair.y)[1]
+        self._y = pair.y + outside * (abs(outside) > LONG_SUM * scaled.cones.largest(abs(pair.y)))
         self._slack = scaled.b - scaled.A @ self._z
-        self.least_sizes = snapshot.point(np.minimum(columns, 1) + _SETTINGS.first_class * columns)
+        self.least_sizes = snapshot.point(np.minimum(columns, 1) + _SETTINGS.near_zero * columns)
 
     def errors(self, terms: OperatorTerms) -> Errors:
         scaled, snapshot, sizes = self._scaled, self._scaled.snapshot, np.abs(self._z)
@@ -70,15 +74,15 @@ class ConicCertificate(Certificate):
         force = group_maxima(self._net, by_column)
         constants = abs_c + (self._lifted(np.abs(terms.at_origin)) if terms.is_affine else of_T)
         norms = _norm_term(constants, self._unit)
-        if not terms.is_affine:  # Its terms can also vanish far from 0, and are then no rounding.
-            norms *= (of_T == 0) | (sizes < _SETTINGS.first_class * norm_inf(sizes))
+        if not terms.is_affine:  # Where its terms vanish at a z that is not near 0, that is decay.
+            norms *= (of_T == 0) | (sizes < _SETTINGS.near_zero * norm_inf(sizes))
         from_y = np.minimum(scaled.abs_At @ np.abs(self._y), _SETTINGS.max_multipliers * force)
         self._gross = self._of_F + from_y + norms
         self._rows = _ConeRows(scaled, self._z, self._y, self._slack)
         return self._errors(self._rows.unit, self._unit)
 
     def invariant_error(self, terms: OperatorTerms) -> float:
-        """Complementarity counts as min(s, y) too: at a degenerate point s'y is its square."""
+        """With unit <= the median net size, and with min(s, y) beside s'y, its square at worst."""
         rows, cones = self._rows, self._scaled.cones
         row_unit = np.minimum(rows.unit, _typical(rows.net, rows.gross))
         unit = np.minimum(self._unit, _typical(self._net, self._gross))
@@ -117,27 +121,27 @@ class ConicCertificate(Certificate):
 
     def disagreement(self, tol: float) -> str | None:
         z, y = self._scaled.unscale(PrimalDual(self._z, self._y))
-        size = float(np.maximum(np.abs(self._z), _SETTINGS.first_class) @ self._gross)
+        size = float(np.maximum(np.abs(self._z), _SETTINGS.near_zero) @ self._gross)
         return self._conic.model.disagreement(z, y, tol, size / self._scaled.scaling.cost)
 
     def is_on_asymptote(self, terms: OperatorTerms) -> bool | None:
-        """On an asymptote no force acts on some entry, or b'y vanishes on the active cones."""
+        """Suspect if stationarity's terms vanish in a column, or |b||y| on the active cones."""
         scaled, y = self._scaled, np.abs(self._y)
         if not scaled.cones.curved:
             return False
         # A cone is active if its multiplier is not small in some column.
-        reach = scaled.cones.largest(scaled.rows.largest_products(1 / self._gross))
-        curved = scaled.cones.largest(y) * reach > _SETTINGS.small
+        per_unit_y = scaled.cones.largest(scaled.rows.largest_products(1 / self._gross))
+        curved = scaled.cones.largest(y) * per_unit_y > _SETTINGS.small
         curved[: scaled.cones.linear] = False
-        # An unknown is idle if it is well away from 0, and next to no force acts on it.
-        forces, groups = self._of_F + self._rows.forces(), scaled.snapshot.components[0]
-        idle = forces <= _SETTINGS.vanished * group_maxima(forces, groups)
-        idle, open_ended = idle & (np.abs(self._z) > _SETTINGS.small), curved.copy()
+        # An unknown is idle if it is well away from 0, and its stationarity terms have vanished.
+        column_terms, groups = self._of_F + self._rows.column_terms(), scaled.snapshot.components[0]
+        idle = column_terms <= _SETTINGS.vanished * group_maxima(column_terms, groups)
+        idle, unbounded = idle & (np.abs(self._z) > _SETTINGS.small), curved.copy()
         moving = scaled.abs_A @ (1.0 * idle) > 0
         for batch in scaled.cones.curved:
             if isinstance(batch, SecondOrder):  # Its first row bounds all the others.
-                open_ended[batch.rows] &= moving[batch.rows[:, :1]]
-        if (idle & (scaled.abs_At @ (1.0 * open_ended) > 0) & (scaled.snapshot.copies > 0)).any():
+                unbounded[batch.rows] &= moving[batch.rows[:, :1]]
+        if (idle & (scaled.abs_At @ (1.0 * unbounded) > 0) & (scaled.snapshot.copies > 0)).any():
             return self._has_ray_through_cone(idle, curved) or None
         actual, possible = (
             group_maxima(curved * scaled.abs_b * each, scaled.snapshot.components[1])
@@ -147,23 +151,23 @@ class ConicCertificate(Certificate):
         return is_suspect and (self._has_ray_through_cone(idle, curved) or None)
 
     def _has_ray_through_cone(self, idle: Mask, active: Mask) -> bool:
-        """Whether entries that nothing holds form a ray of C through an active curved cone.
+        """Whether z, on the idle columns, is a recession direction of C in an active cone.
 
         At a solution that cone's slack would lie along the ray. If it does not, the multiplier
         only tends to one that is complementary, as x diverges.
         """
         scaled, cones = self._scaled, self._scaled.cones
-        unheld = (self._of_F == 0) | (np.abs(self._residual) > _SETTINGS.small * self._of_F)
-        ray = np.where(idle & unheld, self._z, 0.0)
+        unbalanced = (self._of_F == 0) | (np.abs(self._residual) > _SETTINGS.small * self._of_F)
+        ray = np.where(idle & unbalanced, self._z, 0.0)
         along = -(scaled.A @ ray)
         if not ray.any() or norm_inf(cones.split(-along)[0]) > _SETTINGS.vanished * norm_inf(along):
             return False
-        entered = active & (cones.largest(np.abs(along)) > 0)
+        crossed = active & (cones.largest(np.abs(along)) > 0)
         for batch in cones.curved:
-            entered[batch.rows] &= batch.has_diagonal  # A semidefinite cone has wider faces.
+            crossed[batch.rows] &= batch.has_diagonal  # A semidefinite cone has wider faces.
         across = self._slack - along * cones.total(along * self._slack) / cones.total(along**2)
         allowed = _SETTINGS.small * cones.largest(scaled.abs_b) + DECOMPOSITION * np.abs(along)
-        return bool((np.abs(across) > allowed)[entered].any())
+        return bool((np.abs(across) > allowed)[crossed].any())
 
     def _lifted(self, values: Array) -> Array:
         return self._scaled.dual_scale * self._scaled.snapshot.lift(values)
@@ -207,7 +211,7 @@ class _ConeRows:
         self.net, self.unit = np.abs(s), abs_A @ (1 / scaled.scaling.columns)
         self.gross = self._own + _norm_term(scaled.cones.largest(scaled.abs_b), self.unit)
 
-    def forces(self) -> Array:
+    def column_terms(self) -> Array:
         return self._abs_A.T @ np.abs(self._y)
 
     def feasibility(self, scale: Array) -> Array:
@@ -215,7 +219,10 @@ class _ConeRows:
         return relative_error(self._outside, largest(self.gross), largest(scale))
 
     def complementarity(self, scale: Array, column_scale: Array, column_gross: Array) -> Array:
-        """Each row is weighed by its own multiplier, so a large one cannot hide a small one."""
+        """(|s'y| + |violation|'|y|) / Σ scale_i max(|y_i|, least_i) for each cone, net of rounding.
+
+        Each row is weighed by its own multiplier, so a large one cannot hide a small one.
+        """
         cones, y = self._cones, np.abs(self._y)
         gaps = np.abs(cones.total((self._s + self._outside) * self._y))
         gaps += cones.total(np.abs(self._outside) * y)
@@ -236,7 +243,7 @@ class _ConeRows:
 def _norm_term(constants: Array, unit: Array) -> Array:
     """What each row adds to its terms: the whole norm if its constant is 0 up to rounding."""
     norm = np.minimum(_SETTINGS.max_norm * unit, 1.0)
-    return np.where(constants <= LONG_SUM * norm, norm, _SETTINGS.first_class * norm)
+    return np.where(constants <= LONG_SUM * norm, norm, _SETTINGS.norm_fraction * norm)
 
 
 def _typical(net: Array, gross: Array) -> float:

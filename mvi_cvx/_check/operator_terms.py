@@ -35,7 +35,7 @@ class OperatorTerms(NamedTuple):
     of_zeros: Array
     #: T 0, or 0 where T is undefined there.
     at_origin: Array
-    #: min(|J||x| / |x|, 1): about what a move of x by 1 does to the row, but at most 1.
+    #: min(|J||x| / |x|, 1), or 1 where either is 0: about what a move of x by 1 does to the row.
     unit: Array
     is_affine: bool
 

@@ -42,7 +42,7 @@ def zero_lengths(x: Array, groups: Indices) -> Array:
 
 
 class ProxCertificate(Certificate):
-    """The prox step from a point, with each entry's step its size over the size of its terms."""
+    """The prox step from a point, with step = |x| / (|T x| + |J||x|) in each entry."""
 
     def __init__(
         self,
@@ -59,15 +59,15 @@ class ProxCertificate(Certificate):
         """
         self._model, self.zero_lengths, prox = model, zeros, model.prox
         raised = least * ((np.abs(start) < least) & (zeros == 0) & (terms.products > 0))
-        lengths, self._added = np.maximum(np.abs(start), zeros) + raised, raised * terms.unit
-        slopes = terms.gross + terms.of_zeros + self._added
+        lengths, self._added_terms = np.maximum(np.abs(start), zeros) + raised, raised * terms.unit
+        slopes = terms.gross + terms.of_zeros + self._added_terms
         # A row in which T has no terms takes its group's largest, or else a slope of g.
         if not slopes.all():
             shared = group_maxima(slopes, prox.groups)
             shared = shared if shared.all() else np.where(shared, shared, self._of_g(lengths))
-            self._added += np.where(slopes, 0.0, shared)
-        wanted = lengths / np.where(slopes, slopes, self._added)
-        self.step = prox.admissible(np.clip(wanted, 1 / _SETTINGS.widest, _SETTINGS.widest))
+            self._added_terms += np.where(slopes, 0.0, shared)
+        ideal_step = lengths / np.where(slopes, slopes, self._added_terms)
+        self.step = prox.admissible(np.clip(ideal_step, 1 / _SETTINGS.widest, _SETTINGS.widest))
         self.v = start - self.step * terms.value
         part = prox.conic_part() if last_call is not None else None
         if part is not None and last_call is not None:
@@ -76,7 +76,7 @@ class ProxCertificate(Certificate):
             self.step[entries] = np.broadcast_to(last_call[1], start.shape)[entries]
         self.x = prox(self.v, self.step)
         #: How far the step moved each entry, in lengths: near enough the error at the start.
-        self.moves = np.abs(self.x - start) / (lengths * np.minimum(1, self.step / wanted))
+        self.moves = np.abs(self.x - start) / (lengths * np.minimum(1, self.step / ideal_step))
         self.least_sizes = _SETTINGS.least_size * group_maxima(lengths, prox.groups)
         self._conic: ConicCertificate | None = None
         if (part := part or prox.conic_part()) is not None:
@@ -96,7 +96,7 @@ class ProxCertificate(Certificate):
         return errors._replace(stationarity=errors.stationarity.joined(own))
 
     def _stationarity(self, terms: OperatorTerms, unit: Array | float, rounding: float) -> Array:
-        gross = terms.gross + self._added
+        gross = terms.gross + self._added_terms
         # A row whose terms are all rounded zeros is judged by the lengths behind those zeros.
         gross += terms.of_zeros * (gross <= DECOMPOSITION * terms.of_zeros)
         # These are the terms of p. A step so short that it rounds away must not pass.
@@ -132,7 +132,7 @@ class ProxCertificate(Certificate):
         return None if self._conic is None else self._conic.disagreement(tol)
 
     def _of_g(self, lengths: Array) -> Array:
-        """The gentlest slope of g. Too small a one only makes the check stricter."""
+        """The smallest nonzero scale of g's gradient. Too small a one is only stricter."""
         conic, otherwise = self._model.conic, lengths / _SETTINGS.long_step
         if conic is None or not self._model.declared.has_g:
             return otherwise

@@ -32,8 +32,8 @@ def scale_of(gross: Array, net: Array | float, unit: Array | float) -> Array:
 def relative_error(
     residual: Array, gross: Array, scale: Array, rounding: float = LONG_SUM
 ) -> Array:
-    """The formula above, given its denominator from `scale_of`."""
-    return np.maximum(np.abs(residual) - rounding * gross, 0.0) / np.maximum(scale, TINY)
+    """The formula above, given its denominator from `scale_of`. NaN if `gross` overflowed."""
+    return np.maximum(np.abs(residual) - rounding * gross, 0 * gross) / np.maximum(scale, TINY)
 
 
 def group_maxima(values: Array, groups: Indices) -> Array:

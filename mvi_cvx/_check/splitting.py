@@ -43,7 +43,10 @@ class SplitPoint(Protocol):
 
 
 class SplitCertificate(Certificate):
-    """Complementarity is exact. The rows of a cone are judged together."""
+    """Complementarity is exact. The rows of a cone are judged together.
+
+    Asymptotes are not tested, which would take the cone programs that the splitting avoids.
+    """
 
     has_jacobian = False
 
@@ -63,7 +66,7 @@ class SplitCertificate(Certificate):
         stationarity = relative_error(value + point.subgradient, gross, scale, DECOMPOSITION)
         gross = group_maxima(point.row_terms, blocks) + self._least
         gross += _LEAST_FRACTION * np.median(gross) if gross.size else 0.0
-        scale = scale_of(gross, 0.0, 1.0)
+        scale = scale_of(gross, net=0.0, unit=1.0)
         feasibility = relative_error(point.row_residual, gross, scale, DECOMPOSITION)
         return Errors(
             RowErrors(feasibility, self._place_of_row),

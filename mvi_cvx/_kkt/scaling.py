@@ -1,8 +1,8 @@
 """Scales that take a cone program out of its user's units.
 
 The logarithms of the scales are a least-squares fit that brings every entry of the data near 1
-(Curtis and Reid's scaling), made robust by iterative reweighting. Unlike equilibration by norms,
-this gives the same scaled program whatever units the data had.
+(Curtis and Reid's scaling), reweighted with Cauchy's weights (IRLS). Unlike equilibration by norms,
+this gives the same scaled program whatever units the data had, but for the entries left out.
 """
 
 from collections.abc import Callable
@@ -80,8 +80,8 @@ def fit_scaling(
     symmetries = Symmetries(A, cones)
     A, b = symmetries.unmix(A, b)
     width, height = q.size, b.size
-    cost, nothing = width + height, width + height + 1
-    equations = _Equations(nothing)
+    cost, padding = width + height, width + height + 1
+    equations = _Equations(padding)
     i, j, values = _sample(A)
     equations.add(values, 1.0, j, width + i)
     i = _significant(b, np.delete(b, cones.inequalities))
@@ -99,9 +99,11 @@ def fit_scaling(
     if sizes is not None:
         j = np.flatnonzero(sizes)
         equations.add(1 / sizes[j], _SETTINGS.size_weight, j, trusted=True)
-    kinds = np.repeat(np.eye(4, 3), [width, height, 1, 1], axis=0)
+    global_shifts = np.repeat(np.eye(4, 3), [width, height, 1, 1], axis=0)
     logs = np.clip(
-        equations.solve(symmetries.freedoms(width), kinds), -_SETTINGS.max_log, _SETTINGS.max_log
+        equations.solve(symmetries.freedoms(width), global_shifts),
+        -_SETTINGS.max_log,
+        _SETTINGS.max_log,
     )
     columns, rows = np.exp(logs[:width]), np.exp(logs[width:cost])
     # The fit balances typical entries; pivoting and tolerances need the largest to be 1.
@@ -171,12 +173,15 @@ class _Equations:
         self._terms.append(indices)
         self._rows.append(rows)
 
-    def solve(self, freedoms: Matrix, kinds: Array) -> Array:
+    def solve(self, freedoms: Matrix, global_shifts: Array) -> Array:
         """The unknowns, as `freedoms` times free parameters, with outliers played down.
 
-        The columns of `kinds` are the parameters' moves under a change of all units at once.
+        Each column of `global_shifts` is their move under a change of all units at once.
         """
-        terms, (target, weight, doubt, has_slack) = np.vstack(self._terms), np.hstack(self._rows)
+        terms, (target, weight, is_reweighted, has_slack) = (
+            np.vstack(self._terms),
+            np.hstack(self._rows),
+        )
         design = sp.csr_array(
             (np.ones(terms.size), terms.ravel(), np.arange(0, terms.size + 1, 3)),
             shape=(target.size, self._unknowns + 1),
@@ -189,19 +194,19 @@ class _Equations:
             fitted = np.zeros(design.shape[1])
         else:
             # Conjugate gradients are slow to move everything together, so that is done first.
-            fitted = kinds @ _least_squares(design @ kinds, target, weight)
+            fitted = global_shifts @ _least_squares(design @ global_shifts, target, weight)
             fit = _ConjugateGradients(design, target, fitted)
-        trust = weight
+        robust = weight
         for count in range(_SETTINGS.max_fits):
-            before, fitted = fitted, fit(trust)
-            misfit = doubt * np.abs(design @ fitted - target) / _SETTINGS.outlier
+            before, fitted = fitted, fit(robust)
+            misfit = is_reweighted * np.abs(design @ fitted - target) / _SETTINGS.outlier
             if misfit.max(initial=0.0) < _SETTINGS.refit or (
                 count and norm_inf(fitted - before) < 1
             ):
                 break
-            trust = weight / (1 + misfit**2)
+            robust = weight / (1 + misfit**2)
             if not count:
-                trust = trust * np.where(has_slack, _SETTINGS.slack_weight, 1.0)
+                robust = robust * np.where(has_slack, _SETTINGS.slack_weight, 1.0)
         return freedoms @ fitted
 
 

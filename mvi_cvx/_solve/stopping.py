@@ -45,7 +45,7 @@ class Candidate(NamedTuple):
     residual: float | None = None
     #: Whether x is in C, or as near as can be afforded.
     inside: bool = False
-    #: A second-order method says when it has done all it can (True), and when not (False).
+    #: None for a first-order method. A second-order one says whether it has done all that it can.
     converged: bool | None = None
     #: Whether it could go on from a converged point, should that not pass with room to spare.
     can_improve: bool = False
@@ -117,16 +117,19 @@ class StoppingTest:
         assert self.answer is not None
         if self.answer.invariant_error <= self._goal:
             return candidate.can_improve and self.answer.checked.error > _SETTINGS.second_order_goal
-        has_gained = before is None or self.answer.invariant_error < before.invariant_error / 2
+        has_halved = before is None or self.answer.invariant_error < before.invariant_error / 2
         # A central path or an active set gains slowly. Newton's method on a nonlinear T that does
         # not gain has met T's own rounding.
         is_newton = candidate.certificate is None and not self._oracle.model.operator.affine
         may_gain = candidate.can_improve and not is_newton
-        self._failures += not (has_gained or may_gain)
+        self._failures += not (has_halved or may_gain)
         return self._failures < _SETTINGS.max_failures
 
     def _is_promising(self, residual: float) -> bool:
-        """Whether the error, if it has fallen as the residual has, now passes."""
+        """Whether the residual is below tol and has halved, or predicts an error that passes.
+
+        The prediction is last error * residual / last residual. It is not used once a point passed.
+        """
         last = self._checked_residual
         if residual <= self._tol:
             if self.answer is not None or residual <= last / 2:
@@ -160,6 +163,7 @@ class StoppingTest:
             return checked
         answer, best = Answer(checked, residual, bool(candidate.converged)), self.answer
         if answer.converged and checked.terms is not None:
+            # An error of 0 is all rounding, by any scale.
             error = checked.error and checked.certificate.invariant_error(checked.terms)
             answer = answer._replace(invariant_error=error)
             is_better = best is None or error <= max(best.invariant_error, self._goal)

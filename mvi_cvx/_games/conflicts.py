@@ -1,4 +1,10 @@
-"""Whether a game's constraints conflict. An equilibrium meets them all, whoever holds them."""
+"""Whether a game's constraints conflict. An equilibrium meets them all, whoever holds them.
+
+Those that are convex in all variables together make up a set. The projection on it either succeeds,
+or ends with a certificate that the set is empty.
+"""
+
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -13,8 +19,7 @@ from mvi_cvx._solve.options import Options
 from mvi_cvx._solve.outcome import Outcome
 from mvi_cvx._solve.termination import Cause, Termination
 
-# The accuracy and the iterations of the projection that shows a conflict.
-_TOL, _ITERATIONS = 1e-8, 200
+_PROJECTION = Options(tol=1e-8, max_iter=200, time_limit=None, callback=None)
 
 
 def conflict(conditions: Conditions, seconds: float | None) -> Outcome | None:
@@ -30,7 +35,7 @@ def conflict(conditions: Conditions, seconds: float | None) -> Outcome | None:
     convex = [each for each in declared.constraints if each.id in kept or is_jointly_convex(each)]
     problem = Problem(declared.variables, list(declared.variables), None, convex)
     problem._wording = PayoffWording(problem._declared, GameNames(conditions))
-    result = problem._solve("auto", None, Options(_TOL, _ITERATIONS, seconds, None), False)
+    result = problem._solve("auto", None, replace(_PROJECTION, time_limit=seconds), False)
     problem._store(None, {}, {})
     cause = {Status.INFEASIBLE: Cause.EMPTY_SET, Status.STOPPED: Cause.INTERRUPT}.get(result.status)
     if cause is None:

@@ -32,11 +32,10 @@ from mvi_cvx._solve.auto.structure import Structure
 from mvi_cvx._solve.oracle import CountingOracle
 from mvi_cvx._solve.outcome import Outcome
 from mvi_cvx._solve.run import Run
-from mvi_cvx._solve.schedule import Schedule, schedule_for
+from mvi_cvx._solve.schedule import Schedule
 from mvi_cvx._solve.stopping import Candidate
 from mvi_cvx._solve.termination import Cause, Termination
 from mvi_cvx._types import Array
-from mvi_cvx.methods import RIPCM
 
 
 @dataclass(frozen=True)
@@ -53,9 +52,7 @@ class _SearchSettings:
     random_restarts: int = 2
     #: The most restarts after refused points, in all and after the same objection.
     max_restarts: int = 12
-    max_repeats: int = 4
-    #: RIPCM's iterations on leaving a point to which Newton's method has returned.
-    first_order_iterations: int = 2_000
+    max_repeats: int = 3
 
 
 _SETTINGS = _SearchSettings()
@@ -174,16 +171,16 @@ class EquilibriumSearch:
             return run(np.where(np.isnan(start), refused, start))
         if start is not None and not self._is_generalised and repeats == 1:
             return run.solve(auto.schedule(given=True), start)
-        if start is not None and not self._is_generalised and repeats == 2:
-            # Newton's steps are drawn to any stationary point. Short ones leave a loss's peak.
-            steps = schedule_for(RIPCM())._replace(budget=_SETTINGS.first_order_iterations)
-            return run.solve(steps, start)
         if repeats > _SETTINGS.max_repeats:
             return None
 
         def paths(homotopy: Homotopy) -> Iterator[Candidate]:
-            if repeats == 1:
-                yield from homotopy.by_signs() if start is None else homotopy.near(start)
+            # Newton's steps are drawn to any stationary point. A proximal path from the better
+            # reply moves downhill for each player, and so does not return to a peak of their loss.
+            if start is not None and repeats <= 2:
+                yield from homotopy.near(start)
+            elif repeats == 1:
+                yield from homotopy.by_signs()
             count = _SETTINGS.random_restarts
             yield from homotopy.random(range(count * repeats, count * (repeats + 1)))
 

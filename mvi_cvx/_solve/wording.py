@@ -4,6 +4,8 @@ The driver reports how an attempt ended as data. A front end whose users write n
 a game, a market or a circuit, overrides the words and the names here.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from mvi_cvx._check.certificate import Errors, Place, RowErrors
@@ -12,10 +14,16 @@ from mvi_cvx._model.declared import Declared
 from mvi_cvx._solve.termination import Cause, Termination
 from mvi_cvx._types import Array
 
-# A message names at most this many entries, or constraints.
-_ENTRIES, _CONSTRAINTS = 3, 8
-# An entry counts as diverging if |direction[i]| exceeds this times max |direction|.
-_DIVERGING_FRACTION = 1e-6
+
+@dataclass(frozen=True)
+class _MessageSettings:
+    max_entries: int = 3  #: A message names at most so many entries of x,
+    max_constraints: int = 8  #: and so many constraints, or variables.
+    #: An entry counts as diverging if |direction[i]| exceeds this * max |direction|.
+    diverging_fraction: float = 1e-6
+
+
+_SETTINGS = _MessageSettings()
 
 
 class Wording:
@@ -120,8 +128,11 @@ class Wording:
 
     def conflict(self, indices: tuple[int, ...], others: str) -> str:
         """`others` names what takes part besides the constraints."""
-        names = [*map(self.constraint, indices[:_CONSTRAINTS]), *([others] if others else [])]
-        more = len(indices) - _CONSTRAINTS
+        names = [
+            *map(self.constraint, indices[: _SETTINGS.max_constraints]),
+            *([others] if others else []),
+        ]
+        more = len(indices) - _SETTINGS.max_constraints
         if len(names) == 1:
             return f"{self.empty_set} No point meets {names[0]}."
         return f"{self.empty_set} These conflict: {_listed(names, more)}."
@@ -129,24 +140,26 @@ class Wording:
     def diverging(self, ray: Array) -> str:
         """The entries that move along the ray: the largest of each variable, then the rest."""
         layout, sizes = self._declared.layout, np.abs(np.nan_to_num(ray))
-        moving = sizes > _DIVERGING_FRACTION * sizes.max()
+        moving = sizes > _SETTINGS.diverging_fraction * sizes.max()
         leaders = [at.start + int(sizes[at].argmax()) for at in layout.slices if moving[at].any()]
-        rest = [int(j) for j in np.argsort(-sizes)[:_ENTRIES] if moving[j]]
+        rest = [int(j) for j in np.argsort(-sizes)[: _SETTINGS.max_entries] if moving[j]]
         chosen = list(dict.fromkeys(sorted(leaders, key=lambda j: -sizes[j]) + rest))
-        chosen = chosen[: max(_ENTRIES, min(len(leaders), _CONSTRAINTS))]
+        chosen = chosen[: max(_SETTINGS.max_entries, min(len(leaders), _SETTINGS.max_constraints))]
         return _listed(list(map(self.entry, chosen)), int(moving.sum()) - len(chosen))
 
     def largest_errors(self, errors: Errors, tol: float) -> str:
         found = [
             (part.values[row], name, part.place(int(row)))
             for name, part in errors._asdict().items()
-            for row in np.argsort(-np.nan_to_num(part.values, nan=np.inf))[:_ENTRIES]
+            for row in np.argsort(-np.nan_to_num(part.values, nan=np.inf))[: _SETTINGS.max_entries]
             if not part.values[row] <= tol
         ]
         worst: dict[str, str] = {}
         for value, name, place in sorted(found, key=lambda each: -each[0]):
             worst.setdefault(self._place(place), f"{name} {value:.1e}")
-        names = [f"{place} ({error})" for place, error in list(worst.items())[:_ENTRIES]]
+        names = [
+            f"{place} ({error})" for place, error in list(worst.items())[: _SETTINGS.max_entries]
+        ]
         return f"The largest errors are at {_listed(names)}." if names else ""
 
     def check(self, errors: Errors) -> Check:

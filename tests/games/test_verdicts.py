@@ -107,6 +107,18 @@ def test_a_market_that_cannot_clear_is_unsolved_wherever_the_origin_is(origin):
     assert not result.solved and "does not clear" in result.message
 
 
+@pytest.mark.parametrize(
+    ("x", "multipliers", "words"),
+    [(2.0, 1e18, "multipliers of player 0"), (2.5, 0.0, "is off by 0.5")],
+)
+def test_huge_multipliers_excuse_neither_a_gain_nor_a_constraint(x, multipliers, words):
+    """The two limits on the first choice are opposite, so their multipliers can cancel."""
+    u, v = cp.Variable(), cp.Variable()
+    limits = [u <= v, v <= u]
+    game = Game([Player(u, cp.Minimize(u**2), limits), Player(v, cp.Minimize((v - 2) ** 2))])
+    assert words in game._judge(np.array([x, 2.0, multipliers, multipliers]), 1e-8).reason
+
+
 @pytest.mark.parametrize(("is_generalised", "stride"), [(False, 7), (True, 19)])
 def test_a_solve_after_an_interrupted_one_is_right(is_generalised, stride):
     """At p = 1 the first player's loss is convex and least at 1/2; at p = -1 it is least at 2."""

@@ -175,7 +175,7 @@ def _not_semidefinite(matrix: Matrix, rows: Sequence[slice], columns: Sequence[s
     block_of, ends = np.repeat(np.arange(len(sizes)), sizes), np.cumsum(sizes)
     by_row, by_column = (np.r_[tuple(slices)] for slices in (rows, columns))
     blocks = _diagonal_blocks(matrix, by_row, by_column, block_of)
-    # A dominant diagonal settles most blocks at once.
+    # Diagonal dominance (Gershgorin's discs) proves most blocks semidefinite at once.
     dominant = 2 * blocks.diagonal() >= abs(blocks) @ np.ones(len(block_of))
     return [
         index

@@ -1,4 +1,4 @@
-"""One player's problem while the rivals, and the prices, keep to a point."""
+"""One player's best-response problem: the rivals' choices and the prices are fixed at a point."""
 
 from functools import cached_property
 

@@ -26,7 +26,7 @@ from mvi_cvx._types import Array
 class _ConclusionSettings:
     """The seconds allowed for bringing the best point into C, and for naming a conflict.
 
-    They are grace + min(time left, time spent + extra), and only grace after a stop.
+    They are grace + min(time left, time spent + extra), and grace after the callback or Ctrl-C.
     """
 
     grace_seconds: float = 0.5
@@ -81,7 +81,7 @@ class Conclusion:
 
     @contextmanager
     def _as_far_as_possible(self) -> Iterator[None]:
-        """For work that may be cut short without changing how the attempt ended."""
+        """For a computation that may be cut short without changing how the attempt ended."""
         try:
             yield
         except KeyboardInterrupt:
@@ -93,11 +93,13 @@ class Conclusion:
         test, oracle, best, checked = self._test, self._oracle, self._best, None
         status, wording = termination.status, self._wording
         # Without a stage the point is the start, whose check may need a cold conic solve.
-        is_cheap = bool(best.stage) or self._declared.prox.kind != "conic"
-        if status is not Status.SOLVED and (is_cheap or status is Status.ITERATION_LIMIT):
+        check_is_cheap = bool(best.stage) or self._declared.prox.kind != "conic"
+        if status is not Status.SOLVED and (check_is_cheap or status is Status.ITERATION_LIMIT):
             with self._as_far_as_possible():
                 checked = test.examine(best)
-        # Within a loose tol, a point on a ray of descent may have passed.
+        # A point that passed is returned even if the attempt then stalled or met a limit while it
+        # was refining that point. Not so after divergence: far out on a ray or an asymptote the
+        # relative error is small too, and a false "solved" is worse than a lost answer.
         if test.answer and status not in (Status.STOPPED, Status.DIVERGED):
             checked, residual = test.answer.checked, test.answer.residual
             message, check = wording.passed(checked.error), wording.check(checked.errors)
@@ -105,11 +107,11 @@ class Conclusion:
         bug = oracle.model.operator.pending_error()
         if bug is not None and status in (Status.NUMERICAL_ERROR, Status.STALLED):
             raise bug
-        x, residual = self._best_point(is_cheap or status is not Status.TIME_LIMIT)
+        x, residual = self._best_point(check_is_cheap or status is not Status.TIME_LIMIT)
         checked = checked or test.closest
         check = Check() if checked is None else wording.check(checked.errors)
-        is_users = oracle.model.prox.kind == "user" and self._declared is not oracle.model
-        if is_users and residual <= tol:
+        has_user_prox = oracle.model.prox.kind == "user" and self._declared is not oracle.model
+        if has_user_prox and residual <= tol:
             return Outcome(termination, wording.wrong_prox, x, residual, check)
         start_matters = not oracle.model.operator.affine or bool(oracle.monotonicity.violation)
         notes = [wording.termination(termination, start_matters), test.checker.written_fault]
@@ -127,6 +129,7 @@ class Conclusion:
         """The best point, brought into C and with its residual, as far as time allows."""
         best, oracle = self._best, self._oracle
         x, residual = best.x, nan if best.residual is None else best.residual
+        # A converged KKT point lies in C and has its residual already.
         if may_project and not (best.inside and best.certificate):
             with self._as_far_as_possible():
                 if not best.inside:

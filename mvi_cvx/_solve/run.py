@@ -66,8 +66,8 @@ class Run:
     def solve(self, schedule: Schedule, start: Array) -> Outcome:
         """An attempt with `schedule`, and with its fallbacks for as long as none is conclusive.
 
-        If none is, the outcome is that of the first attempt which did not just run out of
-        iterates, since that says most about the problem. A limit that ends a fallback does not
+        If none is, the outcome is that of the first attempt whose cause is not METHOD_ENDED,
+        since that says most about the problem. A limit that ends a fallback does not
         hide that the iterates diverged before.
         """
         outcome = reported = self._attempt(schedule, start)
@@ -75,7 +75,8 @@ class Run:
             if schedule.fallback is None or (following := schedule.fallback()) is None:
                 return reported
             schedule, outcome = following, self._attempt(following, start)
-            if reported.termination.cause is Cause.METHOD_ENDED is not outcome.termination.cause:
+            causes = reported.termination.cause, outcome.termination.cause
+            if causes[0] is Cause.METHOD_ENDED and causes[1] is not Cause.METHOD_ENDED:
                 reported = outcome
         ran_out = outcome.status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT)
         return reported if ran_out and reported.status is Status.DIVERGED else outcome
@@ -119,7 +120,7 @@ class Run:
             return Termination(Cause.INTERRUPT)
         except OutOfTime:
             return Termination(Cause.TIME_LIMIT)
-        except OverflowError:
+        except OverflowError:  # From the oracle, for an iterate whose norm is not finite.
             return self._growth.unbounded()
         except RayError as found:
             return self._growth.along(found.ray)
@@ -159,7 +160,8 @@ class Run:
             if test.checker.saw_asymptote:
                 return Termination(Cause.ASYMPTOTE, direction=candidate.x)
             residual_fell = self._least < factor * residual_then
-            # The relative error also falls when x merely grows, which is no progress.
+            # The relative error also falls when x merely grows. So a fall counts only if |x| has
+            # grown by less than 1 / factor.
             error_fell = test.least_error < factor * error_then
             if residual_fell or (error_fell and factor * self._growth.size < size_then):
                 progress_at, size_then = iteration, self._growth.size
@@ -191,7 +193,7 @@ class Run:
         if residual is None:
             residual = self._test.running_residual(candidate)
         size = norm_inf(candidate.x) if candidate.converged is None else self._growth.size
-        # Far out, x - T x rounds to x, and the residual to 0.
+        # merit = max(residual, ε |x|), since far out x - T x rounds to x, and the residual to 0.
         merit = max(residual, EPS * size)
         if merit < self._least:
             self._best, self._least = candidate, merit

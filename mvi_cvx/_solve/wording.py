@@ -133,6 +133,8 @@ class Wording:
             *([others] if others else []),
         ]
         more = len(indices) - _SETTINGS.max_constraints
+        if not names:
+            return self.empty_set
         if len(names) == 1:
             return f"{self.empty_set} No point meets {names[0]}."
         return f"{self.empty_set} These conflict: {_listed(names, more)}."

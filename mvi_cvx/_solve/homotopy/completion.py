@@ -22,9 +22,9 @@ from mvi_cvx._types import Array, Mask
 
 @dataclass(frozen=True)
 class _CompletionSettings:
-    #: F is linear in multipliers, but not in products of two unknowns, such as a price and one.
+    #: F is linear in multipliers, but may hold a price times a multiplier.
     steps: int = 3
-    #: A row is active if its slack, or its entry of F, is at most this * its scale.
+    #: A slack, or an entry of F, counts as zero if it is at most this * its row's scale.
     active_tolerance: float = 1e-7
 
 
@@ -43,7 +43,8 @@ def completed(system: KKTSystem, z: Array, is_unknown: Mask) -> PrimalDual:
     for _ in range(_SETTINGS.steps):
         F, H = system.F(z), as_array(system.jacobian(z))
         scales = np.maximum(np.abs(H) @ np.abs(z) + np.abs(F), TINY)
-        # A row that the known entries alone keep from zero puts its own entry on a bound.
+        # If F[j] is not zero and does not depend on the unknown entries, z[j] is put on the bound
+        # that its sign requires.
         end = np.where(F > 0, low, high)
         is_forced = is_unknown & ~H[:, is_unknown].any(axis=1) & (np.abs(F) > tolerance * scales)
         is_forced &= np.isfinite(end)

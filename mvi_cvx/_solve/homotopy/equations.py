@@ -12,7 +12,11 @@ regular, also where solutions are not isolated. Bounds hold all along the path, 
 within them.
 
 The weights are fixed at the start, from a unit u[j] for each unknown. Row j of F has the weight
-ω[j] = u[j] (|F| + |F'| u)[j], so the path is the same whatever the units of each row of F.
+ω[j] = u[j] (|F| + |F'| u)[j], so the path is the same whatever the units of each row of F. A
+constraint's row i has the unit ρ[i] = (|A| u)[i] and the weight ω[i], the sum of its columns' ω.
+With a start's two numbers `barrier` and `proximal`,
+
+    μ = barrier ω,    W = proximal barrier ω / u²,    V = proximal barrier ρ² / ω.
 """
 
 from dataclasses import dataclass
@@ -35,8 +39,8 @@ class _NeighbourhoodSettings:
 
     #: In each cone, s'y / (degree t μ) lies between 1 / this and this.
     centrality: float = 30.0
-    #: A row of F + A'y may be off by the homotopy's own terms in it, plus
-    #: (row_tolerance + row_factor * t) * its scale |F'| |z| + |A'| |y|.
+    #: With l = |z - z0| + u, a row of the first equation may be off by
+    #: t (W l + barrier ω / l + |r_dual|) + (row_tolerance + row_factor t) (|F'| |z| + |A'| |y|).
     row_tolerance: float = 0.1
     row_factor: float = 3.0
     #: A step times this must still end inside the curved cones.
@@ -53,9 +57,9 @@ class Start(NamedTuple):
 
     z: Array
     units: Array
-    #: μ = barrier * ω on a bound. A small one keeps a start that is near its bounds.
+    #: A small one lets the path start close to the bounds.
     barrier: float = 1.0
-    #: W = proximal * barrier * ω / u². A small one lets the path reach far.
+    #: A small one lets z move far from z0.
     proximal: float = 1e-4
 
 
@@ -113,8 +117,8 @@ class HomotopyEquations:
         inside = cones.split(-slack)[1]
         depth = np.maximum(start.barrier * row_units, cones.largest(np.abs(inside - slack)))
         s = inside + depth * cones.unit
-        held = self._bounds[slack[self._bounds] > 0]
-        s[held] = slack[held]
+        strict_bounds = self._bounds[slack[self._bounds] > 0]
+        s[strict_bounds] = slack[strict_bounds]
         y = self._mu * cones.join(
             batch.linearise(s[batch.rows], cones.unit[batch.rows]).centre for batch in cones.batches
         )
@@ -124,8 +128,9 @@ class HomotopyEquations:
     def _weights(self, weights: Array, row_units: Array) -> tuple[Array, Array]:
         """ω for each column and each row.
 
-        A row's is such that its multiplier's terms in A'y are of the size of F's. A column in which
-        F vanishes takes the weight of its rows, and passes it on to its other rows.
+        The multiplier of row i then has the size ω[i] / ρ[i], at which its terms in A'y are as
+        large as F's. A column in which F vanishes takes the weight u |A'| (ω / ρ) from its rows.
+        The second pass hands that on to its other rows.
         """
         scaled, units = self._scaled, self.units
         for _ in range(2):
@@ -161,10 +166,10 @@ class HomotopyEquations:
         centre[self._inequalities] = 1 / s[self._inequalities]
         G, curved = self._curved_scaling(here, centre), slice(cones.linear, None)
         is_inequality = ratio[kept] > 0
-        compliance = np.where(is_inequality, 1 / ratio[kept], 0.0)
+        s_over_y = np.where(is_inequality, 1 / ratio[kept], 0.0)
         H = self._system.jacobian(z)
         barrier = np.bincount(self._bounded, ratio[self._bounds] * self._bound_slopes**2, z.size)
-        diagonal = np.concatenate([t * self._W + barrier, -compliance - t * self._V[kept]])
+        diagonal = np.concatenate([t * self._W + barrier, -s_over_y - t * self._V[kept]])
         matrix = self._matrix(H, diagonal, G)
         factors = pivoted_lu(matrix, self._order)
         self._order = factors.order
@@ -178,12 +183,12 @@ class HomotopyEquations:
         def direction(dual: Array, primal: Array, change: Array, dt: float) -> PathPoint:
             eliminated = change + times_G(primal)
             eliminated[kept] = 0.0
-            right = [-dual - scaled.At @ eliminated, -primal[kept] - compliance * change[kept]]
+            right = [-dual - scaled.At @ eliminated, -primal[kept] - s_over_y * change[kept]]
             solution = factors.solve(padded(np.concatenate(right), matrix.shape[0]))
             dz, dy_kept = solution[: z.size], solution[z.size : diagonal.size]
             ds = -primal - scaled.A @ dz
             dy = change - times_G(ds)
-            dy[kept], ds[kept] = dy_kept, compliance * (change[kept] - dy_kept)
+            dy[kept], ds[kept] = dy_kept, s_over_y * (change[kept] - dy_kept)
             return PathPoint(dz, dy, ds, dt)
 
         target = t * self._mu * centre

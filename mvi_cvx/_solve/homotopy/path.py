@@ -2,7 +2,7 @@
 
 Each step factorises once, for Newton's step towards the path and for the tangent, and takes the
 longest combination of them that stays near the path. If F is not monotone, t may have to rise for
-a while. It does so wherever the determinant has not the sign that it had at the start.
+a while. It rises wherever the determinant's sign differs from that at the start.
 """
 
 from collections.abc import Iterator
@@ -73,7 +73,7 @@ class Path:
             if here.t < _SETTINGS.progress_factor * t_then:
                 t_then, progress_at = here.t, count
             has_stalled = count >= min(progress_at + self._patience, _SETTINGS.max_steps)
-            is_last = found is None or has_stalled or self._is_lost(self.reached)
+            is_last = found is None or has_stalled or self._is_out_of_range(self.reached)
             rate = np.abs(directions.tangent.z / (np.abs(here.z) + self.units)).max()
             is_due = rate < _SETTINGS.converged_rate and here.t < _SETTINGS.retry_factor * tried_at
             tried_at = here.t if is_due else tried_at
@@ -83,7 +83,7 @@ class Path:
                 return
             here, F = found
 
-    def _is_lost(self, point: PathPoint) -> bool:
+    def _is_out_of_range(self, point: PathPoint) -> bool:
         growth = np.abs(point.z / self.units).max()
         return not (_SETTINGS.min_t < point.t < _SETTINGS.max_t and growth <= _SETTINGS.max_growth)
 
@@ -94,11 +94,12 @@ class Path:
         return np.concatenate([*parts, [move.t / here.t]])
 
     def _step(
-        self, here: PathPoint, F: Array, directions: PathDirections, way: int
+        self, here: PathPoint, F: Array, directions: PathDirections, sign: int
     ) -> tuple[PathPoint, Array] | None:
         """The longest step along the path that stays near it, or else one towards it.
 
-        `way` is -1 if t is to fall, and 1 if it is to rise.
+        `sign` is -1 if t is to fall, and 1 if it is to rise. Pure corrector steps shrink by the
+        square of the backtracking factor, so that the shortest is about 1e-4.
         """
         equations, (corrector, tangent, _, row_scales) = self._equations, directions
         across, along = self._relative(here, corrector), self._relative(here, tangent)
@@ -106,7 +107,7 @@ class Path:
         # the corrector is made orthogonal to the tangent, as in pseudo-arclength continuation.
         corrector = corrector.plus(-float(across @ along / (along @ along)), tangent)
         fastest = np.abs(along[: here.z.size]).max()
-        longest = way * min(_SETTINGS.max_fraction_of_t, _SETTINGS.max_relative_move / fastest)
+        longest = sign * min(_SETTINGS.max_fraction_of_t, _SETTINGS.max_relative_move / fastest)
         lengths = _SETTINGS.backtracking_factor ** np.arange(_SETTINGS.backtracks)
         corrected = here.plus(1.0, corrector)
         present = max(1.0, equations.distance(here, F, row_scales))

@@ -27,7 +27,7 @@ class _RpropSettings:
     growth: float = 1.4
     #: A move covers at most this fraction of the distance to a bound.
     fraction_to_bound: float = 0.9
-    #: An entry has converged if its step is at most this * |x|, or its move this * its step.
+    #: An entry has converged if step <= this * |x|, or distance to its bound <= this * step.
     tolerance: float = 1e-10
     #: The iteration has diverged if an entry exceeds this * its first step.
     max_growth: float = 1e14
@@ -43,7 +43,8 @@ def sign_iteration(
     limit, origin = _SETTINGS.max_growth * steps, np.clip(0.0, low, high)
     value, last_move, is_bracketing = T(x), np.zeros(x.size), True
     for _ in range(_SETTINGS.max_steps):
-        # A row that is exactly zero has most likely underflowed, and its entry has gone too far.
+        # A row that is exactly zero has most likely underflowed, so its entry moves towards 0. If
+        # it was a true root, the sign changes at once and the move is taken back.
         way = -np.sign(np.where(value != 0, value, x - origin))
         longest = _SETTINGS.fraction_to_bound * np.where(way < 0, x - low, high - x)
         least = _SETTINGS.tolerance * np.where(steps < longest, np.abs(x), steps)

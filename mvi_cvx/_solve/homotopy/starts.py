@@ -23,7 +23,7 @@ _System = TypeVar("_System", bound=KKTSystem)
 
 @dataclass(frozen=True)
 class _StartSettings:
-    """A start's depth is its distance from its bounds, or from 0 if it has none."""
+    """An entry's depth is its distance from its bounds, or from 0. It becomes the entry's unit."""
 
     #: Until T is defined, the depths are multiplied by 10 to these powers.
     exponents: tuple[int, ...] = (0, -1, 1, -2, 2, -3, 3, -5, 5, -7, 7)
@@ -66,7 +66,7 @@ class Starts(Generic[_System]):
         return self._beginning(*self._defined(self._fitted_depths()))
 
     def random(self, seed: int) -> tuple[_System, Start]:
-        """With the seed, the signs of free entries and the proximal weight vary in turn."""
+        """Every third seed gives random signs too, and odd seeds have proximal = 1."""
         rng, size = np.random.default_rng(seed), self._low.size
         logs = _SETTINGS.scatter * rng.normal(size=size) + _SETTINGS.common_scatter * rng.normal()
         signs = rng.choice([-1.0, 1.0], size) if seed % 3 == 2 else 1.0
@@ -116,7 +116,7 @@ class Starts(Generic[_System]):
         is_free = np.isinf(low) & np.isinf(high)
         pairs = list(zip(exponents, exponents, strict=True))
         if is_free.any() and not is_free.all():
-            # A stock, say, may have to be far larger than what is taken from it.
+            # Free and bounded entries may need different scales, as a stock and its harvest do.
             pairs = sorted(product(exponents, exponents), key=lambda pair: np.abs(pair).sum())
         for of_bounded, of_free in pairs:
             units = depths * 10.0 ** np.where(is_free, of_free, of_bounded)
@@ -127,7 +127,8 @@ class Starts(Generic[_System]):
             if given is not None:
                 x = np.where(np.isnan(given), x, given)
                 margins = np.where(np.isnan(given), units, _SETTINGS.margin * units)
-            # Where the bounds are equal the lower one holds, and the upper one is relaxed.
+            # Where low = high, x starts above both. The path then treats x <= high as any other
+            # violated row, and never leaves x > low.
             x = np.maximum(np.minimum(x, high - margins), low + margins)
             for point in [self._consistent(x), x] if self._consistent and given is None else [x]:
                 with suppress(UndefinedError, OverflowError):

@@ -24,7 +24,7 @@ test-oldest:
 	$(MAKE) test VENV=.venv-oldest PINS="-c .oldest.txt"
 
 # And in a fresh one, on the newest Python at hand and the newest releases that the pins allow.
-NEWEST_PYTHON ?= $(firstword $(foreach minor,17 16 15 14 13 12,$(shell command -v python3.$(minor))) $(PYTHON))
+NEWEST_PYTHON ?= $(firstword $(foreach minor,17 16 15 14 13 12,$(shell python3.$(minor) -c '' 2>/dev/null && echo python3.$(minor))) $(PYTHON))
 test-newest:
 	rm -rf .venv-newest
 	PYTEST_ADDOPTS="-W error::DeprecationWarning -W error::FutureWarning" \

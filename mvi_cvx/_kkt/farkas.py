@@ -43,7 +43,7 @@ class _RefinementSettings:
     #: Give up after so many steps in a row that neither halve ω nor set an entry to zero.
     max_idle_steps: int = 5
     vanished: float = 1e-7  #: An entry that a step multiplies by less than this is set to zero.
-    least_remaining: float = 1e-3  #: Give up once -c'v is below this times what it was.
+    min_margin_fraction: float = 1e-3  #: Give up once -c'v is below this times what it was.
     #: δ in (B B' + δ I) λ = r, where B has rows of length 1. It makes dependent rows harmless.
     regularisation: float = LONG_SUM
     refinements: int = 4  #: Solves with each factorisation, which remove the bias of δ.
@@ -54,7 +54,7 @@ _SETTINGS = _RefinementSettings()
 
 
 class Alternative(NamedTuple):
-    """G v = 0 and c'v < 0 with v in a cone: it has a solution only if another system has none."""
+    """G v = 0 and c'v < 0 with v in a cone: one side of a theorem of the alternative."""
 
     G: Matrix
     c: Array
@@ -73,6 +73,7 @@ class Alternative(NamedTuple):
         if not 0 < sizes.max() < inf:
             return None
         supports = (sizes > cutoff * sizes.max() for cutoff in _SETTINGS.cutoffs)
+        # Cutoffs that leave the same entries are tried once.
         starts = {support.sum(): guess * support for support in supports}.values()
         with suppress(np.linalg.LinAlgError, TooLargeError):
             for directions in [_entrywise, self.directions] if self.directions else [_entrywise]:
@@ -98,13 +99,13 @@ class Alternative(NamedTuple):
                 return None
             least_error, fewest_entries = min(least_error, error), min(fewest_entries, entries)
             v = self.moved_inside(self._step(v, directions(v)))
-            if not -(self.c @ v) > _SETTINGS.least_remaining * max(first_margin, 0.0):
+            if not -(self.c @ v) > _SETTINGS.min_margin_fraction * max(first_margin, 0.0):
                 return None
         return None
 
     def _has_margin(self, v: Array, error: float) -> bool:
         needed = self.least_margin + _SETTINGS.margin_per_error * error
-        # The program is scaled so that its constants are near 1. One near ε is a rounded zero.
+        # The scaled constants are near 1, so each may be off by FEW_OPERATIONS, as a rounded 0 is.
         rounded_zeros = FEW_OPERATIONS * np.abs(v[self.c != 0]).sum()
         return bool(-(self.c @ v) > needed * (np.abs(self.c) @ np.abs(v)) + rounded_zeros)
 
@@ -117,7 +118,7 @@ class Alternative(NamedTuple):
         rows = np.flatnonzero(lengths)
         if not rows.size:
             return v
-        # A row that is known less accurately weighs less, so δ keeps its noise from being fitted.
+        # Row i has the weight sqrt(LINEAR_SOLVE / tolerance[i]), so that δ outweighs its noise.
         weights = (np.sqrt(LINEAR_SOLVE / self.tolerance) / np.where(lengths, lengths, 1.0))[rows]
         least_norm, moved = _least_norm_solver(sp.diags_array(weights) @ B[rows]), v
         for _ in range(_SETTINGS.refinements):

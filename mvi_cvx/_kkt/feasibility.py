@@ -29,8 +29,8 @@ from mvi_cvx._types import Array, Indices, Mask
 @dataclass(frozen=True)
 class _FeasibilitySettings:
     least_margin: float = DECOMPOSITION  #: A certificate needs -b'y > this * |b|'|y|.
-    #: Calls of Clarabel. Each but the first is for the correction to the last point, magnified so
-    #: that its violation is 1. That shows a gap which is below Clarabel's tolerance.
+    #: Calls of Clarabel. Each but the first is a step of iterative refinement, scaled so that the
+    #: violation is at most 1. That shows a gap which is below Clarabel's tolerance.
     max_solves: int = 2
     #: A violation below this * max(|A||z| + |b|, 1) may be Clarabel's own error.
     visible_violation: float = 1e-9
@@ -107,11 +107,12 @@ def separation(snapshot: Snapshot) -> Array | None:
 
 
 def conflict(snapshot: Snapshot, owners: Indices, weights: Array, always: int) -> list[int]:
-    """A small set of owners whose rows conflict, given |y| for a certificate y.
+    """A few constraints that conflict. `owners` is each row's, and `weights` a certificate's |y|.
 
-    The rows of the owner `always` stay in any case. Runs of owners are left out for as long as the
-    rest still conflict, those of least weight first, and the runs are halved down to single owners.
-    So unless the trials or the time run out, the set is irreducible.
+    The rows of `always` stay in any case. Blocks of constraints are left out for as long as the
+    rest still conflict, those of least weight first, and the blocks are halved down to one.
+    As far as certificates are found, and trials and time last, the result is an irreducible
+    infeasible subsystem.
     """
     labels, places = np.unique(owners, return_inverse=True)
     totals = dict(zip(labels.tolist(), np.bincount(places, weights), strict=True))

@@ -2,8 +2,8 @@
 
 The Euclidean projection is accurate only relative to a cone's largest entry, and fills in entries
 that were zero. A certificate that is tested entry by entry needs neither to happen. So here each
-cone's defining inequality is evaluated as it is written, and where it fails its smaller side is
-reduced until it holds. A vector that is in the cone is returned unchanged.
+cone's defining inequality is evaluated as it is written, and where it fails, as |x| <= t may, x
+is shrunk to the bound. A vector that is in the cone, to `_ALLOWANCE`, is returned unchanged.
 
 A rotated second-order cone is compiled to the rows (p + q, p - q, x), in which the smaller of p and
 q is lost to rounding. The vectors here hold (p, q, x) instead, with the cone 2 p q >= |x|².
@@ -81,7 +81,7 @@ def _second_order(part: Array, is_rotated: Mask) -> Array:
     """|x| <= t, or |x| <= sqrt(2 p q)."""
     for rows, count in (~is_rotated, 1), (is_rotated, 2):
         sides, x = np.maximum(part[rows, :count], 0.0), part[rows, count:]
-        bound = sides[:, 0] if count == 1 else np.sqrt(2 * sides).prod(axis=1) / np.sqrt(2)
+        bound = sides[:, 0] if count == 1 else np.sqrt(2) * np.sqrt(sides).prod(axis=1)
         part[rows] = np.hstack([sides, _shortened(x, bound)])
     return part
 
@@ -121,6 +121,7 @@ def _semidefinite(batch: Semidefinite, part: Array) -> Array:
     roots = np.sqrt(np.maximum(np.diagonal(matrices, axis1=1, axis2=2), 0.0))
     scales = roots[:, :, None] * roots[:, None, :]
     unit = np.divide(matrices, scales, out=np.zeros(scales.shape), where=scales > 0)
+    # An entry beyond ±1 is outside the cone anyway, and a huge one would swamp the others.
     values, vectors = np.linalg.eigh(np.clip(unit, -2.0, 2.0))
     clipped = scales * ((vectors * np.maximum(values, 0.0)[:, None]) @ vectors.mT)
     is_inside = values[:, :1] >= -_ALLOWANCE * values[:, -1:]

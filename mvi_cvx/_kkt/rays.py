@@ -7,8 +7,11 @@ it has no solution if there is
 - a ray of descent: d with s = -A d in K, and w in K* with H'd = A'w and q'd + b'w < 0. Then z + d
   is in C whenever z is, and d'(H z + q) <= q'd + b'w < 0 there, so no z is a solution.
 
+The second is the certificate of dual infeasibility, and d a direction of recession. Each holds for
+data within rounding of the given ones, entry by entry; for a differenced H, within its noise.
+
 On such a system the steps of y, or of z and y, tend to these directions. A step that is near one in
-norm is only a suspect. `farkas.py` refines it and tests it entry by entry.
+norm is only a candidate. `farkas.py` refines it and tests it entry by entry.
 """
 
 from collections.abc import Callable
@@ -32,18 +35,21 @@ from mvi_cvx._types import Array, Matrix
 
 @dataclass(frozen=True)
 class _RaySettings:
-    #: A step is looked at if z or y grew, and the matching residual kept this fraction of its size.
+    #: A step is examined if z grew and |dual| > this * its last value; likewise for y and |primal|.
     slow_decrease: float = 0.5
-    #: So is a first step to |z| > this, in scaled units. Without inequalities it is the only one.
+    #: So is a first step to |z| > this, in scaled units. Without inequalities a run has one step.
     long_first_step: float = 1e4
-    #: A step v is a suspect if |G v| < this * min(|v|, -c'v), in the max norm.
-    suspect_residual: float = 1e-3
-    #: After a suspect fails, the next one's relative residual must be below this times its own.
+    #: A step v is a candidate if |G v| < this * min(|v|, -c'v), in the max norm.
+    candidate_residual: float = 1e-3
+    #: After a candidate fails, the next one's relative residual must be below this times its own.
     retry_factor: float = 0.1
-    #: A ray needs -(q'd + b'w) > this * (|q|'|d| + |b|'|w|). Less is within the default tolerance.
+    #: A ray needs -(q'd + b'w) > this * (|q|'|d| + |b|'|w|). Less would pass for rounding at the
+    #: default tol.
     least_margin: float = 1e-8
-    #: A nonlinear F is sampled at z + t d for these t, in scaled units.
+    #: A nonlinear F is sampled at z + t d for these t, in scaled units. Where H d cancels,
+    #: rounding leaves the far samples able to show only a slope that grows with t.
     distances: tuple[float, ...] = tuple(10.0**power for power in range(2, 100, 4))
+    slope_factor: float = 2.0  #: At each, d'F must be within this factor of d'F(z).
 
 
 _SETTINGS = _RaySettings()
@@ -63,7 +69,7 @@ class CertificateSearch:
         self._system, self._scaled = system, system.scaled
         self._require_feasible, self._may_be_monotone = require_feasible, may_be_monotone
         self._last: KKTPoint | None = None
-        #: For each kind of certificate, the relative residual of the last suspect that failed.
+        #: For each kind of certificate, the relative residual of the last candidate that failed.
         self._failed_at: dict[str, float] = {}
 
     def observe(self, point: KKTPoint) -> None:
@@ -76,20 +82,20 @@ class CertificateSearch:
         else:
             return
         scaled, dy = self._scaled, self._scaled.cones.split(dy)[0]
-        is_suspect = self._is_suspect("empty", dy, norm_inf(scaled.At @ dy), -(scaled.b @ dy))
-        if is_suspect and (weights := emptiness_weights(scaled, dy)) is not None:
+        is_candidate = self._is_candidate("empty", dy, norm_inf(scaled.At @ dy), -(scaled.b @ dy))
+        if is_candidate and (weights := emptiness_weights(scaled, dy)) is not None:
             raise empty_set(weights)
         if (ray := self._ray(point.z, dz, dy)) is not None:
             self._require_feasible()
             raise RayError(scaled.point(ray))
 
-    def _is_suspect(self, kind: str, step: Array, residual: float, margin: float) -> bool:
+    def _is_candidate(self, kind: str, step: Array, residual: float, margin: float) -> bool:
         if not 0 < (size := min(norm_inf(step), margin)) < inf:
             return False
         limit = _SETTINGS.retry_factor * self._failed_at.get(kind, inf)
-        if is_suspect := residual / size < min(_SETTINGS.suspect_residual, limit):
+        if is_candidate := residual / size < min(_SETTINGS.candidate_residual, limit):
             self._failed_at[kind] = residual / size
-        return is_suspect
+        return is_candidate
 
     def _ray(self, z: Array, dz: Array, dy: Array) -> Array | None:
         system, scaled = self._system, self._scaled
@@ -100,7 +106,7 @@ class CertificateSearch:
         outside, s, _ = scaled.cones.split(scaled.A @ dz)
         for kind, w in ("ray", 0 * dy), ("ray and multipliers", dy):
             residual = max(norm_inf(outside), norm_inf(H.T @ dz - scaled.At @ w))
-            if self._is_suspect(kind, dz, residual, -(q @ dz + scaled.b @ w)):
+            if self._is_candidate(kind, dz, residual, -(q @ dz + scaled.b @ w)):
                 d = self._refined_ray(H, q, dz, s, w)
                 if d is not None and (system.affine or self._keeps_descending(H, z, d)):
                     return d
@@ -151,13 +157,14 @@ class CertificateSearch:
         return d / norm_inf(d)
 
     def _keeps_descending(self, H: Matrix, z: Array, d: Array) -> bool:
-        """Whether a nonlinear F follows its linearisation along the ray: d'F(z + t d) stays within
-        a factor of 2 of d'F(z), apart from the rounding error of the terms t |d|'|H||d|."""
+        """Whether a nonlinear F follows its linearisation along the ray: d'F(z + t d) stays near
+        d'F(z) < 0, apart from the rounding error of the terms t |d|'|H||d|."""
         slope = self._system.F(z) @ d
+        least, most = slope * _SETTINGS.slope_factor, slope / _SETTINGS.slope_factor
         rounding = LINEAR_SOLVE * (np.abs(d) @ (abs(H) @ np.abs(d)))
         try:
             return bool(slope < 0) and all(
-                2 * slope - t * rounding < self._system.F(z + t * d) @ d < slope / 2 + t * rounding
+                least - t * rounding < self._system.F(z + t * d) @ d < most + t * rounding
                 for t in _SETTINGS.distances
             )
         except UndefinedError:
@@ -165,8 +172,7 @@ class CertificateSearch:
 
 
 def _is_diverging(last: KKTPoint, point: KKTPoint) -> bool:
-    def grew(name: str, factor: float = 1.0) -> bool:
-        return norm_inf(getattr(point, name)) > factor * norm_inf(getattr(last, name))
-
-    slow = _SETTINGS.slow_decrease
-    return (grew("z") and grew("dual", slow)) or (grew("y") and grew("primal", slow))
+    dual_stays = norm_inf(point.dual) > _SETTINGS.slow_decrease * norm_inf(last.dual)
+    primal_stays = norm_inf(point.primal) > _SETTINGS.slow_decrease * norm_inf(last.primal)
+    z_grew, y_grew = norm_inf(point.z) > norm_inf(last.z), norm_inf(point.y) > norm_inf(last.y)
+    return (z_grew and dual_stays) or (y_grew and primal_stays)

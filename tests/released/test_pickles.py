@@ -13,6 +13,8 @@ import cvxpy as cp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import scipy
+from numpy.lib import NumpyVersion
 
 from tests.released.archives import CASES, path, plain
 
@@ -53,6 +55,8 @@ def test_an_old_pickle_works(commit, name):
     read = members(commit).__getitem__
     if name.endswith("by value") and sys.version_info[:2] != (3, 11):
         pytest.skip("it holds the bytecode of Python 3.11")
+    if "matrix-free" in name and NumpyVersion(scipy.__version__) >= "1.18.0":
+        pytest.skip("SciPy no longer loads its own older pickles of a LinearOperator")
     stored = pickle.loads(read(f"{name}.pickle"))
     for part in stored if type(stored) in (tuple, list) else [stored]:
         assert repr(part) and getattr(part, "_repr_html_", lambda: "none")()

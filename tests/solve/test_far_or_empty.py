@@ -71,3 +71,13 @@ def test_bounds_that_cross_by_a_rounded_zero_meet():
     x = cp.Variable(2)
     limits = [x >= np.array([0.1 + 0.2 - 0.3, 1]), x <= np.array([0, 2])]
     assert_allclose(mvi.Problem(x, x - 3, None, limits).solve().x, [0, 2], atol=1e-15)
+
+
+def test_a_stall_at_rounding_beside_the_solution_is_no_divergence():
+    def creep(oracle, x):
+        yield from (np.full(2, size) for size in (1e-3, 0.2, 0.45))
+        while True:
+            yield np.full(2, 1 - 1e-13)
+
+    problem = mvi.Problem(cp.Variable(2), lambda v: v - 1, prox=lambda v, _: v)
+    assert problem.solve(creep, tol=1e-16).status != "diverged"

@@ -29,8 +29,9 @@ class _RescalingSettings:
 
     max_runs: int = 5
     out_of_scale: float = 1e4  #: Another run follows if a size is above this, or below its inverse.
-    large: float = 100.0  #: A size is read from |z[j]| > this, or (|A|'|y|)[j] > this * F's terms.
-    least_size: float = 1e-6  #: A smaller entry may be noise, and counts as this.
+    #: A size is read where |z[j]| > this, or (|A|'|y|)[j] > this * max(the terms of F[j], 1).
+    large: float = 100.0
+    least_size: float = 1e-6  #: An earlier estimate shrinks by at most this factor.
     #: A larger z is scaled down to this. A run that diverges overshoots the solution by far.
     greatest_size: float = 1e8
 
@@ -52,18 +53,20 @@ def rescaled_runs(
     for _ in range(_SETTINGS.max_runs):
         if last is None:
             return
-        sizes = _sizes_shown(system, last, were_set=sizes > 0)
+        sizes = _estimated_sizes(system, last, has_estimate=sizes > 0)
         if not (np.abs(np.log(sizes[sizes > 0])) > np.log(_SETTINGS.out_of_scale)).any():
             return
         system = scaled_by(sizes * system.scaled.scaling.columns)
         last = yield from run(system)
 
 
-def _sizes_shown(system: KKTSystem, point: KKTPoint, were_set: Mask) -> Array:
+def _estimated_sizes(system: KKTSystem, point: KKTPoint, has_estimate: Mask) -> Array:
     """0 where the point shows none, so that the fit extends the others by the entries of A."""
     scaled, z, y = system.scaled, np.abs(point.z), np.abs(point.y)
     z *= _SETTINGS.greatest_size / z.max(initial=_SETTINGS.greatest_size)
-    from_z = np.where(were_set | (z > _SETTINGS.large), np.maximum(z, _SETTINGS.least_size), 0.0)
+    from_z = np.where(
+        has_estimate | (z > _SETTINGS.large), np.maximum(z, _SETTINGS.least_size), 0.0
+    )
     of_y, of_F = scaled.abs_At @ y, system.terms(point.z, system.F(point.z))
     dominates = of_y > _SETTINGS.large * np.maximum(of_F, 1.0)
     from_y = np.divide(scaled.abs_b @ y, of_y, out=np.zeros(z.size), where=dominates)

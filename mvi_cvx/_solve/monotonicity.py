@@ -1,6 +1,6 @@
 """Evidence, from consecutive iterates u and v, that T is not monotone: <T u - T v, u - v> < 0.
 
-With Δx = u - v, ΔT = T u - T v and L the steepest slope seen, the product must be below
+With Δx = u - v, ΔT = T u - T v and L the largest |ΔT| / |Δx| seen, the product must be below
 -|Δx| (of_change |ΔT| + of_terms (|T u| + L |u|)), since inexact arithmetic could explain less.
 """
 
@@ -32,10 +32,10 @@ class MonotonicityWatch:
             return
         dx, dT = x - last[0], Tx - last[1]
         inner = float(dx.dot(dT))
-        if inner >= 0:
-            return
         run, rise = sqrt(dx.dot(dx)), sqrt(dT.dot(dT))
         self._steepest = max(self._steepest, rise / run) if run else self._steepest
+        if inner >= 0:
+            return
         noise = _SETTINGS.of_terms * (sqrt(Tx.dot(Tx)) + self._steepest * sqrt(x.dot(x)))
         if -inner > run * (_SETTINGS.of_change * rise + noise):
             self.violation = inner

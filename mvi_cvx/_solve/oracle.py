@@ -21,7 +21,7 @@ from mvi_cvx._types import Array, Step
 
 @dataclass(frozen=True)
 class _OracleSettings:
-    projecting_step: float = 1e-8  #: The prox with the step this * |x| / |T x| all but projects.
+    projecting_step: float = 1e-8  #: The prox with the step this * |x| / |T x| nearly projects.
     #: A retreat tries a + t (x - a) for these t, where T is defined at a.
     retreats: tuple[float, ...] = (1.0, 0.5, 0.1, 0.01)
     power_iterations: int = 4  #: For the Lipschitz constant,
@@ -89,6 +89,7 @@ class CountingOracle:
         return point
 
     def retreat(self, x: Array) -> tuple[Array, Array]:
+        """x if T is defined there, or else a nearby point of C at which it is; and T there."""
         try:
             return x, self.T(x)
         except UndefinedError:

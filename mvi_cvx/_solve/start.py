@@ -45,7 +45,8 @@ def defined_point(oracle: _Probe, near: Array) -> Array:
 def rescaled_start(oracle: _Probe, point: Array) -> Array:
     """The multiple of `point` near which <T x, x> changes its sign.
 
-    A point found by search is of size 1 in whatever units x has, often beside a pole of T.
+    The search returns a point of size about 1, which may be near a pole of T. The multiples need
+    not lie in C, so only the one that is chosen is projected.
     """
     try:
         outward = oracle.T(point) @ point < 0

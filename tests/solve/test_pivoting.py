@@ -84,7 +84,7 @@ def test_every_path_from_a_vertex_of_a_polytope_ends_at_a_solution(seed, n):
     reduction, data = Reduction(vi, active), vi.data(q, np.r_[e, b])
     tableau = Tableau(reduction.matrix())
     path = LemkePath(tableau, reduction.offset(data), 1.0 * active)
-    assert path.follow(10_000) is PathEnd.SOLUTION and vi.bounds(np.ones(n, dtype=bool))
+    assert path.follow(10_000) is PathEnd.SOLUTION and vi.is_bounded(np.ones(n, dtype=bool))
     x, _ = vi.original(*reduction.point(data, tableau.v_of(path.values)))
     assert gap(H @ x + q, x, E, e, A, b) < 1e-8
 
@@ -137,8 +137,8 @@ def test_only_x_need_be_bounded():
     """|x| <= t is an epigraph, with x in [-1, 1] or only x >= -1."""
     A = np.array([[1.0, -1], [-1, -1], [-1, 0], [1, 0]])
     is_x = np.array([True, False])
-    assert AffineVI(np.zeros((2, 2)), A, 0).bounds(is_x)
-    assert not AffineVI(np.zeros((2, 2)), A[:3], 0).bounds(is_x)
+    assert AffineVI(np.zeros((2, 2)), A, 0).is_bounded(is_x)
+    assert not AffineVI(np.zeros((2, 2)), A[:3], 0).is_bounded(is_x)
 
 
 @settings(max_examples=20)

@@ -66,7 +66,7 @@ def obstacle():
     ("model", "module", "off"),
     [
         (ill_conditioned, extrapolated, {"window": 1}),
-        (steep_at_the_start, extrapolated, {"roomy_steps": 10**9}),
+        (steep_at_the_start, extrapolated, {"growth_delay": 10**9}),
         (flat_up_to_a_wall, extrapolated, {"deepest_cut": 0.0}),
         (friction, separable, {"kink_step": 1.0}),
         (rotation, separable, {"max_merit_growth": inf}),

@@ -26,7 +26,7 @@ class _TurnSettings:
     #: So the turns grow, and each method gets a fixed part of the steps.
     patience_fraction: float = 0.25
     progress: float = 0.9  #: Progress is a residual below this * the one at the last progress.
-    #: A run restarts from the other's best point if its own residual is this * that one's.
+    #: A run restarts from the other's best point if its own residual exceeds this * that one's.
     restart_ratio: float = 2.0
 
 
@@ -76,7 +76,7 @@ def accelerated_steps(oracle: CountingOracle, x: Array) -> Iterator[Candidate]:
 
 
 def ripcm_steps(oracle: CountingOracle, x: Array) -> Iterator[Candidate]:
-    """The paper's method at its defaults, in the user's own variables."""
+    """RIPCM at its defaults, in the user's own variables."""
     plain = ScaledOracle(oracle, None)
     for iterate in RIPCM().iterate(plain, x):
         yield plain.candidate(RIPCM.name, iterate.step)

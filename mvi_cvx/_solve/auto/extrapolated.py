@@ -2,7 +2,7 @@
 
 A step from w takes y = prox(w - λ T w) and d = w - y - λ (T w - T y), as in `methods/_contraction`.
 It contracts if λ is below the local step |w - y| / |T w - T y|. Anderson's extrapolation of
-w -> w - d takes the place of the paper's inertia, and λ may grow as well as shrink.
+w -> w - d takes the place of RIPCM's inertia, and λ may grow as well as shrink.
 """
 
 from collections import deque
@@ -27,7 +27,7 @@ STAGE = "pcm+anderson"
 
 @dataclass(frozen=True)
 class _ExtrapolationSettings:
-    """The gap of a step is |w - y| / λ, and its room is the local step over λ."""
+    """The gap of a step is |w - y| / λ, and its ratio is the local step over λ."""
 
     #: An extrapolated point is kept if its gap is below the largest of so many last ones,
     window: int = 30
@@ -41,8 +41,8 @@ class _ExtrapolationSettings:
     cut_fraction: float = 0.7  #: to this * the local step,
     #: but at least this * λ: a long step can end where T is far steeper than near w.
     deepest_cut: float = 0.01
-    min_room: float = 3.0  #: A new λ empties Anderson's memory, so it grows only with this room
-    roomy_steps: int = 8  #: in so many steps in a row,
+    min_ratio: float = 3.0  #: A new λ empties Anderson's memory, so it grows only at this ratio
+    growth_delay: int = 8  #: in so many steps in a row,
     grown_fraction: float = 0.5  #: to this * the local step,
     max_growth: float = 4.0  #: but at most this * λ.
     #: It does not grow once λ |T w| > this * |w|, where w - λ T w loses digits of w.
@@ -96,7 +96,7 @@ def extrapolated_steps(oracle: CountingOracle, x: Array) -> Iterator[Candidate]:
     plain = x / scaled.root
     step, guess = _SETTINGS.cut_fraction / scaled.lipschitz(x), None
     gaps: deque[float] = deque(maxlen=_SETTINGS.window)
-    roomy = 0
+    short_steps = 0
     while True:
         taken = None
         if guess is not None:
@@ -106,7 +106,9 @@ def extrapolated_steps(oracle: CountingOracle, x: Array) -> Iterator[Candidate]:
         taken = taken or contraction_step(scaled, plain, step, RIPCM.gamma)
         yield scaled.candidate(STAGE, taken.step)
         local = taken.local_step
-        roomy = roomy + 1 if local > _SETTINGS.min_room * step and _may_grow(taken) else 0
+        short_steps = (
+            short_steps + 1 if local > _SETTINGS.min_ratio * step and _may_grow(taken) else 0
+        )
         if taken.step < step or step > _SETTINGS.max_step_fraction * local:
             cut = max(_SETTINGS.cut_fraction * local, _SETTINGS.deepest_cut * step)
             step = min(taken.step, cut)
@@ -116,9 +118,9 @@ def extrapolated_steps(oracle: CountingOracle, x: Array) -> Iterator[Candidate]:
         gaps.append(_gap(taken))
         # Unlike z, w - d is piecewise affine in w for an affine T, which is what Anderson fits.
         plain, guess = taken.z, anderson(taken.w, taken.w - taken.d)
-        if roomy >= _SETTINGS.roomy_steps:
+        if short_steps >= _SETTINGS.growth_delay:
             step = min(_SETTINGS.grown_fraction * local, _SETTINGS.max_growth * step)
-            guess, roomy = None, 0
+            guess, short_steps = None, 0
             anderson.forget()
 
 

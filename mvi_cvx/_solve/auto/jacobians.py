@@ -62,7 +62,7 @@ def jacobian_at(oracle: CountingOracle, x: Array, Tx: Array, as_matrix: bool = T
     values = J.data if sp.issparse(J) else J
     if np.isfinite(values).all():
         return J
-    # An infinite slope, as of a square root at 0, becomes a steep one.
+    # An infinite slope, as of a square root at 0, becomes a steep one, and NaN becomes 0.
     steep = _SETTINGS.infinite_slope * max(
         norm_inf(values[np.isfinite(values)]),
         norm_inf(Tx) / (norm_inf(x) or 1.0),
@@ -79,8 +79,8 @@ def cheap_jacobian_at(
     operator = oracle.model.operator
     if x.size > _SETTINGS.few_columns:
         count = max(map(len, column_offsets(difference_operator(oracle.T, x, Tx))))
-        # Columns that are mostly full come from totals, which are kept as thin factors, or from a
-        # dense matrix that is there already.
+        # Give up if the estimated entries exceed the limit, unless columns are over half full.
+        # Those come from totals, kept as thin factors, or from a dense matrix that exists already.
         if (
             count > 1
             and count * x.size > min(entries, _SETTINGS.max_entries)
@@ -121,7 +121,7 @@ def natural_steps(J: Matrix, x: Array, Tx: Array) -> Array:
         if np.abs(np.log(squares[~flat])).max(initial=0) < _SETTINGS.log_tolerance:
             break
     if flat.any():
-        # T is constant in these rows: step about as far as x is large.
+        # T is constant in these rows: Λ_i = max(max|x| / |T x|_i, the others' geometric mean).
         values = np.where(Tx != 0, np.abs(Tx), norm_inf(Tx) or 1.0)
         coupled = np.exp(np.log(steps[~flat]).mean()) if not flat.all() else 0.0
         steps[flat] = np.maximum((norm_inf(x) or 1.0) / values[flat], coupled)

@@ -34,8 +34,8 @@ class _JosephySettings:
     """Row i has the scale d_i = |T x|_i + (|J||x|)_i, and entry j the length l_j of `_scales`."""
 
     max_steps: int = 100
-    progress: float = 0.9  #: A step is a setback unless it leaves this * the residual, or less.
-    max_setbacks: int = 10  #: A run ends after so many.
+    progress: float = 0.9  #: A step makes progress if it leaves less than this * the residual.
+    max_idle_steps: int = 10  #: A run ends after so many steps without progress, in all.
     prox_step: float = 1e-3  #: The active set is that of prox(x - Λ T x), Λ = this * l / d.
     max_active_sets: int = 12  #: The iterations spent on one linearised problem.
     forcing: float = 0.5  #: They have succeeded if they end with this * the residual at x.
@@ -43,7 +43,9 @@ class _JosephySettings:
     pivots: int = 10  #: with at most this * n pivots on a path.
     proximal_weights: tuple[float, ...] = (0.0, 1e-3, 3e-2, 1.0)  #: The values of ε.
     max_halvings: int = 14  #: The shortest step is λ = 2^-this.
-    accurate: float = 1e-9  #: Below this relative residual, a step that gains nothing is the last.
+    #: A relative residual or step below this may be rounding error, and need not decrease.
+    accurate: float = 1e-9
+    vanished: float = 4e-20  #: A run has also converged at a residual of this * the first d.
 
 
 _SETTINGS = _JosephySettings()
@@ -56,7 +58,7 @@ def josephy_newton(oracle: CountingOracle, x: Array, damped: bool) -> Iterator[C
 
 
 def _run(oracle: CountingOracle, x: Array, damped: bool) -> Iterator[Candidate]:
-    Tx, setbacks, first = oracle.T(x), 0, None
+    Tx, idle, first = oracle.T(x), 0, None
     for _ in range(_SETTINGS.max_steps):
         J = jacobian_at(oracle, x, Tx)
         if is_matrix_free(J):
@@ -67,11 +69,11 @@ def _run(oracle: CountingOracle, x: Array, damped: bool) -> Iterator[Candidate]:
         x, Tx = model.step(damped)
         error = model.error(x, Tx)
         # Where the solution is 0 the terms vanish with the residual, so the first ones count too.
-        exact = min(error, first.error(x, Tx) / LINEAR_SOLVE**0.5) < LINEAR_SOLVE
+        exact = error < LINEAR_SOLVE or first.error(x, Tx) < _SETTINGS.vanished
         converged = exact or before / 2 < error < _SETTINGS.accurate
         yield Candidate(x, STAGE, inside=True, converged=converged, can_improve=True)
-        setbacks += not error < _SETTINGS.progress * before
-        if setbacks >= _SETTINGS.max_setbacks or (converged and not error < before / 2):
+        idle += not error < _SETTINGS.progress * before
+        if idle >= _SETTINGS.max_idle_steps or (converged and not error < before / 2):
             return
 
 
@@ -125,15 +127,25 @@ class _LinearisedProblem:
     def _by_active_sets(self) -> tuple[Array, Solver] | None:
         """Semismooth Newton steps. None if they cycle, or end on a system with no solution."""
         u, seen = self._x, set[bytes]()
-        residual, slope = self._residual(u, self._Tx)
+        residual, derivative = self._residual(u, self._Tx)
         enough = _SETTINGS.forcing * norm_inf(residual / self._rows) + _SETTINGS.accurate
-        while (free := (slope > 0).tobytes()) not in seen and len(seen) < _SETTINGS.max_active_sets:
+        while (free := (derivative > 0).tobytes()) not in seen and len(
+            seen
+        ) < _SETTINGS.max_active_sets:
             seen.add(free)
-            correction = self._factorise(slope)
-            held = np.where(slope > 0, 0.0, -self._steps * residual)
-            u = u + held + correction(residual / np.where(slope > 0, slope, 1.0) + self._J @ held)
-            residual, slope = self._residual(u, self._T(u))
-            if (slope > 0).tobytes() == free or not norm_inf(residual / self._rows) > LINEAR_SOLVE:
+            correction = self._factorise(derivative)
+            to_bounds = np.where(derivative > 0, 0.0, -self._steps * residual)
+            u = (
+                u
+                + to_bounds
+                + correction(
+                    residual / np.where(derivative > 0, derivative, 1.0) + self._J @ to_bounds
+                )
+            )
+            residual, derivative = self._residual(u, self._T(u))
+            if (derivative > 0).tobytes() == free or not norm_inf(
+                residual / self._rows
+            ) > LINEAR_SOLVE:
                 return (u, correction) if norm_inf(residual / self._rows) < enough else None
         return None
 
@@ -155,20 +167,20 @@ class _LinearisedProblem:
         return self._Tx + self._J @ move + self._weight * self._rows * move / self._lengths
 
     def _residual(self, u: Array, Tu: Array) -> tuple[Array, Array]:
-        """(u - prox(u - Λ T u)) / Λ, without cancellation where the prox is idle, and its slope."""
+        """(u - prox(u - Λ T u)) / Λ, exactly T u where the prox is the identity; and D = prox'."""
         v = u - self._steps * Tu
         image = self._oracle.prox(v, self._steps)
-        slope = self._oracle.model.prox.derivative(v, self._steps)
-        if slope is None:
+        derivative = self._oracle.model.prox.derivative(v, self._steps)
+        if derivative is None:
             raise UndefinedError("The prox has no derivative.")
-        return np.where(image == v, Tu, (u - image) / self._steps), slope
+        return np.where(image == v, Tu, (u - image) / self._steps), derivative
 
-    def _factorise(self, slope: Array) -> Solver:
-        """Solves ((1 - D) / (D Λ) + J) Δ = -right where the slope D > 0; elsewhere Δ = 0."""
-        free = np.flatnonzero(slope > 0)
+    def _factorise(self, derivative: Array) -> Solver:
+        """Solves ((1 - D) / (D Λ) + J) Δ = -right where D > 0. Elsewhere Δ = 0."""
+        free = np.flatnonzero(derivative > 0)
         if not free.size:
             return np.zeros_like
-        rows, lengths, D = self._rows[free], self._lengths[free], slope[free]
+        rows, lengths, D = self._rows[free], self._lengths[free], derivative[free]
         matrix = rescaled(submatrix(self._J, free), 1 / rows, lengths)
         solve = square_solver(matrix, self._weight + (1 - D) / (D * _SETTINGS.prox_step))
 

@@ -1,6 +1,6 @@
 """A first-order stage that is run some iterations at a time, and whose rate can be estimated.
 
-If the residual has fallen by the factor ρ over the last k/2 of k iterations, linear convergence
+If the residual has fallen to 1/ρ of itself over the last k/2 of k iterations, linear convergence
 needs (k/2) log(residual / target) / log(ρ) more. That is compared with a second-order stage's cost.
 """
 

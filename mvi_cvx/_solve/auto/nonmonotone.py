@@ -21,6 +21,7 @@ from mvi_cvx._solve.auto.finish import ConicFinish
 from mvi_cvx._solve.auto.josephy import josephy_newton
 from mvi_cvx._solve.auto.pivoting import Pivoting, VertexSearch
 from mvi_cvx._solve.auto.structure import Structure
+from mvi_cvx._solve.monotonicity import MonotonicityWatch
 from mvi_cvx._solve.oracle import CountingOracle
 from mvi_cvx._solve.schedule import Schedule
 from mvi_cvx._solve.stopping import Candidate
@@ -34,7 +35,7 @@ class _NonmonotoneSettings:
     order_to_pivot_first: int = 1_000  #: Up to this order, pivots may precede the other stages;
     order_to_pivot: int = 2_000  #: up to this, they run between them, and when solving again;
     order_to_pivot_last: int = 6_000  #: and up to this, once all else has failed.
-    pivots: int = 3_000  #: The pivots of one turn, which `pivots` may multiply.
+    pivots: int = 3_000  #: The pivots in round k are this * growth^k.
     random_paths: int = 3  #: The homotopy's random starts, after those that it fits.
 
 
@@ -59,6 +60,8 @@ class NonmonotoneStages:
         self._search: VertexSearch | None = None
         self._newton_runs: set[tuple[bytes, bool]] = set()
         self._has_run_homotopy = False
+        #: The first attempt's evidence; None if that found no point at which T is defined.
+        self.watch: MonotonicityWatch | None = None
 
     def further_attempts(self, max_iter: int) -> Schedule:
         """They are finite, but for pivoting on a bounded polyhedron, and so cannot stall."""
@@ -75,18 +78,18 @@ class NonmonotoneStages:
     def after_newton(self, oracle: CountingOracle, model: Structure, x: Array) -> Stage:
         """What precedes interior-point steps once the separable Newton steps have failed.
 
-        Those need a safe diagonal, which equations that are listed in another order do not have.
+        Those factorise without pivoting, which fails if the equations are listed in another order.
         """
         if self._is_start_given:
             yield from self.newton(oracle, x)
         elif self.should_pivot_first(model):
             yield from self.pivots(oracle, model)
 
-    def pivots(self, oracle: CountingOracle, model: Structure, turns: int = 1) -> Stage:
+    def pivots(self, oracle: CountingOracle, model: Structure, factor: int = 1) -> Stage:
         """Goes on with the paths from vertices."""
         if self._pivoting and model.is_polyhedral(_SETTINGS.order_to_pivot):
             self._search = self._search or self._pivoting.search(oracle)
-            yield from self._search.run(oracle, turns * _SETTINGS.pivots)
+            yield from self._search.run(oracle, factor * _SETTINGS.pivots)
 
     def pivots_from_last_active_set(self, oracle: CountingOracle, model: Structure) -> Stage:
         if self._pivoting and model.is_polyhedral(_SETTINGS.order_to_pivot):
@@ -133,9 +136,11 @@ class NonmonotoneStages:
                 yield from search.run(oracle)
 
     def _last_resort(self, oracle: CountingOracle, x: Array) -> Stage:
-        """The homotopy, unless T is known to be monotone: it could then find nothing new."""
+        """The homotopy, unless T seems monotone: it could then find nothing new."""
         model = Structure(oracle, x)
-        may_help = not model.is_affine or model.is_indefinite(_SETTINGS.order_to_pivot)
+        may_help = self.watch is None or self.watch.violation is not None
+        with suppress(UndefinedError):
+            may_help = may_help or model.is_indefinite(_SETTINGS.order_to_pivot)
         if self._finish and may_help and model.has_second_order_stages():
             yield from self.homotopy(oracle, x)
             yield from Homotopy(oracle, self._finish).random(range(_SETTINGS.random_paths))

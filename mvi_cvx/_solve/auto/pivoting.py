@@ -43,8 +43,9 @@ class _PathSettings:
     #: On sparser data an interior-point run costs less.
     max_fill: int = 150
     cutoff: int = 1  #: The k-th path from a vertex takes at most this * m * luby(k) pivots.
-    min_slack: float = 1e-6  #: A smaller slack ends no edge, and no edge is longer than 1 / this.
-    max_ends: int = 8  #: The search stops once so many paths have ended without an answer.
+    min_slack: float = 1e-6  #: Rows with a smaller slack are ignored in an edge's length.
+    max_edge: float = 1e6  #: A longer edge counts as unbounded.
+    max_failed_paths: int = 8  #: The search stops once so many paths have ended without an answer.
     pivots_per_iteration: int = 1_000  #: The driver counts so many pivots as one iteration.
     max_drift: float = 1e-9  #: A tableau is kept while its residual is below this * max|z, y|.
 
@@ -139,11 +140,11 @@ class VertexSearch:
     @property
     def is_bounded(self) -> bool:
         """Whether x is bounded in C, so that every path ends at a solution."""
-        return self._vi.bounds(self._system.scaled.snapshot.copies > 0)
+        return self._vi.is_bounded(self._system.scaled.snapshot.copies > 0)
 
     @property
     def is_exhausted(self) -> bool:
-        return self._ends >= _SETTINGS.max_ends
+        return self._ends >= _SETTINGS.max_failed_paths
 
     def run(self, oracle: CountingOracle, pivots: float = inf) -> Iterator[Candidate]:
         self._system.oracle = oracle
@@ -168,7 +169,7 @@ class VertexSearch:
                 yield Candidate(self._system.scaled.point(z), STAGE, converged=False)
 
     def _next_path(self) -> tuple[_Basis, LemkePath] | None:
-        """From a vertex. One that comes up again, as a cone's must, gets a random covering."""
+        """From a vertex. One that comes up again, as in a cone, gets a random covering vector."""
         weights = self._rng.uniform(1, 2, self._vi.size)
         self._paths += 1
         with suppress(np.linalg.LinAlgError):
@@ -192,7 +193,7 @@ def _covering(M: Array, r: Array, active: Mask) -> Array:
     """
     is_slack = ~active & (r > _SETTINGS.min_slack)
     inverse_lengths = (-M[is_slack] / r[is_slack, None]).max(axis=0, initial=0.0)
-    is_bounded = active & (inverse_lengths > _SETTINGS.min_slack)
+    is_bounded = active & (inverse_lengths > 1 / _SETTINGS.max_edge)
     typical = np.median(inverse_lengths[is_bounded]) if is_bounded.any() else 1.0
     return np.where(is_bounded, inverse_lengths / typical, 1.0 * active)
 

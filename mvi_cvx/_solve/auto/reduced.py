@@ -1,8 +1,9 @@
 """The linear system of a semismooth Newton step, reduced to the entries that are free to move.
 
-With D the prox's slope and Λ the steps, the system is ((1 - D) + D Λ J) move = gap. Where D = 0,
-move = gap. The other rows and columns are scaled by √(D Λ), and solved by an LU, or with no matrix
-by GMRES. The last LU is reused as a preconditioner while the free entries stay nearly the same.
+With D the prox's derivative and Λ the steps, the system is ((1 - D) + D Λ J) move = gap. Where D =
+0, move = gap. The other rows and columns are scaled by √(D Λ), and solved by an LU, or with no
+matrix by GMRES. The last LU is reused as a preconditioner while the free entries stay nearly the
+same.
 """
 
 from dataclasses import dataclass
@@ -34,14 +35,14 @@ class _ReducedSettings:
     #: Preconditioned iterations aim at a residual of this * |right side|,
     krylov_goal: float = 1e-13
     krylov_tolerance: float = 1e-8  #: and above this, the matrix is factorised again.
-    #: An LU is reused while at most so many entries have become free or held,
+    #: An LU is reused while at most so many entries have become free or active,
     max_switches: int = 15
     min_reused_order: int = 100  #: and only from this order.
     #: Up to this order a dense system is solved by NumPy, on whose BLAS T runs. SciPy ships
     #: another, and the two thread pools can stall each other for 0.1 s.
     max_numpy_order: int = 1_200
     max_rank_fraction: float = 0.3  #: Factors of a rank above this * the order are multiplied out.
-    min_slope: float = 1e-14  #: An entry with D below this is held.
+    min_slope: float = 1e-14  #: An entry with D below this is active.
     gmres_tolerance: float = 1e-4  #: GMRES aims at this relative residual,
     gmres_restart: int = 60  #: restarts after so many products,
     gmres_cycles: int = 5  #: and does so at most so many times.
@@ -51,19 +52,19 @@ _SETTINGS = _ReducedSettings()
 
 
 class ReducedSolver:
-    """Solves ((1 - D) + D Λ J) move = gap, with D the prox's slope and Λ the steps."""
+    """Solves ((1 - D) + D Λ J) move = gap, with D the prox's derivative and Λ the steps."""
 
     def __init__(self) -> None:
         self._kept: tuple[Mask, Solver] | None = None
         self._free: Mask | None = None
 
-    def solve(self, J: Matrix, slope: Array, steps: Array, gap: Array) -> Array:
-        free = slope > _SETTINGS.min_slope
+    def solve(self, J: Matrix, derivative: Array, steps: Array, gap: Array) -> Array:
+        free = derivative > _SETTINGS.min_slope
         move = np.where(free, 0.0, gap)
         if not free.any():
             return move
-        weights = np.where(free, slope * steps, 1.0)
-        shift = (1 - slope) / weights + _SETTINGS.regularisation / steps
+        weights = np.where(free, derivative * steps, 1.0)
+        shift = (1 - derivative) / weights + _SETTINGS.regularisation / steps
         # Scaled by these, the rows and columns are free of units.
         root: Array = np.sqrt(weights) * free
         right = root * (gap / weights - J @ move)

@@ -3,7 +3,7 @@
 For bounds this is the primal-dual active-set method (Hintermüller, Ito and Kunisch). Λ is the
 diagonal scaling of `natural_steps`. For an affine T every step is taken in full. Otherwise a
 backtracking line search reduces the merit |gap / √Λ|, where gap = prox(x - Λ T x) - x. The linear
-systems assume a safe diagonal, as a monotone T has; `josephy` does not.
+systems are factorised without pivoting, which suits a monotone T; `josephy` does pivot.
 """
 
 from collections.abc import Iterator
@@ -36,7 +36,7 @@ class _SeparableSettings:
     #: ever before.
     progress: float = 0.95
     max_idle_steps: int = 6  #: A run ends after so many in a row,
-    #: or once the merit is this * the first, which shows a singular Jacobian.
+    #: or once the merit exceeds this * the first, which shows a singular Jacobian.
     max_merit_growth: float = 1e8
     accurate: float = 1e-9  #: Below this error, a run has converged once the merit stops halving.
     cut: float = 0.4  #: The line search tries the lengths cut^k,
@@ -46,7 +46,7 @@ class _SeparableSettings:
     #: From this n, forward-backward sweeps run between the Newton steps,
     min_sweep_size: int = 2_000
     sweep_divisor: int = 3  #: √n / this of them, which cost about as much as one factorisation.
-    switch_decay: int = 3  #: They run while more entries switch than that, or than fewest / this.
+    switch_decay: int = 3  #: They run if the switches exceed that, or the fewest so far / this.
     max_momentum: float = 0.97  #: Sweep k has the momentum min(k / (k + 3), this).
     max_sweep_growth: float = 3.0  #: Sweeps are given up if they multiply the merit by this.
     #: Above this n, |J||x| for a dense J is estimated from Λ, and not formed.
@@ -85,7 +85,7 @@ class SeparableNewton:
     def _finish_prediction(
         self, oracle: CountingOracle, x: Array, Tx: Array
     ) -> Iterator[Candidate]:
-        """A start that is all but the solution needs no new Jacobian, and no further T."""
+        """A start that is nearly the solution needs no new Jacobian, and no further T."""
         steps, J = self._steps, self._J
         if steps is None or J is None:
             return
@@ -96,9 +96,9 @@ class SeparableNewton:
             residual < _SETTINGS.predicted_residual
             and (np.abs(gap) <= _SETTINGS.accurate * np.abs(x)).all()
         ):
-            slope = oracle.model.prox.derivative(v, steps)
-            if slope is not None:
-                move = self._solver.solve(J, slope, steps, gap)
+            derivative = oracle.model.prox.derivative(v, steps)
+            if derivative is not None:
+                move = self._solver.solve(J, derivative, steps, gap)
                 image = oracle.prox(v + move - steps * (J @ move), steps)
                 yield Candidate(image, STAGE, residual=residual, inside=True, converged=True)
 
@@ -113,17 +113,17 @@ class SeparableNewton:
         steps = self._steps
         here = _point(oracle, x, Tx, steps)
         first, best, idle = here.merit, here.merit, 0
-        slope, fewest, sweeps = None, inf, _Sweeps(oracle, J, steps)
+        derivative, fewest, sweeps = None, inf, _Sweeps(oracle, J, steps)
         for _ in range(_SETTINGS.max_steps):
-            before = slope
-            slope, gap = _linearised(oracle, here, steps, before if affine else None)
-            switches = 0 if before is None else np.count_nonzero((before > 0) != (slope > 0))
+            before = derivative
+            derivative, gap = _linearised(oracle, here, steps, before if affine else None)
+            switches = 0 if before is None else np.count_nonzero((before > 0) != (derivative > 0))
             is_slow = switches > min(sweeps.length, fewest / _SETTINGS.switch_decay)
             if is_slow and sweeps.length and (swept := sweeps(here)) is not None:
-                here, (slope, gap) = swept, _linearised(oracle, swept, steps, None)
+                here, (derivative, gap) = swept, _linearised(oracle, swept, steps, None)
             self._J = None if is_matrix_free(J) else J
             if here.merit:
-                move = self._solver.solve(J, slope, steps, gap)
+                move = self._solver.solve(J, derivative, steps, gap)
                 here = _search(oracle, here, move, steps, inf if affine else here.merit)
             gap = np.abs(here.x - here.image)
             # Rounding in a row of T is relative to its terms, which Λ puts in units of x.
@@ -187,28 +187,31 @@ class _Sweeps:
 def _linearised(
     oracle: CountingOracle, here: _Point, steps: Array, last: Array | None
 ) -> tuple[Array, Array]:
-    """The prox's slope, and the gap that a step is to close.
+    """The prox's derivative, and the gap that a step is to close.
 
     An entry that the `last` step took for free stops at the first kink that it has crossed. If it
     could jump over a narrow one, as in friction, the steps would cycle.
     """
     prox, gap = oracle.model.prox, here.image - here.x
-    slope = prox.derivative(here.v, steps)
-    if slope is None:
+    derivative = prox.derivative(here.v, steps)
+    if derivative is None:
         raise UndefinedError("The prox has no derivative.")
     if (
         last is not None
         and (
             moving := (last == 1)
-            & (slope == 1)
+            & (derivative == 1)
             & (np.abs(gap) > _SETTINGS.accurate * np.abs(here.x))
         ).any()
     ):
         long = _SETTINGS.kink_step * steps
         v = here.x - long * here.Tx
         stopped = moving & (prox.derivative(v, long) == 0)
-        slope, gap = slope * ~stopped, np.where(stopped, oracle.prox(v, long) - here.x, gap)
-    return slope, gap
+        derivative, gap = (
+            derivative * ~stopped,
+            np.where(stopped, oracle.prox(v, long) - here.x, gap),
+        )
+    return derivative, gap
 
 
 def _scaled_terms(J: Matrix, x: Array, steps: Array) -> Array | float:
@@ -227,7 +230,10 @@ def _point(oracle: CountingOracle, x: Array, Tx: Array, steps: Array) -> _Point:
 def _search(
     oracle: CountingOracle, here: _Point, move: Array, steps: Array, max_merit: float
 ) -> _Point:
-    """The longest of a few steps at which T is defined and the merit is below `max_merit`."""
+    """The longest of a few steps at which T is defined and the merit is below `max_merit`.
+
+    If there is none, it is the shortest at which T is defined.
+    """
     there = None
     for length in _SETTINGS.cut ** np.arange(_SETTINGS.max_cuts):
         x = here.x + length * move

@@ -51,7 +51,7 @@ class _StrategySettings:
     max_iter: int = 50_000  #: The limit on iterations, unless the user sets one.
     patience: int = 1_500  #: So many iterations without progress are a stall.
     first_round: int = 30  #: Round k has this * growth^k iterations of the loop,
-    growth: int = 3  #: and growth^k turns of pivoting.
+    growth: int = 3  #: and the pivots grow alike.
     splitting_iterations: int = 100  #: The splitting's iterations before its rate is judged.
     first_interior_runs: int = 4  #: Interior-point runs in round 0. Later rounds have one,
     affine_interior_rounds: int = 2  #: while k < this if T is affine,
@@ -116,7 +116,7 @@ class Auto:
     def _stages(
         self, others: NonmonotoneStages, oracle: CountingOracle, x: Array, warm: bool, given: bool
     ) -> Stage:
-        model = Structure(oracle, x)
+        model, others.watch = Structure(oracle, x), oracle.monotonicity
         has_run_newton = warm and model.is_separable and not model.suits_the_loop()
         if has_run_newton:
             yield from self._newton.candidates(oracle, x, warm=True)
@@ -140,29 +140,30 @@ class Auto:
             if given and model.is_separable and oracle.monotonicity.violation is not None:
                 yield from others.newton(oracle, x)  # The loop may have left for another solution.
 
-        fits = True
+        fits_in_memory = True
         for number in count():
             factor = _SETTINGS.growth**number
             try:
-                if fits and model.is_separable and (number or not has_run_newton):
+                if fits_in_memory and model.is_separable and (number or not has_run_newton):
                     yield from self._newton.candidates(oracle, loop.best.x)
                 if model.is_separable and not number:
                     yield from others.after_newton(oracle, model, x)
-                if fits and self.finish and model.has_matrix(loop.best.x):
+                if fits_in_memory and self.finish and model.has_matrix(loop.best.x):
                     # The last solution is on the boundary, far from the central path.
-                    is_cold = warm and not number and oracle.monotonicity.violation is None
-                    start = self.cold_start(loop.best.x) if is_cold else loop.best.x
+                    from_zero = warm and not number and oracle.monotonicity.violation is None
+                    start = self.cold_start(loop.best.x) if from_zero else loop.best.x
                     yield from _on_cones(self.finish, oracle, loop, start, model, number)
             except TooLargeError:
-                fits = False
+                fits_in_memory = False
                 if model.is_conic and loop.splitting is None:
                     loop = Loop(oracle, loop.best.x, self._splitting())
-            yield from others.pivots(oracle, model, turns=factor)
+            yield from others.pivots(oracle, model, factor)
             if warm and number == 1:
                 # The last solution has not helped, and may be far worse than no start at all.
+                # So the solve begins again. That call never returns.
                 cold = oracle.retreat(0 * x)[0]
                 yield from self._stages(others, oracle, cold, warm=False, given=False)
-            if fits and not warm:
+            if fits_in_memory and not warm:
                 yield from others.other_starts(oracle, x)
                 if number and not model.is_affine and oracle.monotonicity.violation is not None:
                     yield from others.homotopy(oracle, x)
@@ -191,8 +192,8 @@ def _on_cones(
     number: int,
 ) -> Stage:
     """Newton steps on the KKT system from the loop's iterate, and then interior-point runs."""
-    has_prox = loop.best.stage and loop.splitting is None and not model.is_separable
-    if has_prox and (number or model.is_small or model.is_conic):
+    has_multipliers = loop.best.stage and loop.splitting is None and not model.is_separable
+    if has_multipliers and (number or model.is_small or model.is_conic):
         yield from finish.from_iterate(oracle, loop.best.x, loop.best.step)
     # A run makes little use of its start, so only the first few can help.
     rounds = _SETTINGS.affine_interior_rounds if model.is_affine else _SETTINGS.interior_rounds

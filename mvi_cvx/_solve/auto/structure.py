@@ -31,6 +31,7 @@ class _CostSettings:
     dense_differences: int = (
         200  #: Above this n, the splitting beats differencing a dense Jacobian.
     )
+    difference_error: float = 1e-6  #: The relative error of a Jacobian by differences.
     semidefinite_flops: float = 2e7  #: Above this for one factorisation, the splitting goes first.
     factorisations: int = 18  #: Those of one interior-point run, with its Newton steps.
     overhead_flops: float = 5e6  #: What Python's overhead in one iteration is worth.
@@ -91,16 +92,22 @@ class Structure:
         return not snapshot.cones.curved and order <= max_order and self.has_matrix(self._x)
 
     def is_indefinite(self, max_size: int) -> bool:
-        """Whether an affine T of at most this size is not monotone, by Cholesky on J + J'."""
-        if self._x.size > max_size or self._model.operator.may_be_matrix_free:
+        """Whether J + J' at the start has no Cholesky factor. False if it is too large to tell."""
+        if self._x.size > max_size:
             return False
-        J = as_array(self._model.operator.jacobian(self._x))
+        Tx = self._x if self.is_affine else self._oracle.T(self._x)
+        if is_matrix_free(J := jacobian_at(self._oracle, self._x, Tx)):
+            return False
+        J, error = as_array(J), _SETTINGS.difference_error if self.is_black_box else DECOMPOSITION
         magnitudes = np.abs(J)
-        rounding = DECOMPOSITION * (magnitudes.sum(axis=0) + magnitudes.sum(axis=1)) + TINY
+        rounding = error * (magnitudes.sum(axis=0) + magnitudes.sum(axis=1)) + TINY
         return bool(lapack.dpotrf(J + J.T + np.diag(rounding), overwrite_a=True)[1])
 
     def second_order_cost(self) -> float:
-        """In iterations, and without any semidefinite cones."""
+        """In iterations, and without any semidefinite cones.
+
+        A factorisation costs about n products with a dense J, and √n with a mesh's.
+        """
         if self.is_black_box:
             return min(self._x.size, _SETTINGS.max_differences)
         J, setup = self._model.operator.jacobian(self._x), _SETTINGS.setup_iterations

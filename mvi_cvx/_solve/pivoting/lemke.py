@@ -6,8 +6,9 @@ It adds t d to r, for a covering vector d >= 0 and a t so large that v = 0 is a 
 follows the solutions by complementary pivots until t = 0. The path is finite. It ends at a
 solution, or on a ray (Cottle, Pang and Stone, The Linear Complementarity Problem, section 4.4).
 
-Ties in the ratio test are broken lexicographically: r is read as r + ε p for an infinitesimal ε and
-a random p > 0. That problem is nondegenerate with probability one, so no basis repeats.
+Ties in the ratio test are broken by comparing pairs lexicographically: r is read as r + ε p for an
+infinitesimal ε. One random p > 0 stands for the textbook's m columns of the identity. That problem
+is nondegenerate with probability one, so no basis repeats.
 """
 
 from dataclasses import dataclass
@@ -35,7 +36,7 @@ _SETTINGS = _LemkeSettings()
 
 class PathEnd(Enum):
     SOLUTION = "solution"
-    RAY = "ray"
+    RAY = "ray"  #: No row blocks the entering variable, or the tableau has overflowed.
 
 
 class Tableau:
@@ -113,7 +114,10 @@ class LemkePath:
     """One path from a tableau's present basis, which must be complementary. It can be paused."""
 
     def __init__(self, tableau: Tableau, r: Array, covering: Array) -> None:
-        """`covering` has an entry for each row, positive where the basic variable is negative."""
+        """`covering` has an entry for each row, positive where the basic variable is negative.
+
+        Where it is 0, a negative value is taken for rounding error.
+        """
         self.tableau, self.values = tableau, tableau.basic_values(r)
         self.pivots = 0
         self.end: PathEnd | None = None

@@ -59,7 +59,7 @@ class AffineVI:
         self.H, self.equalities, self.inequalities = H, A[self._kept], A[equalities:]
         self._projected = self.inequalities @ self._null_space
         #: Some inequalities that, when active, leave z no freedom but along the lines.
-        self.corner, lines = _independent_rows(self._projected)
+        self.independent_rows, lines = _independent_rows(self._projected)
         self.lines = lines = self._null_space @ lines
         self._embedding: Array | None = None
         if lines.size and _independent_rows(lines.T @ H @ lines)[1].size:
@@ -77,7 +77,7 @@ class AffineVI:
         self.inequalities = la.block_diag(np.vstack([self.inequalities, -lines.T]), -1.0)
         self._null_space = la.block_diag(self._null_space, 1.0)
         self._projected = self.inequalities @ self._null_space
-        self.corner = np.append(self.corner, np.arange(before, self.size))
+        self.independent_rows = np.append(self.independent_rows, np.arange(before, self.size))
         self.lines = np.zeros((self.width + 1, 0))
 
     def data(self, q: Array, b: Array) -> tuple[Array, Array, Array]:
@@ -111,10 +111,10 @@ class AffineVI:
         """The active set of a feasible vertex; None if none is found, as when there is none.
 
         It starts from a largest independent set of inequalities, those of high weight first. If
-        that is not feasible, phase I solves the linear program of minimising its slacks' sum.
+        that is not feasible, phase I solves the linear program of minimising the sum of its slacks.
         """
         active = self._mask(
-            self.corner
+            self.independent_rows
             if weights is None
             else _independent_rows(self._projected * weights[:, None], with_null_space=False)[0]
         )
@@ -132,7 +132,7 @@ class AffineVI:
             return None
         return active ^ tableau.exchanged
 
-    def bounds(self, entries: Mask) -> bool:
+    def is_bounded(self, entries: Mask) -> bool:
         """Whether these entries of z are bounded on the polyhedron.
 
         They are if they vanish on its recession cone {d: A d <= 0}. That cone spans the null space

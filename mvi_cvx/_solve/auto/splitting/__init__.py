@@ -1,4 +1,4 @@
-"""The paper's loop on the primal-dual problem, where a KKT factorisation costs too much."""
+"""RIPCM's contraction on the primal-dual problem, where a KKT factorisation costs too much."""
 
 from mvi_cvx._solve.auto.splitting.iterate import SplitIterate
 from mvi_cvx._solve.auto.splitting.steps import STAGE, splitting_steps

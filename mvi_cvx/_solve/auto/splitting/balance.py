@@ -1,8 +1,8 @@
 """The splitting's steps: a diagonal preconditioner at the start, and then adaptive primal weights.
 
-Each entry of u has a first step. A family of entries then has one factor on those, which after each
-epoch is aimed at |Δu| / |Δ∂F(u)| over that epoch. That is the primal weight of PDLP (Applegate et
-al.), and it assumes nothing about units.
+Each entry of u has a first step. A family, a set of entries in the same units, then has one factor
+on those, which after each epoch is aimed at |Δu| / |Δ∂F(u)| over that epoch. That is the primal
+weight of PDLP (Applegate et al.), and it assumes nothing about units.
 """
 
 from collections.abc import Callable
@@ -22,10 +22,10 @@ class _BalanceSettings:
     #: An equality's factor is this * the least other one. It is then met almost exactly, and
     #: dependent rows still leave the linear system regular.
     equality_step: float = 1e-4
-    moves_weight: float = 0.75  #: aim = moves^this * sizes^(1 - this),
+    moves_weight: float = 0.75  #: target = moves^this * sizes^(1 - this),
     #: kept between sizes / this and this * |u| / |y|, beyond which u or y loses digits.
     max_imbalance: float = 1e4
-    smoothing: float = 0.75  #: new = old * (aim / old)^this,
+    smoothing: float = 0.75  #: new = old * (target / old)^this,
     max_change: float = 30.0  #: within this factor of old,
     max_spread: float = 1e6  #: and within this factor of the families' geometric mean.
     min_change: float = 1.7  #: A change by less than this factor is not worth a restart.
@@ -60,8 +60,8 @@ class Balance:
     def shorten(self, factor: float) -> None:
         self._factors = factor * self._factors
 
-    def update(self, start: SplitIterate, end: SplitIterate, y: Array, headroom: float) -> bool:
-        """Whether an epoch has changed the steps. Those of x grow by at most `headroom`."""
+    def update(self, start: SplitIterate, end: SplitIterate, y: Array, max_increase: float) -> bool:
+        """Whether an epoch has changed the steps. Those of x grow by at most `max_increase`."""
         old, u, subgradient = self._factors, end.u, end.subgradient_at_u
         primal, dual = self._norms(1 / self._first), self._norms(self._first)
         size, tiny = primal(u), np.finfo(float).tiny
@@ -71,17 +71,19 @@ class Balance:
             moves, sizes = (
                 np.where(np.isnan(r), old, r).clip(tiny, 1 / tiny) for r in (moves, sizes)
             )
-            aim = moves**_SETTINGS.moves_weight * sizes ** (1 - _SETTINGS.moves_weight)
-            aim = np.fmax(aim, sizes / _SETTINGS.max_imbalance)
-            aim = np.fmin(aim, np.where(size > 0, _SETTINGS.max_imbalance * size / dual(y), np.inf))
-            new = old * ((aim / old) ** _SETTINGS.smoothing).clip(
+            target = moves**_SETTINGS.moves_weight * sizes ** (1 - _SETTINGS.moves_weight)
+            target = np.fmax(target, sizes / _SETTINGS.max_imbalance)
+            target = np.fmin(
+                target, np.where(size > 0, _SETTINGS.max_imbalance * size / dual(y), np.inf)
+            )
+            new = old * ((target / old) ** _SETTINGS.smoothing).clip(
                 1 / _SETTINGS.max_change, _SETTINGS.max_change
             )
-        # Only a family that has moved both ways knows its scale.
+        # The ratio is defined only if both Δu and Δ∂F are nonzero.
         informed = (moves > tiny) & (moves < 1 / tiny) & self._is_free
         middle = np.exp(np.log(new[informed]).mean()) if informed.any() else old[self._of_x[0]]
         new = new.clip(middle / _SETTINGS.max_spread, middle * _SETTINGS.max_spread)
-        new[self._of_x] = np.minimum(new[self._of_x], headroom * old[self._of_x])
+        new[self._of_x] = np.minimum(new[self._of_x], max_increase * old[self._of_x])
         if np.abs(np.log(new / old)[self._is_free]).max() < np.log(_SETTINGS.min_change):
             return False
         self._factors = new
@@ -93,7 +95,7 @@ class Balance:
 
 
 def _first_steps(splitting: Splitting, curvature: Array) -> Array:
-    """x's follow T. The rows of A carry those units on to the slacks and the other unknowns."""
+    """Entry j of x has the step 1 / J_jj, and row i has sum_j A_ij² step_j."""
     size, width, squares = splitting.size, splitting.width, splitting.A.power(2)
     curved = curvature[:size] > 0
     typical = curvature[:size][curved].mean() if curved.any() else 1.0

@@ -105,7 +105,7 @@ class GraphSystem:
 
 
 def _is_full(rows: Matrix) -> bool:
-    """Whether rows' rows is best held as a dense matrix."""
+    """Whether the Gram matrix R'R of these rows is best held as a dense matrix."""
     order = rows.shape[1]
     if order <= _SETTINGS.small_order or (isinstance(rows, np.ndarray) and rows.size):
         return True

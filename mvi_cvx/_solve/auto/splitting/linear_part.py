@@ -1,7 +1,7 @@
 """T as a matrix K, which the splitting factorises, plus a remainder, of which it takes values.
 
-K is T's Jacobian if that is affordable. Otherwise it is a diagonal that leaves the remainder
-monotone, by Gershgorin's theorem or, with no matrix, by Hutchinson's estimate.
+K is T's Jacobian if that is affordable. Otherwise it is a diagonal that is meant to leave the
+remainder monotone: by Gershgorin's theorem, or with no matrix and no proof, Hutchinson's estimate.
 """
 
 from dataclasses import dataclass
@@ -53,10 +53,11 @@ class LinearPart:
             estimate, error = _probed_diagonal(oracle, x, Tx) if budget else np.zeros((2, size))
         else:
             estimate, error = J.diagonal(), np.zeros(size)
-            whole = _is_diagonal(J) and estimate.min() >= 0
-            if not whole and (whole := _factor_flops(J) <= flops):
-                self._matrix, error = J, estimate
-            elif not whole:
+            if _is_diagonal(J) and estimate.min() >= 0:  # The diagonal is all of J.
+                whole = True
+            elif _factor_flops(J) <= flops:  # The matrix is all of J, and the diagonal is 0.
+                whole, self._matrix, error = True, J, estimate
+            else:
                 error = _off_diagonal(J)
         self._diagonal = np.maximum(estimate - error, 0.0)
         #: Whether the remainder is constant.

@@ -1,4 +1,4 @@
-"""The primal-dual problem in coordinates in which the paper's step applies as it stands.
+"""The primal-dual problem in coordinates in which RIPCM's contraction step applies as it stands.
 
 With F(u) = f(z) + h(w), and T = K + R for a matrix K, the problem is
 

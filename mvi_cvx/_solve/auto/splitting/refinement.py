@@ -20,7 +20,7 @@ Product = Callable[[Array], Array]
 
 @dataclass(frozen=True)
 class _InnerSolveSettings:
-    #: The iteration ends at a residual of this * |Δz|, which Anderson's fit does not see,
+    #: The iteration ends at a residual of this * |Δz|, small enough not to disturb Anderson's fit,
     accuracy: float = 0.03
     max_products: int = 30  #: or after so many products. About half as many are usual.
 

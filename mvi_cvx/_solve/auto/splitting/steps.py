@@ -38,7 +38,7 @@ class _EpochSettings:
     #: and lengthen by this factor, so that the metric changes ever less often.
     epoch_growth: float = 1.3
     depth: int = 15  #: Anderson's. More saves few iterations, and each costs two passes over u.
-    #: An extrapolated point is dropped if its gap is this * the last one's.
+    #: An extrapolated point is dropped if its gap exceeds this * the last one's.
     max_gap_growth: float = 2.0
     #: An epoch has stalled unless it ends with this * its first gap. The next is then not
     #: accelerated.
@@ -54,7 +54,7 @@ class _EpochSettings:
     #: The limit for an affine remainder, which goes into the linear solve and costs more products
     #: the steeper it is.
     max_affine_slope: float = 2.0
-    #: The steps are cut when the longest that contracts is below this * them,
+    #: The steps are cut if the local step is below this,
     min_local_step: float = 1.05
     cut_margin: float = 1.5  #: by this factor more than is needed,
     #: but to about this * them at least: a long step can end where T is far steeper than near x.
@@ -76,7 +76,7 @@ class Resumption(NamedTuple):
 class _Ending(Enum):
     GAINED = auto()
     STALLED = auto()
-    OVERSHOT = auto()
+    STEP_TOO_LONG = auto()
 
 
 def splitting_steps(
@@ -103,7 +103,7 @@ class _Epochs:
         self._ends: list[SplitIterate] = []
         #: The remainder's slope that the metric allows for, and the steepest met in the last epoch.
         #: The second is per unit of the balance's scale, so that it outlasts a change of steps.
-        self._slope = self._met = self._room = 0.0
+        self._slope = self._observed = self._room = 0.0
         self._is_affine = oracle.model.operator.affine
         self._steepest = _SETTINGS.max_affine_slope if self._is_affine else _SETTINGS.max_slope
 
@@ -112,8 +112,8 @@ class _Epochs:
         return self._u[: self._splitting.size]
 
     @property
-    def _slope_met(self) -> float:
-        return self._met * self._balance.scale
+    def _observed_slope(self) -> float:
+        return self._observed * self._balance.scale
 
     def _steps(self) -> Array:
         # A cone can span two families, and a resumed balance was made for other parameters.
@@ -125,7 +125,7 @@ class _Epochs:
         while cuts < MAX_CUTS:
             before, ending = ending, (yield from self._epoch(length, ending is not _Ending.STALLED))
             cuts = 0 if self._ends else cuts + 1
-            if ending is _Ending.OVERSHOT:
+            if ending is _Ending.STEP_TOO_LONG:
                 self._restart()
                 continue
             length = ceil(_SETTINGS.epoch_growth * length)
@@ -135,9 +135,13 @@ class _Epochs:
                 and not self._is_affine
             )
             has_changed = self._linearise(is_stuck)
-            slope = max(self._slope if self._slope > _SETTINGS.min_slope else 0.0, self._slope_met)
-            headroom = self._steepest / slope if slope else inf
-            is_rebalanced = self._balance.update(self._ends[0], self._ends[-1], self._y, headroom)
+            slope = max(
+                self._slope if self._slope > _SETTINGS.min_slope else 0.0, self._observed_slope
+            )
+            max_increase = self._steepest / slope if slope else inf
+            is_rebalanced = self._balance.update(
+                self._ends[0], self._ends[-1], self._y, max_increase
+            )
             if has_changed or is_rebalanced:
                 self._restart()
         raise UndefinedError("T is undefined at the end of every step, however short.")
@@ -156,7 +160,7 @@ class _Epochs:
             return False
         self._T = LinearPart(self._oracle, self._splitting, self._x, 0 if is_stuck else self._count)
         if self._T.is_exact:
-            self._slope = self._met = 0.0
+            self._slope = self._observed = 0.0
         return True
 
     def _restart(self) -> None:
@@ -164,11 +168,11 @@ class _Epochs:
         kappa = 0.0
         if not self._T.is_exact:
             slope = self._T.slope(self._x, self._steps()[: self._x.size])
-            slope = max(slope, self._slope_met, _SETTINGS.min_slope)
+            slope = max(slope, self._observed_slope, _SETTINGS.min_slope)
             self._balance.shorten(min(self._steepest / slope, 1.0))
             self._slope = min(slope, self._steepest)
         if not self._is_affine:
-            # A small slope gets more room than it needs, since it comes back divided by its room.
+            # The next slope is observed as room / local step, so a small one gets ample room.
             self._room = sqrt(self._slope * _SETTINGS.max_slope) / _SETTINGS.safety
             kappa = sqrt(self._room / (1 - self._room))
         self._metric = Metric(self._splitting, self._graph, self._T, self._steps(), kappa, self._u)
@@ -179,7 +183,7 @@ class _Epochs:
 
     def _epoch(self, length: int, accelerated: bool) -> Generator[SplitIterate, None, _Ending]:
         gaps: list[float] = []
-        self._ends, self._met = [], 0.0
+        self._ends, self._observed = [], 0.0
         while len(gaps) < length:
             time_left()
             guess, self._guess = self._guess, None
@@ -189,8 +193,8 @@ class _Epochs:
                 tried, iterate, y = self._metric.trial(self._plain if guess is None else guess)
             except UndefinedError:
                 if guess is None:
-                    self._met = 2 * _SETTINGS.max_slope / self._balance.scale
-                    return _Ending.OVERSHOT
+                    self._observed = 2 * _SETTINGS.max_slope / self._balance.scale
+                    return _Ending.STEP_TOO_LONG
                 self._anderson.forget()
                 continue
             yield iterate
@@ -203,13 +207,13 @@ class _Epochs:
             taken = contract(tried, RIPCM.gamma)
             if self._metric.kappa and not iterate.is_at_rounding:
                 met = self._room / taken.local_step
-                self._met = max(
-                    self._met,
+                self._observed = max(
+                    self._observed,
                     min(met, _SETTINGS.max_slope / _SETTINGS.deepest_cut) / self._balance.scale,
                 )
                 if taken.local_step < _SETTINGS.min_local_step:
-                    self._met *= _SETTINGS.cut_margin
-                    return _Ending.OVERSHOT
+                    self._observed *= _SETTINGS.cut_margin
+                    return _Ending.STEP_TOO_LONG
             self._u, self._y, self._gap, self._plain = iterate.u, y, gap, taken.z
             self._splitting.warm_start = Resumption(iterate.u, y, self._balance, self._count)
             self._ends[1:] = [iterate]

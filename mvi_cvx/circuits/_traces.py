@@ -170,20 +170,21 @@ class Traces(Mapping[str, Array | float]):
         return column
 
     def _figure(self, name: str, which: int) -> float:
-        if not self._swept and name in self:
-            return (float(self[name]), abs(float(self[name])), 0.0)[which]
-        statistics, sign = self._statistics_for(_FIGURES[which]), 1.0
         key = str(name).strip().lower()
-        if key not in self._columns and (pair := re.fullmatch(r"v\((.*),(.*)\)", key)):
+        pair = None if key in self._columns else re.fullmatch(r"v\((.*),(.*)\)", key)
+        if not self._swept:
+            value = float(self.voltage(*pair.groups()) if pair else self[name])
+            return (value, abs(value), 0.0)[which]
+        statistics, signs = self._statistics_for(_FIGURES[which]), {key: 1.0}
+        if pair:
             a, b = map(node_name, pair.groups())
-            key = f"v({a},{b})"
-            if key not in statistics.signals and b != GROUND:
-                a, b, sign = b, a, -1.0
-            key = f"v({a})" if b == GROUND else f"v({a},{b})"
-        if key not in statistics.signals:
-            raise KeyError(f"There is no trace {name!r}. There are {listing(self)}.")
-        value = float(statistics.figures[which, statistics.signals.index(key)])
-        return sign * value if which == _MEAN else value
+            signs = {_voltage_name(a, b): 1.0, _voltage_name(b, a): -1.0}
+        for signal, sign in signs.items():
+            if signal in statistics.signals:
+                value = float(statistics.figures[which, statistics.signals.index(signal)])
+                return sign * value if which == _MEAN else value
+        hint = " For v(a,b), an element must join the two nodes." if pair else ""
+        raise KeyError(f"There is no trace {name!r}. There are {listing(self)}.{hint}")
 
     def _statistics_for(self, what: str) -> Statistics:
         if self._statistics is None:
@@ -230,3 +231,7 @@ class Traces(Mapping[str, Array | float]):
         )
         moves = np.ptp(steps, axis=0) > _NEGLIGIBLE_SWING * np.abs(steps).max()
         return [names[k] for k in np.flatnonzero(moves & (shown < _TRAVEL_SHOWN * travelled))]
+
+
+def _voltage_name(node: str, reference: str) -> str:
+    return f"v({node})" if reference == GROUND else f"v({node},{reference})"

@@ -161,7 +161,10 @@ class Ports:
         logarithms = np.r_[np.log(own), stores[~network.is_charge]]
         logarithms = logarithms[np.isfinite(logarithms)]
         logarithms = logarithms if len(logarithms) else np.zeros(1)
-        resistances = np.full(len(self), np.exp(np.median(logarithms)))
+        outside = np.log(own[~network.share_an_element(np.arange(len(own)), self.branches)])
+        outside = np.r_[outside[np.isfinite(outside)], stores[np.isfinite(stores)]]
+        middle = (outside.min() + outside.max()) / 2 if len(outside) else np.median(logarithms)
+        resistances = np.full(len(self), np.exp(middle))
         for _ in range(_SETTINGS.matchings):
             voltages, currents = self._closed_by(resistances)
             seen = np.abs(voltages.diagonal() / currents.diagonal())

@@ -19,10 +19,9 @@ from mvi_cvx.circuits._engine.pivoting import Equations, Point
 from mvi_cvx.circuits._engine.restart import FinalState
 from mvi_cvx.circuits._engine.schemes import DC
 from mvi_cvx.circuits._engine.search import Search
-from mvi_cvx.circuits._engine.statistics import of_operating_point
 from mvi_cvx.circuits._engine.topology import CONDUCTING, Forest, Structure
 from mvi_cvx.circuits._errors import CircuitError, listing
-from mvi_cvx.circuits._traces import Traces
+from mvi_cvx.circuits._traces import Statistics, Traces
 from mvi_cvx.circuits._waveforms import Constant
 
 NO_STATE = np.empty(0)
@@ -62,7 +61,7 @@ def traces_of(network: Network, point: Point, title: str) -> Traces:
     """The result for one operating point."""
     discharge_islands(network, point.setting.structure, point.x[None])
     traces = Traces(network.columns, network.table(np.empty((1, 0)), point.x[None]), 0, title)
-    traces._statistics = of_operating_point(network, point.x)
+    traces._statistics = Statistics([], np.empty(0), *network.by_element(network.powers(point.x)))
     traces._final = FinalState.of(network, 0.0, point, point.x)
     return traces
 

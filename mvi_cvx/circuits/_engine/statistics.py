@@ -100,14 +100,6 @@ class Quadrature:
         np.maximum(self._high, values.max(axis=0, initial=-np.inf), out=self._high)
 
 
-def of_operating_point(network: Network, x: Array) -> Statistics:
-    """The statistics of a circuit that stays at x."""
-    quadrature = Quadrature(network)
-    stages, valid = np.tile(x, (1, RADAU.stages, 1)), RADAU.nodes[None] == 1
-    quadrature.add_steps(np.ones(1), np.ones(1), x[None], stages, valid)
-    return quadrature.result()
-
-
 def _turning_points(y: Array, taken: Array) -> list[Array]:
     """The values of the cubics through y at both roots of their slopes, moved into the steps."""
     a, b, c, d = np.moveaxis(CUBIC @ y, 1, 0)

@@ -38,6 +38,11 @@ class Measured(Result):
             raise AttributeError(name)
         return self[name]
 
+    def _summary(self) -> list[tuple[str, str]]:
+        if not self.solved:
+            return [("message", self.message)]
+        return [(f"{name} ", str(self[name])) for name in self._names]
+
 
 class Measurements(Sweep):
     """A sweep whose columns have the measurement's own names."""

@@ -59,7 +59,8 @@ class Instant(NamedTuple):
 
 def _named_state(network: Network, given: Mapping[Any, Any]) -> tuple[float, Array]:
     """The time and the states, from values by the names of elements, nodes or traces."""
-    stores, branches = network.of(*STORE_KINDS), {}
+    stores = network.of(*STORE_KINDS)
+    branches: dict[str, int] = {}
     for element, k in zip(network.owners(stores), stores, strict=True):
         if isinstance(element, parts.Store):
             name, letter = element.name.lower(), "vi"[isinstance(element, parts.Inductor)]

@@ -53,6 +53,12 @@ def test_the_papers_method_solves_a_bridge(load):
     assert point["v(p)"] == pytest.approx(8.6 * load / (load + 1))
 
 
+def test_the_papers_method_solves_a_bridge_of_real_diodes_under_a_light_load():
+    lines = "V a b 10 Rser=1|D1 a p d|D2 b p d|D3 0 a d|D4 0 b d|R p 0 1meg|.model d D(Ron=0.02)"
+    point = read(lines).circuit.operating_point("ripcm", max_iter=3000)
+    assert point["v(p)"] == pytest.approx(10e6 / (1e6 + 1.04))
+
+
 @pytest.mark.parametrize(
     "add",
     [
@@ -241,6 +247,7 @@ def test_a_sweep_keeps_its_failures_apart(pool):
     expected = {"R": 3, "gain": 2, "status": "solved", "out": 9.3, "heat": 9.3**2 / 3}
     assert sweep[2:].rows() == [pytest.approx(expected)]
     assert list(sweep.errors) == [1] and sweep[0]["out"] == pytest.approx(6.45) and R.value == 9
+    assert "heat" in repr(sweep[0]) and "is negative" in repr(sweep[1])
     assert len(sweep.plot().lines) == 2 and sweep.plot("heat").get_ylabel() == "heat"
     plt.close("all")
 

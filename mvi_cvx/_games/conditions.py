@@ -1,4 +1,9 @@
-"""All players' first-order conditions, stacked into one mixed variational inequality.
+"""The concatenated KKT system of a generalised Nash equilibrium problem, as one MVI.
+
+A shared constraint has one multiplier for all, which gives the variational (Rosen's normalised)
+equilibrium. A constraint is h <= 0 or h = 0, and h is called its excess. A costate is the adjoint
+variable of the state equations. Sets of variables, such as `choices`, `states`, `prices`, and a
+loss's `own` and `moving`, are bit masks with a bit for each variable.
 
 Convex constraints on the choices alone make up C, and a player's own convex kinks make up g. Any
 other constraint gets a multiplier among the unknowns, and any other kink a subgradient. With L the
@@ -61,7 +66,8 @@ class Conditions:
         unknowns = self.unknowns
         self.choices = graph.mask([unknowns.add(each) for each in declared.choices])
         start = unknowns.width
-        # A state's bounds limit the players, and must not excuse its equation.
+        # A state's bounds get multipliers. As bounds they would make its equation a
+        # complementarity condition.
         self._state_nodes = [
             unknowns.add(cp.Variable(each.shape, name=each.name()), each)
             for each in declared.states
@@ -163,7 +169,7 @@ class Conditions:
 
     @cached_property
     def state_rows(self) -> Mask:
-        """The equations of the states and costates, which no unknown in particular answers."""
+        """The equations of the states and costates, which are not paired with one unknown each."""
         found = np.zeros(self.width, dtype=bool)
         found[self.state_entries] = True
         for loss in self.losses:
@@ -210,6 +216,7 @@ class Conditions:
             return f"The {self.name_of(loss.index, constraint)}"
 
         is_own = not self.unknowns.inputs(constraint, name) & ~loss.own
+        # CVXPY may have the sign of p**3 wrong, and with it the convexity of what it multiplies.
         is_doubtful = self.unknowns.splitter.has_signed_power(constraint)
         is_linear = is_doubtful and all(side.is_affine() for side in constraint.args)
         if is_own and constraint.is_dcp() and (is_linear or not is_doubtful):
@@ -224,6 +231,7 @@ class Conditions:
                 constraint,
                 lambda each=constraint: f"The {self.name_of(None, each)}",  # type: ignore[misc]
             )
+            # One in the choices alone, or in the prices alone, goes into C.
             if not inputs & ~self.choices or not inputs & ~self.prices:
                 self._keep(constraint, None, position)
             elif not any(each is constraint for each in shared[:position]):
@@ -286,7 +294,9 @@ class Conditions:
     def _price_signs(self, operator: CompiledGraph) -> np.ndarray:
         """An equation reads alike either way round, but a price must rise with excess demand.
 
-        That is the sign for which the price and the choices that answer it make a monotone pair.
+        So row i changes its sign if the sum of J[i, j] J[j, i] over the other unknowns j is
+        positive, which makes the coupling skew; and where that sum is zero, if J[i, i] < 0. J is
+        read at one random point. Either sign has the same solutions.
         """
         entries = np.flatnonzero(self.equation_prices)
         point = np.random.default_rng(0).uniform(0.5, 1.5, self.width)
@@ -304,7 +314,9 @@ class Conditions:
     def _domains(self) -> list[cp.Constraint]:
         """The limits that a player's own logarithms and roots imply, as they do in CVXPY.
 
-        Those that the bounds already state are left out, or they would share their multipliers.
+        Those that the bounds already state are left out, or they would split their multipliers.
+        That is decided at the parameters' first values. If a bound is relaxed later, T is merely
+        undefined outside the domain.
         """
         splitter = self.unknowns.splitter
         arguments = {

@@ -33,11 +33,13 @@ from mvi_cvx._types import Array, Mask, Matrix
 class _JudgeSettings:
     #: The sizes of the random points, at one of which the state equations must be regular.
     probe_sizes: tuple[float, ...] = (1.0, 0.1, 10.0, 1e-3, 1e3)
-    #: A constraint fails if its relative error, as the check defines it, exceeds this * tol.
+    #: A constraint fails if its relative error, as the check defines it, exceeds this * tol,
     tolerance_factor: float = 100.0
+    max_error: float = 0.1  #: or this.
     #: In a row's scale |slopes| |x|, each entry counts as at least this * the largest choice.
     min_relative_size: float = 1e-2
-    #: Multipliers have diverged if their terms in a player's rows exceed this * the other terms.
+    #: Multipliers have diverged if the largest of their terms in a player's rows exceeds this * the
+    #: largest of the other terms, unless those are all zero.
     max_multiplier_ratio: float = 1e6
 
 
@@ -212,5 +214,7 @@ def _is_beyond(residuals: Array, slopes: Matrix, sizes: Array, tol: float) -> Ma
     """The rows whose residual is clearly more than tol allows, wherever the origin is."""
     with np.errstate(all="ignore"):
         gross, unit = abs(slopes) @ sizes, abs(slopes) @ np.ones(sizes.size)
+        # An infinite slope, as of a root at 0, must not excuse every residual.
+        gross, unit = (np.where(np.isfinite(each), each, 1.0) for each in (gross, unit))
         errors = relative_error(residuals, gross, scale_of(gross, 0.0, unit), DECOMPOSITION)
-    return errors > _SETTINGS.tolerance_factor * tol
+    return ~(errors <= min(_SETTINGS.tolerance_factor * tol, _SETTINGS.max_error))

@@ -1,4 +1,4 @@
-"""The linear limits on a game's variables, as numbers: bounds, and room along each axis."""
+"""Linear constraints as numbers: the bounds, and the feasible interval along each axis."""
 
 from collections.abc import Iterator, Sequence
 
@@ -46,13 +46,12 @@ class Limits:
             return
         self._rows.refresh()
         matrix = self._rows.jacobian(np.zeros(self._width))
-        rows, columns = matrix.nonzero()
-        slopes = sp.find(matrix)[2] if sp.issparse(matrix) else matrix[rows, columns]
+        rows, columns, slopes = sp.find(matrix)
         self._lengths = np.bincount(rows, minlength=matrix.shape[0])
         self._entries = rows, columns, slopes
 
     def intervals(self, x: Array) -> tuple[Array, Array]:
-        """How far each entry can go while all the others keep to x."""
+        """How far each entry can go while all the others are fixed at x."""
         return self._ends(x, alone=False)
 
     def box(self) -> tuple[Array, Array]:

@@ -22,6 +22,8 @@ def refuse_nonconvex(conditions: Conditions) -> None:
 
 
 def _check_kink(conditions: Conditions, loss: Loss, term: Term) -> None:
+    """A kink in own variables that did not go into g is refused, unless it holds a product, on
+    which CVXPY's rules are silent. One that couples players is refused only if it is concave."""
     splitter, written = conditions.unknowns.splitter, term.written
     if splitter.has_signed_power(written):
         return

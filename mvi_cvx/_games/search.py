@@ -13,6 +13,9 @@ Generalised conditions have unknowns besides the choices: multipliers, states, p
 subgradients. If the constraints, equations and kinks behind those are linear, as in a market with
 prices, the conditions are often monotone, which the default method is made for. If not, they seldom
 are. A complete start always goes to the default first.
+
+After a point is refused, the search restarts from the players' better responses: by the default
+method if there are only choices, and then by the homotopy, near them and from random starts.
 """
 
 from collections.abc import Callable, Iterator
@@ -22,7 +25,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvi_cvx._errors import ProxError
+from mvi_cvx._errors import EmptySetError, ProxError
 from mvi_cvx._games.verdict import Objection, Verdict
 from mvi_cvx._result import Status
 from mvi_cvx._runtime.clock import OutOfTime, time_limit
@@ -50,7 +53,8 @@ class _SearchSettings:
     #: The homotopy's random starts once all else has failed, and after each refused point.
     random_starts: int = 12
     random_restarts: int = 2
-    #: The most restarts after refused points, in all and after the same objection.
+    #: The most restarts after refused points, in all and after the same objection,
+    #: which is one with the same text, and so the same gain to six digits.
     max_restarts: int = 12
     max_repeats: int = 3
 
@@ -97,7 +101,7 @@ class EquilibriumSearch:
                 self._run.interrupted = True
                 message = "Interrupted before the best responses were checked."
                 return _refused(outcome, Cause.INTERRUPT, message), None
-            except ProxError:
+            except (ProxError, EmptySetError):
                 message = "A best response could not be computed accurately."
                 return _refused(outcome, Cause.BREAKDOWN, message), None
             if isinstance(found, Verdict):

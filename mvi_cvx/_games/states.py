@@ -29,7 +29,7 @@ class _StateSettings:
     backtracking_factor: float = 0.25  #: or by this, if the step did not lower the error.
     min_length: float = 1e-6  #: If so short a step does not help, there is no root nearby.
     newton_length: float = 0.5  #: A single point is factorised again after a step this long.
-    max_condition: float = 1e13  #: Equations of a larger condition number count as singular.
+    max_condition: float = 1e13  #: Singular: max |inv(J) r| exceeds this, for a random r.
 
 
 _SETTINGS = _StateSettings()

@@ -12,7 +12,7 @@ class Objection(NamedTuple):
     #: All unknowns of the first-order conditions, at a point from which to look for one; NaN
     #: for those that are to be estimated.
     start: Array | None = None
-    #: False if the point passed for stationary only because its multipliers had diverged.
+    #: False if a coupling fails as written. Only huge multipliers let such a point pass the check.
     is_stationary: bool = True
 
     def __str__(self) -> str:

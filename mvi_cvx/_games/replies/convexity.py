@@ -1,4 +1,4 @@
-"""Proofs that a stationary point is a player's best choice.
+"""Proofs that a stationary point is a player's best choice, by Lagrangian sufficiency.
 
 It is, if the player's Lagrangian, at the multipliers found, is convex in all that they move. That
 is judged term by term by CVXPY's rules, with the quadratic terms judged together by their Hessian.
@@ -36,22 +36,24 @@ class Convexity:
     def __init__(self, conditions: Conditions) -> None:
         self._conditions = conditions
         #: Those whose convexity may depend on what the others do.
-        self._doubtful: list[Loss] = []
+        self._tested_at_point: list[Loss] = []
         #: Those for whom no proof can be had at any point.
-        self._searched: list[Loss] = []
+        self._never_provable: list[Loss] = []
         self._quadratic: list[Loss] = []
         #: The last Jacobian and its indefinite blocks. An affine graph keeps one while it can.
         self._last: tuple[Matrix, list[int]] | None = None
-        parts, are_whole = [], True
+        parts, are_only_quadratic = [], True
         for loss in conditions.losses:
             found = self._quadratic_terms(loss)
             if found is None:
-                (self._searched if self._is_beyond_rules(loss) else self._doubtful).append(loss)
+                (
+                    self._never_provable if self._is_beyond_rules(loss) else self._tested_at_point
+                ).append(loss)
             elif found.nodes:
                 self._quadratic.append(loss)
                 parts.append(found.nodes)
-                are_whole &= found.is_whole
-        if are_whole:
+                are_only_quadratic &= found.is_only_quadratic
+        if are_only_quadratic:
             self._slopes = conditions.operator
             self._rows = [loss.where for loss in self._quadratic]
         else:
@@ -62,13 +64,15 @@ class Convexity:
             self._rows = list(map(slice, [0, *ends], ends))
 
     def unproved(self, z: Array, values: Values) -> list[Loss]:
-        """The players whose problem may not be convex while the others keep to z."""
+        """The players whose problem may not be convex while the others are fixed at z."""
         found = self._indefinite(z) if self._quadratic else []
-        if self._doubtful:
+        if self._tested_at_point:
             self._conditions.limits.refresh()
             low = self._conditions.limits.box()[0]
-            found += [each for each in self._doubtful if not self._is_convex(each, z, values, low)]
-        return sorted([*found, *self._searched], key=lambda loss: loss.index)
+            found += [
+                each for each in self._tested_at_point if not self._is_convex(each, z, values, low)
+            ]
+        return sorted([*found, *self._never_provable], key=lambda loss: loss.index)
 
     def _indefinite(self, z: Array) -> list[Loss]:
         """The players whose quadratic terms are not convex. The operator is up to date."""
@@ -84,7 +88,7 @@ class Convexity:
         """None unless all the other terms are convex as they are written."""
         if loss.costate is not None:
             return None
-        nodes, is_whole = [], True
+        nodes, is_only_quadratic = [], True
         for term in loss.lagrangian:
             degree = graph.degree(term.node, loss.own) if term.smoothed is term.written else np.inf
             if degree == 2:
@@ -92,11 +96,12 @@ class Convexity:
             elif degree > 2:
                 if not self._conditions.unknowns.splitter.is_convex(term.sign, term.written):
                     return None
-                is_whole = False
-        return _QuadraticTerms(nodes, is_whole)
+                is_only_quadratic = False
+        return _QuadraticTerms(nodes, is_only_quadratic)
 
     def _is_beyond_rules(self, loss: Loss) -> bool:
-        """As with a curved price times a quantity, whatever numbers stand for the rivals."""
+        """Whether a term is a product of degree above 2 in the player's variables, as a nonlinear
+        price times a quantity is. CVXPY's rules cannot prove that convex at any point."""
         splitter = self._conditions.unknowns.splitter
         return any(
             term.smoothed is term.written
@@ -107,7 +112,13 @@ class Convexity:
         )
 
     def _is_convex(self, loss: Loss, z: Array, values: Values, low: Array) -> bool:
-        """With the rivals' choices, the multipliers and the subgradients as numbers."""
+        """With the rivals' choices, the multipliers and the subgradients as numbers.
+
+        Each term must be convex by CVXPY's rules, or split into such terms and quadratic ones. A
+        term with a kink may instead be replaced by its linearisation at the subgradient found, if
+        that is a minorant. The sum of the quadratic terms must have a semidefinite Hessian, along
+        the state equations if those are linear; entries that are rounding there count as zero.
+        """
         time_left()
         conditions, own, standins = self._conditions, Unknowns(), {}
         unknowns, states = conditions.unknowns, conditions.state_map
@@ -156,7 +167,7 @@ class Convexity:
 class _QuadraticTerms(NamedTuple):
     nodes: list[Node]
     #: Whether the Lagrangian has no other curved term, so that T's Jacobian holds their Hessian.
-    is_whole: bool
+    is_only_quadratic: bool
 
 
 def _is_semidefinite(matrix: Matrix) -> bool:

@@ -1,8 +1,8 @@
 """The search for better choices by a player with several numbers to choose: a multistart method.
 
 The loss is sampled along rays from the present choice: along axes, along the directions of least
-curvature, and at random. Local descents then start where a ray falls, and at the ends of the random
-rays. Where a ray starts on a plateau, the plateau's edge is searched as in `line_search`.
+curvature, and at random. Local descents then start where the loss falls along a ray, and at the
+ends of the random rays. A plateau's edge on a ray is searched as in `grid_search`.
 """
 
 from contextlib import suppress
@@ -14,7 +14,7 @@ import numpy as np
 from mvi_cvx._errors import ProxError
 from mvi_cvx._games.loss import undefined_as_worst
 from mvi_cvx._games.replies.descent import constrained_descent, proximal_descents
-from mvi_cvx._games.replies.line_search import is_zero, refined_minima
+from mvi_cvx._games.replies.grid_search import is_zero, refined_minima
 from mvi_cvx._games.replies.reply import Reply
 from mvi_cvx._public_prox import Prox
 from mvi_cvx._rounding import DECOMPOSITION
@@ -30,7 +30,7 @@ class _MultistartSettings:
     #: steps; and then evenly up to 1.
     near_fractions: tuple[float, float, int] = (1e-9, 0.045, 100)
     even_fractions: int = 32
-    #: The numbers that the rays may compute, and half as many for the descents. An expensive loss
+    #: Graph entries that the rays may evaluate, and half that for descents. An expensive loss
     #: is sampled at fewer fractions, but at least at `few_fractions`.
     max_entries: int = 2_000_000
     few_fractions: tuple[float, ...] = (1e-3, 0.03, 0.1, 0.3, 1.0)
@@ -70,7 +70,7 @@ class RegionSearch:
         ends = self._projected(here + self._moves())
         ends = ends[:, np.isfinite(ends).all(axis=0)]
         if ends.shape[1] < _SETTINGS.random_rays:
-            raise ProxError("Most projections on the player's feasible set failed.")
+            raise ProxError("Too many projections on the player's feasible set failed.")
         moves, rays = (ends - here)[:, :, None], np.arange(ends.shape[1])
         fractions = _fractions(_SETTINGS.max_entries // (reply.evaluation_size * rays.size))
         points = here[:, :, None] + moves * fractions

@@ -13,11 +13,11 @@ import numpy as np
 
 from mvi_cvx._cvxpy.expression import CompiledGraph
 from mvi_cvx._cvxpy.payoffs.fixing import Values
-from mvi_cvx._errors import EmptySetError
+from mvi_cvx._errors import EmptySetError, ProxError
 from mvi_cvx._games.conditions import Conditions
 from mvi_cvx._games.loss import Loss, undefined_as_worst
 from mvi_cvx._games.replies.convexity import Convexity
-from mvi_cvx._games.replies.line_search import JointLosses, line_trials
+from mvi_cvx._games.replies.grid_search import JointLosses, line_trials
 from mvi_cvx._games.replies.region_search import RegionSearch
 from mvi_cvx._games.replies.reply import FEASIBILITY, Reply
 from mvi_cvx._games.stationary import problem_of
@@ -32,7 +32,7 @@ from mvi_cvx._types import Array
 
 @dataclass(frozen=True)
 class _GainSettings:
-    tested_choices: int = 5  #: How many of a player's apparent gains are tested.
+    tested_choices: int = 5  #: Apparent gains that are tested, evenly spaced by rank.
     #: The test perturbs the point at random this often, by tol clipped to `perturbation_range`. A
     #: gain counts if it exceeds `margin` * the largest change that this makes to it.
     perturbations: int = 8
@@ -65,7 +65,7 @@ class _Trials(NamedTuple):
 
 
 class Responses:
-    """What each player can do while the rivals, and the prices, keep to a point."""
+    """What each player can do while the rivals, and the prices, are fixed at a point."""
 
     def __init__(self, conditions: Conditions) -> None:
         self._conditions = conditions
@@ -124,8 +124,9 @@ class Responses:
     ) -> Iterator[tuple[Loss, Array, float]]:
         """The players who can gain at a stationary point, each with a choice and its gain.
 
-        Because z is only nearly stationary, the tangent there promises small gains. A convex loss
-        never beats its tangent, so only what does is counted.
+        Because z is only nearly stationary, the linearisation there predicts small gains, and a
+        convex loss never does better than that. With T the gradient of the Lagrangian, a move d is
+        therefore tested only if gain - max(0, -(T(z)'d + Δg)) exceeds rounding.
         """
         slope = self._conditions.operator.value(z) if among else z
         for losses, choices, (rest, kinked) in self._trials(z, among, polish=False):
@@ -136,14 +137,18 @@ class Responses:
                 total, size = rest + kinked, np.abs(rest) + np.abs(kinked)
                 gain = total[:, :1] - total
                 excess = gain + np.minimum(tangent, 0) - LINEAR_SOLVE * (size + size[:, :1])
+            if not np.isfinite(total[:, 0]).all():
+                raise ProxError("The loss at the present choice could not be computed again.")
             for row in np.flatnonzero((excess > 0).any(axis=1)).tolist():
                 suspects = np.flatnonzero(excess[row] > 0)
                 suspects = suspects[np.argsort(-gain[row, suspects])]
                 picked = np.unique(
                     np.linspace(0, len(suspects) - 1, _SETTINGS.tested_choices).astype(int)
                 )
-                doubts = self._uncertainties(z, losses[row], choices[row][:, suspects[picked]], tol)
-                for column in suspects[picked][excess[row, suspects[picked]] > doubts][:1]:
+                uncertainties = self._uncertainties(
+                    z, losses[row], choices[row][:, suspects[picked]], tol
+                )
+                for column in suspects[picked][excess[row, suspects[picked]] > uncertainties][:1]:
                     yield losses[row], choices[row, :, column], float(gain[row, column])
 
     def _values(self, z: Array) -> Values:
@@ -196,7 +201,8 @@ class Responses:
         """How much each gain changes when the points move within the accuracy of the solve.
 
         That accuracy is taken relative to the length of the player's move where this is shorter
-        than their choice, so that a far origin does not hide a gain.
+        than their choice, so that a far origin does not hide a gain. It is at least rounding, and
+        with coupling constraints or kinks at least the tolerance that trials meet those to.
         """
         coupled = [
             t.node for t in loss.lagrangian if loss.multiplier_terms or t.smoothed is not t.written
@@ -213,7 +219,7 @@ class Responses:
                     compiled.value(point[:, None] * (1 + size * noise))
                     for point in (z, self.deviated(z, loss, choice))
                 )
-                # Constraints and kinks are met only that accurately, which costs their multipliers.
+                # A constraint or a kink that is met only to δ is worth its multiplier times δ.
                 slack = np.abs(here[1:] - here[1:, :1]).sum(axis=0)
                 gains = here[0] - there[0]
                 changes = np.abs(gains - gains[0]) + slack

@@ -1,8 +1,8 @@
 """The search for better choices by players who choose one number: a grid search with refinement.
 
 The loss is sampled at distances from the present choice that are evenly spaced in their logarithm,
-so that no length is preferred, whatever the units and the origin are; and evenly across the
-interval. Around the lowest local minima the grid is then refined again and again.
+so that no length is preferred over 14 decades; and evenly across the interval.
+Around the lowest local minima the grid is then refined again and again.
 
 The edge of a plateau counts as a local minimum. A payoff such as (p - c) exp(-p) underflows to a
 constant, and its peak lies hidden between the last sample on that plateau and the first off it.
@@ -74,7 +74,7 @@ class JointLosses:
         self._compiled = CompiledGraph(outputs, width + len(losses))
 
     def at(self, z: Array) -> Parts:
-        """A choice that misses a constraint by more than z does has no loss."""
+        """A choice that misses a constraint by more than z does gets NaN."""
         self._compiled.refresh()
 
         def parts(choices: Array) -> Array:

@@ -35,14 +35,14 @@ def implied_bounds(A: Matrix, b: Array, lower: Array, upper: Array) -> tuple[Arr
 
 
 def _sums_of_others(values: Array, rows: Indices, infinity: float) -> Array:
-    """For each entry, the sum of the others in its row, rounded towards `infinity`."""
+    """For each entry, the sum of the others in its row, or `infinity` if one is infinite."""
     is_infinite = np.isinf(values)
     finite = np.where(is_infinite, 0.0, values)
 
     def over_others(summands: Array) -> Array:
         return np.bincount(rows, summands)[rows] - summands
 
-    # Beside a far bound the others are lost in rounding, unless they are all 0.
+    # The row's total minus the entry is off by LONG_SUM × |entry|, unless the others are all 0.
     rounding = LONG_SUM * np.abs(finite) * (over_others(1.0 * (finite != 0)) > 0)
     sums = over_others(finite) + np.copysign(rounding, infinity)
     return np.where(over_others(1.0 * is_infinite) > 0, infinity, sums)

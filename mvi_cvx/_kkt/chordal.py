@@ -20,7 +20,7 @@ from mvi_cvx._kkt.program import ConeProgram, ConeSizes
 from mvi_cvx._kkt.scaled import PrimalDual
 from mvi_cvx._kkt.snapshot import Snapshot
 from mvi_cvx._linalg import TINY, norm_inf, selection_matrix
-from mvi_cvx._rounding import FEW_OPERATIONS
+from mvi_cvx._rounding import LONG_SUM
 from mvi_cvx._types import Array, Indices, Mask
 
 
@@ -89,10 +89,8 @@ class Decomposition:
         """The point of the original program. Both are unscaled."""
         y, has_source = np.zeros(self._height), self._sources >= 0
         y[self._sources[has_source]] = pair.y[has_source]
-        # Stationarity in the new unknowns says that an equation's y is that of its summands.
-        mismatch = norm_inf((self.data.program.A.T @ pair.y)[self._width :])
         for cone in self._cones:
-            y[cone.rows] = _completed(y[cone.rows], cone, mismatch)
+            y[cone.rows] = _completed(y[cone.rows], cone)
         return PrimalDual(pair.z[: self._width], y)
 
 
@@ -150,19 +148,20 @@ def _clique_tree(order: int, i: Indices, j: Indices) -> list[_Clique]:
     return cliques[::-1]
 
 
-def _completed(triangle: Array, cone: _DecomposedCone, mismatch: float) -> Array:
+def _completed(triangle: Array, cone: _DecomposedCone) -> Array:
     """The completion of largest determinant, given the entries on the cliques.
 
-    At a solution the cliques' blocks are singular, and only semidefinite up to `mismatch`. So it
-    is Y + shift I that is completed, and the result is semidefinite but for that shift.
+    At a solution the cliques' blocks are singular, or slightly indefinite. So it is
+    Y + diag(shifts) that is completed, and the result is semidefinite but for those shifts.
     """
     i, j = np.tril_indices(cone.order)
-    weights = np.where(i == j, 1.0, np.sqrt(2))
-    widest = max(len(clique.members) for clique in cone.cliques)
-    shift = widest * (mismatch + FEW_OPERATIONS * norm_inf(triangle)) + TINY
-    Y = shift * np.eye(cone.order)
-    Y[i, j] += triangle / weights
-    Y[j, i] = Y[i, j]
+    weights, Y = np.where(i == j, 1.0, np.sqrt(2)), np.empty((cone.order, cone.order))
+    Y[i, j] = Y[j, i] = triangle / weights
+    shifts = np.zeros(cone.order)
+    for members, _ in cone.cliques:
+        least = np.linalg.eigvalsh(Y[np.ix_(members, members)])[0]
+        shifts[members] = np.maximum(shifts[members], -2 * least)
+    Y += np.diag(shifts + LONG_SUM * norm_inf(triangle) + TINY)
     done = np.zeros(cone.order, dtype=bool)
     for members, in_parent in cone.cliques:
         new, separator = members[~in_parent], members[in_parent]

@@ -60,7 +60,7 @@ def solve_program(program: ConeProgram, tolerance: float = 1e-10) -> ClarabelAns
             raise
         nothing = np.full(program.c.size, np.nan), np.full(program.b.size, np.nan)
         return ClarabelAnswer(*nothing, infeasible=False, unbounded=False)
-    status = str(answer.status)
+    status = str(answer.status)  # "Almost" infeasible counts too: callers test the certificate.
     return ClarabelAnswer(
         np.array(answer.x),
         np.array(answer.z),

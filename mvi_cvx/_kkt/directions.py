@@ -32,12 +32,12 @@ class _DirectionSettings:
 
     predictor_forcing: float = 0.3  #: The forcing term of the predictor, which only sets σ.
     corrector_forcing: float = 1e-2  #: That of the directions along which steps are taken.
-    #: The residual's 2-norm may be sqrt(unknowns / this) times larger in a large system.
+    #: A max norm is turned into a 2-norm by the factor max(1, sqrt(unknowns / this)).
     reference_unknowns: int = 400
     min_scale: float = 1e-3  #: The primal and dual scales are at least this. Typical data are 1.
     #: Each curved cone gets its own ratio y / s once μ < this × primal scale × dual scale.
     own_ratio_gap: float = 1e-4
-    #: δ is too large only if the error that it causes is this many times the attainable one.
+    #: δ is too large if its error e has 2 |e| > this × the attainable one, and this |e| |y| > μ.
     significance: float = 10.0
 
 
@@ -127,17 +127,18 @@ class NewtonDirections:
         return self._with_dtau(predictor, 0.0, 1.0, 0.0)
 
     def corrector(
-        self, sigma: float, eta: float, predictor: SearchDirection, weight: float
+        self, sigma: float, eta: float, predictor: SearchDirection | None = None
     ) -> SearchDirection:
-        """With `weight` times Mehrotra's second-order correction along the predictor."""
+        """With Mehrotra's second-order correction along the predictor, if that is given."""
         cones, target = self._scaled.cones, self._minus_y + sigma * self._centre
-        if weight:
+        correction = 0.0
+        if predictor is not None:
             ds, dy = predictor.homogeneous(self._here)
             pairs = zip(cones.batches, self._parts, strict=True)
-            target -= weight * cones.join(p.correction(ds[b.rows], dy[b.rows]) for b, p in pairs)
+            target -= cones.join(p.correction(ds[b.rows], dy[b.rows]) for b, p in pairs)
+            # The predictor has dκ = -μ (1 + dτ), and the correction for the pair (τ, κ) is dτ dκ.
+            correction = -predictor.dtau * (1 + predictor.dtau)
         direction = self._solve(target, eta if cones.degree else 1.0, _SETTINGS.corrector_forcing)
-        # The predictor has dκ = -μ (1 + dτ), and the correction for the pair (τ, κ) is dτ dκ.
-        correction = -weight * predictor.dtau * (1 + predictor.dtau)
         return self._with_dtau(direction, sigma, eta, correction)
 
     def _with_dtau(
@@ -158,7 +159,7 @@ class NewtonDirections:
         return float(here.y @ d.ds + here.s @ d.dy + here.dual @ d.dz - here.primal @ d.dy)
 
     def _is_overregularised(self, direction: SearchDirection) -> bool:
-        """Whether a full step would leave half of the primal residual, and y' that exceeds μ."""
+        """Whether the solve's error e has |e| > |primal| / 2 and significance × |e| |y| > μ."""
         here, error, factor = self._here, norm_inf(direction.primal_error), _SETTINGS.significance
         remains = 2 * error > max(norm_inf(here.primal), factor * self._attainable)
         return remains and factor * error * norm_inf(here.y) > here.mu

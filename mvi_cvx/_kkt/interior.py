@@ -18,8 +18,7 @@ from mvi_cvx._kkt.cones.base import step_limit
 from mvi_cvx._kkt.directions import InteriorPoint, NewtonDirections, SearchDirection
 from mvi_cvx._kkt.linear import Regularisation
 from mvi_cvx._kkt.system import KKTPoint, KKTSystem
-from mvi_cvx._linalg import TINY, norm_inf
-from mvi_cvx._rounding import FEW_OPERATIONS
+from mvi_cvx._linalg import norm_inf
 from mvi_cvx._runtime.clock import time_left
 from mvi_cvx._types import Array
 
@@ -30,30 +29,24 @@ class _InteriorPointSettings:
 
     # Termination
     max_iterations: int = 150
-    converged_error: float = 1e-11  #: From this error on, only μ can still fall.
+    converged_error: float = 1e-9  #: From this error on, only a fall of μ is progress.
     progress: float = 0.7  #: Progress is a fall of μ or a residual to this times its best value.
     max_idle: int = 15  #: A run ends after more iterations than this without progress,
     max_idle_converged: int = 3  #: or than this, once it has converged.
     min_gap: float = 1e-30  #: A converged run ends at this gap, where s and y are at rounding.
-    collapsed_gap: float = 1e-20  #: If gap < this × error, the residuals can no longer fall.
 
     # The start
     min_slack: float = 1e-9  #: An inequality holds strictly if its slack > this × the start's s.
 
     # The direction
     free_tau_below: float = 0.7  #: τ is freed, for one more solve, if α_aff is below this.
-    min_centring: float = 1e-4  #: σ = max((1 - α_aff)³, this)
-    correction_weight: float = 3.0  #: Mehrotra's correction is scaled by min(1, this × α_aff).
     short_step: float = 0.1  #: After a shorter step, σ = 1/2 and then σ = 1 are tried too.
-    centring_eta: float = 0.2  #: η with σ = 1 for a nonlinear F, so that the residual can fall.
-    rounding_mu: float = 1e-10  #: Below this μ, residuals at rounding level are taken as 0.
 
     # The line search
     to_boundary: float = 0.99  #: α <= this × the step to the boundary of the orthant,
     to_curved_boundary: float = 0.975  #: or this, if there are curved cones.
-    neighbourhood: float = 10.0  #: β = this × |dual| / μ at the start.
+    neighbourhood: float = 10.0  #: β = this × max(|dual|, 1) / μ at the start.
     decrease: float = 0.01  #: Outside the neighbourhood, |dual| must fall by this × α.
-    max_residual_growth: float = 10.0  #: An affine F's residual may exceed those bounds by this.
     gentle_backtrack: float = 0.8  #: α is multiplied by this
     gentle_backtracks: int = 6  #: so many times,
     backtrack: float = 0.4  #: and then by this,
@@ -70,16 +63,14 @@ class _SearchResult(NamedTuple):
     end: InteriorPoint | None
 
 
-def interior_steps(
-    system: KKTSystem, z: Array, spread: float = 1.0, stay_inside: bool = False
-) -> Iterator[KKTPoint]:
+def interior_steps(system: KKTSystem, z: Array, stay_inside: bool = False) -> Iterator[KKTPoint]:
     """Yield iterates from z for as long as they make progress.
 
-    `spread` multiplies the first s and y. With `stay_inside`, inequalities that hold strictly at z
-    hold at every iterate, which keeps F within its domain.
+    With `stay_inside`, inequalities that hold strictly at z hold at every iterate, which keeps F
+    within its domain.
     """
     try:
-        run = _PredictorCorrector(system, z, spread, stay_inside)
+        run = _PredictorCorrector(system, z, stay_inside)
         best, idle = np.full(3, np.inf), 0
         for _ in range(_SETTINGS.max_iterations):
             time_left()
@@ -102,16 +93,14 @@ def interior_steps(
                 return  # Stalled.
             if converged and gap < _SETTINGS.min_gap:
                 return  # Nothing is left to gain.
-            if 0 < gap < _SETTINGS.collapsed_gap * error:
-                return  # Jammed on the boundary, away from the solution.
     except (np.linalg.LinAlgError, UndefinedError):
         return
 
 
 class _PredictorCorrector:
-    def __init__(self, system: KKTSystem, z: Array, spread: float, stay_inside: bool) -> None:
+    def __init__(self, system: KKTSystem, z: Array, stay_inside: bool) -> None:
         self._system, self._delta = system, Regularisation()
-        self._here = here = self._evaluate(z, *_central_start(system, z, spread, stay_inside))
+        self._here = here = self._evaluate(z, *_central_start(system, z, stay_inside))
         self.scales = system.scales(z, here.F)
         # With no inequalities there is no μ, and the primal residual takes its place.
         size = here.mu or norm_inf(here.primal)
@@ -136,24 +125,14 @@ class _PredictorCorrector:
     def _corrected_step(
         self, newton: NewtonDirections, predictor: SearchDirection, affine_step: float
     ) -> _SearchResult:
-        here, is_affine = self._here, self._system.affine
-        sigma = centring = max((1 - affine_step) ** 3, _SETTINGS.min_centring)
-        if not is_affine:
-            # Near the neighbourhood's edge, μ can fall only after the residual has.
-            edge = min(self._infeasibility(here) / (self._beta * here.mu + TINY), 1.0)
-            sigma = max(centring, edge**2)
         # With η = 1 - σ the residuals fall in step with μ. If they fell faster, y would diverge
         # wherever the feasible set has no interior.
-        weight = min(1.0, _SETTINGS.correction_weight * affine_step)
-        best = self._line_search(newton.corrector(sigma, 1 - centring, predictor, weight))
-        halfway, central = (
-            (max(centring, 0.5), 0.5),
-            (1.0, 0 if is_affine else _SETTINGS.centring_eta),
-        )
-        for sigma, eta in halfway, central:
+        sigma = (1 - affine_step) ** 3
+        best = self._line_search(newton.corrector(sigma, 1 - sigma, predictor))
+        for central_sigma, eta in (max(sigma, 0.5), 0.5), (1.0, 0.0):
             if best.length >= _SETTINGS.short_step:
                 break
-            trial = self._line_search(newton.corrector(sigma, eta, predictor, weight=0.0))
+            trial = self._line_search(newton.corrector(central_sigma, eta))
             best = trial if trial.length > best.length else best
         return best
 
@@ -180,53 +159,33 @@ class _PredictorCorrector:
             end = self._evaluate(here.z + length * direction.dz, s, y)
         except UndefinedError:
             return None
+        if self._system.affine:
+            return end
         radius = self._beta * (mu if cones.degree else norm_inf(here.primal))
-        allowed = max((1 - _SETTINGS.decrease * step) * self._infeasibility(here), radius)
-        if self._system.affine:  # Then the test only guards against a failed linear solve.
-            negligible = _SETTINGS.rounding_mu * self.scales.dual
-            allowed = max(_SETTINGS.max_residual_growth * allowed, negligible)
-        return end if self._infeasibility(end) <= allowed else None
+        allowed = max((1 - _SETTINGS.decrease * step) * norm_inf(here.dual), radius)
+        return end if norm_inf(end.dual) <= allowed else None
 
     def _evaluate(self, z: Array, s: Array, y: Array) -> InteriorPoint:
         system, scaled = self._system, self._system.scaled
         F, mu = system.F(z), float(s @ y) / max(scaled.cones.degree, 1)
-        dual, primal = F + scaled.At @ y, scaled.A @ z + s - scaled.b
-        if mu < _SETTINGS.rounding_mu:
-            # Through dependent rows, a residual e that is only rounding would move y by e / δ.
-            dual *= np.abs(dual) >= FEW_OPERATIONS * (
-                system.terms(z, F) + scaled.abs_At @ np.abs(y)
-            )
-            primal *= np.abs(primal) >= FEW_OPERATIONS * (scaled.abs_A @ np.abs(z) + scaled.abs_b)
-        return InteriorPoint(z, s, y, F, dual, primal, mu)
-
-    def _infeasibility(self, at: InteriorPoint) -> float:
-        """|dual|. For a nonlinear F, less what a change of half in a bound's y would absorb."""
-        if self._system.affine:
-            return norm_inf(at.dual)
-        rows = self._system.scaled.rows
-        on_bounds = np.abs(rows.singleton_values * at.y[rows.singletons])
-        absorbed = np.bincount(rows.singleton_columns, on_bounds, at.z.size) / 2
-        return float((np.abs(at.dual) - absorbed).max(initial=0))
+        return InteriorPoint(z, s, y, F, F + scaled.At @ y, scaled.A @ z + s - scaled.b, mu)
 
 
-def _central_start(
-    system: KKTSystem, z: Array, spread: float, stay_inside: bool
-) -> tuple[Array, Array]:
+def _central_start(system: KKTSystem, z: Array, stay_inside: bool) -> tuple[Array, Array]:
     """s and y on the central path: s is as large as the step in z may be, and y as large as F."""
     scaled, cones = system.scaled, system.scaled.cones
     size_of_F, slack = norm_inf(system.F(z)), scaled.b - scaled.A @ z
     violation, within_cones, _ = cones.split(-slack)
-    distance = max(1.0, norm_inf(violation))
+    typical_s = max(1.0, norm_inf(violation))
     if system.affine:
-        distance = max(distance, size_of_F / max(norm_inf(system.jacobian(z).diagonal()), 1.0))
-    typical_s = spread * distance
+        typical_s = max(typical_s, size_of_F / max(norm_inf(system.jacobian(z).diagonal()), 1.0))
     s = within_cones + typical_s * cones.unit
     if stay_inside and cones.degree:
         rows = cones.inequalities
         s[rows] = np.where(slack[rows] > _SETTINGS.min_slack * typical_s, slack[rows], s[rows])
         typical_s = min(typical_s, float(cones.unit @ s / (cones.unit @ cones.unit)))
     centre = cones.join(b.linearise(s[b.rows], s[b.rows]).centre for b in cones.batches)
-    return s, typical_s * spread * max(1.0, size_of_F) * centre
+    return s, typical_s * max(1.0, size_of_F) * centre
 
 
 def _step_to_boundary(cones: Cones, here: InteriorPoint, direction: SearchDirection) -> float:

@@ -17,7 +17,7 @@ import numpy as np
 
 from mvi_cvx._errors import UndefinedError
 from mvi_cvx._kkt.cones import BlockFor
-from mvi_cvx._kkt.linear import REGULARISATION, KKTFactor
+from mvi_cvx._kkt.linear import KKTFactor
 from mvi_cvx._kkt.scaled import PrimalDual
 from mvi_cvx._kkt.system import KKTPoint, KKTSystem, Ratio
 from mvi_cvx._rounding import FEW_OPERATIONS, LINEAR_SOLVE, LONG_SUM
@@ -32,7 +32,10 @@ LAST_RESORT = 1e-9
 
 @dataclass(frozen=True)
 class _SemismoothSettings:
-    """An error is a `KKTPoint`'s. A step's contraction is its new error over its old."""
+    """An error is a `KKTPoint`'s. A step's contraction is its new error over its old.
+
+    A trial is a run whose caller has an alternative, such as more interior-point steps.
+    """
 
     # Termination
     max_iterations: int = 60
@@ -45,18 +48,16 @@ class _SemismoothSettings:
     # Reusing a factorisation
     chord_contraction: float = 0.05  #: It is reused while the contraction is below this.
     small_width: int = 300  #: Up to this many unknowns, a new one costs about two chord steps.
-    resume_error: float = 0.3  #: The last run's s and y are kept if they give a smaller error.
+    resume_error: float = 0.3  #: The last run's s and y are kept if their error is below this.
 
     # The linear solve, which stops at a residual of forcing term × the KKT residual
     exact_forcing: float = 1e-9  #: The forcing term where one step can be exact,
     forcing: float = 1e-4  #: and elsewhere.
-    extra_refinements: int = 3  #: Further refinements take out a δ above the usual one.
 
     # The line search, which is not monotone
     max_growth: float = 10.0  #: A step may multiply the residual's norm by this.
     backtrack: float = 3.0  #: Otherwise its length is divided by this,
-    min_step: float = 1e-2  #: down to this.
-    fixed_ratio_error: float = 1e-2  #: Below this error, the ratio stays as it is during a step.
+    min_step: float = 1e-2  #: and below this a last, shorter step is taken untested.
 
 
 _SETTINGS = _SemismoothSettings()
@@ -128,12 +129,10 @@ class Newton:
             time_left()
             switches = self._switches(system, here)
             reuse = not switches and self._may_reuse(system, here, contraction)
-            # Half a step breaks the cycles that an active set can fall into.
-            length = 0.5 if idle == 2 and switches else 1.0
             try:
-                there = self._step(system, here, reuse, length, is_trial)
+                there = self._step(system, here, reuse, is_trial)
                 if reuse and there.error > here.error and not _is_piecewise_affine(system):
-                    there = self._step(system, here, False, 1.0, is_trial)
+                    there = self._step(system, here, False, is_trial)
             except (np.linalg.LinAlgError, UndefinedError):
                 return
             contraction, here = there.error / here.error, there
@@ -179,13 +178,14 @@ class Newton:
             return False
         limit, rate = _SETTINGS.chord_contraction, contraction or 0.0
         if _is_piecewise_affine(system) and self.kept.H is system.jacobian(here.point.z):
-            return rate < 2 * limit  # It is the exact matrix, unless δ is in the way.
+            return rate < 2 * limit  # It is the exact matrix, unless δ slows convergence.
         if contraction is None and self.kept.is_near_solution:
             return True
         # A chord step's contraction is about the larger of the last one and the error.
         expected = max(rate, here.error)
         if here.point.z.size > _SETTINGS.small_width:
             return expected < limit
+        # A small system reuses it only if this one step should reach `ACCURATE`.
         return rate < limit and here.error * expected < ACCURATE
 
     def _factor_at(self, system: KKTSystem, here: _NormalMapPoint, is_trial: bool) -> Kept:
@@ -196,28 +196,25 @@ class Newton:
         return Kept(factor, H, active, here.error < _SETTINGS.near_error)
 
     def _step(
-        self, system: KKTSystem, here: _NormalMapPoint, reuse: bool, length: float, is_trial: bool
+        self, system: KKTSystem, here: _NormalMapPoint, reuse: bool, is_trial: bool
     ) -> _NormalMapPoint:
         if not reuse or self.kept is None:
             self.kept = None  # Free the old one first: it may be large.
             self.kept = self._factor_at(system, here, is_trial)
         factor, point, can_be_exact = self.kept.factor, here.point, _is_piecewise_affine(system)
         residual = _residual_norm(here, here.ratio)
-        refinements = 1 + _SETTINGS.extra_refinements * (factor.regularisation > REGULARISATION)
         goal = residual * (_SETTINGS.exact_forcing if can_be_exact else _SETTINGS.forcing)
-        dz, dy, _, _ = factor.solve(-point.dual, -point.primal, None, refinements, goal)
+        dz, dy, _, _ = factor.solve(-point.dual, -point.primal, goal=goal)
         if not reuse:
             self._delta = factor.regularisation
         if can_be_exact or (is_trial and system.affine):
-            return _evaluate(system, point.z + length * dz, point.y + length * dy)
+            return _evaluate(system, point.z + dz, point.y + dy)
 
-        is_near = here.error < _SETTINGS.fixed_ratio_error
+        length = 1.0
         while length > _SETTINGS.min_step:
             with suppress(UndefinedError):
-                z, y = point.z + length * dz, point.y + length * dy
-                there = _evaluate(system, z, y, here.ratio if is_near else None)
-                is_bounded = _residual_norm(there, here.ratio) < _SETTINGS.max_growth * residual
-                if is_bounded or (is_near and there.error < here.error):
+                there = _evaluate(system, point.z + length * dz, point.y + length * dy)
+                if _residual_norm(there, here.ratio) < _SETTINGS.max_growth * residual:
                     return there
             length /= _SETTINGS.backtrack
         length /= _SETTINGS.backtrack
@@ -235,11 +232,11 @@ def _residual_norm(at: _NormalMapPoint, ratio: Ratio) -> float:
     return sqrt(dual @ dual + primal @ primal)
 
 
-def _evaluate(system: KKTSystem, z: Array, y: Array, ratio: Ratio | None = None) -> _NormalMapPoint:
+def _evaluate(system: KKTSystem, z: Array, y: Array) -> _NormalMapPoint:
     scaled = system.scaled
     F, slack = system.F(z), scaled.b - scaled.A @ z
     scales = system.scales(z, F, y)
-    ratio = ratio or system.ratio(z, y, scales)
+    ratio = system.ratio(z, y, scales)
     u = y - ratio.by_row * slack
     y, s, blocks = scaled.cones.split(u)
     s /= ratio.by_row

@@ -68,7 +68,7 @@ class ScaledProgram:
         self.b = rows[0].data * b if len(rows) == 1 else _apply(rows, b)
         self.c = self.dual_scale * snapshot.program.c
         self.abs_b = np.abs(self.b)
-        #: A constant in a cone must be met, however large the cone's other entries are.
+        #: A row with no unknowns is judged against its own |b|, whatever its cone's other rows.
         self.max_row_scales = np.where(
             (self.rows.counts == 0) & (self.b != 0), _SETTINGS.constant_row * self.abs_b, np.inf
         )

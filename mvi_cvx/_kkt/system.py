@@ -56,7 +56,10 @@ class Scales(NamedTuple):
 
 
 class Ratio(NamedTuple):
-    """The dual scale over the primal scale: the factor that makes s comparable with y."""
+    """The dual scale over the primal scale, which makes s comparable with y.
+
+    It is the penalty parameter of the normal map, as of an augmented Lagrangian.
+    """
 
     overall: float
     #: Each row's and each column's own ratio, as a multiple of the overall one.
@@ -118,7 +121,8 @@ class KKTSystem(ABC):
     def ratio(self, z: Array, y: Array, scales: Scales) -> Ratio:
         """One ratio for the polyhedral rows, and its own for each curved cone.
 
-        Cones can differ by many orders, as those of log(x) do at x = 1e-7 and x = 1e7.
+        Cones can differ by many orders, as those of log(x) do at x = 1e-7 and x = 1e7. So a
+        cone's is max(|y|, the smallest scale of F in its columns) / (|A||z| + |b|), in max norms.
         """
         scaled, overall = self.scaled, scales.dual / scales.primal
         if not 1 / _SETTINGS.max_ratio < overall < _SETTINGS.max_ratio:
@@ -147,7 +151,7 @@ class KKTSystem(ABC):
         )
 
     def error(self, z: Array, y: Array, dual: Array, primal: Array, scales: Scales) -> float:
-        """The largest residual relative to its row's scale."""
+        """The largest residual relative to its row's scale, with the rounding error of A'y."""
         scaled = self.scaled
         # Multipliers that grow without bound must not excuse a residual.
         from_multipliers = scaled.abs_At @ np.abs(y)

@@ -64,7 +64,8 @@ def test_the_direction_is_the_newton_direction_of_the_homogeneous_model():
 
     here = InteriorPoint(z, s, y, system.F(z), system.F(z) + A.T @ y, A @ z + s - b, mu)
     newton = NewtonDirections(system, here, system.scales(z, here.F), Regularisation())
-    found = newton.corrector(sigma, eta, newton.with_free_tau(newton.predictor()), weight=0.0)
+    newton.with_free_tau(newton.predictor())
+    found = newton.corrector(sigma, eta)
     whole = np.r_[found.dz + found.dtau * z, *found.homogeneous(here), found.dtau]
     assert abs(found.dtau) > 0.01
     np.testing.assert_allclose(whole, expected[:17], atol=1e-7)
@@ -101,3 +102,9 @@ def test_a_run_on_an_empty_set_ends():
     scaled = unscaled(np.array([[1.0], [-1.0]]), np.array([-1.0, -1.0]), ConeSizes(nonneg=2))
     points = list(interior_steps(AffineSystem(scaled, np.eye(1), np.zeros(1)), np.zeros(1)))
     assert 0 < len(points) < 40 and min(point.error for point in points) > 1e-3
+
+
+def test_the_regularisation_is_lowered_where_it_hides_nearly_dependent_rows():
+    A, b = np.array([[1.0, 1, 0], [1, 1 + 1e-6, 0], [0, 0, -1]]), np.array([0, 1e-6, -1])
+    system = AffineSystem(unscaled(A, b, ConeSizes(2, 1)), np.eye(3), np.zeros(3))
+    assert steps_to(system, np.array([-1.0, 1, 1]), 1e-6) <= 15

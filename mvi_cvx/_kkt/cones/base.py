@@ -63,7 +63,7 @@ class Linearisation(NamedTuple):
     """A batch's part of an interior-point step: dy + inv(W'W) ds = -y + μ centre - correction."""
 
     block: BlockFor
-    centre: Array
+    centre: Array  #: Minus the barrier's gradient at s.
     correction: Callable[[Array, Array], Array]
 
 
@@ -84,7 +84,7 @@ class Batch(ABC):
 
     @abstractmethod
     def split(self, u: Array) -> tuple[Array, Array, BlockFor]:
-        """y in K* and s in K with y - s = u and s'y = 0, and the derivative of that split."""
+        """Moreau's y in K* and s in K with y - s = u and s'y = 0, and their derivative."""
 
     @abstractmethod
     def linearise(self, s: Array, y: Array) -> Linearisation:
@@ -126,5 +126,5 @@ def stack(*parts: Array) -> Array:
 
 
 def step_limit(worst_rate: float) -> float:
-    """The step at which a quantity that starts at 1 and changes at this rate reaches 0."""
+    """The step at which a quantity that starts at 1 and changes at this rate reaches 0, or 2."""
     return -1 / worst_rate if worst_rate < -0.5 else 2.0

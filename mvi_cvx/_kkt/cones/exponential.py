@@ -45,13 +45,13 @@ class Exponential(Nonsymmetric):
             if y[:, 2].min() > 0 and s[:, 1].min() > 0:
                 self._last_ratio = ratio
                 return y, s, partial(split_block, np.zeros(u.shape, bool), slice(None), shape)
-        free = self._in_cone(-u)
-        polar = self._in_dual(u) & ~free
-        flat = (u[:, 0] >= 0) & (u[:, 1] >= 0) & ~(free | polar)
-        edge = ~(free | polar | flat)
+        inactive = self._in_cone(-u)
+        at_vertex = self._in_dual(u) & ~inactive
+        flat = (u[:, 0] >= 0) & (u[:, 1] >= 0) & ~(inactive | at_vertex)
+        edge = ~(inactive | at_vertex | flat)
         self._all_on_edge = bool(edge.all())
         # On the flat face b = 0 the split is entry by entry, with the first entry free.
-        active = polar[:, None] | (flat[:, None] & (u * (0, 1, 1) > 0))
+        active = at_vertex[:, None] | (flat[:, None] & (u * (0, 1, 1) > 0))
         y = np.where(active, u, 0.0)
         s = y - u
         if edge.any():

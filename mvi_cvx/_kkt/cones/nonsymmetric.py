@@ -38,7 +38,7 @@ class _NonsymmetricSettings:
     complex_step: float = 1e-30  #: h in the derivative Im f(s + i h ds) / h.
 
     max_step: float = 1.1  #: The step to the boundary is sought below this,
-    min_step: float = 1e-10  #: and above this,
+    min_step: float = 1e-10  #: giving up below this,
     bisections: int = 5  #: by halving and then so many bisections, which is to within 3%.
 
     root_steps: int = 100  #: For a root inside brackets.

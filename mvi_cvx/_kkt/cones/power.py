@@ -52,12 +52,12 @@ class Power(Nonsymmetric):
                 return y, s, partial(split_block, np.zeros(u.shape, bool), slice(None), shape)
         # Within rounding of the boundary counts as inside: the root there lies at infinity.
         lowered = u * (1, 1, 1 - LINEAR_SOLVE)
-        free = self._in_cone(-lowered)
-        polar = self._in_dual(lowered) & ~free
-        flat = (np.abs(u[:, 2]) <= _SETTINGS.flat * norm(u)) & ~(free | polar)
-        edge = ~(free | polar | flat)
+        inactive = self._in_cone(-lowered)
+        at_vertex = self._in_dual(lowered) & ~inactive
+        flat = (np.abs(u[:, 2]) <= _SETTINGS.flat * norm(u)) & ~(inactive | at_vertex)
+        edge = ~(inactive | at_vertex | flat)
         self._all_on_edge = bool(edge.all())
-        active = polar[:, None] | (flat[:, None] & (u * (1, 1, 0) > 0))
+        active = at_vertex[:, None] | (flat[:, None] & (u * (1, 1, 0) > 0))
         y = np.where(active, u, 0.0)
         s = y - u
         s[flat, 2] = 0.0
@@ -69,7 +69,7 @@ class Power(Nonsymmetric):
                 excess, guess, -far, far, FEW_OPERATIONS / 2
             )
             y[edge], s[edge], shape = _on_edge(u[edge], odds, exponents)
-        # With one side held at zero, c is held too, unless that side's exponent is small.
+        # c is active too if the exponents of the sides that are zero sum to at least 1/2.
         active[:, 2] |= flat & ((active[:, :2] * self.exponents).sum(axis=1) >= 0.5)
         return y, s, partial(split_block, active, edge, shape if edge.any() else None)
 

@@ -28,13 +28,13 @@ class SecondOrder(Batch):
     def split(self, u: Array) -> tuple[Array, Array, BlockFor]:
         radius, ray = _spectral(u)
         high, low = u[:, :1] + radius, u[:, :1] - radius
-        inside, polar = low > 0, high <= 0
-        y = np.where(inside, u, ray * (np.maximum(high, 0.0) / 2))
-        s = np.where(polar, -u, ray * self._mirror * (np.maximum(-low, 0.0) / 2))
+        at_vertex, inactive = low > 0, high <= 0
+        y = np.where(at_vertex, u, ray * (np.maximum(high, 0.0) / 2))
+        s = np.where(inactive, -u, ray * self._mirror * (np.maximum(-low, 0.0) / 2))
 
         def block(delta: Array | float) -> Block:
-            curvature = np.where(polar, 0.0, 1 / (np.maximum(-low, 0.0) / high + delta))
-            return self._block(ray, curvature, ~polar / delta, inside / delta)
+            curvature = np.where(inactive, 0.0, 1 / (np.maximum(-low, 0.0) / high + delta))
+            return self._block(ray, curvature, ~inactive / delta, at_vertex / delta)
 
         return y, s, block
 

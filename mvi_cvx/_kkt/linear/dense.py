@@ -24,7 +24,7 @@ class _DenseAssemblySettings:
     max_condensed_weight: float = 1e6
     #: unless there are more than 2 × width + this. Most are then dependent, and all are condensed.
     spare_unknowns: int = 200
-    sparse_product: int = 15  #: It beats BLAS on rows this many times shorter than the width,
+    sparse_product: int = 15  #: A sparse product is used if this × nonzeros < rows × width,
     min_operations: float = 3e6  #: if BLAS would take more operations than this.
 
 

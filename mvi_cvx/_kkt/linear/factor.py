@@ -33,8 +33,8 @@ REGULARISATION = 1e-10
 @dataclass(frozen=True)
 class _RegularisationSettings:
     sparse_delta: float = 1e-8  #: Without pivoting, δ² must stay above the machine epsilon.
-    min_delta: float = 1e-15
-    max_delta: float = 1e-5
+    min_delta: float = 1e-15  #: δ is lowered only while it is above this,
+    max_delta: float = 1e-5  #: and raised only while it is below this.
     max_balance: float = 1e4  #: The regularisations of H and W'W are within this factor of δ.
     factor: float = 100.0  #: δ is raised and lowered by this factor.
     #: A solve that misses the regularised equations by this × |right side| has met a bad pivot.
@@ -76,9 +76,10 @@ class Direction(NamedTuple):
 class KKTFactor:
     """One factorisation, for any number of right sides.
 
-    `blocks` give W'W / `unit`. `damping` adds to the regularisation of z. Refinement takes both
-    regularisations out again, and leaves the free directions where they were. δ starts at
-    `regularisation`, and is never lowered below `least`. A trial is not worth a larger pattern.
+    `blocks` give W'W / `block_scale`. `damping` adds to the regularisation of z. Refinement takes
+    both regularisations out again; in the null space, the regularised solution stays. δ starts at
+    `regularisation`, and is lowered only while above `least`. With `is_trial`, the pattern is
+    never enlarged for the skew part of H.
     """
 
     def __init__(
@@ -87,7 +88,7 @@ class KKTFactor:
         H: Matrix,
         blocks: list[BlockFor],
         ratio: Ratio,
-        unit: Array | float,
+        block_scale: Array | float,
         damping: Array | float = 0.0,
         regularisation: float | None = None,
         least: float = 0.0,
@@ -95,7 +96,7 @@ class KKTFactor:
         is_trial: bool = False,
     ) -> None:
         self._scaled, self._H, self._blocks, self._ratio = scaled, H, blocks, ratio
-        self._unit, self._damping, self._is_trial = unit, damping, is_trial
+        self._block_scale, self._damping, self._is_trial = block_scale, damping, is_trial
         self._least, self._steps_for_delta = max(least, _SETTINGS.min_delta), 0
         #: `_imbalance` is the last solve's error from δ in the first equation, over the second's.
         self._balance, self._imbalance = balance, 1.0
@@ -246,8 +247,8 @@ class KKTFactor:
         self._delta_z *= self.regularisation / self._balance
         self._delta_z += self._damping / ratio.overall
 
-        unit = self._unit / ratio.overall
-        G = Terms(cones, self._blocks, self._delta_y * unit, unit)
+        block_scale = self._block_scale / ratio.overall
+        G = Terms(cones, self._blocks, self._delta_y * block_scale, block_scale)
         relative = G.weights
         if ratio.rows is not None:
             relative = relative / G.by_term(np.minimum(by_row, 1.0))

@@ -1,5 +1,6 @@
 """The MVI itself as a KKT system, F(z) = E'T(E z) + P z + c, and a start inside its bounds."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,8 +27,8 @@ class _EquilibriumSettings:
     #: In the scaling, (T x - J x)_i counts as 0 if it is below this × |T x|_i.
     cancellation: float = 1e-5
 
-    # Newton's method descends a steep T slowly, so a start must not be pushed far up it.
-    max_growth: float = 30.0  #: |F| at the pushed start is at most this × |F| before,
+    # Newton's method converges slowly from where |F| is huge, as for exp. So the push is limited.
+    max_growth: float = 30.0  #: |F| at the pushed start is at most this × max(|F| before, push),
     push_reduction: float = 0.4  #: or else the push is multiplied by this,
     max_pushes: int = 6  #: until so many have been tried.
 
@@ -49,12 +50,11 @@ class MVISystem(KKTSystem):
         oracle: CountingOracle,
         J: Matrix,
         previous: "MVISystem | None" = None,
-        trusts_differences: bool = False,
     ) -> None:
         """`J` is T's Jacobian at some point. `previous` may have it scaled already."""
         super().__init__(scaled)
         self.oracle, self.affine = oracle, oracle.model.operator.affine
-        if oracle.model.operator.may_difference and not trusts_differences:
+        if oracle.model.operator.may_difference:
             self.jacobian_noise = _SETTINGS.differencing_error
         if previous and previous.scaled.A is scaled.A and J is previous.J:
             self.J, self._H, self._abs_H = previous.J, previous._H, previous._abs_H
@@ -78,6 +78,7 @@ class MVISystem(KKTSystem):
         return self._H
 
     def terms(self, z: Array, F: Array) -> Array:
+        """For a nonlinear T, with the |H| of the last call of `jacobian`."""
         return self._abs_H @ np.abs(z) + np.abs(F - self.scaled.c) + np.abs(self.scaled.c)
 
     def _T(self, z: Array) -> tuple[Array, Array]:
@@ -99,7 +100,6 @@ def equilibrium_at(
     snapshot: Snapshot,
     x: Array,
     sizes: Array | None = None,
-    trusts_differences: bool = False,
 ) -> MVISystem:
     """The system in a scaling fitted to T's linearisation at x."""
     Tx = oracle.T(x)
@@ -110,20 +110,20 @@ def equilibrium_at(
     offset[np.abs(offset) < _SETTINGS.cancellation * np.abs(Tx)] = 0.0
     H = matrix_sum(H, P)
     scaling = fit_scaling(A, b, snapshot.cones, H, c + snapshot.lift(offset), sizes)
-    return MVISystem(ScaledProgram(snapshot, scaling), oracle, J, None, trusts_differences)
+    return MVISystem(ScaledProgram(snapshot, scaling), oracle, J)
 
 
 def inner_start(system: MVISystem, z: Array, length: float) -> Array:
     """z moved inside its bounds by `length`, or by less if T is far steeper there than at z."""
     limit = _SETTINGS.max_growth * max(norm_inf(system.F(z)), length)
+    start = z
     for margin in length * _SETTINGS.push_reduction ** np.arange(_SETTINGS.max_pushes):
         inside = _moved_inside(system.scaled, z, margin)
-        try:
-            if norm_inf(system.F(inside)) <= limit:
+        with suppress(UndefinedError):
+            size, start = norm_inf(system.F(inside)), inside
+            if size <= limit:
                 break
-        except UndefinedError:
-            return z
-    return inside
+    return start
 
 
 def _moved_inside(scaled: ScaledProgram, z: Array, length: float) -> Array:
@@ -136,6 +136,7 @@ def _moved_inside(scaled: ScaledProgram, z: Array, length: float) -> Array:
     lower, upper = (bound / units for bound in data.column_box)
     margin = np.minimum(length, (upper - lower) / 2)
     z = np.clip(z, lower + margin, upper - margin)
+    # An unknown may be defined if it has no lower bound, and no upper one or an implied lower one.
     free = np.isinf(lower) & (np.isinf(upper) | np.isfinite(data.implied_column_box[0]))
     A, b = scaled.rows.csr[: scaled.cones.sizes.zero], scaled.b[: scaled.cones.sizes.zero]
     row, column, entry = triplets(A)

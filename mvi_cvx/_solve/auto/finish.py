@@ -7,7 +7,6 @@ A cold solve is an interior-point run (`_kkt/interior.py`) that semismooth Newto
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -29,7 +28,6 @@ from mvi_cvx._solve.auto.far_solutions import InteriorRun, rescaled_runs
 from mvi_cvx._solve.auto.jacobians import jacobian_at
 from mvi_cvx._solve.auto.refinement import refinements
 from mvi_cvx._solve.oracle import CountingOracle
-from mvi_cvx._solve.start import defined_point
 from mvi_cvx._solve.stopping import Candidate
 from mvi_cvx._types import Array
 
@@ -42,44 +40,29 @@ class _FinishSettings:
     first_polish: float = 2e-6  #: The error of an interior point from which they are first tried.
     dense_column: int = 100  #: With more entries to a column of A they are expensive, and so
     first_dense_polish: float = 1e-7  #: they wait for this error.
-    max_trial_polishes: int = 2  #: A run that needs more is degenerate, and follows the path on.
+    max_trial_polishes: int = 2  #: After so many failed polishes, a run goes on without them.
     #: The best point of a run is polished if its error is below this.
     max_polish_error: float = 0.1
+    trial_idle_steps: int = 2  #: Newton steps without progress in such a polish on a polyhedron,
+    curved_trial_idle_steps: int = 1  #: and on curved cones.
     warm_idle_steps: int = 4  #: Newton steps without progress: from the last solution,
     final_idle_steps: int = 6  #: and from any other point, unless the polish is a trial.
     unrecorded_error: float = (
         ACCURATE / 30
-    )  #: A Newton step to this error goes straight to the check.
+    )  #: A Newton step to this error is left out of the history.
 
     # Interior points that go to the check unpolished
-    path_end_error: float = 10 * ACCURATE  #: On the way, if the error is below this and
+    path_end_error: float = LAST_RESORT  #: On the way, if the error is below this and
     converged_step: float = 1e-7  #: |dx| < this × |x| in a step that halved the gap,
     converged_mu: float = 1e-15  #: or, on a polyhedron, μ < this × |x|².
     acceptable_error: float = 1e-8  #: At the end of a run. With a larger error, C may be empty.
 
     # Further runs
-    rough_error: float = 1e-3  #: A run that gets below this shows the sizes to scale the next by.
-    widening: float = 300.0  #: Otherwise the next one's start is larger by this factor.
+    rough_error: float = 1e-3  #: A run that gets below this scales the next run by its |z|.
     bound_push: float = 0.1  #: A nonlinear T starts this far inside its bounds, in scaled units.
 
 
 _SETTINGS = _FinishSettings()
-
-
-class _Variant(NamedTuple):
-    """How an interior-point run differs from the first, if T is not affine."""
-
-    moves_start: bool = False  #: Its start is moved to where T is defined and not flat.
-    stays_inside: bool = True  #: The bounds hold at every iterate.
-    trusts_differences: bool = False  #: No damping for their errors, which can hide a stiff T.
-
-
-_VARIANTS = (
-    _Variant(),
-    _Variant(moves_start=True),
-    _Variant(stays_inside=False),
-    _Variant(trusts_differences=True),
-)
 
 
 class ConicFinish:
@@ -87,7 +70,7 @@ class ConicFinish:
 
     def __init__(self, conic: ConicProx) -> None:
         self._conic, self._newton = conic, Newton()
-        #: The last point that was offered to the check, with its system.
+        #: The last point offered to the check, passed or not, with its system: the next warm start.
         self.solved: tuple[MVISystem, PrimalDual] | None = None
         self._known_feasible: object = None
 
@@ -108,7 +91,7 @@ class ConicFinish:
             J = previous.J
             if previous.affine:
                 x = scaled.point(pair.z)
-                J = jacobian_at(oracle, x, x)
+                J = jacobian_at(oracle, x, x)  # T x is not read for an affine T.
             system = MVISystem(scaled, oracle, J, previous)
             yield from self._newton_steps(system, pair, _SETTINGS.warm_idle_steps)
         except UndefinedError:
@@ -134,46 +117,47 @@ class ConicFinish:
         data, is_affine = self._conic.model.snapshot, oracle.model.operator.affine
         if decomposition := decomposition_of(data):
             data = decomposition.data
-        sizes, spread = None, 1.0
-        for variant in _VARIANTS[:attempts]:
+        sizes = None
+        for attempt in range(attempts):
             try:
-                if variant.moves_start and not is_affine:
-                    x = defined_point(oracle, x)
-                system = equilibrium_at(oracle, data, x, sizes, variant.trusts_differences)
+                system = equilibrium_at(oracle, data, x, sizes)
                 z = data.embed(x, np.zeros(data.width)) / system.scaled.scaling.columns
-                if stays_inside := variant.stays_inside and not is_affine:
-                    z = inner_start(system, z, spread * _SETTINGS.bound_push)
-                best, last = yield from self._interior_run(system, z, spread, stays_inside)
+                if not is_affine:
+                    z = inner_start(system, z, _SETTINGS.bound_push)
+                best, last = yield from self._interior_run(system, z, stay_inside=not is_affine)
             except (UndefinedError, ProxError):
                 return
             if best is None or best.error > _SETTINGS.acceptable_error:
                 self._require_feasible()
+            sizes = None
             if best is not None and best.error < _SETTINGS.rough_error:
                 if decomposition:
                     yield from self.refine(*self._on_whole_cones(system, best.pair))
                 for point in refinements(system, best, z):
                     yield self.offer(system, point, "newton")
                 sizes = system.scaled.sizes(best.z)
-            else:
-                spread *= _SETTINGS.widening
-            if is_affine and variant is _VARIANTS[0]:
+            if is_affine and attempt == 0:
                 scaled_by = partial(equilibrium_at, oracle, data, x)
                 yield from rescaled_runs(system, last, scaled_by, self._plain_run)
+            if sizes is None:
+                return  # Nothing has been learnt that another run could use.
 
     def _plain_run(self, system: MVISystem) -> InteriorRun:
         start = np.zeros(system.scaled.snapshot.width)
-        return (yield from self._interior_run(system, start, 1.0, stay_inside=False))[1]
+        return (yield from self._interior_run(system, start, stay_inside=False))[1]
 
     def _interior_run(
-        self, system: MVISystem, z: Array, spread: float, stay_inside: bool
+        self, system: MVISystem, z: Array, stay_inside: bool
     ) -> Generator[Candidate, None, tuple[KKTPoint | None, KKTPoint | None]]:
         """Yields the iterates and their polishes, and returns the best iterate and the last."""
         scaled, watch = system.scaled, system.oracle.monotonicity
         is_dense = scaled.rows.csr.nnz > _SETTINGS.dense_column * scaled.rows.width
         first_polish = _SETTINGS.first_dense_polish if is_dense else _SETTINGS.first_polish
-        trial_idle_steps = 1 if scaled.cones.curved else 2
+        max_idle = (
+            _SETTINGS.curved_trial_idle_steps if scaled.cones.curved else _SETTINGS.trial_idle_steps
+        )
         search = CertificateSearch(system, self._require_feasible, lambda: watch.violation is None)
-        path = interior_steps(system, z, spread, stay_inside)
+        path = interior_steps(system, z, stay_inside)
         best = last = None
         polishes = 0
         for point, is_due in with_polish_points(path, first_polish):
@@ -185,10 +169,12 @@ class ConicFinish:
             search.observe(point)
             if is_due and polishes < _SETTINGS.max_trial_polishes:
                 polishes += 1
-                yield from self._newton_steps(system, point.pair, trial_idle_steps, is_trial=True)
+                yield from self._newton_steps(system, point.pair, max_idle, is_trial=True)
             # Where the polish fails, as on most degenerate curved cones, the path itself converges.
             if last is not None and _has_converged(scaled, last, point):
-                yield self.offer(system, point, "interior-point")._replace(can_improve=True)
+                # On cliques, more digits would take Newton steps on the whole cones.
+                offered = self.offer(system, point, "interior-point")
+                yield offered._replace(can_improve=not self._is_decomposed)
             best, last = better(best, point), point
         if best is not None and best.error < _SETTINGS.acceptable_error:
             yield self.offer(system, best, "interior-point")
@@ -210,9 +196,9 @@ class ConicFinish:
         self._newton.kept = None  # The solve goes on, and may need the memory.
 
     def offer(self, system: MVISystem, point: KKTPoint, stage: str) -> Candidate:
-        """A point for the check."""
+        """A point for the check. Raises `EmptySetError` if C turns out to be empty."""
         scaled = system.scaled
-        # C may be empty by less than tol, and then the residual stays above rounding.
+        # A C that is empty by less than tol would pass the check, but leaves a primal residual.
         if norm_inf(point.primal) > LAST_RESORT:
             row_scales = scaled.cones.largest(scaled.abs_A @ np.abs(point.z) + scaled.abs_b)
             if (np.abs(point.primal) > LAST_RESORT + LINEAR_SOLVE * row_scales).any():

@@ -24,7 +24,7 @@ from mvi_cvx._questions.subject import Checkpoint, Subject, restated, solution_o
 from mvi_cvx._sensitivity.derivative import Derivative
 from mvi_cvx._sensitivity.differences import SINGLE_PRECISION, PartlyDifferenced, difference_slope
 from mvi_cvx._sensitivity.implicit import KinkError, Partials, WeightedSum
-from mvi_cvx._sensitivity.linearised import Activity
+from mvi_cvx._sensitivity.linearised import ActiveSet
 from mvi_cvx._sensitivity.point import KnownPoint, MultiplierRecovery, SolutionPoint
 from mvi_cvx._sweep.scenarios import restorer
 from mvi_cvx._types import Array, Indices
@@ -156,12 +156,12 @@ class Differentiation:
             inside = np.where(np.isfinite(p), np.nextafter(p, inward), p)
         entries = self._differenced_entries(model, x, residual.left_out | self._quantity.left_out)
 
-        def functions(activity: Activity) -> tuple[Partials, Partials]:
-            w = activity.point.w
+        def functions(active_set: ActiveSet) -> tuple[Partials, Partials]:
+            w = active_set.point.w
             R: Partials = residual.at(w, inside)
             q: Partials = self._quantity.at(conic, w, inside)
             if entries.size:
-                columns = self._differences(prepared, activity, entries, allow_kink)
+                columns = self._differences(prepared, active_set, entries, allow_kink)
                 R = PartlyDifferenced(R, entries, columns[: w.size])
                 q = PartlyDifferenced(q, entries, columns[w.size :])
             return R, q if weights is None else WeightedSum(q, weights)
@@ -265,10 +265,10 @@ class Differentiation:
         return np.flatnonzero(np.repeat(is_hidden, [s.stop - s.start for s in vector.slices]))
 
     def _differences(
-        self, prepared: _Prepared, activity: Activity, entries: Indices, allow_kink: bool
+        self, prepared: _Prepared, active_set: ActiveSet, entries: Indices, allow_kink: bool
     ) -> Array:
         """The columns of R_p above those of q_p, by differences at a fixed w."""
-        vector, point, model, conic = self.vector, activity.point, prepared.model, prepared.conic
+        vector, point, model, conic = self.vector, active_set.point, prepared.model, prepared.conic
         restore, p, (lower, upper) = restorer(vector.parameters), vector.values(), vector.bounds()
         changed = {each.id for each in (*vector.parameters, *self._callbacks)}
         z, y = np.split(point.w, [point.pair.z.size])
@@ -289,7 +289,7 @@ class Differentiation:
             return np.concatenate([dual, A @ z - b, quantity])
 
         centre = values(p)
-        scales = np.concatenate([activity.residual_scales, np.abs(centre[point.w.size :])])
+        scales = np.concatenate([active_set.residual_scales, np.abs(centre[point.w.size :])])
         scales[scales == 0] = 1.0
 
         def along(entry: int) -> Callable[[float], Array | None]:

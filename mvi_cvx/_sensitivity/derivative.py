@@ -6,7 +6,6 @@ tested: their directional derivatives must agree on the two sides of the solutio
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -22,7 +21,7 @@ from mvi_cvx._sensitivity.implicit import (
     Partials,
     total_derivative,
 )
-from mvi_cvx._sensitivity.linearised import Activity, LinearisedKKT
+from mvi_cvx._sensitivity.linearised import ActiveSet, LinearisedKKT
 from mvi_cvx._sensitivity.point import MultiplierRecovery, SolutionPoint
 from mvi_cvx._sensitivity.smoothness import require_smooth
 from mvi_cvx._types import Array
@@ -30,9 +29,10 @@ from mvi_cvx._types import Array
 
 @dataclass(frozen=True)
 class _KinkSettings:
-    #: The natural size of an entry of p is at most this times max(|p|, 1).
-    max_natural_size: float = 1e3
-    min_natural_size: float = 1e-2  #: It is at least this times |p|, which terms that cancel hide.
+    #: The natural size of p_k (its typical magnitude) is 1 / max_i(|R_p|_ik / the scale of row i),
+    min_natural_size: float = 1e-2  #: but at least this times |p_k|,
+    max_natural_size: float = 1e3  #: and at most this times max(|p_k|, 1).
+    max_error: float = 1e-7  #: A point with a larger KKT error is not differentiated.
     side_step: float = 1e-8  #: The two sides are this many natural sizes from p.
     #: The derivative there may differ from that at p by this times the sum of its terms.
     agreement: float = 1e-5
@@ -41,7 +41,7 @@ class _KinkSettings:
 _SETTINGS = _KinkSettings()
 
 #: R and q at a solution.
-Functions = Callable[[Activity], tuple[Partials, Partials]]
+Functions = Callable[[ActiveSet], tuple[Partials, Partials]]
 
 
 class Derivative:
@@ -51,23 +51,25 @@ class Derivative:
         self, point: SolutionPoint, functions: Functions, p: Array, bounds: tuple[Array, Array]
     ) -> None:
         self.point, self._functions, self._p, self._bounds = point, functions, p, bounds
-        self._activity = Activity(point)
+        self._active = ActiveSet(point)
         self._has_function = isinstance(point.system.oracle.model.operator, FunctionOperator)
-        self.residual, self.quantity = functions(self._activity)
+        self.residual, self.quantity = functions(self._active)
 
     def on_one_piece(self) -> Array:
         """The derivative with the weakly active constraints left out, as an optimiser needs it."""
-        return total_derivative(self._activity, self.residual, self.quantity, self._p.size, True)
+        return total_derivative(self._active, self.residual, self.quantity, self._p.size, True)
 
     def checked(self, recovery: MultiplierRecovery) -> Array:
         """Raises `KinkError` or `NotUniqueError` unless the quantity is differentiable."""
         try:
             return self._checked_here()
         except (KinkError, NotUniqueError) as error:
-            if len(self._activity.pieces()) == 1:
+            if len(self._active.pieces()) == 1:
                 raise
             failure: SensitivityError = error
         for point in recovery.central_points(self.point):
+            if point.error > _SETTINGS.max_error:
+                continue
             try:
                 return Derivative(point, self._functions, self._p, self._bounds)._checked_here()
             except (KinkError, NotUniqueError) as error:
@@ -78,7 +80,7 @@ class Derivative:
     def natural_sizes(self) -> Array:
         """For each entry of p, about the change that alters a row of R by as much as its terms."""
         sizes = np.abs(np.nan_to_num(self._p, posinf=0.0, neginf=0.0))
-        weights = probes(self.point.w.size) / self._activity.residual_scales
+        weights = probes(self.point.w.size) / self._active.residual_scales
         lengths = np.abs([self.residual.backward(each)[1] for each in weights]).max(axis=0)
         natural = np.minimum(1 / lengths, _SETTINGS.max_natural_size * np.maximum(sizes, 1.0))
         natural = np.maximum(natural, _SETTINGS.min_natural_size * sizes)
@@ -91,18 +93,23 @@ class Derivative:
         return np.where((lower < upper) & np.isfinite(self._p), dp, 0.0)
 
     def _checked_here(self) -> Array:
-        activity = self._activity
-        slopes = total_derivative(activity, self.residual, self.quantity, self._p.size, False)
+        if self.point.error > _SETTINGS.max_error:
+            raise SensitivityError("No multipliers were found that are accurate enough to use.")
+        active_set = self._active
+        slopes = total_derivative(active_set, self.residual, self.quantity, self._p.size, False)
         if self._has_function or self.residual.may_have_kinks or self.quantity.may_have_kinks:
-            with suppress(np.linalg.LinAlgError):
-                self._require_no_kink(LinearisedKKT(activity, activity.pieces()[0], False))
+            try:
+                self._require_no_kink(LinearisedKKT(active_set, active_set.pieces()[0], False))
+            except np.linalg.LinAlgError:
+                raise NotUniqueError from None
         return slopes
 
     def _require_no_kink(self, system: LinearisedKKT) -> None:
-        activity, point, quantity = self._activity, self.point, self.quantity
+        """(dq/dp) dp must not change when R and q are linearised at (w + dw, p + dp) instead."""
+        active_set, point, quantity = self._active, self.point, self.quantity
 
         def response(r: Array) -> Array:
-            return -activity.to_user(system.solve(activity.from_user(r))[0])
+            return -active_set.to_user(system.solve(active_set.from_user(r))[0])
 
         generic = _SETTINGS.side_step * self.natural_sizes * probes(self._p.size)[0]
         for dp in (self.inward(generic), self.inward(-generic)):
@@ -123,14 +130,14 @@ class Derivative:
             # The Jacobian must also hold where an arbitrary change of T would move x.
             snapshot, arbitrary = point.scaled.snapshot, np.zeros(dw.size)
             arbitrary[: snapshot.width] = snapshot.lift(probes(point.x.size)[0])
-            moves = dw, activity.to_user(system.solve(arbitrary)[0])
+            moves = dw, active_set.to_user(system.solve(arbitrary)[0])
             require_smooth(point, [snapshot.point(move[: snapshot.width]) for move in moves])
 
     @cached_property
     def quantity_scales(self) -> Array:
         """About how far each entry of q moves if z and y move by their own sizes."""
         moves = (
-            self.point.primal_size * self._activity.to_user(v) for v in probes(self.point.w.size)
+            self.point.primal_size * self._active.to_user(v) for v in probes(self.point.w.size)
         )
         sizes = np.abs([self.quantity.forward(move, None) for move in moves]).max(axis=0)
         return np.nan_to_num(sizes, posinf=0.0)

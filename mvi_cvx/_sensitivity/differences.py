@@ -32,6 +32,8 @@ class _ParameterDifferenceSettings:
     #: The two one-sided slopes must by then differ by at most this times what they did before,
     bend_reduction: float = 0.3
     max_bend: float = 1e-3  #: and by at most this times the slope.
+    bend_noise: float = 4.0  #: They are allowed this times the slopes' tolerance besides.
+    kink_reduction: float = 0.5  #: If they keep this part of their difference, there is a kink.
     #: Slopes that once differed by less than this, relative to their size, have begun to converge.
     converging: float = 0.1
     #: If they then drift apart, the result must match a first one-sided slope to this tolerance.
@@ -47,7 +49,7 @@ SINGLE_PRECISION = (
 
 
 class _Secants(NamedTuple):
-    #: An estimate of the slope with an error of order h², and a difference of one-sided slopes.
+    #: The slope, with an error of order h²; and the second difference over h.
     slope: Array
     bend: Array
 
@@ -57,7 +59,7 @@ def difference_slope(
 ) -> Array:
     """`function` returns None where it is undefined, and `centre` at 0. `size` is |p|, or a guess.
 
-    With `allow_kink`, a kink gives the mean of its two slopes.
+    With `allow_kink`, a kink gives the mean of its two slopes, which serves an optimiser.
     """
     step = _SETTINGS.first_step * size
     now = _secants(function, centre, step)
@@ -68,37 +70,38 @@ def difference_slope(
     ):
         step *= _SETTINGS.lengthening
         now = _secants(function, centre, step)
-    first, least_difference, has_drifted = now, np.inf, False
+    first, least_difference, error_has_grown = now, np.inf, False
     for _ in range(_SETTINGS.max_shortenings):
         step /= _SETTINGS.shortening
         before, now = now, _secants(function, centre, step)
         if before is None or now is None:
             first = now
             continue
-        steepness, noise = norm_inf(now.slope), LONG_SUM / step
+        slope_norm, noise = norm_inf(now.slope), LONG_SUM / step
         difference, bend = norm_inf(now.slope - before.slope), norm_inf(now.bend)
-        tolerance = _SETTINGS.agreement * steepness + noise
-        has_drifted |= difference > max(least_difference, tolerance)
+        tolerance = _SETTINGS.agreement * slope_norm + noise
+        error_has_grown |= difference > max(least_difference, tolerance)
         if difference < _SETTINGS.converging * norm_inf(before.slope):
             least_difference = min(least_difference, difference)
         if difference > tolerance:
             continue
-        if has_drifted and first is not None:
+        if error_has_grown and first is not None:
+            # The first step may have crossed a kink. The slope then equals one of its two sides'.
             misses = np.abs(np.abs(now.slope - first.slope) - np.abs(first.bend) / 2)
-            if norm_inf(misses) > _SETTINGS.side_agreement * steepness:
+            if norm_inf(misses) > _SETTINGS.side_agreement * slope_norm:
                 break
-        straight = min(
-            _SETTINGS.bend_reduction * norm_inf(before.bend), _SETTINGS.max_bend * steepness
+        max_bend = min(
+            _SETTINGS.bend_reduction * norm_inf(before.bend), _SETTINGS.max_bend * slope_norm
         )
-        if allow_kink or bend <= straight + 4 * tolerance:
+        if allow_kink or bend <= max_bend + _SETTINGS.bend_noise * tolerance:
             return now.slope
-        if bend > norm_inf(before.bend) / 2:
+        if bend > _SETTINGS.kink_reduction * norm_inf(before.bend):
             raise KinkError("The model itself has a kink in this parameter.")
     if now is None:
         raise SensitivityError(
             "The model is undefined next to this parameter's value, or its cones change with it."
         )
-    if has_drifted:
+    if error_has_grown:
         raise SensitivityError(SINGLE_PRECISION)
     raise KinkError("The model itself is not differentiable in this parameter here.")
 

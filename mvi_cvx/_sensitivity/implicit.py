@@ -3,9 +3,16 @@
 Forward mode solves with K for each entry of p, and reverse (adjoint) mode with K' for each entry
 of q. Whichever has fewer entries is used. The formula holds for a singular K too, provided that
 
-- q_w vanishes on the null space of K, or else q differs among nearby solutions;
-- R_p lies in the range of K, or else the solution jumps or changes its active set; and
-- the result is the same whichever of the weakly active constraints are taken as active.
+- q_w vanishes on the null space of K, or else q differs among nearby solutions (not unique);
+- R_p lies in the range of K, or else the solution jumps or changes its active set (a kink); and
+- the result does not depend on which weakly active constraints count as active. That is tested on
+  three elements of the generalised Jacobian: none, all, and each with a random weight.
+
+Each mode sees the first two failures in its own way:
+
+    Mode       A right side is not in range    A null vector is not annihilated
+    forward    kink                            not unique
+    reverse    not unique                      kink
 """
 
 from collections.abc import Callable
@@ -18,13 +25,14 @@ from mvi_cvx._errors import SensitivityError
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._operator.differences import probes
 from mvi_cvx._runtime.clock import time_left
-from mvi_cvx._sensitivity.linearised import Activity, LinearisedKKT
+from mvi_cvx._sensitivity.linearised import ActiveSet, LinearisedKKT
 from mvi_cvx._types import Array
 
 
 @dataclass(frozen=True)
 class _ImplicitSettings:
-    max_misfit: float = 1e-6  #: A right side is in K's range if |residual| <= this |right side|.
+    #: A right side is in K's range if |residual| <= this |right side|.
+    range_tolerance: float = 1e-6
     #: A row c vanishes on a null vector n of order 1 if |c'n| <= this times the size of c.
     null_tolerance: float = 1e-6
     #: Two derivatives agree to this times (their size + `small_derivative` |c| |right side|).
@@ -98,7 +106,11 @@ class WeightedSum:
 
 
 class _Mode(NamedTuple):
-    """The derivative, or its transpose, as the columns direct - read(inv(K) right)."""
+    """The derivative, or its transpose, as the columns direct - read(inv(K) right).
+
+    In forward mode, right = R_p, direct = q_p and read = q_w. In reverse mode K is transposed, and
+    right = q_w', direct = q_p' and read = R_p'.
+    """
 
     transposed: bool
     columns: int
@@ -108,35 +120,37 @@ class _Mode(NamedTuple):
 
 
 def total_derivative(
-    activity: Activity, residual: Partials, quantity: Partials, entries: int, one_piece: bool
+    active_set: ActiveSet, residual: Partials, quantity: Partials, entries: int, one_piece: bool
 ) -> Array:
     """dq/dp, with a row for each entry of q and a column for each of the `entries` of p.
 
     With `one_piece`, weakly active constraints count as inactive, and no other piece is compared.
+    That is an element of the generalised Jacobian, which need not be either side's derivative. It
+    serves optimisers only: `at_kink="one-sided"` solves again beside the kink.
     """
-    mode = _mode(activity, residual, quantity, entries)
+    mode = _mode(active_set, residual, quantity, entries)
     answers, right_sizes = [], np.zeros(mode.columns)
-    for blocks in activity.pieces()[: 1 if one_piece else None]:
+    for blocks in active_set.pieces()[: 1 if one_piece else None]:
         try:
-            system = LinearisedKKT(activity, blocks, mode.transposed)
+            system = LinearisedKKT(active_set, blocks, mode.transposed)
         except np.linalg.LinAlgError:
             raise NotUniqueError from None
         null = system.null_vector()
-        sees_null = norm_inf(null) > _SETTINGS.null_tolerance and bool(
+        depends_on_null = norm_inf(null) > _SETTINGS.null_tolerance and bool(
             (np.abs(mode.read(null)) > _SETTINGS.null_tolerance * _row_sizes(mode, null.size)).any()
         )
-        if sees_null and not mode.transposed:
+        if depends_on_null and not mode.transposed:
             raise NotUniqueError
         columns = []
         for index in range(mode.columns):
             time_left()
             right, direct = mode.column(np.eye(1, mode.columns, index)[0])
-            solution, misfit = system.solve(_finite(right))
-            if not misfit <= _SETTINGS.max_misfit:
+            solution, relative_residual = system.solve(_finite(right))
+            if not relative_residual <= _SETTINGS.range_tolerance:
                 raise NotUniqueError if mode.transposed else KinkError
             columns.append(_finite(direct - mode.read(solution)))
             right_sizes[index] = norm_inf(right)
-        if sees_null:
+        if depends_on_null:
             raise KinkError
         answers.append(np.array(columns))
     if len(answers) > 1:
@@ -147,24 +161,24 @@ def total_derivative(
     return answers[0] if mode.transposed else answers[0].T
 
 
-def _mode(activity: Activity, residual: Partials, quantity: Partials, entries: int) -> _Mode:
+def _mode(active_set: ActiveSet, residual: Partials, quantity: Partials, entries: int) -> _Mode:
     def of_parameter(dp: Array) -> tuple[Array, Array]:
-        return activity.from_user(residual.forward(None, dp)), quantity.forward(None, dp)
+        return active_set.from_user(residual.forward(None, dp)), quantity.forward(None, dp)
 
     def read_quantity(v: Array) -> Array:
-        return quantity.forward(activity.to_user(v), None)
+        return quantity.forward(active_set.to_user(v), None)
 
     def of_quantity(weights: Array) -> tuple[Array, Array]:
         in_w, in_p = quantity.backward(weights)
         if not np.isfinite(in_w).all():
             # An infinite slope, as of a root at 0, is harmless in an entry that stays on its bound.
-            rows, columns = activity.fixed_entries
-            moves = residual.forward(None, probes(entries)[0])[activity.point.pair.z.size + rows]
+            rows, columns = active_set.fixed_entries
+            moves = residual.forward(None, probes(entries)[0])[active_set.point.pair.z.size + rows]
             in_w[columns[moves == 0]] = 0.0
-        return activity.from_user(in_w), in_p
+        return active_set.from_user(in_w), in_p
 
     def read_parameters(v: Array) -> Array:
-        return residual.backward(activity.to_user(v))[1]
+        return residual.backward(active_set.to_user(v))[1]
 
     if quantity.size < entries:
         return _Mode(True, quantity.size, of_quantity, read_parameters)

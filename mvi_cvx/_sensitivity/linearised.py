@@ -52,7 +52,7 @@ class _LinearisationSettings:
 _SETTINGS = _LinearisationSettings()
 
 
-class Activity:
+class ActiveSet:
     """Which constraints are active at a point, and the scaling S."""
 
     def __init__(self, point: SolutionPoint) -> None:
@@ -62,7 +62,7 @@ class Activity:
         self.ratio = point.dual_size / point.primal_size
         slack, rows = scaled.b - scaled.A @ z, scaled.cones.inequalities
         self._u = y - self.ratio * slack
-        # y[i] is negligible if it is so in every equation F[j] + (A'y)[j] = 0 that it enters.
+        # y_i is measured by y_i Σ_j |A_ij| / scale_j, over the equations F_j + (A'y)_j = 0.
         columns = point.column_scales + _SETTINGS.min_scale * point.dual_size
         slack_scales = scaled.abs_A @ np.abs(z) + _SETTINGS.min_scale * point.primal_size
         error = max(DECOMPOSITION, _SETTINGS.error_factor * point.error)
@@ -76,7 +76,7 @@ class Activity:
         """The derivative of the projection on the cones, or several where it has a kink.
 
         The weakly active constraints are first all inactive, then all active, and then each
-        active to a degree of its own, so that the effects of two of them cannot cancel.
+        has a random finite weight in inv(W'W), so that the effects of two of them cannot cancel.
         """
         cones = self.point.scaled.cones
         inactive: list[BlockFor] = []
@@ -117,13 +117,13 @@ class Activity:
     def residual_scales(self) -> Array:
         """The size of the terms of each entry of R, in the user's units.
 
-        Terms may cancel or vanish, so the median entry's are added, or else the scaling's unit.
+        Terms may cancel or vanish, so the median of those above `min_scale` is added, or else 1.
         """
         point, program = self.point, self.point.scaled.snapshot.program
 
         def with_median(sizes: Array) -> Array:
-            clear = sizes[sizes > _SETTINGS.min_scale]
-            return sizes + (np.median(clear) if clear.size else 1.0)
+            nonzero = sizes[sizes > _SETTINGS.min_scale]
+            return sizes + (np.median(nonzero) if nonzero.size else 1.0)
 
         columns = with_median(point.column_scales)
         lengths = with_median(np.abs(point.pair.z)) * point.scaled.scaling.columns
@@ -145,11 +145,11 @@ class Activity:
 
 
 class LinearisedKKT:
-    """S'KS or its transpose, for one of `Activity.pieces`. Raises `LinAlgError` if it fails."""
+    """S'KS or its transpose, for one of `ActiveSet.pieces`. Raises `LinAlgError` if it fails."""
 
-    def __init__(self, activity: Activity, blocks: list[BlockFor], transposed: bool) -> None:
-        point, ratio = activity.point, activity.ratio
-        self._activity, self._blocks, self._width = activity, blocks, point.pair.z.size
+    def __init__(self, active_set: ActiveSet, blocks: list[BlockFor], transposed: bool) -> None:
+        point, ratio = active_set.point, active_set.ratio
+        self._active, self._blocks, self._width = active_set, blocks, point.pair.z.size
         self._H = point.H.T if transposed else point.H
         if getattr(self._H, "format", "") == "csc":
             self._H = self._H.tocsr()
@@ -167,18 +167,18 @@ class LinearisedKKT:
 
     def solve(self, right: Array) -> tuple[Array, float]:
         """A solution, and its relative residual, which stays large if `right` is not in range."""
-        ratio, right = self._activity.ratio, right / self._multiple
+        ratio, right = self._active.ratio, right / self._multiple
         f, e = ratio * right[: self._width], right[self._width :]
         # Krylov steps would fit the noise in a differenced Jacobian.
-        is_noisy = self._activity.point.system.jacobian_noise
+        is_noisy = self._active.point.system.jacobian_noise
         goal = None if is_noisy else LINEAR_SOLVE * float(np.linalg.norm(right))
-        dz, dy, unmet, misfit = self._factor.solve(f, e, None, 1, goal)
+        dz, dy, primal_residual, misfit = self._factor.solve(f, e, None, 1, goal)
         for _ in range(_SETTINGS.max_refinements):
             if misfit <= LINEAR_SOLVE:
                 break
-            left = f - self._H @ dz - self._activity.point.scaled.At @ dy
-            more = self._factor.solve(left, unmet, None, 1, goal)
-            dz, dy, unmet, misfit = (
+            left = f - self._H @ dz - self._active.point.scaled.At @ dy
+            more = self._factor.solve(left, primal_residual, None, 1, goal)
+            dz, dy, primal_residual, misfit = (
                 dz + more.dz,
                 dy + more.dy,
                 more.primal_error,
@@ -187,14 +187,14 @@ class LinearisedKKT:
             if more.misfit > _SETTINGS.slow_refinement:
                 break
         solution = np.concatenate([dz, dy / ratio])
-        # An entry on a bound that does not move is exactly still, even beside an infinite slope.
-        rows, columns = self._activity.fixed_entries
+        # An entry on a bound that does not move has dz = 0 exactly, even beside an infinite slope.
+        rows, columns = self._active.fixed_entries
         solution[columns[e[rows] == 0]] = 0.0
         return solution, misfit
 
     def null_vector(self) -> Array:
         """v - inv(K) K v for a generic v with entries of order 1. It is 0 unless K is singular."""
-        scaled, ratio = self._activity.point.scaled, self._activity.ratio
+        scaled, ratio = self._active.point.scaled, self._active.ratio
         z, u = np.split(probes(self._width + scaled.b.size)[2], [self._width])
         # With y = inv(W'W + I) u, the product W'W y = u - y is finite.
         y = Terms(scaled.cones, self._blocks, 1.0, 1.0).times(u)

@@ -36,8 +36,10 @@ class _PointSettings:
     min_size: float = 1e-3  #: The size of z, and that of F's terms, count as at least this.
     max_polish_move: float = 1e-5  #: A polish is refused if |dz| exceeds this times the size of z.
     max_drift: float = 10.0  #: A scaling is kept while both sizes stay within this factor.
-    centring_error: float = 1e-9  #: Interior-point steps end at this KKT error or sqrt(s'y),
-    solution_error: float = 1e-8  #: and a point with at most this error counts as a solution.
+    #: Interior-point steps end once min(KKT error, sqrt(s'y)) is below this.
+    centring_error: float = 1e-9
+    #: A point with at most this KKT error is a solution, and two x this close are the same.
+    solution_error: float = 1e-8
 
 
 _SETTINGS = _PointSettings()
@@ -129,6 +131,7 @@ class MultiplierRecovery:
         return None
 
     def _in_kept_scaling(self, x: Array) -> MVISystem | None:
+        """A nonlinear T's last Jacobian stands in for the scales of its terms, and for no more."""
         last, oracle = self._last, CountingOracle(self._model)
         if last is None or (scaled := last.scaled.moved_to(self._conic.model.snapshot)) is None:
             return None
@@ -146,7 +149,8 @@ class MultiplierRecovery:
 
         On the boundary of the solution set, a constraint can have zero slack and zero multiplier
         although nothing switches there. Interior-point steps end in the relative interior: first
-        of the multipliers alone, and then of all solutions, if those form a convex set.
+        of the multipliers alone, and then of all solutions, if those form a convex set. The
+        midpoint of that end and `point` shows whether they do, and has the support of both.
         """
         system, scaled = point.system, point.scaled
         with suppress(ProxError):

@@ -4,13 +4,13 @@ T is read on both sides of x, along a direction d in which the solution moves. I
 difference shows a kink, and its central difference is compared with J d.
 """
 
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
-from mvi_cvx._errors import SensitivityError, UndefinedError
+from mvi_cvx._errors import SensitivityError
 from mvi_cvx._linalg import norm_inf
+from mvi_cvx._operator.differences import change as one_sided_change
 from mvi_cvx._rounding import DECOMPOSITION
 from mvi_cvx._sensitivity.differences import SINGLE_PRECISION
 from mvi_cvx._sensitivity.implicit import KinkError
@@ -22,11 +22,13 @@ from mvi_cvx._types import Array
 class _SmoothnessSettings:
     step: float = 1e-5  #: d is scaled so that max |d| / length is this, where the length of an
     min_length: float = 1e-2  #: entry is |x|, but at least this times its unit in the scaling.
-    #: The central difference may miss J d by this times (|J| |d| + the largest such row).
+    #: With t for this, row i's central difference may miss J d by t (|J| |d|)_i, plus t² times
+    #: the largest such row.
     slope_tolerance: float = 1e-4
     short_step: float = 0.1  #: On this part of d, a smooth T's second difference is 1/100 of that
     kink_ratio: float = 0.03  #: on d, and a kink's is 1/10. A ratio above this is a kink,
     min_kink: float = 1e-6  #: if the second difference also exceeds this times |J| |d|.
+    tiny_step: float = 1e-5  #: This part of d is below the resolution of float32.
 
 
 _SETTINGS = _SmoothnessSettings()
@@ -38,28 +40,34 @@ def require_smooth(point: SolutionPoint, directions: list[Array]) -> None:
     lengths = np.maximum(np.abs(x), _SETTINGS.min_length * scaled.point(np.ones(point.pair.z.size)))
     Tx = model.T(x)
     noise = DECOMPOSITION * (np.abs(Tx) + abs(J) @ np.abs(x))
+
+    def change(move: Array) -> Array:
+        """At the edge of T's domain, the side within it stands for both."""
+        if (found := one_sided_change(model.T, x, Tx, move)) is None:
+            raise SensitivityError("The model is undefined on both sides of the solution.")
+        return found
+
     for direction in filter(np.any, directions):
         d = _SETTINGS.step * direction / norm_inf(direction / lengths)
         moving = np.abs(d) > DECOMPOSITION * lengths
         scales, short = abs(J) @ np.abs(d), _SETTINGS.short_step * d
         scales += _SETTINGS.slope_tolerance * norm_inf((scales * lengths)[moving]) / lengths
-        with suppress(UndefinedError):
-            ahead, behind = model.T(x + d) - Tx, Tx - model.T(x - d)
-            near_ahead, near_behind = model.T(x + short) - Tx, Tx - model.T(x - short)
-            bend, near_bend = np.abs(ahead - behind), np.abs(near_ahead - near_behind)
-            allowed = _SETTINGS.kink_ratio * bend + _SETTINGS.min_kink * scales + noise
-            is_kinked = (near_bend > allowed)[moving].any()
-            central = (near_ahead + near_behind) / 2
-            allowed = _SETTINGS.slope_tolerance * _SETTINGS.short_step * scales + noise
-            if not (is_kinked or (np.abs(central - J @ short) > allowed)[moving].any()):
-                continue
-            # Below the resolution of float32, such a T does not change at all.
-            if np.array_equal(model.T(x + _SETTINGS.step * d), Tx) and (bend > noise).any():
-                raise SensitivityError(SINGLE_PRECISION)
-            if is_kinked or model.operator.may_difference:
-                raise KinkError("The model has a kink in x at the solution, or no slope.")
-            row = int(np.argmax(moving * np.abs(central - J @ short) / allowed))
-            raise SensitivityError(
-                f"The function given as jacobian= disagrees with T, most of all in row {row}. "
-                "Its entry [i, j] must be the derivative of T[i] in x[j]."
-            )
+        ahead, behind = change(d), -change(-d)
+        near_ahead, near_behind = change(short), -change(-short)
+        bend, near_bend = np.abs(ahead - behind), np.abs(near_ahead - near_behind)
+        allowed = _SETTINGS.kink_ratio * bend + _SETTINGS.min_kink * scales + noise
+        is_kinked = (near_bend > allowed)[moving].any()
+        central = (near_ahead + near_behind) / 2
+        allowed = _SETTINGS.slope_tolerance * _SETTINGS.short_step * scales + noise
+        if not (is_kinked or (np.abs(central - J @ short) > allowed)[moving].any()):
+            continue
+        # Below the resolution of float32, such a T does not change at all.
+        if not change(_SETTINGS.tiny_step * d).any() and (bend > noise).any():
+            raise SensitivityError(SINGLE_PRECISION)
+        if is_kinked or model.operator.may_difference:
+            raise KinkError("The model has a kink in x at the solution, or no slope.")
+        row = int(np.argmax(moving * np.abs(central - J @ short) / allowed))
+        raise SensitivityError(
+            f"The function given as jacobian= disagrees with T, most of all in row {row}. "
+            "Its entry [i, j] must be the derivative of T[i] in x[j]."
+        )

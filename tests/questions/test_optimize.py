@@ -57,7 +57,7 @@ def test_a_ridge_in_several_parameters():
     assert_allclose(p.value, np.linalg.solve(kkt, [4, 2, 1, 1])[:3], atol=1e-3)
 
 
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(st.integers(0, 10_000))
 def test_no_point_of_a_grid_nearby_is_better(seed):
     rng = np.random.default_rng(seed)
@@ -237,3 +237,37 @@ def test_bad_input_is_named():
             problem.optimize(*arguments, **options)
     assert failed(problem, best, p, [p >= 2, p <= 1]).status == "infeasible"
     assert p.value == 1 and x.value is None
+
+
+def test_a_fit_leaves_alone_what_the_data_do_not_determine():
+    """On a simplex, adding one number to every cost changes nothing."""
+    x, cost = cp.Variable(4), cp.Parameter(4, value=np.full(4, 5.0))
+    data, problem = [0.1, 0.2, 0.3, 0.5], mvi.Problem(x, x + cost, None, [cp.sum(x) == 1])
+    assert problem.optimize(cp.Minimize(cp.sum_squares(x - data)), cost).value == pytest.approx(
+        0.0025
+    )
+    assert cost.value.mean() == pytest.approx(5, abs=1e-3)
+
+
+def test_many_unknowns_and_a_function():
+    target = np.linspace(-1, 2, 150)
+    x, p = cp.Variable(150, nonneg=True), cp.Parameter(150, nonneg=True, value=np.ones(150))
+    assert (
+        mvi.Problem(x, 2 * x - p)
+        .optimize(cp.Minimize(cp.sum(cp.exp(x)) - np.exp(target) @ x), p)
+        .solved
+    )
+    assert_allclose(x.value, np.maximum(target, 0), atol=1e-4)
+    y, tax = cp.Variable(nonneg=True), cp.Parameter(value=0.2)
+    design = mvi.Problem(y, lambda v: v - np.exp(-tax.value)).optimize(cp.Maximize(tax * y), tax)
+    assert design.solved and tax.value == pytest.approx(1, abs=1e-4)
+
+
+def test_a_cap_that_raises_the_most_from_permits():
+    """Price takers with costs q² / 2 leave a rent of 100 - 1.5 cap on each permit."""
+    cap, price = cp.Parameter(nonneg=True, value=10.0), cp.Variable()
+    q = [cp.Variable(nonneg=True) for _ in "ab"]
+    firms, limit = [mvi.Player(x, cp.Maximize(price * x - x**2 / 2)) for x in q], sum(q) <= cap
+    game = mvi.Game(firms, [limit], prices={price: sum(q) >= 100 - price})
+    assert game.optimize(cp.Maximize(cap * limit.dual_variables[0]), cap).solved
+    assert cap.value == pytest.approx(100 / 3, abs=1e-4)

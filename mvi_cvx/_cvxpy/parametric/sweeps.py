@@ -37,35 +37,39 @@ class TapeSweeps:
         self._tape, self._steps = tape, steps
 
     def forward(self, tangent: Array, inputs: int) -> Array:
-        work = np.zeros(self._tape.length)
-        work[: tangent.size] = tangent
+        by_slot = np.zeros(self._tape.length)
+        by_slot[: tangent.size] = tangent
         for bits, targets, slots, rates, matrix in self._steps:
             if bits & inputs:
-                _pass_on(work, slots, targets, rates, matrix)
-        return work[self._tape.outputs]
+                _pass_on(by_slot, slots, targets, rates, matrix)
+        return by_slot[self._tape.outputs]
 
     def backward(self, weights: Array, inputs: int) -> Array:
-        work = np.zeros(self._tape.length)
-        np.add.at(work, self._tape.outputs, weights)
+        by_slot = np.zeros(self._tape.length)
+        np.add.at(by_slot, self._tape.outputs, weights)
         for bits, targets, slots, rates, matrix in reversed(self._steps):
             if bits & inputs:
-                _pass_on(work, targets, slots, rates, None if matrix is None else matrix.T)
-        return work[: self._tape.width]
+                _pass_on(by_slot, targets, slots, rates, None if matrix is None else matrix.T)
+        return by_slot[: self._tape.width]
 
 
 def _pass_on(
-    work: Array, start: Indices | slice, end: Indices | slice, rates: Array | None, matrix: Matrix
+    by_slot: Array,
+    start: Indices | slice,
+    end: Indices | slice,
+    rates: Array | None,
+    matrix: Matrix,
 ) -> None:
-    values = work[start]
+    values = by_slot[start]
     if matrix is not None:
         values = np.ravel(matrix @ values.reshape(matrix.shape[1], -1))
     elif rates is not None:
         products = values * rates
         values = products if np.isfinite(products.sum()) else np.where(values, products, 0.0)
     if isinstance(end, slice):
-        work[end] += values
+        by_slot[end] += values
     else:
-        np.add.at(work, end, values)
+        np.add.at(by_slot, end, values)
 
 
 class _Slopes(Jacobian):

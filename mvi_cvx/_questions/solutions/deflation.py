@@ -18,7 +18,7 @@ from mvi_cvx._errors import UndefinedError
 from mvi_cvx._kkt.newton import Newton
 from mvi_cvx._kkt.scaled import PrimalDual
 from mvi_cvx._linalg import norm_inf
-from mvi_cvx._sensitivity.linearised import Activity, LinearisedKKT
+from mvi_cvx._sensitivity.linearised import ActiveSet, LinearisedKKT
 from mvi_cvx._sensitivity.point import SolutionPoint
 from mvi_cvx._solve.auto.equilibrium import MVISystem
 from mvi_cvx._types import Array
@@ -64,10 +64,10 @@ def deflated_newton(
 
 def is_isolated(point: SolutionPoint, shown: int) -> bool | None:
     """Of the first `shown` entries of x. True is proved; False has been seen; None is neither."""
-    activity = Activity(point)
-    pieces, width = activity.pieces(), point.pair.z.size
+    active_set = ActiveSet(point)
+    pieces, width = active_set.pieces(), point.pair.z.size
     try:
-        null = LinearisedKKT(activity, pieces[0], False).null_vector()
+        null = LinearisedKKT(active_set, pieces[0], False).null_vector()
     except np.linalg.LinAlgError:
         return None
     moved = point.scaled.snapshot.point(null[:width])[:shown]
@@ -75,7 +75,7 @@ def is_isolated(point: SolutionPoint, shown: int) -> bool | None:
         return True if len(pieces) == 1 else None
     null *= _SETTINGS.first_step * point.primal_size / norm_inf(moved)
     for sign in (1.0, -1.0):
-        step = PrimalDual(sign * null[:width], sign * activity.ratio * null[width:])
+        step = PrimalDual(sign * null[:width], sign * active_set.ratio * null[width:])
         if (end := _corrected(point.system, point.pair, step)) is not None:
             distance = norm_inf(point.scaled.snapshot.point(end.z - point.pair.z)[:shown])
             if distance >= _SETTINGS.min_progress * _SETTINGS.first_step * point.primal_size:

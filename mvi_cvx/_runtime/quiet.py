@@ -29,7 +29,7 @@ def quietly(quiet: bool = True) -> Iterator[None]:
         _QUIET.reset(token)
 
 
-def warn_unsolved(message: str, stacklevel: int = 2) -> None:
+def warn_unsolved(message: str) -> None:
     if not _QUIET.get():
         warn(message, ConvergenceWarning)
 

@@ -38,7 +38,7 @@ class _DivergenceSettings:
     #: the solution of x[t + 1] = a x[t] + b with a > 1, they may rise by as much as its size.
     unstable: float = 1e30
     growth_at_stall: float = 10.0  #: When the method stalls, test if |x| > this * the first |x|.
-    #: It is also unstable if by then |x| and the residual have grown by this factor,
+    #: On a monotone T it is unstable if by then |x| and the residual have grown by this factor,
     unstable_at_stall: float = 1e3
     recent_fraction: float = 0.25  #: and |x| has doubled within this last fraction of the iterates.
     #: A function T is tested for being affine at these sizes, in units of the ray.
@@ -84,9 +84,10 @@ class DivergenceWatch:
             return self._test()
         return None
 
-    def at_stall(self) -> Termination | None:
+    def at_stall(self, may_be_monotone: bool = True) -> Termination | None:
+        """If T is not monotone, the residual may also rise for long on the way to a solution."""
         is_growing = self._count - self._doubled_at < _SETTINGS.recent_fraction * self._count
-        if is_growing and self._both_grew_by(_SETTINGS.unstable_at_stall):
+        if may_be_monotone and is_growing and self._both_grew_by(_SETTINGS.unstable_at_stall):
             return self.unbounded()
         return self._test() if self.size > _SETTINGS.growth_at_stall * self.first_size else None
 

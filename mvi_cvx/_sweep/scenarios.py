@@ -1,7 +1,6 @@
 """The parameters' values in each scenario, checked before any work."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from functools import partial
 from typing import Any
 
@@ -51,16 +50,6 @@ def assign(parameters: Sequence[cp.Parameter], scenario: Scenario) -> None:
 def restorer(leaves: Sequence[Any]) -> Callable[[], None]:
     """A function that gives these parameters or variables their present values back."""
     return partial(assign, leaves, tuple(map(stored_value, leaves)))
-
-
-@contextmanager
-def keeping_values(leaves: Sequence[Any]) -> Iterator[None]:
-    """After the block, these parameters or variables get their values back."""
-    restore = restorer(leaves)
-    try:
-        yield
-    finally:
-        restore()
 
 
 def _listed(parameter: cp.Parameter, given: Any) -> list[Any]:

@@ -70,7 +70,7 @@ _CUT_SHORT = (
 EquilibriumTest = Callable[[Array], Objection | Verdict]
 
 
-class Coupling(NamedTuple):
+class GeneralisedParts(NamedTuple):
     """What the search must know of generalised conditions."""
 
     is_linear: bool
@@ -81,7 +81,7 @@ class Coupling(NamedTuple):
 
 
 class EquilibriumSearch:
-    def __init__(self, run: Run, auto: Auto | None, coupling: Coupling | None) -> None:
+    def __init__(self, run: Run, auto: Auto | None, coupling: GeneralisedParts | None) -> None:
         """`auto` is None if the user chose the method."""
         self._run, self._auto, self._coupling = run, auto, coupling
         self._is_generalised = coupling is not None

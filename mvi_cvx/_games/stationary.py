@@ -17,7 +17,7 @@ from mvi_cvx._errors import ModelError
 from mvi_cvx._games.conditions import Conditions
 from mvi_cvx._games.conflicts import conflict
 from mvi_cvx._games.names import GameNames
-from mvi_cvx._games.search import Coupling, EquilibriumSearch, EquilibriumTest
+from mvi_cvx._games.search import EquilibriumSearch, EquilibriumTest, GeneralisedParts
 from mvi_cvx._games.verdict import Verdict
 from mvi_cvx._games.wording import Names, PayoffWording
 from mvi_cvx._problem import Problem
@@ -40,7 +40,7 @@ class StationarityProblem(Problem):
         kinked_terms: Sequence[cp.Expression],
         constraints: Sequence[cp.Constraint],
         names: Names,
-        coupling: Coupling | None = None,
+        coupling: GeneralisedParts | None = None,
     ) -> None:
         g = summed(kinked_terms) if kinked_terms else None
         try:
@@ -97,7 +97,7 @@ def problem_of(conditions: Conditions) -> StationarityProblem:
     coupling = None
     if conditions.is_generalised:
         with_states = conditions.with_states if conditions.declared.states else None
-        coupling = Coupling(
+        coupling = GeneralisedParts(
             conditions.is_linearly_coupled, partial(conflict, conditions), with_states
         )
     return StationarityProblem(

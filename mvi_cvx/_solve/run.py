@@ -168,7 +168,7 @@ class Run:
                 residual_then, error_then = self._least, test.least_error
             elif iteration - progress_at > max(schedule.patience, progress_at):
                 stalled = Termination(Cause.NO_PROGRESS, iteration - progress_at)
-                return self._growth.at_stall() or stalled
+                return self._growth.at_stall(oracle.monotonicity.violation is None) or stalled
         return Termination(Cause.ITERATION_LIMIT, limit)
 
     def _callback_stops(self, candidate: Candidate, record: Record, users_errors: Any) -> bool:

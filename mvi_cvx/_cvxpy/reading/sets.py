@@ -14,6 +14,7 @@ from mvi_cvx._cvxpy.reading.reader import AffineMap, Reader, Use
 from mvi_cvx._prox.closed_form import pieces
 from mvi_cvx._prox.closed_form.arrays import by_length, has_repeats
 from mvi_cvx._prox.closed_form.pieces import NO_SLOT, NoClosedForm, Piece
+from mvi_cvx._rounding import rounded_zero
 from mvi_cvx._types import Array, Indices
 
 IMPOSSIBLE = pieces.Impossible(np.empty(0, dtype=np.intp))
@@ -93,7 +94,7 @@ def _linear(affine: AffineMap, slots: Indices, equality: bool) -> Iterator[Piece
     limit = 0.0 - offset
     counts = np.bincount(rows, minlength=limit.size)
     idle = (counts == 0) | np.isinf(limit)
-    if idle.any() and (limit[idle] != 0 if equality else limit[idle] < 0).any():
+    if idle.any() and ((np.abs(limit) if equality else -limit)[idle] > rounded_zero(limit)).any():
         yield IMPOSSIBLE
     counts[idle] = 0
     single = counts[rows] == 1

@@ -131,10 +131,10 @@ class ConicFinish:
                 self._require_feasible()
             sizes = None
             if best is not None and best.error < _SETTINGS.rough_error:
-                if decomposition:
-                    yield from self.refine(*self._on_whole_cones(system, best.pair))
                 for point in refinements(system, best, z):
                     yield self.offer(system, point, "newton")
+                if decomposition:
+                    yield from self.refine(*self._on_whole_cones(system, best.pair))
                 sizes = system.scaled.sizes(best.z)
             if is_affine and attempt == 0:
                 scaled_by = partial(equilibrium_at, oracle, data, x)

@@ -24,7 +24,7 @@ from mvi_cvx._kkt.rows import Rows
 from mvi_cvx._kkt.scaled import PrimalDual, ScaledProgram
 from mvi_cvx._linalg import TINY, norm_inf
 from mvi_cvx._prox.conic import ConicProx
-from mvi_cvx._rounding import DECOMPOSITION, LONG_SUM
+from mvi_cvx._rounding import DECOMPOSITION, EPSILON, LONG_SUM
 from mvi_cvx._types import Array, Indices, Mask, Matrix, Multiplier
 
 
@@ -79,10 +79,17 @@ class ConicCertificate(Certificate):
         from_y = np.minimum(scaled.abs_At @ np.abs(self._y), _SETTINGS.max_multipliers * force)
         self._gross = self._of_F + from_y + norms
         self._rows = _ConeRows(scaled, self._z, self._y, self._slack)
-        return self._errors(self._rows.unit, self._unit)
+        #: Multipliers that cancel, as those that are not unique may, cost the answer digits.
+        self._lost_digits = EPSILON * norm_inf(
+            (self._of_F > 0) * from_y / (self._of_F + self._unit)
+        )
+        self._found = self._errors(self._rows.unit, self._unit)
+        return self._found
 
     def invariant_error(self, terms: OperatorTerms) -> float:
         """With unit <= the median net size, and with min(s, y) beside s'y, its square at worst."""
+        if not self._found.worst:  # Each residual is all rounding, by any scale.
+            return self._lost_digits
         rows, cones = self._rows, self._scaled.cones
         row_unit = np.minimum(rows.unit, _typical(rows.net, rows.gross))
         unit = np.minimum(self._unit, _typical(self._net, self._gross))
@@ -93,7 +100,7 @@ class ConicCertificate(Certificate):
         y = self._y * length * cones.largest(self._scaled.rows.largest_products(1 / force))
         natural = cones.split(y - self._slack)[1] - self._slack
         degenerate = norm_inf(relative_error(natural, cones.largest(rows.gross), length))
-        return max(self._errors(row_unit, unit).worst, degenerate)
+        return max(self._errors(row_unit, unit).worst, degenerate, self._lost_digits)
 
     def _errors(self, row_unit: Array, unit: Array) -> Errors:
         scale = scale_of(self._gross, self._net, unit)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from mvi_cvx._check.certificate import Certificate
 from mvi_cvx._check.checker import CheckedPoint, Checker
+from mvi_cvx._check.relative_error import scale_of
 from mvi_cvx._errors import ProxError, UndefinedError
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._model import Model
@@ -19,8 +20,8 @@ class _StoppingSettings:
     loosest_tol: float = 1e-3  #: The check is held to min(tol, this), lest a diverging x pass.
     #: Whatever tol is, a second-order stage that can improve goes on to this error.
     second_order_goal: float = 1e-9
-    #: A larger error is accepted only from a first-order method whose residual is below tol. Any
-    #: other method that ends there has not converged.
+    #: A larger error is accepted only from a first-order method whose residual is below tol, and
+    #: not far from the origin, where no size of the model's own is left to scale the error.
     final_error: float = 1e-6
     invariant_goal: float = 1e-8  #: An answer is refined if `invariant_error` > min(tol, this),
     max_failures: int = 3  #: until so many refinements have not halved that.
@@ -108,6 +109,8 @@ class StoppingTest:
             return False
         if candidate.converged:
             return not self._needs_refinement(candidate, before)
+        if self.answer.checked.error > _SETTINGS.final_error and candidate.can_improve:
+            return False
         if self.answer.residual <= self._tol or error == 0:
             return True
         stagnant = before is not None and error > _SETTINGS.stagnant * before.checked.error
@@ -158,13 +161,14 @@ class StoppingTest:
         residual = checked.certificate.residual()
         if residual is None:
             residual = self._oracle.model.residual(checked.x, checked.Tx)
-        stopped_early = candidate.converged is None and residual <= self._tol
+        stopped_early = (
+            candidate.converged is None and residual <= self._tol and not _is_far(checked)
+        )
         if checked.error > _SETTINGS.final_error and not stopped_early:
             return checked
         answer, best = Answer(checked, residual, bool(candidate.converged)), self.answer
         if answer.converged and checked.terms is not None:
-            # An error of 0 is all rounding, by any scale.
-            error = checked.error and checked.certificate.invariant_error(checked.terms)
+            error = checked.certificate.invariant_error(checked.terms)
             answer = answer._replace(invariant_error=error)
             is_better = best is None or error <= max(best.invariant_error, self._goal)
         else:
@@ -182,3 +186,10 @@ class StoppingTest:
             return norm_inf(x - prox(x - step * self._oracle.value(x), step)) / min(step, 1.0)
         except (UndefinedError, ProxError, OverflowError):
             return inf
+
+
+def _is_far(checked: CheckedPoint) -> bool:
+    """Whether T's terms cancel by more than the check's scale admits."""
+    if (terms := checked.terms) is None:
+        return False
+    return bool((scale_of(terms.gross, abs(terms.value), terms.unit) < terms.gross).any())

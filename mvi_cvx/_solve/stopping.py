@@ -48,7 +48,7 @@ class Candidate(NamedTuple):
     inside: bool = False
     #: None for a first-order method. A second-order one says whether it has done all that it can.
     converged: bool | None = None
-    #: Whether it could go on from a converged point, should that not pass with room to spare.
+    #: Whether a better point is cheap to have, should this one not pass with room to spare.
     can_improve: bool = False
     #: The point with its multipliers. Without it they come from the method's last prox call.
     certificate: Callable[[], Certificate] | None = None

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import mvi_cvx as mvi
+from benchmarks.reliability import trapped
 
 may_fail = pytest.mark.filterwarnings("ignore::mvi_cvx.ConvergenceWarning")
 ROUNDED_ZERO = 0.1 + 0.2 - 0.3
@@ -133,3 +134,11 @@ def test_constants_that_cancel_inside_T():
     x = cp.Variable(nonneg=True)
     result = mvi.Problem(x, lambda v: 50 - (100 - (50 - 1e-8) - 2 * v)).solve(max_iter=60)
     assert result.x == pytest.approx(5e-9, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "seed", "tol"), [("prohibitive_costs", 760, 1e-6), ("lifted_obstacle", 604, 1e-2)]
+)
+def test_a_point_that_passes_narrowly_is_refined(name, seed, tol):
+    """The first has multipliers of 1e12 that cancel. The second is stiff, and T is tiny."""
+    assert trapped(name)(seed, tol) == "right"

@@ -125,6 +125,29 @@ def test_link_flows_have_a_derivative_where_route_flows_have_none(x0):
             problem.gradient(problem.x[0, 0], toll, at_kink=at_kink)
 
 
+def test_a_solution_at_the_end_of_a_segment_is_no_kink():
+    x, p = cp.Variable(2, nonneg=True), cp.Parameter(value=1.0)
+    problem = mvi.Problem(x, np.ones(2) * (cp.sum(x) - 2 + p), None, [x[0] <= 1])
+    problem.solve(x0=[1, 0])
+    assert problem.sensitivity(p, cp.sum(x)) == pytest.approx(-1)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_black_box_that_fixes_only_some_totals(seed):
+    """Differences of terms that cancel leave noise where its Jacobian is singular."""
+    B, x = np.random.default_rng(seed).uniform(0.3, 2, (2, 3)), cp.Variable(3)
+    p, start = cp.Parameter(value=0.0), np.full(3, 0.3)
+
+    def f(v):
+        return B.T @ np.exp(B @ v) + 1e3
+
+    problem = mvi.Problem(x, lambda v: f(v) - f(start) - p.value * B.sum(axis=0))
+    problem.solve(x0=start)
+    assert problem.sensitivity(p, B @ x) == pytest.approx(np.exp(-B @ start), rel=1e-5)
+    with pytest.raises(mvi.SensitivityError, match="not unique"):
+        problem.sensitivity(p)
+
+
 def test_multipliers_that_are_not_unique():
     x, p = cp.Variable(), cp.Parameter(value=1.0)
     first, second = x <= p, 2 * x <= 2 * p

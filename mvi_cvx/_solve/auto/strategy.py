@@ -177,9 +177,9 @@ def _head_start(loop: Loop, model: Structure, given: bool) -> Stage:
         cost = model.semidefinite_cost(loop.splitting.flops_per_iteration)
         yield from loop.run_while_quicker_than(cost + model.differencing_cost())
     elif model.suits_the_loop():
-        # A rough answer can be far off on a stiff T, and Newton's steps on a box are cheap.
+        # A rough answer can be far off on a stiff T, so none ends the solve this early.
         for candidate in loop.run_while_quicker_than(model.second_order_cost()):
-            yield candidate._replace(can_improve=model.is_separable)
+            yield candidate._replace(can_improve=True)
     elif given and not model.is_separable:
         # Interior-point steps forget their start, and a given one may select among solutions.
         yield from loop.run(1)

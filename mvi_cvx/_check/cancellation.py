@@ -114,7 +114,9 @@ def faded_entries(T: Function, x: Array, terms: OperatorTerms, start: Array) -> 
                 # Entries that fall together need no search of their own.
                 level = np.abs(at_t) / (settings.low * at_a)
                 alike = suspects & (settings.low / settings.high <= level) & (level <= 1)
-                faded += np.where(alike & (beyond * at_t > 0) & (t > s), beyond, 0.0)
+                # At x itself the sign is that of a rounding error, also at a true zero.
+                goes_on = s < t and further < 1
+                faded += np.where(alike & (beyond * at_t > 0) & goes_on, beyond, 0.0)
                 suspects &= ~alike
                 suspects[j] = False
     return faded

@@ -17,18 +17,18 @@ from mvi_cvx._check.operator_terms import OperatorTerms
 from mvi_cvx._errors import UndefinedError
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._operator.differences import Function, change, probes
-from mvi_cvx._rounding import DECOMPOSITION, EPSILON
+from mvi_cvx._rounding import DECOMPOSITION, EPSILON, LONG_SUM
 from mvi_cvx._types import Array
 
 
 @dataclass(frozen=True)
 class _GapSettings:
-    """p = r - T x is the force of g and C, and k = |q| + |p|. Sums are over the far rows."""
+    """p = r - T x comes from g and C. k is |q|, or |p| where q is 0. Sums are over the far rows."""
 
     secants: tuple[float, ...] = (0.5, 1e-3, 1e-9)  #: Without T 0, the secant to (1 - h) x gives q.
     least: float = 1e-9  #: A row has a constant if k > least * min(gross, unit),
     far: float = 1e4  #: and is far if gross > far * k.
-    fraction: float = 1e-2  #: x fails if |x'r| + ε |x|'gross > fraction * (|x'q| + |x'p| + m),
+    fraction: float = 1e-2  #: x fails if gap + ε |x|'gross > fraction * (|x'q| + |x'p| + m),
     margin: float = 1e-6  #: where m = margin * |x|'k, since the other two vanish for a skew T.
 
 
@@ -37,14 +37,15 @@ _GAP = _GapSettings()
 
 def has_lost_constants(T: Function, x: Array, terms: OperatorTerms, r: Array) -> bool:
     q, p, gross, settings = _constants(T, x, terms), r - terms.value, terms.gross, _GAP
-    k = np.abs(q) + np.abs(p)
-    has_constant = k > settings.least * np.minimum(gross, terms.unit)
-    is_far = gross > settings.far * k
+    least = settings.least * np.minimum(gross, terms.unit)
+    k = np.where(np.abs(q) > least, np.abs(q), np.abs(p))
+    has_constant, is_far = k > least, gross > settings.far * k
     if not (has_constant & is_far & (x != 0)).any():
         return False
     u, sizes = x * is_far, np.abs(x) * (has_constant & is_far)
     net = abs(u @ q) + abs(u @ p) + settings.margin * (sizes @ k)
-    if abs(u @ r) + EPSILON * (sizes @ gross) <= settings.fraction * net:
+    gap = max(abs(u @ r), sizes @ (np.abs(r) - LONG_SUM * gross))
+    if gap + EPSILON * (sizes @ gross) <= settings.fraction * net:
         return False
     # Near a null vector, zeroing the other entries changes the far rows by at most gross / far.
     # That is not so in x[t] = 2 x[t-1] + 1, where each entry needs the smaller one before it.

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import mvi_cvx as mvi
 from benchmarks.reliability import trapped
+from tests.planted.disguises import Disguised
 
 may_fail = pytest.mark.filterwarnings("ignore::mvi_cvx.ConvergenceWarning")
 ROUNDED_ZERO = 0.1 + 0.2 - 0.3
@@ -65,6 +66,13 @@ def test_a_large_block_does_not_hide_a_ray(far):
     x = cp.Variable(3)
     T = cp.hstack([x[0] - x[1] - 1, x[1] - x[0] + 0.999, x[2] - 1e12])
     assert not mvi.Problem(x, T).solve(x0=[far, far, 0], max_iter=60).solved
+
+
+@may_fail
+def test_nor_a_ray_along_which_multipliers_balance_a_skew_T():
+    made = Disguised("matrix_inequality-skew", 840, ["slack_row", "large_block"])
+    result = made.solve(max_iter=100)
+    assert not (result.solved and made.fault(result.x))
 
 
 def test_the_far_end_of_a_chain_of_growth_is_no_ray():

@@ -8,9 +8,10 @@ from mvi_cvx._errors import ConvergenceWarning, ModelError, ProxError, Sensitivi
 from mvi_cvx._games import Game, Player
 from mvi_cvx._mcp import MCP
 from mvi_cvx._problem import Problem
+from mvi_cvx._progress import Status
 from mvi_cvx._proximable import Proximable
 from mvi_cvx._public_prox import Prox
-from mvi_cvx._result import Result, Status
+from mvi_cvx._result import Result
 from mvi_cvx._verify import verify_prox
 from mvi_cvx.methods import RIPCM
 

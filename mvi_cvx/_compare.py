@@ -13,7 +13,8 @@ from mvi_cvx._output.plotting import axes, legend
 from mvi_cvx._output.progress import ProgressBar
 from mvi_cvx._output.table import format_table, html_table, latex_table
 from mvi_cvx._problem import Problem
-from mvi_cvx._result import Result, Status
+from mvi_cvx._progress import Status
+from mvi_cvx._result import Result
 from mvi_cvx._runtime.entry import public_entry
 from mvi_cvx._runtime.quiet import quietly
 from mvi_cvx._sweep import Sweepable

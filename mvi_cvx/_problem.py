@@ -20,10 +20,11 @@ from mvi_cvx._cvxpy.values import store_dual, store_value
 from mvi_cvx._errors import ModelError, ProxError, UndefinedError
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._model import Model
+from mvi_cvx._progress import Progress
 from mvi_cvx._prox.user import UserProx
 from mvi_cvx._proximable import Proximable
 from mvi_cvx._questions import Questionable
-from mvi_cvx._result import Progress, Result
+from mvi_cvx._result import Result
 from mvi_cvx._route import choose_route
 from mvi_cvx._runtime.quiet import quietly, warn_unsolved
 from mvi_cvx._solve.auto import Auto
@@ -291,7 +292,12 @@ class Problem(SweepableProblem, Questionable):
         )
         self._declaring_time = 0.0
         if log:
-            log.finish(result)
+            log.finish(
+                result.history,
+                f"{result.status}: {result.message}\n"
+                f"residual {result.residual:.2e} after {result.iterations} iterations; "
+                f"{result.setup_time:.3g} s set-up, {result.solve_time:.3g} s solve",
+            )
         return result
 
     def _keep(self, checked: CheckedPoint) -> tuple[Multiplier, ...]:

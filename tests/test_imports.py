@@ -12,17 +12,16 @@ ROOT = Path(mvi_cvx.__file__).parent
 LAYERS = [
     "_types _rounding _affine __version__",
     "_errors",
-    "_proximable _memory _runtime _output _layout",
+    "_progress _proximable _memory _runtime _output _layout",
     "_linalg",
     "_kkt _operator methods",
     "_prox",
     "_model",
     "_check",
-    "_result",
     "_solve",
     "_sensitivity",
     # Nothing above this line sees CVXPY's objects.
-    "_cvxpy",
+    "_cvxpy _result",
     "_copies",
     "_route _public_prox _verify _sweep",
     "_questions",
@@ -33,17 +32,8 @@ LAYERS = [
     "__init__ __main__",
 ]
 RANKS = {name: rank for rank, line in enumerate(LAYERS) for name in line.split()}
-NUMERICAL = {
-    "_layout",
-    "_linalg",
-    "_kkt",
-    "_operator",
-    "methods",
-    "_prox",
-    "_model",
-    "_check",
-    "_solve",
-}
+NUMERICAL = {name for name, rank in RANKS.items() if RANKS["_linalg"] <= rank < RANKS["_cvxpy"]}
+NUMERICAL |= {"_layout", "_progress"}
 
 
 def imported(path):

@@ -52,25 +52,25 @@ class ConicCertificate(Certificate):
     ) -> None:
         """`entries` are the places of the program's x in the model's, if it is only a part."""
         self._conic, self._scaled, self._entries = conic, scaled, entries
-        snapshot, columns = scaled.snapshot, scaled.scaling.columns
+        data, columns = scaled.data, scaled.scaling.columns
         self.x = scaled.answer(pair)
-        self._z = snapshot.embed(self.x, pair.z * columns) / columns
+        self._z = data.embed(self.x, pair.z * columns) / columns
         outside = scaled.cones.split(pair.y)[1]
         self._y = pair.y + outside * (abs(outside) > LONG_SUM * scaled.cones.largest(abs(pair.y)))
         self._slack = scaled.b - scaled.A @ self._z
-        self.least_sizes = snapshot.point(np.minimum(columns, 1) + _SETTINGS.near_zero * columns)
+        self.least_sizes = data.point(np.minimum(columns, 1) + _SETTINGS.near_zero * columns)
 
     def errors(self, terms: OperatorTerms) -> Errors:
-        scaled, snapshot, sizes = self._scaled, self._scaled.snapshot, np.abs(self._z)
+        scaled, data, sizes = self._scaled, self._scaled.data, np.abs(self._z)
         of_T, abs_c, of_g = self._lifted(terms.gross), np.abs(scaled.c), scaled.P @ self._z
         self._of_F = of_T + abs_c + scaled.abs_P @ sizes
-        value, by_column = self._lifted(terms.value), snapshot.components[0]
+        value, by_column = self._lifted(terms.value), data.components[0]
         self._net = np.abs(value) + np.abs(of_g + scaled.c)
         if not self._of_F.any():
             self._y = 0 * self._y  # With no terms at all, only y = 0 is sure to balance.
         self._residual = value + of_g + scaled.c + scaled.At @ self._y
-        self.dual_residual = snapshot.point(self._residual / scaled.dual_scale / snapshot.copies)
-        self._unit = scaled.dual_scale * np.where(snapshot.copies, snapshot.lift(terms.unit), 1.0)
+        self.dual_residual = data.point(self._residual / scaled.dual_scale / data.copies)
+        self._unit = scaled.dual_scale * np.where(data.copies, data.lift(terms.unit), 1.0)
         force = group_maxima(self._net, by_column)
         constants = abs_c + (self._lifted(np.abs(terms.at_origin)) if terms.is_affine else of_T)
         norms = _norm_term(constants, self._unit)
@@ -120,10 +120,10 @@ class ConicCertificate(Certificate):
 
     def residual(self) -> float:
         """The natural residual of the KKT system, in x's units."""
-        scaled, snapshot = self._scaled, self._scaled.snapshot
+        scaled, data = self._scaled, self._scaled.data
         primal = scaled.cones.split(self._y - self._slack)[1] - self._slack
-        units = np.append(scaled.scaling.columns * (snapshot.copies > 0), 0 * primal)
-        units = group_maxima(units, np.concatenate(snapshot.components))[snapshot.width :]
+        units = np.append(scaled.scaling.columns * (data.copies > 0), 0 * primal)
+        units = group_maxima(units, np.concatenate(data.components))[data.width :]
         return max(norm_inf(self.dual_residual), norm_inf(primal * units))
 
     def disagreement(self, tol: float) -> str | None:
@@ -141,17 +141,17 @@ class ConicCertificate(Certificate):
         curved = scaled.cones.largest(y) * per_unit_y > _SETTINGS.small
         curved[: scaled.cones.linear] = False
         # An unknown is idle if it is well away from 0, and its stationarity terms have vanished.
-        column_terms, groups = self._of_F + self._rows.column_terms(), scaled.snapshot.components[0]
+        column_terms, groups = self._of_F + self._rows.column_terms(), scaled.data.components[0]
         idle = column_terms <= _SETTINGS.vanished * group_maxima(column_terms, groups)
         idle, unbounded = idle & (np.abs(self._z) > _SETTINGS.small), curved.copy()
         moving = scaled.abs_A @ (1.0 * idle) > 0
         for batch in scaled.cones.curved:
             if isinstance(batch, SecondOrder):  # Its first row bounds all the others.
                 unbounded[batch.rows] &= moving[batch.rows[:, :1]]
-        if (idle & (scaled.abs_At @ (1.0 * unbounded) > 0) & (scaled.snapshot.copies > 0)).any():
+        if (idle & (scaled.abs_At @ (1.0 * unbounded) > 0) & (scaled.data.copies > 0)).any():
             return self._has_ray_through_cone(idle, curved) or None
         actual, possible = (
-            group_maxima(curved * scaled.abs_b * each, scaled.snapshot.components[1])
+            group_maxima(curved * scaled.abs_b * each, scaled.data.components[1])
             for each in (y, scaled.cones.largest(y))
         )
         is_suspect = bool((actual < _SETTINGS.vanished * possible).any())
@@ -177,7 +177,7 @@ class ConicCertificate(Certificate):
         return bool((np.abs(across) > allowed)[crossed].any())
 
     def _lifted(self, values: Array) -> Array:
-        return self._scaled.dual_scale * self._scaled.snapshot.lift(values)
+        return self._scaled.dual_scale * self._scaled.data.lift(values)
 
     def _place_of_row(self, row: int) -> Place:
         constraint, text = self._conic.owner(row)
@@ -193,7 +193,7 @@ class ConicCertificate(Certificate):
         return self._place_of_row(rows[abs(self._y[rows]).argmax()]) if rows.size else IN_G
 
     def _entry(self, column: int) -> int | None:
-        found = np.flatnonzero(self._scaled.snapshot.columns == column)
+        found = np.flatnonzero(self._scaled.data.columns == column)
         found = found if self._entries is None else self._entries[found]
         return int(found[0]) if found.size else None
 

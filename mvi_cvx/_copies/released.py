@@ -15,6 +15,7 @@ from mvi_cvx._copies.captured import cvxpy_objects
 _MOVED = [
     ("_low_rank", "_linalg.low_rank", "SparsePlusLowRank"),
     ("_operator.affine", "_affine", "Affine"),
+    ("_result", "_progress", "Progress"),
     ("_prox.public", "_public_prox", "Prox"),
     ("_prox.verify.check", "_verify", "verify_prox"),
     ("_prox.verify.report", "_verify", "ProxReport"),

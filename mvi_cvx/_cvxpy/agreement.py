@@ -13,7 +13,7 @@ from mvi_cvx._cvxpy.as_written import AsWritten, Evaluation
 from mvi_cvx._cvxpy.conic.constraints import is_two_sided
 from mvi_cvx._cvxpy.layout import VariableLayout
 from mvi_cvx._cvxpy.text import describe
-from mvi_cvx._kkt.snapshot import Snapshot
+from mvi_cvx._kkt.data import ProblemData
 from mvi_cvx._rounding import LONG_SUM
 from mvi_cvx._types import Array, Indices
 
@@ -43,7 +43,7 @@ class Agreement:
     def fault(
         self,
         written: Evaluation,
-        snapshot: Snapshot,
+        data: ProblemData,
         constant: float,
         rows: Indices,
         solution: tuple[Array, Array],
@@ -51,10 +51,10 @@ class Agreement:
         size_of_terms: float,
     ) -> str | None:
         """`constant` completes the compiled g. `rows` are the inequalities', or -1 if dropped."""
-        (z, y), (P, c, A, b, _) = solution, snapshot.program
+        (z, y), (P, c, A, b, _) = solution, data.program
         slack, slope, lengths = b - A @ z, P @ z + c, np.abs(z)
-        gap = np.abs(np.bincount(snapshot.cones.leader, y * slack)).sum()
-        gap += np.abs(z * (slope + A.T @ y))[snapshot.copies == 0].sum()
+        gap = np.abs(np.bincount(data.cones.leader, y * slack)).sum()
+        gap += np.abs(z * (slope + A.T @ y))[data.copies == 0].sum()
         terms = np.abs(y) @ (abs(A) @ lengths + np.abs(b)) + abs(constant)
         terms += lengths @ (abs(P) @ lengths + np.abs(c))
         allowed = gap + tol * size_of_terms + LONG_SUM * terms

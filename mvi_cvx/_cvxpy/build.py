@@ -89,7 +89,7 @@ class Proxes:
             chosen,
             self._declared.layout.size,
             is_projection=not self._declared.has_g,
-            require_feasible=lambda: require_feasible(self.conic.model.snapshot),
+            require_feasible=lambda: require_feasible(self.conic.model.data),
         )
 
 

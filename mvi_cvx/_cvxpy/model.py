@@ -17,8 +17,8 @@ from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._cvxpy.walk import leaves
 from mvi_cvx._errors import EmptySetError, ModelError, UnsupportedError
 from mvi_cvx._kkt.cones import Cones
+from mvi_cvx._kkt.data import ProblemData
 from mvi_cvx._kkt.program import ConeProgram
-from mvi_cvx._kkt.snapshot import Snapshot
 from mvi_cvx._linalg import same_matrix
 from mvi_cvx._prox.cone_source import ATTRIBUTES, SHARED, G
 from mvi_cvx._types import Array, Indices, Mask
@@ -47,8 +47,8 @@ class ConicModel:
         self.constraint_ids = tuple(constraint.id for constraint in constraints)
         self._compiled: _Compiled | None = None
         self._unsupported = ""
-        self._snapshot: Snapshot | None = None
-        #: The whole program that the snapshot was taken of.
+        self._data: ProblemData | None = None
+        #: The whole program that the problem data were taken from.
         self._program: ConeProgram | None = None
         self._owners: Indices | None = None
         self._stale = True
@@ -69,11 +69,11 @@ class ConicModel:
         return self._compiled or self._compile()
 
     @property
-    def snapshot(self) -> Snapshot:
-        if self._stale or self._snapshot is None:
-            self._snapshot = self._take_snapshot(self.compiled)
+    def data(self) -> ProblemData:
+        if self._stale or self._data is None:
+            self._data = self._read_data(self.compiled)
             self._stale = False
-        return self._snapshot
+        return self._data
 
     def multipliers(self, y: Array) -> dict[int, Any]:
         padded = np.zeros(self.kept_rows.size)
@@ -88,8 +88,8 @@ class ConicModel:
         return {v.id: value for v, value in zip(self._auxiliary, values, strict=True)}
 
     def owners(self) -> Indices:
-        """For each row of the snapshot, the index of its constraint, or G, ATTRIBUTES or SHARED."""
-        _ = self.snapshot
+        """For each row of the data, the index of its constraint, or G, ATTRIBUTES or SHARED."""
+        _ = self.data
         if self._owners is None:
             self._owners = self.compiled.owners()[self.kept_rows]
         return self._owners
@@ -100,16 +100,16 @@ class ConicModel:
         `energy` is the size of the terms of <T x, x>. Constraints that are merely violated as
         written are for `AsWritten.at` to find.
         """
-        snapshot, compiled = self.snapshot, self.compiled
+        data, compiled = self.data, self.compiled
         agreement = self._agreement
         if not agreement.curved and not agreement.has_g:
             return None
         x = np.zeros(self._layout.size)
-        x[slice(None) if self._coordinates is None else self._coordinates] = snapshot.point(z)
+        x[slice(None) if self._coordinates is None else self._coordinates] = data.point(z)
         written = agreement.as_written.at(x, self.auxiliary(z), tol)
         places = np.where(self.kept_rows, np.cumsum(self.kept_rows) - 1, -1)
         rows = places[compiled.rows_of(agreement.curved)]
-        return agreement.fault(written, snapshot, compiled.constant, rows, (z, y), tol, energy)
+        return agreement.fault(written, data, compiled.constant, rows, (z, y), tol, energy)
 
     @cached_property
     def _agreement(self) -> Agreement:
@@ -140,7 +140,7 @@ class ConicModel:
             self._compiled = CompiledByCvxpy(variables, self._g, self._constraints)
         return self._compiled
 
-    def _take_snapshot(self, compiled: _Compiled) -> Snapshot:
+    def _read_data(self, compiled: _Compiled) -> ProblemData:
         try:
             program = compiled.program()
         except ModelError as error:
@@ -151,13 +151,13 @@ class ConicModel:
         if before is not None and (moved := self._with_new_vectors(before, program)) is not None:
             self._program = program
             return moved
-        snapshot = self._with_new_matrices(compiled, program)
+        data = self._with_new_matrices(compiled, program)
         self._program = program
-        return snapshot
+        return data
 
-    def _with_new_vectors(self, before: ConeProgram, program: ConeProgram) -> Snapshot | None:
-        """The last snapshot with another c and b, if nothing else has changed."""
-        previous, (P, c, A, b, sizes) = self._snapshot, program
+    def _with_new_vectors(self, before: ConeProgram, program: ConeProgram) -> ProblemData | None:
+        """The last data with another c and b, if nothing else has changed."""
+        previous, (P, c, A, b, sizes) = self._data, program
         if previous is None or A is not before.A or P is not before.P or sizes != before.sizes:
             return None
         kept = b[self.kept_rows]
@@ -173,14 +173,14 @@ class ConicModel:
             return None
         return previous.with_vectors(c, kept)
 
-    def _with_new_matrices(self, compiled: _Compiled, program: ConeProgram) -> Snapshot:
+    def _with_new_matrices(self, compiled: _Compiled, program: ConeProgram) -> ProblemData:
         columns, auxiliary = np.split(compiled.columns, [self._layout.size])
         rows = _finite_rows(program, self._fault)
         if self._coordinates is not None:
             # Other coordinates are here only through their variables' attributes.
             others = np.delete(columns, self._coordinates)
             columns = columns[self._coordinates]
-            by_column, by_row = Snapshot(program, columns, Cones(program.sizes)).components
+            by_column, by_row = ProblemData(program, columns, Cones(program.sizes)).components
             foreign = np.setdiff1d(by_column[others[others >= 0]], by_column[columns[columns >= 0]])
             rows &= ~np.isin(by_row, foreign)
             kept = np.flatnonzero(~np.isin(by_column, foreign))
@@ -192,18 +192,18 @@ class ConicModel:
         self.kept_rows, self._auxiliary_columns = rows, auxiliary
         self._owners = None
         program = program.with_rows(rows)
-        previous = self._snapshot
+        previous = self._data
         if previous is None or previous.program.sizes != program.sizes:
-            return Snapshot(program, columns, Cones(program.sizes))
+            return ProblemData(program, columns, Cones(program.sizes))
         # Whatever was built on an unchanged matrix can be kept; users of it test identity.
         P, A = (
             old if old is new or same_matrix(old, new) else new
             for old, new in ((previous.program.P, program.P), (previous.program.A, program.A))
         )
-        snapshot = Snapshot(program._replace(P=P, A=A), columns, previous.cones)
+        data = ProblemData(program._replace(P=P, A=A), columns, previous.cones)
         if P is previous.program.P and A is previous.program.A:
-            snapshot.components = previous.components
-        return snapshot
+            data.components = previous.components
+        return data
 
 
 def _finite_rows(program: ConeProgram, fault: Callable[..., ModelError]) -> Mask:

@@ -14,7 +14,7 @@ from mvi_cvx._games.conditions import Conditions
 from mvi_cvx._games.names import GameNames
 from mvi_cvx._games.wording import PayoffWording
 from mvi_cvx._problem import Problem
-from mvi_cvx._result import Status
+from mvi_cvx._progress import Status
 from mvi_cvx._solve.options import Options
 from mvi_cvx._solve.outcome import Outcome
 from mvi_cvx._solve.termination import Cause, Termination

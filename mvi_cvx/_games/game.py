@@ -23,8 +23,9 @@ from mvi_cvx._games.player import Player
 from mvi_cvx._games.refusals import refuse_nonconvex
 from mvi_cvx._games.result import BestResponse, GameResult, result_fields
 from mvi_cvx._games.stationary import StationarityProblem, problem_of
+from mvi_cvx._progress import Progress
 from mvi_cvx._questions import Questionable
-from mvi_cvx._result import Progress, Result
+from mvi_cvx._result import Result
 from mvi_cvx._runtime.collector import uncollected
 from mvi_cvx._runtime.quiet import warn_unsolved
 from mvi_cvx._solve.options import Options

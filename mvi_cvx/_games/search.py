@@ -27,7 +27,7 @@ import numpy as np
 
 from mvi_cvx._errors import EmptySetError, ProxError
 from mvi_cvx._games.verdict import Objection, Verdict
-from mvi_cvx._result import Status
+from mvi_cvx._progress import Status
 from mvi_cvx._runtime.clock import OutOfTime, time_limit
 from mvi_cvx._solve.auto import Auto
 from mvi_cvx._solve.auto.continuation import Homotopy
@@ -160,7 +160,7 @@ class EquilibriumSearch:
         conic = oracle.model.conic
         assert self._auto is not None and self._auto.finish is not None and conic is not None
         is_indefinite = Structure(oracle, start).is_indefinite(_SETTINGS.max_choices_to_lead)
-        if is_indefinite and conic.model.snapshot.cones.curved:
+        if is_indefinite and conic.model.data.cones.curved:
             yield from Homotopy(oracle, self._auto.finish).cold()
         yield from self._run.schedule.candidates(oracle, start)
 

@@ -16,9 +16,9 @@ import qdldl
 import scipy.sparse as sp
 
 from mvi_cvx._kkt.cones import Cones
+from mvi_cvx._kkt.data import ProblemData
 from mvi_cvx._kkt.program import ConeProgram, ConeSizes
 from mvi_cvx._kkt.scaled import PrimalDual
-from mvi_cvx._kkt.snapshot import Snapshot
 from mvi_cvx._linalg import TINY, norm_inf, selection_matrix
 from mvi_cvx._rounding import LONG_SUM
 from mvi_cvx._types import Array, Indices, Mask
@@ -52,7 +52,7 @@ class _DecomposedCone(NamedTuple):
 class Decomposition:
     """`data` is equivalent to the original program, whose unknowns come first in it."""
 
-    def __init__(self, original: Snapshot, cones: list[_DecomposedCone]) -> None:
+    def __init__(self, original: ProblemData, cones: list[_DecomposedCone]) -> None:
         P, c, A, b, sizes = original.program
         self._width, self._height, self._cones = original.width, b.size, cones
         stays = np.ones(b.size, dtype=bool)
@@ -83,7 +83,7 @@ class Decomposition:
                 semidefinite=(*rest.semidefinite, *(own.size for _, own in blocks)),
             ),
         )
-        self.data = Snapshot(program, original.columns, Cones(program.sizes))
+        self.data = ProblemData(program, original.columns, Cones(program.sizes))
 
     def restored(self, pair: PrimalDual) -> PrimalDual:
         """The point of the original program. Both are unscaled."""
@@ -94,10 +94,10 @@ class Decomposition:
         return PrimalDual(pair.z[: self._width], y)
 
 
-_DECOMPOSITIONS: WeakKeyDictionary[Snapshot, Decomposition | None] = WeakKeyDictionary()
+_DECOMPOSITIONS: WeakKeyDictionary[ProblemData, Decomposition | None] = WeakKeyDictionary()
 
 
-def decomposition_of(data: Snapshot) -> Decomposition | None:
+def decomposition_of(data: ProblemData) -> Decomposition | None:
     """None if no cone is worth decomposing."""
     if max(data.program.sizes.semidefinite, default=0) < _SETTINGS.min_order:
         return None

@@ -14,12 +14,12 @@ import scipy.sparse as sp
 from mvi_cvx._errors import EmptySetError
 from mvi_cvx._kkt.clarabel_solver import solve_program
 from mvi_cvx._kkt.cones import Cones
+from mvi_cvx._kkt.data import ProblemData
 from mvi_cvx._kkt.farkas import Alternative
 from mvi_cvx._kkt.membership import Membership
 from mvi_cvx._kkt.program import ConeProgram
 from mvi_cvx._kkt.scaled import ScaledProgram
 from mvi_cvx._kkt.scaling import fit_scaling
-from mvi_cvx._kkt.snapshot import Snapshot
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._rounding import DECOMPOSITION
 from mvi_cvx._runtime.clock import OutOfTime
@@ -42,9 +42,9 @@ class _FeasibilitySettings:
 _SETTINGS = _FeasibilitySettings()
 
 
-def require_feasible(snapshot: Snapshot) -> None:
+def require_feasible(data: ProblemData) -> None:
     """Raises `EmptySetError` if C is proved empty."""
-    if (weights := separation(snapshot)) is not None:
+    if (weights := separation(data)) is not None:
         raise empty_set(weights)
 
 
@@ -56,7 +56,7 @@ def empty_set(weights: Array) -> EmptySetError:
 
 def emptiness_weights(scaled: ScaledProgram, guess: Array) -> Array | None:
     """|y| for a certificate y near the guess, if there is one."""
-    membership = Membership(scaled.snapshot.program.A, scaled.cones)
+    membership = Membership(scaled.data.program.A, scaled.cones)
     rotation = membership.rotation
     y = Alternative(
         G=(rotation @ scaled.rows.csr).T.tocsr(),
@@ -74,15 +74,15 @@ def are_inconsistent(A: Array, b: Array, guess: Array) -> bool:
     return equations.certificate_near(guess) is not None
 
 
-def separation(snapshot: Snapshot) -> Array | None:
+def separation(data: ProblemData) -> Array | None:
     """|y| for a certificate y that C is empty, if one is found."""
-    cones, program = snapshot.cones, snapshot.program
+    cones, program = data.cones, data.program
     if not cones.size:
         return None
-    H, q = sp.csr_array((snapshot.width,) * 2), np.zeros(snapshot.width)
-    scaled = ScaledProgram(snapshot, fit_scaling(program.A, program.b, cones, H, q))
+    H, q = sp.csr_array((data.width,) * 2), np.zeros(data.width)
+    scaled = ScaledProgram(data, fit_scaling(program.A, program.b, cones, H, q))
     # Asking for the nearest point keeps Clarabel from the middle of a huge set, and its rounding.
-    b, H = scaled.b.copy(), sp.eye_array(snapshot.width, format="csr")
+    b, H = scaled.b.copy(), sp.eye_array(data.width, format="csr")
     row_scales = scaled.abs_b
     for _ in range(_SETTINGS.max_solves):
         near = np.ones(b.size, dtype=bool)
@@ -106,7 +106,7 @@ def separation(snapshot: Snapshot) -> Array | None:
     return None
 
 
-def conflict(snapshot: Snapshot, owners: Indices, weights: Array, always: int) -> list[int]:
+def conflict(data: ProblemData, owners: Indices, weights: Array, always: int) -> list[int]:
     """A few constraints that conflict. `owners` is each row's, and `weights` a certificate's |y|.
 
     The rows of `always` stay in any case. Blocks of constraints are left out for as long as the
@@ -122,12 +122,12 @@ def conflict(snapshot: Snapshot, owners: Indices, weights: Array, always: int) -
         while length:
             for end in range(len(needed), 0, -length)[: _SETTINGS.max_trials - trials]:
                 fewer, trials = needed[: max(end - length, 0)] + needed[end:], trials + 1
-                if separation(_restricted(snapshot, np.isin(owners, [always, *fewer]))) is not None:
+                if separation(_restricted(data, np.isin(owners, [always, *fewer]))) is not None:
                     needed = fewer
             length //= 2
     return sorted(needed)
 
 
-def _restricted(snapshot: Snapshot, rows: Mask) -> Snapshot:
-    program = snapshot.program.with_rows(rows)
-    return Snapshot(program, snapshot.columns, Cones(program.sizes))
+def _restricted(data: ProblemData, rows: Mask) -> ProblemData:
+    program = data.program.with_rows(rows)
+    return ProblemData(program, data.columns, Cones(program.sizes))

@@ -114,7 +114,7 @@ class CertificateSearch:
 
     @cached_property
     def _membership(self) -> Membership:
-        return Membership(self._scaled.snapshot.program.A, self._scaled.cones)
+        return Membership(self._scaled.data.program.A, self._scaled.cones)
 
     def _refined_ray(self, H: Matrix, q: Array, d: Array, s: Array, w: Array) -> Array | None:
         """The unknowns are (s, w, d, t). For H = S + L R, t = L'd keeps the equations sparse."""

@@ -11,9 +11,9 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy.sparse as sp
 
+from mvi_cvx._kkt.data import ProblemData
 from mvi_cvx._kkt.rows import Rows, compact
 from mvi_cvx._kkt.scaling import Scaling
-from mvi_cvx._kkt.snapshot import Snapshot
 from mvi_cvx._linalg.low_rank import rescaled
 from mvi_cvx._rounding import DECOMPOSITION
 from mvi_cvx._types import Array, Matrix
@@ -45,28 +45,28 @@ class PrimalDual(NamedTuple):
 
 
 class ScaledProgram:
-    def __init__(self, snapshot: Snapshot, scaling: Scaling) -> None:
-        self.scaling, self.cones = scaling, snapshot.cones
+    def __init__(self, data: ProblemData, scaling: Scaling) -> None:
+        self.scaling, self.cones = scaling, data.cones
         #: The scaled F is this times the user's.
         self.dual_scale = scaling.cost * scaling.columns
-        A = _apply(scaling.rows, snapshot.program.A).tocsr()
+        A = _apply(scaling.rows, data.program.A).tocsr()
         A.data = A.data * scaling.columns[A.indices]
         self.rows = Rows(A)
         self.A, self.At, self.abs_A = self.rows.A, self.rows.At, abs(self.rows.A)
         self.abs_At = self.abs_A.T
         #: How much each column counts towards the size of a point.
-        self.weights = np.where(snapshot.copies > 0, 1.0, _SETTINGS.auxiliary_weight)
+        self.weights = np.where(data.copies > 0, 1.0, _SETTINGS.auxiliary_weight)
         #: The most that one scaled unit of x is in the user's units.
-        self.longest_unit = float(scaling.columns[snapshot.copies > 0].max(initial=0.0))
-        self.P = self.scaled_matrix(snapshot.program.P)
+        self.longest_unit = float(scaling.columns[data.copies > 0].max(initial=0.0))
+        self.P = self.scaled_matrix(data.program.P)
         self.abs_P = abs(self.P)
-        self._read_vectors(snapshot)
+        self._read_vectors(data)
 
-    def _read_vectors(self, snapshot: Snapshot) -> None:
-        self.snapshot = snapshot
-        rows, b = self.scaling.rows, snapshot.program.b
+    def _read_vectors(self, data: ProblemData) -> None:
+        self.data = data
+        rows, b = self.scaling.rows, data.program.b
         self.b = rows[0].data * b if len(rows) == 1 else _apply(rows, b)
-        self.c = self.dual_scale * snapshot.program.c
+        self.c = self.dual_scale * data.program.c
         self.abs_b = np.abs(self.b)
         #: A row with no unknowns is judged against its own |b|, whatever its cone's other rows.
         self.max_row_scales = np.where(
@@ -74,20 +74,20 @@ class ScaledProgram:
         )
         #: Relative to the dual scale. The cost of an auxiliary unknown is exact, however small, and
         #: on a curved cone an error e in its row moves x by sqrt(e).
-        has_cost = (snapshot.copies == 0) & (self.c != 0) & bool(self.cones.curved)
+        has_cost = (data.copies == 0) & (self.c != 0) & bool(self.cones.curved)
         self.min_column_scales = np.where(has_cost, _SETTINGS.min_cost_scale, MIN_ROW_SCALE)
 
-    def moved_to(self, snapshot: Snapshot) -> Self | None:
+    def moved_to(self, data: ProblemData) -> Self | None:
         """The same scaling for new parameter values, or None if the program's shape changed."""
-        if snapshot is self.snapshot:
+        if data is self.data:
             return self
-        old, new = self.snapshot.program, snapshot.program
-        if snapshot.cones is not self.cones or new.A.shape != old.A.shape:
+        old, new = self.data.program, data.program
+        if data.cones is not self.cones or new.A.shape != old.A.shape:
             return None
         if new.A is not old.A or new.P is not old.P:
-            return type(self)(snapshot, self.scaling)
+            return type(self)(data, self.scaling)
         moved = copy.copy(self)
-        moved._read_vectors(snapshot)
+        moved._read_vectors(data)
         return moved
 
     def scaled_matrix(self, H: Matrix) -> Matrix:
@@ -99,16 +99,16 @@ class ScaledProgram:
 
     def point(self, z: Array) -> Array:
         """The user's x from a scaled z."""
-        return self.snapshot.point(z * self.scaling.columns)
+        return self.data.point(z * self.scaling.columns)
 
     def answer(self, pair: PrimalDual) -> Array:
         """The x of a solution, exactly on its active bounds and within the others."""
         z = pair.z * self.scaling.columns
-        rows, columns, values, _ = self.snapshot.bounds
+        rows, columns, values, _ = self.data.bounds
         distance = np.abs(z[columns] - values) / self.scaling.columns[columns]
         active = (pair.y[rows] > 0) & (distance <= DECOMPOSITION * np.abs(pair.z).max())
         z[columns[active]] = values[active]
-        return self.snapshot.clip(self.snapshot.point(z)) + 0.0  # The sum turns -0 into 0.
+        return self.data.clip(self.data.point(z)) + 0.0  # The sum turns -0 into 0.
 
     def sizes(self, z: Array) -> Array:
         """The sizes of a rough z in the user's units; 0 for entries that may be noise."""

@@ -106,7 +106,7 @@ class KKTSystem(ABC):
         A prohibitive cost there is balanced by the bound's multiplier, and affects no other row.
         """
         terms = counted = self.terms(z, F)
-        rows, columns, _, _ = self.scaled.snapshot.bounds
+        rows, columns, _, _ = self.scaled.data.bounds
         if y is not None and rows.size:
             free = terms.copy()
             free[columns[y[rows] > _SETTINGS.active_multiplier * terms.max()]] = 0.0
@@ -114,7 +114,7 @@ class KKTSystem(ABC):
         length = max((np.abs(z) * self.scaled.weights).max(), self.least_primal)
         return Scales(terms, max(counted.max(), self.least_dual), length)
 
-    def floors(self, scales: Scales) -> Array:
+    def min_row_scales(self, scales: Scales) -> Array:
         """The lower bound on the scale of each row of `dual`."""
         return self.scaled.min_column_scales * scales.dual
 
@@ -158,7 +158,7 @@ class KKTSystem(ABC):
         terms = (
             scales.of_F
             + np.minimum(from_multipliers, _SETTINGS.max_multipliers * scales.dual)
-            + self.floors(scales)
+            + self.min_row_scales(scales)
         )
         error = ((np.abs(dual) + EPSILON / 2 * from_multipliers) / terms).max()
         if primal.size:

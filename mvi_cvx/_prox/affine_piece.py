@@ -34,7 +34,7 @@ class AffinePiece:
 
 def piece_cost(system: ProxSystem) -> float:
     """About how many Newton calls building a piece costs; inf if there can be none."""
-    scaled, size = system.scaled, system.scaled.snapshot.columns.size
+    scaled, size = system.scaled, system.scaled.data.columns.size
     if scaled.cones.curved or size * (size + scaled.b.size) > _LARGEST:
         return np.inf
     return size / 3

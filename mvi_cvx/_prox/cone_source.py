@@ -3,7 +3,7 @@
 from collections.abc import Set
 from typing import Protocol
 
-from mvi_cvx._kkt.snapshot import Snapshot
+from mvi_cvx._kkt.data import ProblemData
 from mvi_cvx._types import Array, Indices, Multiplier
 
 #: The owners of rows that come from no constraint: g, a variable's attributes, and a
@@ -19,7 +19,7 @@ class ConeSource(Protocol):
     size: int
 
     @property
-    def snapshot(self) -> Snapshot:
+    def data(self) -> ProblemData:
         """The problem data at the parameters' values. Raises if they show that C is empty."""
 
     def refresh(self, changed: Set[int]) -> bool:

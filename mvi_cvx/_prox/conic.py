@@ -59,18 +59,18 @@ class ConicProx(FlatProx):
 
     @property
     def groups(self) -> Indices:  # type: ignore[override]
-        return self.model.snapshot.groups
+        return self.model.data.groups
 
     @property
     def measures(self) -> Measures:
-        if self._measures is None or self._measures.snapshot is not self.model.snapshot:
-            self._measures = Measures(self.model.snapshot, self._measures)
+        if self._measures is None or self._measures.data is not self.model.data:
+            self._measures = Measures(self.model.data, self._measures)
         return self._measures
 
     def compile(self) -> None:
         """Do now what the first call would, but leave an empty set for that call to report."""
         with suppress(EmptySetError):
-            _ = self.model.snapshot
+            _ = self.model.data
 
     def refresh(self, changed: Set[int]) -> None:
         if self.model.refresh(changed):
@@ -89,7 +89,7 @@ class ConicProx(FlatProx):
                 if (point := piece(v)) is not None:
                     if index:
                         track.pieces.insert(0, track.pieces.pop(index))
-                    return track.system.scaled.snapshot.clip(point)
+                    return track.system.scaled.data.clip(point)
         scaled, pair = self.solution(v, step)
         return scaled.answer(pair)
 
@@ -112,16 +112,16 @@ class ConicProx(FlatProx):
     def conflict(self, error: EmptySetError) -> tuple[list[int], str] | None:
         """The ids of a few constraints that make C empty, and what else takes part."""
         try:
-            snapshot, owners = self.model.snapshot, self.model.owners()
+            data, owners = self.model.data, self.model.owners()
         except EmptySetError as plain:
             found: Sequence[int] = getattr(plain, "owners", ())
         else:
             weights = getattr(error, "weights", None)
             if weights is None or weights.size != owners.size:
-                weights = separation(snapshot)
+                weights = separation(data)
             if weights is None:
                 return None
-            found = conflict(snapshot, owners, weights, always=SHARED)
+            found = conflict(data, owners, weights, always=SHARED)
         ids = [self.model.constraint_ids[owner] for owner in found if owner >= 0]
         others = [_DOMAINS[owner] for owner in found if owner in _DOMAINS]
         return (ids, " and ".join(others)) if ids or others else None
@@ -146,7 +146,7 @@ class ConicProx(FlatProx):
             track = self._warm_track(key, step)
             trial = None if track is None else self._follow(track, v)
             if track is None or trial is None:
-                system, trial = solve_cold(self.model.snapshot, v, step)
+                system, trial = solve_cold(self.model.data, v, step)
                 track = _Track(system, trial.pair)
                 self._attainable = _attainable(trial.error)
                 self._smallest = min(SMALLEST, system.extent(trial.z) / _LEEWAY or SMALLEST)
@@ -158,13 +158,13 @@ class ConicProx(FlatProx):
         return self._latest
 
     def _warm_track(self, key: float | bytes, step: Step) -> _Track | None:
-        snapshot, track = self.model.snapshot, self._tracks.pop(key, None)
+        data, track = self.model.data, self._tracks.pop(key, None)
         if track is not None:
-            scaled = track.system.scaled.moved_to(snapshot)
+            scaled = track.system.scaled.moved_to(data)
             if scaled is not None and scaled.A is track.system.scaled.A:
                 track.system.scaled = scaled
                 return track
-        if self._latest is None or (scaled := self._latest[0].moved_to(snapshot)) is None:
+        if self._latest is None or (scaled := self._latest[0].moved_to(data)) is None:
             return None
         return _Track(ProxSystem(scaled, np.copy(step) if np.ndim(step) else step), self._latest[1])
 

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from mvi_cvx._errors import ProxError, TooLargeError
 from mvi_cvx._kkt.clarabel_solver import solve_program
+from mvi_cvx._kkt.data import ProblemData
 from mvi_cvx._kkt.feasibility import require_feasible
 from mvi_cvx._kkt.interior import interior_steps
 from mvi_cvx._kkt.newton import ACCURATE, LAST_RESORT, Newton
@@ -14,7 +15,6 @@ from mvi_cvx._kkt.path import with_polish_points
 from mvi_cvx._kkt.program import ConeProgram
 from mvi_cvx._kkt.scaled import PrimalDual, ScaledProgram
 from mvi_cvx._kkt.scaling import fit_scaling
-from mvi_cvx._kkt.snapshot import Snapshot
 from mvi_cvx._kkt.system import AffineSystem, KKTPoint, Scales
 from mvi_cvx._linalg import EPS, norm_inf
 from mvi_cvx._linalg.low_rank import matrix_sum
@@ -46,8 +46,8 @@ class ProxSystem(AffineSystem):
 
     def __init__(self, scaled: ScaledProgram, step: Step) -> None:
         self.step = step
-        snapshot = scaled.snapshot
-        curvature = snapshot.lift(np.ones(snapshot.columns.size) / step)
+        data = scaled.data
+        curvature = data.lift(np.ones(data.columns.size) / step)
         self._curvature = curvature * scaled.dual_scale * scaled.scaling.columns
         self._held = np.flatnonzero(curvature)
         diagonal = sp.diags_array(self._curvature, format="csr") if sp.issparse(scaled.P) else None
@@ -55,12 +55,12 @@ class ProxSystem(AffineSystem):
         super().__init__(scaled, H, scaled.c)
         self.newton = Newton()
         self._size_of_v = self._norm_of_v = 0.0
-        self._noise_of_g = _NOISE_OF_G * norm_inf(snapshot.program.c) * scaled.dual_scale
+        self._noise_of_g = _NOISE_OF_G * norm_inf(data.program.c) * scaled.dual_scale
         self._per_length = np.where(curvature > 0, curvature * scaled.dual_scale, np.inf)
 
     def shift(self, v: Array) -> Array:
         """The part of q that is linear in v."""
-        return -self.scaled.dual_scale * self.scaled.snapshot.lift(v / self.step)
+        return -self.scaled.dual_scale * self.scaled.data.lift(v / self.step)
 
     def aim(self, v: Array) -> None:
         shift, self._norm_of_v = self.shift(v), norm_inf(v)
@@ -74,11 +74,10 @@ class ProxSystem(AffineSystem):
             )
             self.least_primal = min(max(least, AffineSystem.least_primal), 1.0)
 
-    def floors(self, scales: Scales) -> Array:
+    def min_row_scales(self, scales: Scales) -> Array:
         """On x, no more than the F that moves it by the data's size, whatever the scaling."""
-        floors = super().floors(scales)
-        size = self._norm_of_v
-        return np.minimum(floors, size * self._per_length + self._noise_of_g) if size else floors
+        least, size = super().min_row_scales(scales), self._norm_of_v
+        return np.minimum(least, size * self._per_length + self._noise_of_g) if size else least
 
     def suits(self, z: Array, least: float = SMALLEST) -> bool:
         """Whether x and v are near enough to the size of the constants, in this scaling.
@@ -104,32 +103,30 @@ class ProxSystem(AffineSystem):
 
 
 def solve_cold(
-    snapshot: Snapshot, v: Array, step: Step, central: bool = False
+    data: ProblemData, v: Array, step: Step, central: bool = False
 ) -> tuple[ProxSystem, KKTPoint]:
     """Scale, solve roughly, polish; while that falls short, rescale to the rough answer.
 
     `central` asks for multipliers from the relative interior of their set.
     """
-    P, c, A, b, _ = snapshot.program
-    curvature = snapshot.lift(np.ones(v.size) / step)
+    P, c, A, b, _ = data.program
+    curvature = data.lift(np.ones(v.size) / step)
     # Entries of v that are lost in rounding beside the others must not steer the scaling.
     visible = np.where(np.abs(v) > EPS * norm_inf(v), v, 0.0) if np.ndim(step) == 0 else v
-    H, q = matrix_sum(P, sp.diags_array(curvature, format="csr")), c - snapshot.lift(visible / step)
+    H, q = matrix_sum(P, sp.diags_array(curvature, format="csr")), c - data.lift(visible / step)
 
     def attempt(sizes: Array | None) -> tuple[ProxSystem, KKTPoint | None]:
-        system = ProxSystem(
-            ScaledProgram(snapshot, fit_scaling(A, b, snapshot.cones, H, q, sizes)), step
-        )
+        system = ProxSystem(ScaledProgram(data, fit_scaling(A, b, data.cones, H, q, sizes)), step)
         system.aim(v)
         return system, _polished(system, central)
 
     sizes, fallback, least = None, None, np.inf
     for count in range(_RESCALINGS):
         system, best = attempt(sizes)
-        if best is not None and best.error <= (ACCURATE if snapshot.cones.curved else _ENOUGH):
+        if best is not None and best.error <= (ACCURATE if data.cones.curved else _ENOUGH):
             return (system, best) if system.suits(best.z) else _looked_closer(system, best, attempt)
         if count == 0:
-            require_feasible(snapshot)
+            require_feasible(data)
         if count and (limit := _interior_limit(system)) is not None:
             return system, limit
         if best is None:
@@ -151,7 +148,7 @@ def _looked_closer(
     attempt: Callable[[Array], tuple[ProxSystem, KKTPoint | None]],
 ) -> tuple[ProxSystem, KKTPoint]:
     """The answer in a scaling fitted to x, if that can be had; the first one otherwise."""
-    scaled, held = system.scaled, system.scaled.snapshot.copies > 0
+    scaled, held = system.scaled, system.scaled.data.copies > 0
     x, unit = scaled.point(trial.z), norm_inf(scaled.point(np.ones(trial.z.size)))
     if norm_inf(trial.z[held]) > 1:
         closer, better = attempt(scaled.sizes(trial.z * held))
@@ -214,7 +211,7 @@ def _from_clarabel(system: ProxSystem) -> Iterator[PrimalDual]:
     except TooLargeError:
         return  # Our own steps may need less.
     if answer.infeasible:
-        require_feasible(system.scaled.snapshot)
+        require_feasible(system.scaled.data)
     if not (answer.infeasible or answer.unbounded) and np.isfinite(answer.z @ answer.z):
         yield PrimalDual(answer.z, answer.y)
 

@@ -281,10 +281,10 @@ class Differentiation:
         def values(moved: Array) -> Array:
             vector.assign(moved)
             refresh()
-            P, c, A, b, sizes = conic.snapshot.program
-            if sizes != point.scaled.snapshot.program.sizes:
+            P, c, A, b, sizes = conic.data.program
+            if sizes != point.scaled.data.program.sizes:
                 raise UndefinedError
-            dual = conic.snapshot.lift(model.T(point.x)) + P @ z + c + A.T @ y
+            dual = conic.data.lift(model.T(point.x)) + P @ z + c + A.T @ y
             quantity = self._quantity.at(conic, point.w, moved).value()
             return np.concatenate([dual, A @ z - b, quantity])
 
@@ -313,5 +313,5 @@ class Differentiation:
         finally:
             restore()
             refresh()
-            _ = conic.snapshot
+            _ = conic.data
         return columns * scales[:, None]

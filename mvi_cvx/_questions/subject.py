@@ -14,7 +14,8 @@ from mvi_cvx._cvxpy.walk import leaves
 from mvi_cvx._errors import ModelError, SensitivityError
 from mvi_cvx._model import Model
 from mvi_cvx._operator import Operator
-from mvi_cvx._result import Result, Status
+from mvi_cvx._progress import Status
+from mvi_cvx._result import Result
 from mvi_cvx._runtime.quiet import quietly
 from mvi_cvx._sweep import Sweepable
 from mvi_cvx._types import Array

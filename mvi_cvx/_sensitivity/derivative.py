@@ -128,10 +128,10 @@ class Derivative:
                 raise KinkError("The model itself, or what is asked of it, has a kink here.")
         if self._has_function:
             # The Jacobian must also hold where an arbitrary change of T would move x.
-            snapshot, arbitrary = point.scaled.snapshot, np.zeros(dw.size)
-            arbitrary[: snapshot.width] = snapshot.lift(probes(point.x.size)[0])
+            data, arbitrary = point.scaled.data, np.zeros(dw.size)
+            arbitrary[: data.width] = data.lift(probes(point.x.size)[0])
             moves = dw, active_set.to_user(system.solve(arbitrary)[0])
-            require_smooth(point, [snapshot.point(move[: snapshot.width]) for move in moves])
+            require_smooth(point, [data.point(move[: data.width]) for move in moves])
 
     @cached_property
     def quantity_scales(self) -> Array:

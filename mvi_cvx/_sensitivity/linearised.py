@@ -109,7 +109,7 @@ class ActiveSet:
     @cached_property
     def fixed_entries(self) -> tuple[Indices, Indices]:
         """The rows of the bounds that have a positive multiplier, and their entries of z."""
-        rows, columns, _, _ = self.point.scaled.snapshot.bounds
+        rows, columns, _, _ = self.point.scaled.data.bounds
         positive = self._positive[rows - self.point.scaled.cones.inequalities.start]
         return rows[positive], columns[positive]
 
@@ -119,7 +119,7 @@ class ActiveSet:
 
         Terms may cancel or vanish, so the median of those above `min_scale` is added, or else 1.
         """
-        point, program = self.point, self.point.scaled.snapshot.program
+        point, program = self.point, self.point.scaled.data.program
 
         def with_median(sizes: Array) -> Array:
             nonzero = sizes[sizes > _SETTINGS.min_scale]

@@ -62,7 +62,7 @@ class SolutionPoint:
     def w(self) -> Array:
         """z and y, end to end, in the user's units."""
         z, y = self.scaled.unscale(self.pair)
-        return np.concatenate([self.scaled.snapshot.embed(self.x, z), y])
+        return np.concatenate([self.scaled.data.embed(self.x, z), y])
 
     @cached_property
     def H(self) -> Matrix:
@@ -84,7 +84,7 @@ class SolutionPoint:
 
         A prohibitive cost on an entry at its bound says nothing about the other multipliers.
         """
-        rows, columns, _, _ = self.scaled.snapshot.bounds
+        rows, columns, _, _ = self.scaled.data.bounds
         scales = self.column_scales.copy()
         scales[columns[self.pair.y[rows] > 0]] = 0.0
         return max(norm_inf(scales) or norm_inf(self.column_scales), _SETTINGS.min_size)
@@ -111,7 +111,7 @@ class MultiplierRecovery:
             point = self._recovered(system, x, known)
             if self._keep(point):
                 return point
-        system = equilibrium_at(oracle, self._conic.model.snapshot, x)
+        system = equilibrium_at(oracle, self._conic.model.data, x)
         self._fitted = point = self._recovered(system, x, known)
         self._keep(point)
         return point
@@ -133,7 +133,7 @@ class MultiplierRecovery:
     def _in_kept_scaling(self, x: Array) -> MVISystem | None:
         """A nonlinear T's last Jacobian stands in for the scales of its terms, and for no more."""
         last, oracle = self._last, CountingOracle(self._model)
-        if last is None or (scaled := last.scaled.moved_to(self._conic.model.snapshot)) is None:
+        if last is None or (scaled := last.scaled.moved_to(self._conic.model.data)) is None:
             return None
         return MVISystem(scaled, oracle, jacobian_at(oracle, x, x) if last.affine else last.J, last)
 
@@ -154,7 +154,7 @@ class MultiplierRecovery:
         """
         system, scaled = point.system, point.scaled
         with suppress(ProxError):
-            prox, found = solve_cold(scaled.snapshot, *_prox_arguments(system, point.x), True)
+            prox, found = solve_cold(scaled.data, *_prox_arguments(system, point.x), True)
             yield _polished(system, scaled.scale(prox.scaled.unscale(found.pair)))
         with suppress(UndefinedError):
             for found in interior_steps(system, point.pair.z, stay_inside=not system.affine):
@@ -179,11 +179,11 @@ class MultiplierRecovery:
 
 def _on_a_box(system: MVISystem, x: Array) -> PrimalDual | None:
     """If there are only bounds, F + A'y = 0 gives the multiplier of each active one by itself."""
-    scaled, snapshot = system.scaled, system.scaled.snapshot
-    rows, columns, values, _ = snapshot.bounds
-    if rows.size < scaled.b.size or not snapshot.copies.all():
+    scaled, data = system.scaled, system.scaled.data
+    rows, columns, values, _ = data.bounds
+    if rows.size < scaled.b.size or not data.copies.all():
         return None
-    z = snapshot.embed(x, np.zeros(snapshot.width))
+    z = data.embed(x, np.zeros(data.width))
     on_bound, z = z[columns] == values, z / scaled.scaling.columns
     y = np.maximum(-system.F(z)[columns] / (scaled.A @ np.ones(z.size)), 0.0)
     return PrimalDual(z, y * on_bound)
@@ -194,15 +194,15 @@ def _reused(system: MVISystem, x: Array, known: KnownPoint) -> PrimalDual | None
     if old.cones is not scaled.cones or old.A.shape != scaled.A.shape:
         return None
     z, y = old.unscale(known[1])
-    if norm_inf(scaled.snapshot.point(z) - x) > _SETTINGS.solution_error * norm_inf(x):
+    if norm_inf(scaled.data.point(z) - x) > _SETTINGS.solution_error * norm_inf(x):
         return None
-    return scaled.scale(PrimalDual(scaled.snapshot.embed(x, z), y))
+    return scaled.scale(PrimalDual(scaled.data.embed(x, z), y))
 
 
 def _prox_arguments(system: MVISystem, x: Array) -> tuple[Array, Array]:
     """v = x - step T x, and the step, which is 1 in the scaled program."""
     scaled = system.scaled
-    step = (scaled.scaling.columns / scaled.dual_scale)[scaled.snapshot.columns]
+    step = (scaled.scaling.columns / scaled.dual_scale)[scaled.data.columns]
     return x - step * system.oracle.T(x), step
 
 

@@ -1,6 +1,8 @@
 """The progress table of `verbose=True`."""
 
-from mvi_cvx._result import Record, Result
+from collections.abc import Sequence
+
+from mvi_cvx._progress import Record
 
 _RULE = "-" * 72
 _QUIET_SECONDS = 1.0
@@ -24,14 +26,10 @@ class Log:
         ):
             self._show(record)
 
-    def finish(self, result: Result) -> None:
-        if result.history and result.history[-1] is not self._shown:
-            self._show(result.history[-1])
-        print(f"{_RULE}\n{result.status}: {result.message}")
-        print(
-            f"residual {result.residual:.2e} after {result.iterations} iterations; "
-            f"{result.setup_time:.3g} s set-up, {result.solve_time:.3g} s solve"
-        )
+    def finish(self, history: Sequence[Record], summary: str) -> None:
+        if history and history[-1] is not self._shown:
+            self._show(history[-1])
+        print(f"{_RULE}\n{summary}")
 
     def _show(self, record: Record) -> None:
         self._shown = record

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from math import inf
 from numbers import Integral, Real
 
-from mvi_cvx._result import Progress
+from mvi_cvx._progress import Progress
 
 
 @dataclass(frozen=True)

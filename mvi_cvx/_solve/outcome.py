@@ -12,7 +12,7 @@ from mvi_cvx._check.checker import CheckedPoint
 from mvi_cvx._check.report import Check
 from mvi_cvx._errors import EmptySetError, ProxError, TooLargeError, UndefinedError
 from mvi_cvx._model import Model
-from mvi_cvx._result import Status
+from mvi_cvx._progress import Status
 from mvi_cvx._runtime.clock import OutOfTime, time_limit
 from mvi_cvx._solve.options import Options
 from mvi_cvx._solve.oracle import CountingOracle

@@ -15,7 +15,7 @@ import numpy as np
 from mvi_cvx._errors import EmptySetError, ProxError, RayError, UndefinedError
 from mvi_cvx._linalg import EPS, norm_inf
 from mvi_cvx._model import Model
-from mvi_cvx._result import Progress, Record, Status
+from mvi_cvx._progress import Progress, Record, Status
 from mvi_cvx._runtime.clock import OutOfTime, time_left, time_limit
 from mvi_cvx._runtime.quiet import quietly
 from mvi_cvx._solve.divergence import DivergenceWatch

@@ -3,7 +3,7 @@
 from enum import Enum, auto
 from typing import NamedTuple
 
-from mvi_cvx._result import Status
+from mvi_cvx._progress import Status
 from mvi_cvx._types import Array
 
 

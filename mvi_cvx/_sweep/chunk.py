@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 
-from mvi_cvx._result import Progress, Result, Status
+from mvi_cvx._progress import Progress, Status
+from mvi_cvx._result import Result
 from mvi_cvx._runtime.quiet import quietly
 from mvi_cvx._sweep.scenarios import Scenario, assign
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from mvi_cvx._check.report import Check
-from mvi_cvx._result import Result, Status
+from mvi_cvx._progress import Status
+from mvi_cvx._result import Result
 from mvi_cvx._sweep.chunk import Failure
 
 

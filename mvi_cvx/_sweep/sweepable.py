@@ -18,7 +18,8 @@ from mvi_cvx._cvxpy.parameters import stored_value
 from mvi_cvx._cvxpy.prox.solvers import chosen_solver
 from mvi_cvx._errors import ModelError
 from mvi_cvx._output.progress import ProgressBar
-from mvi_cvx._result import Progress, Result
+from mvi_cvx._progress import Progress
+from mvi_cvx._result import Result
 from mvi_cvx._runtime.quiet import warn_unsolved
 from mvi_cvx._runtime.undo import run_then_undo
 from mvi_cvx._solve.options import Options

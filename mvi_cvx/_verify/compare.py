@@ -87,7 +87,7 @@ def verify_prox(
     # CVXPY is not expected to answer the extreme inputs, which are most of them.
     if ok and count < (judge.skipped if chosen is None else judge.skipped / _FEW):
         with np.errstate(all="ignore"):
-            require_feasible(proxes.conic.model.snapshot)
+            require_feasible(proxes.conic.model.data)
         raise ProxError(
             f"Too few inputs for a verdict: {name} failed on {judge.skipped} and answered {count}."
         )

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from mvi_cvx._copies.captured import capture
 from mvi_cvx._copies.redeclared import Redeclared
 from mvi_cvx._problem import Problem
-from mvi_cvx._result import Progress
+from mvi_cvx._progress import Progress
 from mvi_cvx._sweep import Sweep
 from mvi_cvx._types import Array, MatrixLike, PointLike
 from mvi_cvx.circuits import _elements as parts

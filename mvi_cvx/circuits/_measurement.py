@@ -9,7 +9,8 @@ import cvxpy as cp
 import numpy as np
 
 from mvi_cvx._copies.captured import cvxpy_objects
-from mvi_cvx._result import Result, Status
+from mvi_cvx._progress import Status
+from mvi_cvx._result import Result
 from mvi_cvx._sweep import Sweep, Sweepable
 from mvi_cvx._sweep.outcome import Quantity
 from mvi_cvx._types import Array, Axes, Point

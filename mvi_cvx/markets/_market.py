@@ -14,8 +14,9 @@ from mvi_cvx._errors import ModelError
 from mvi_cvx._games.result import result_fields
 from mvi_cvx._games.verdict import Objection, Verdict
 from mvi_cvx._problem import Problem
+from mvi_cvx._progress import Progress
 from mvi_cvx._questions.questionable import AtKink, Questionable, Wanted
-from mvi_cvx._result import Progress, Result
+from mvi_cvx._result import Result
 from mvi_cvx._runtime.collector import uncollected
 from mvi_cvx._runtime.quiet import warn_unsolved
 from mvi_cvx._solve.options import Options

@@ -107,7 +107,7 @@ def test_a_term_that_is_compiled_too_tight_or_too_loose_is_named(monkeypatch, in
         x, *((pull + term, [cp.norm(x) <= 99]) if in_g else (pull, [term <= 20]))
     )
     model = ConicModel(declared.layout, declared.g, declared.constraints)
-    answer = solve_program(model.snapshot.program)
+    answer = solve_program(model.data.program)
     found = model.disagreement(answer.z, answer.y, 1e-8, 100.0)
     assert found is None if not error else found.startswith("g is" if in_g else "Sum(Power")
 

@@ -133,7 +133,7 @@ def test_large_sparse_data_in_formulas_of_parameters():
     K = sp.eye_array(n, format="csr")
     constraints = [(rate * K + K / rate).T @ x <= 1, cp.diag(d) @ x >= -1]
     declared = Declaration(x, None, constraints)
-    A = ConicModel(declared.layout, None, constraints).snapshot.program.A
+    A = ConicModel(declared.layout, None, constraints).data.program.A
     assert_allclose(A.data, np.repeat([3 + 1 / 3, -2], n))
     assert_allclose(declared.as_written.at(np.full(n, 0.6), {}, 1e-8).violations, [1 / 3, 0])
 

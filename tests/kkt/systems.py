@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from mvi_cvx._kkt.cones import Cones
+from mvi_cvx._kkt.data import ProblemData
 from mvi_cvx._kkt.program import ConeProgram, ConeSizes
 from mvi_cvx._kkt.scaled import ScaledProgram
 from mvi_cvx._kkt.scaling import Scaling
-from mvi_cvx._kkt.snapshot import Snapshot
 from mvi_cvx._kkt.system import AffineSystem
 
 CONES = {
@@ -48,7 +48,7 @@ def unscaled(A, b, sizes):
     program = ConeProgram(sp.csr_array((width, width)), np.zeros(width), sp.csr_array(A), b, sizes)
     identity = [sp.eye_array(height, format="csr")]
     scaling = Scaling(np.ones(width), identity, identity, 1.0)
-    return ScaledProgram(Snapshot(program, np.arange(width), Cones(sizes)), scaling)
+    return ScaledProgram(ProblemData(program, np.arange(width), Cones(sizes)), scaling)
 
 
 def planted(sizes, seed, width=12):

@@ -31,7 +31,7 @@ def pattern(kind):
 def test_only_a_sparse_pattern_is_decomposed(kind):
     i, j = np.tril_indices(N)
     A = -sp.eye_array(i.size, format="csr")[:, i == j]
-    data = unscaled(A, pattern(kind)[i, j], ConeSizes(semidefinite=(N,))).snapshot
+    data = unscaled(A, pattern(kind)[i, j], ConeSizes(semidefinite=(N,))).data
     if kind == "full":
         assert decomposition_of(data) is None
     else:

@@ -63,14 +63,12 @@ class Selection(NamedTuple):
 
 def _in_w(conic: ConicModel, rows: Indices) -> Indices:
     """Where the multipliers of the form's rows stand in w; -1 for one that constrains nothing."""
-    snapshot, kept = conic.snapshot, conic.kept_rows
+    data, kept = conic.data, conic.kept_rows
     added = (
-        snapshot.width - conic.compiled.form.width
-        if isinstance(conic.compiled, CompiledModel)
-        else 0
+        data.width - conic.compiled.form.width if isinstance(conic.compiled, CompiledModel) else 0
     )
     # The compiler's own rows, one for each unknown that it adds, come first.
-    return np.where(kept, snapshot.width + np.cumsum(kept) - 1, -1)[added + rows]
+    return np.where(kept, data.width + np.cumsum(kept) - 1, -1)[added + rows]
 
 
 class GraphPartials:
@@ -136,7 +134,7 @@ class ResidualGraph:
             unread = _without_square_roots(form, lifting)
         else:  # CVXPY has compiled g and C, and left no graph of them.
             form, objective, unread = Form(), None, {each.id for each in declared.parameters}
-            form.width = conic.snapshot.width
+            form.width = conic.data.width
         blocks, self._width = form.all_blocks(), (width := form.width)
         self._height = height = sum(block.node.size for block in blocks)
         z = graph.variable(vector.size, width, 0)
@@ -274,11 +272,11 @@ class QuantityGraph:
 
     def _terms(self, conic: ConicModel, variable: cp.Variable) -> list[tuple[Indices, Any]]:
         """The variable as a sum of terms factors * w[places], in which a place of -1 gives 0."""
-        snapshot, compiled = conic.snapshot, conic.compiled
+        data, compiled = conic.data, conic.compiled
         if variable.id in self._slices:
-            return [(snapshot.columns[self._slices[variable.id]], 1.0)]
+            return [(data.columns[self._slices[variable.id]], 1.0)]
         if variable.id not in self._duals:
-            numbers = conic.auxiliary(np.arange(1.0, snapshot.width + 1))[variable.id]
+            numbers = conic.auxiliary(np.arange(1.0, data.width + 1))[variable.id]
             return [(numbers.ravel().astype(np.intp) - 1, 1.0)]
         constraint, part = self._duals[variable.id]
         if not isinstance(compiled, CompiledModel) or not compiled._duals[constraint]:

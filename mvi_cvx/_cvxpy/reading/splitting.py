@@ -52,7 +52,7 @@ class SplittingBuilder:
         rest: list[Item] = []
         self._reader.refresh()
         while True:
-            embedding = embedding_of(self._model_of(rest).snapshot) if rest else None
+            embedding = embedding_of(self._model_of(rest).data) if rest else None
             slacks = Slacks(self._layout.size if embedding is None else embedding.shape[1])
             left = set(rest)
             closed = [item for item in items if item not in left]

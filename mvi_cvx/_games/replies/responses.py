@@ -23,7 +23,7 @@ from mvi_cvx._games.replies.reply import FEASIBILITY, Reply
 from mvi_cvx._games.stationary import problem_of
 from mvi_cvx._games.verdict import Verdict
 from mvi_cvx._linalg import norm_inf
-from mvi_cvx._result import Status
+from mvi_cvx._progress import Status
 from mvi_cvx._rounding import FEW_OPERATIONS, LINEAR_SOLVE
 from mvi_cvx._runtime.clock import time_left
 from mvi_cvx._solve.options import Options

@@ -90,9 +90,9 @@ class Condensed(Regularised):
 
 def _find(scaled: ScaledProgram) -> tuple[Indices, Indices, Array]:
     """The columns t, their two rows each, and their entries in those rows."""
-    snapshot, linear = scaled.snapshot, scaled.cones.inequalities
+    data, linear = scaled.data, scaled.cones.inequalities
     columns = np.flatnonzero(
-        (snapshot.copies == 0) & (scaled.c > 0) & (np.diff(snapshot.program.P.indptr) == 0)
+        (data.copies == 0) & (scaled.c > 0) & (np.diff(data.program.P.indptr) == 0)
     )
     if columns.size >= _MIN_COLUMNS:
         A = scaled.rows.csr.tocsc()

@@ -8,7 +8,8 @@ import numpy as np
 
 from mvi_cvx._output.plotting import axes
 from mvi_cvx._output.table import html_table
-from mvi_cvx._result import Result, Status
+from mvi_cvx._progress import Status
+from mvi_cvx._result import Result
 from mvi_cvx._types import Array, Axes
 
 

@@ -12,6 +12,7 @@ from mvi_cvx._cvxpy.parametric.goal import Goal
 from mvi_cvx._cvxpy.parametric.vector import ParameterVector
 from mvi_cvx._errors import ModelError
 from mvi_cvx._linalg import norm_inf
+from mvi_cvx._progress import Status
 from mvi_cvx._questions.derivatives import Differentiation
 from mvi_cvx._questions.design.bundle import BundleMethod, Ending
 from mvi_cvx._questions.design.probes import lower_probe
@@ -19,7 +20,6 @@ from mvi_cvx._questions.design.result import Design, Trial
 from mvi_cvx._questions.design.smooth import descend
 from mvi_cvx._questions.design.trials import Equilibrium, Evaluation, SearchLimitError, Trials
 from mvi_cvx._questions.subject import Checkpoint, Subject
-from mvi_cvx._result import Status
 from mvi_cvx._runtime.clock import OutOfTime, time_limit
 from mvi_cvx._solve.options import Options
 from mvi_cvx._types import Array

@@ -12,11 +12,12 @@ from mvi_cvx._cvxpy.parametric.goal import Goal
 from mvi_cvx._errors import ModelError, SensitivityError
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._operator.differences import probes
+from mvi_cvx._progress import Status
 from mvi_cvx._questions.derivatives import Differentiation, resume_from
 from mvi_cvx._questions.design.coordinates import Coordinates
 from mvi_cvx._questions.design.result import Trial
 from mvi_cvx._questions.subject import Checkpoint, Subject, solution_of, solved_quietly
-from mvi_cvx._result import Result, Status
+from mvi_cvx._result import Result
 from mvi_cvx._rounding import DECOMPOSITION
 from mvi_cvx._runtime.clock import OutOfTime, time_left
 from mvi_cvx._sensitivity.derivative import Derivative

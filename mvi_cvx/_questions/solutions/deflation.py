@@ -70,14 +70,14 @@ def is_isolated(point: SolutionPoint, shown: int) -> bool | None:
         null = LinearisedKKT(active_set, pieces[0], False).null_vector()
     except np.linalg.LinAlgError:
         return None
-    moved = point.scaled.snapshot.point(null[:width])[:shown]
+    moved = point.scaled.data.point(null[:width])[:shown]
     if norm_inf(moved) <= _SETTINGS.null_tolerance:
         return True if len(pieces) == 1 else None
     null *= _SETTINGS.first_step * point.primal_size / norm_inf(moved)
     for sign in (1.0, -1.0):
         step = PrimalDual(sign * null[:width], sign * active_set.ratio * null[width:])
         if (end := _corrected(point.system, point.pair, step)) is not None:
-            distance = norm_inf(point.scaled.snapshot.point(end.z - point.pair.z)[:shown])
+            distance = norm_inf(point.scaled.data.point(end.z - point.pair.z)[:shown])
             if distance >= _SETTINGS.min_progress * _SETTINGS.first_step * point.primal_size:
                 return False
     return None

@@ -13,12 +13,13 @@ from mvi_cvx._kkt.scaled import PrimalDual
 from mvi_cvx._linalg import as_array, norm_inf
 from mvi_cvx._linalg.low_rank import is_matrix_free
 from mvi_cvx._model import Model
+from mvi_cvx._progress import Status
 from mvi_cvx._questions.solutions.deflation import are_connected, deflated_newton, is_isolated
 from mvi_cvx._questions.solutions.enumeration import ActiveSetEnumeration, can_enumerate
 from mvi_cvx._questions.solutions.monotone import is_monotone
 from mvi_cvx._questions.solutions.result import Solutions
 from mvi_cvx._questions.subject import Checkpoint, Subject, solution_of, solved_quietly
-from mvi_cvx._result import Result, Status
+from mvi_cvx._result import Result
 from mvi_cvx._rounding import DECOMPOSITION
 from mvi_cvx._runtime.clock import OutOfTime, time_left, time_limit
 from mvi_cvx._sensitivity.point import MultiplierRecovery, SolutionPoint
@@ -151,17 +152,17 @@ class _Finder:
         for point in (np.asarray(x), np.ones(len(x))) if model.conic is not None else ():
             with suppress(UndefinedError, EmptySetError):
                 if model.conic and not is_matrix_free(jacobian_at(oracle, point, oracle.T(point))):
-                    return equilibrium_at(oracle, model.conic.model.snapshot, point)
+                    return equilibrium_at(oracle, model.conic.model.data, point)
         return None
 
     def _enumerate(self, system: MVISystem) -> tuple[bool, str]:
         scaled, origin = system.scaled, np.zeros(system.scaled.c.size)
-        columns = scaled.snapshot.columns[: self._shown]
+        columns = scaled.data.columns[: self._shown]
         parts = as_array(system.jacobian(origin)), system.F(origin), as_array(scaled.A), scaled.b
         enumeration = ActiveSetEnumeration(*parts, scaled.cones.sizes.zero, columns[columns >= 0])
         doubts = 0
         for z, is_alone in enumeration.components():
-            x = scaled.snapshot.clip(scaled.point(z))
+            x = scaled.data.clip(scaled.point(z))
             x[np.abs(x) <= DECOMPOSITION * norm_inf(z) * self.units] = 0.0
             found = self._solved_from(x)
             if found is not None and (not is_alone or self._distance(x, found[0]) <= 1):
@@ -196,9 +197,7 @@ class _Finder:
         """Seeded points within the bounds, moved into C; each also as a start for Newton steps."""
         rng, size, model = np.random.default_rng(seed), self.units.size, self._model
         centre = self.entries[0].x if self.entries else np.zeros(size)
-        lower, upper = (
-            system.scaled.snapshot.box if system else np.outer([-np.inf, np.inf], self.units)
-        )
+        lower, upper = system.scaled.data.box if system else np.outer([-np.inf, np.inf], self.units)
         cells = rng.permuted(np.tile(np.arange(count), (size, 1)), axis=1).T
         for fractions in (cells + rng.random(cells.shape)) / max(count, 1):
             reach = (np.abs(centre) + self.units) * 10 ** (_SETTINGS.decades * rng.uniform(-1, 1))
@@ -208,7 +207,7 @@ class _Finder:
             if system is not None and model.conic is not None:
                 with suppress(ProxError):
                     scaled = system.scaled
-                    steps = (scaled.scaling.columns / scaled.dual_scale)[scaled.snapshot.columns]
+                    steps = (scaled.scaling.columns / scaled.dual_scale)[scaled.data.columns]
                     # So short a step all but projects.
                     prox, found = model.conic.solution(x, _SETTINGS.same_root * steps)
                     z = scaled.scale(prox.unscale(found)).z

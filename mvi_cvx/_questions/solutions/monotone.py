@@ -29,7 +29,7 @@ _SETTINGS = _MonotonicitySettings()
 
 def is_monotone(system: MVISystem, strongly: bool) -> bool:
     scaled = system.scaled
-    H = system.jacobian(np.zeros(scaled.snapshot.width))
+    H = system.jacobian(np.zeros(scaled.data.width))
     if isinstance(H, SparsePlusLowRank):
         if H.shape[0] > _SETTINGS.max_dense_order:
             return False
@@ -39,7 +39,7 @@ def is_monotone(system: MVISystem, strongly: bool) -> bool:
     for weight in weights:
         matrix = H + weight * (equalities.T @ equalities) if weight else H
         margin = strongly * _SETTINGS.modulus * max(size, abs(matrix).max())
-        shift = DECOMPOSITION * size - margin * (scaled.snapshot.copies > 0)
+        shift = DECOMPOSITION * size - margin * (scaled.data.copies > 0)
         if is_semidefinite(matrix + sp.diags_array(shift, format="csr")):
             return True
     return False

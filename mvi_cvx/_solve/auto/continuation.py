@@ -63,8 +63,8 @@ class Homotopy:
         """`consistent` is as in `Starts`."""
         assert oracle.model.conic is not None
         self._oracle, self._finish = oracle, finish
-        self._snapshot = oracle.model.conic.model.snapshot
-        self._starts = Starts(oracle.T, self._snapshot.box, self._system_at, consistent)
+        self._data = oracle.model.conic.model.data
+        self._starts = Starts(oracle.T, self._data.box, self._system_at, consistent)
 
     def cold(self, signs_first: bool = False) -> Iterator[Candidate]:
         """From the starts that need no guess and no random numbers."""
@@ -79,28 +79,28 @@ class Homotopy:
 
     def near(self, given: Array) -> Iterator[Candidate]:
         """From a given point, in which NaN marks an unknown entry."""
-        snapshot = self._snapshot
-        if np.isnan(given).any() and snapshot.width <= _SETTINGS.max_completed_unknowns:
+        data = self._data
+        if np.isnan(given).any() and data.width <= _SETTINGS.max_completed_unknowns:
             with suppress(UndefinedError, TooLargeError):
                 system, start = self._starts.near(given)
-                z = snapshot.embed(given, np.nan * start.z) / system.scaled.scaling.columns
+                z = data.embed(given, np.nan * start.z) / system.scaled.scaling.columns
                 pair = completed(system, np.where(np.isnan(z), start.z, z), np.isnan(z))
                 yield from self._newton_steps(system, pair, start.units)
         yield from self._paths(partial(self._starts.near, given))
 
     def random(self, seeds: range) -> Iterator[Candidate]:
-        for seed in seeds[: max(1, _SETTINGS.random_unknowns // self._snapshot.width)]:
+        for seed in seeds[: max(1, _SETTINGS.random_unknowns // self._data.width)]:
             yield from self._paths(partial(self._starts.random, seed))
 
     def _system_at(self, x: Array, sizes: Array | None) -> MVISystem:
         if not Structure(self._oracle, x).has_matrix(x):
             raise TooLargeError("The homotopy needs the entries of T's Jacobian.")
         if sizes is not None:
-            sizes = self._snapshot.embed(sizes, np.zeros(self._snapshot.width))
-        return equilibrium_at(self._oracle, self._snapshot, x, sizes)
+            sizes = self._data.embed(sizes, np.zeros(self._data.width))
+        return equilibrium_at(self._oracle, self._data, x, sizes)
 
     def _paths(self, beginning: _Beginning, restart: bool = True) -> Iterator[Candidate]:
-        entries = sum(each.rows.size * each.rows.shape[1] for each in self._snapshot.cones.curved)
+        entries = sum(each.rows.size * each.rows.shape[1] for each in self._data.cones.curved)
         if entries > _SETTINGS.max_cone_entries:
             return
         with suppress(UndefinedError, TooLargeError):

@@ -7,9 +7,9 @@ import numpy as np
 
 from mvi_cvx._errors import UndefinedError
 from mvi_cvx._kkt.bounds import DEFINITION_DEPTH
+from mvi_cvx._kkt.data import ProblemData
 from mvi_cvx._kkt.scaled import ScaledProgram
 from mvi_cvx._kkt.scaling import fit_scaling
-from mvi_cvx._kkt.snapshot import Snapshot
 from mvi_cvx._kkt.system import KKTSystem
 from mvi_cvx._linalg import norm_inf, triplets
 from mvi_cvx._linalg.low_rank import matrix_sum
@@ -64,13 +64,13 @@ class MVISystem(KKTSystem):
     def _linearise(self, J: Matrix) -> None:
         self.J = J
         self._H = matrix_sum(
-            self.scaled.scaled_matrix(self.scaled.snapshot.lift_matrix(J)), self.scaled.P
+            self.scaled.scaled_matrix(self.scaled.data.lift_matrix(J)), self.scaled.P
         )
         self._abs_H = abs(self._H)
 
     def F(self, z: Array) -> Array:
         scaled = self.scaled
-        return scaled.dual_scale * scaled.snapshot.lift(self._T(z)[1]) + scaled.P @ z + scaled.c
+        return scaled.dual_scale * scaled.data.lift(self._T(z)[1]) + scaled.P @ z + scaled.c
 
     def jacobian(self, z: Array) -> Matrix:
         if not self.affine:
@@ -89,7 +89,7 @@ class MVISystem(KKTSystem):
             raise UndefinedError from error
         except UndefinedError:
             # A step onto a bound can land a rounding error beyond it.
-            inside = self.scaled.snapshot.clip(x)
+            inside = self.scaled.data.clip(x)
             if not 0 < norm_inf(inside - x) < _SETTINGS.max_overstep * norm_inf(x):
                 raise
             return inside, self.oracle.T(inside)
@@ -97,20 +97,20 @@ class MVISystem(KKTSystem):
 
 def equilibrium_at(
     oracle: CountingOracle,
-    snapshot: Snapshot,
+    data: ProblemData,
     x: Array,
     sizes: Array | None = None,
 ) -> MVISystem:
     """The system in a scaling fitted to T's linearisation at x."""
     Tx = oracle.T(x)
     J = jacobian_at(oracle, x, Tx)
-    P, c, A, b, _ = snapshot.program
-    H = snapshot.lift_matrix(J)
+    P, c, A, b, _ = data.program
+    H = data.lift_matrix(J)
     offset = Tx - J @ x
     offset[np.abs(offset) < _SETTINGS.cancellation * np.abs(Tx)] = 0.0
     H = matrix_sum(H, P)
-    scaling = fit_scaling(A, b, snapshot.cones, H, c + snapshot.lift(offset), sizes)
-    return MVISystem(ScaledProgram(snapshot, scaling), oracle, J)
+    scaling = fit_scaling(A, b, data.cones, H, c + data.lift(offset), sizes)
+    return MVISystem(ScaledProgram(data, scaling), oracle, J)
 
 
 def inner_start(system: MVISystem, z: Array, length: float) -> Array:
@@ -132,7 +132,7 @@ def _moved_inside(scaled: ScaledProgram, z: Array, length: float) -> Array:
     Interior-point steps keep what holds at their start. So a total of nonnegative parts stays
     nonnegative, and a T that is monotone or defined only there is never read elsewhere.
     """
-    data, units = scaled.snapshot, scaled.scaling.columns
+    data, units = scaled.data, scaled.scaling.columns
     lower, upper = (bound / units for bound in data.column_box)
     margin = np.minimum(length, (upper - lower) / 2)
     z = np.clip(z, lower + margin, upper - margin)

@@ -49,7 +49,7 @@ def rescaled_runs(
     run: Callable[[MVISystem], InteriorRun],
 ) -> Iterator[Candidate]:
     """Further runs, for as long as the last iterate of the one before was far out of scale."""
-    sizes = np.zeros(system.scaled.snapshot.width)
+    sizes = np.zeros(system.scaled.data.width)
     for _ in range(_SETTINGS.max_runs):
         if last is None:
             return

@@ -77,14 +77,14 @@ class ConicFinish:
     @property
     def _is_decomposed(self) -> bool:
         """Then one Newton step on the whole cones costs more than a cold solve on their cliques."""
-        return decomposition_of(self._conic.model.snapshot) is not None
+        return decomposition_of(self._conic.model.data) is not None
 
     def warm(self, oracle: CountingOracle) -> Iterator[Candidate]:
         """Newton steps from the last solution."""
         if self.solved is None or self._is_decomposed:
             return
         previous, pair = self.solved
-        scaled = previous.scaled.moved_to(self._conic.model.snapshot)
+        scaled = previous.scaled.moved_to(self._conic.model.data)
         if scaled is None:
             return
         try:
@@ -103,7 +103,7 @@ class ConicFinish:
             return
         try:
             scaled, pair = self._conic.solution(x - step * oracle.T(x), step)
-            system = equilibrium_at(oracle, scaled.snapshot, x)
+            system = equilibrium_at(oracle, scaled.data, x)
             yield from self.refine(system, system.scaled.scale(scaled.unscale(pair)))
         except (UndefinedError, ProxError):
             return
@@ -114,7 +114,7 @@ class ConicFinish:
 
     def cold(self, oracle: CountingOracle, x: Array, attempts: int) -> Iterator[Candidate]:
         """Up to so many interior-point runs, each scaled by what the last one found."""
-        data, is_affine = self._conic.model.snapshot, oracle.model.operator.affine
+        data, is_affine = self._conic.model.data, oracle.model.operator.affine
         if decomposition := decomposition_of(data):
             data = decomposition.data
         sizes = None
@@ -143,7 +143,7 @@ class ConicFinish:
                 return  # Nothing has been learnt that another run could use.
 
     def _plain_run(self, system: MVISystem) -> InteriorRun:
-        start = np.zeros(system.scaled.snapshot.width)
+        start = np.zeros(system.scaled.data.width)
         return (yield from self._interior_run(system, start, stay_inside=False))[1]
 
     def _interior_run(
@@ -190,7 +190,7 @@ class ConicFinish:
             if count and point.error > _SETTINGS.unrecorded_error:
                 yield self.candidate(system, point, "newton")
         if best is not None and best.error < LAST_RESORT:
-            if system.scaled.snapshot is self._conic.model.snapshot:
+            if system.scaled.data is self._conic.model.data:
                 self._conic.suggest(system.scaled, best)
             yield self.offer(system, best, "newton")
         self._newton.kept = None  # The solve goes on, and may need the memory.
@@ -226,16 +226,16 @@ class ConicFinish:
 
     def _on_whole_cones(self, system: MVISystem, pair: PrimalDual) -> tuple[MVISystem, PrimalDual]:
         """A point of a chordal decomposition as one of the model's own program."""
-        data, scaled = self._conic.model.snapshot, system.scaled
+        data, scaled = self._conic.model.data, system.scaled
         decomposition = decomposition_of(data)
-        if decomposition is None or scaled.snapshot is not decomposition.data:
+        if decomposition is None or scaled.data is not decomposition.data:
             return system, pair
         whole = equilibrium_at(system.oracle, data, scaled.point(pair.z))
         z, y = whole.scaled.scale(decomposition.restored(scaled.unscale(pair)))
         return whole, PrimalDual(z, data.cones.split(y)[0])
 
     def _require_feasible(self) -> None:
-        data = self._conic.model.snapshot
+        data = self._conic.model.data
         if self._known_feasible is not data:
             require_feasible(data)
         self._known_feasible = data
@@ -248,5 +248,5 @@ def _has_converged(scaled: ScaledProgram, last: KKTPoint, point: KKTPoint) -> bo
     gap, size = point.s @ point.y, norm_inf(point.z * scaled.weights)
     if not scaled.cones.curved and gap < scaled.cones.degree * _SETTINGS.converged_mu * size**2:
         return True
-    step = norm_inf((point.z - last.z)[scaled.snapshot.copies > 0])
+    step = norm_inf((point.z - last.z)[scaled.data.copies > 0])
     return bool(2 * gap < last.s @ last.y and step < _SETTINGS.converged_step * size)

@@ -154,7 +154,7 @@ class _LinearisedProblem:
         model, x, lengths = self._oracle.model, self._x, self._lengths
         if model.conic is None or not self._may_pivot:
             return None
-        lower, upper = ((end - x) / lengths for end in model.conic.model.snapshot.box)
+        lower, upper = ((end - x) / lengths for end in model.conic.model.data.box)
         H = as_array(rescaled(self._J, 1 / self._rows, lengths)) + self._weight * np.eye(x.size)
         move = solve_on_box(H, self._Tx / self._rows, lower, upper, _SETTINGS.pivots * x.size)
         if move is None:

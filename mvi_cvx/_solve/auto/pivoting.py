@@ -89,8 +89,8 @@ class Pivoting:
             yield from self._warm_path(system, _basis(vi, vi.active_set(y)))
 
     def search(self, oracle: CountingOracle) -> "VertexSearch":
-        snapshot = self._conic.model.snapshot
-        return VertexSearch(self, equilibrium_at(oracle, snapshot, np.zeros(snapshot.columns.size)))
+        data = self._conic.model.data
+        return VertexSearch(self, equilibrium_at(oracle, data, np.zeros(data.columns.size)))
 
     def offer(
         self, system: MVISystem, q: Array, basis: _Basis, values: Array
@@ -111,10 +111,10 @@ class Pivoting:
 
     def _moved(self, oracle: CountingOracle, previous: MVISystem) -> MVISystem | None:
         """The last solve's system at the parameters' present values."""
-        scaled = previous.scaled.moved_to(self._conic.model.snapshot)
+        scaled = previous.scaled.moved_to(self._conic.model.data)
         if scaled is None:
             return None
-        origin = np.zeros(scaled.snapshot.columns.size)
+        origin = np.zeros(scaled.data.columns.size)
         return MVISystem(scaled, oracle, jacobian_at(oracle, origin, origin), previous)
 
     def _warm_path(self, system: MVISystem, basis: _Basis) -> Iterator[Candidate]:
@@ -140,7 +140,7 @@ class VertexSearch:
     @property
     def is_bounded(self) -> bool:
         """Whether x is bounded in C, so that every path ends at a solution."""
-        return self._vi.is_bounded(self._system.scaled.snapshot.copies > 0)
+        return self._vi.is_bounded(self._system.scaled.data.copies > 0)
 
     @property
     def is_exhausted(self) -> bool:
@@ -206,12 +206,12 @@ def _luby(k: int) -> int:
 
 def _affine_vi(system: MVISystem) -> AffineVI:
     scaled = system.scaled
-    H = as_array(system.jacobian(np.zeros(scaled.snapshot.width)))
+    H = as_array(system.jacobian(np.zeros(scaled.data.width)))
     return AffineVI(H, scaled.rows.csr.toarray(), scaled.cones.sizes.zero)
 
 
 def _constant_term(system: MVISystem) -> Array:
-    return system.F(np.zeros(system.scaled.snapshot.width))
+    return system.F(np.zeros(system.scaled.data.width))
 
 
 def _same_matrices(system: MVISystem, previous: MVISystem) -> bool:

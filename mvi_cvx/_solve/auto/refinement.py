@@ -18,13 +18,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from mvi_cvx._errors import UndefinedError
+from mvi_cvx._kkt.data import ProblemData
 from mvi_cvx._kkt.interior import interior_steps
 from mvi_cvx._kkt.newton import ACCURATE, Newton
 from mvi_cvx._kkt.path import better, with_polish_points
 from mvi_cvx._kkt.program import ConeProgram
 from mvi_cvx._kkt.scaled import PrimalDual, ScaledProgram
 from mvi_cvx._kkt.scaling import fit_scaling
-from mvi_cvx._kkt.snapshot import Snapshot
 from mvi_cvx._kkt.system import AffineSystem, KKTPoint, KKTSystem
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._rounding import FEW_OPERATIONS, LONG_SUM
@@ -104,7 +104,7 @@ def _without_cancellation(system: KKTSystem, point: PrimalDual) -> Array:
         return point.y
     # The active bounds take up what the other rows no longer balance.
     scaled, y = system.scaled, point.y / excess
-    rows, columns = scaled.snapshot.bounds[:2]
+    rows, columns = scaled.data.bounds[:2]
     is_active = point.y[rows] > (scaled.b - scaled.A @ point.z)[rows]
     entries = scaled.rows.csr.data[scaled.rows.csr.indptr[rows]]
     missing = -(system.F(point.z) + scaled.At @ y)[columns] / entries
@@ -122,8 +122,8 @@ def _shifted(system: KKTSystem, z: Array) -> AffineSystem:
     slacks = slack * (np.abs(slack) > _SETTINGS.nonzero * row_terms)
     forces = F * (np.abs(F) > _SETTINGS.nonzero * system.terms(z, F))
     program = ConeProgram(sp.csr_array((z.size, z.size)), F, A, slack, cones.sizes)
-    snapshot = Snapshot(program, scaled.snapshot.columns, cones)
-    moved = ScaledProgram(snapshot, fit_scaling(A, slacks, cones, H, forces))
+    data = ProblemData(program, scaled.data.columns, cones)
+    moved = ScaledProgram(data, fit_scaling(A, slacks, cones, H, forces))
     shifted = AffineSystem(moved, moved.scaled_matrix(H), moved.c)
     shifted.least_primal = 1.0
     return shifted

@@ -87,9 +87,9 @@ class Structure:
         """Whether T has a matrix, and the cones are linear with so many unknowns plus rows."""
         if self._model.conic is None or self._x.size > max_order:
             return False
-        snapshot = self._model.conic.model.snapshot
-        order = snapshot.width + snapshot.cones.size
-        return not snapshot.cones.curved and order <= max_order and self.has_matrix(self._x)
+        data = self._model.conic.model.data
+        order = data.width + data.cones.size
+        return not data.cones.curved and order <= max_order and self.has_matrix(self._x)
 
     def is_indefinite(self, max_size: int) -> bool:
         """Whether J + J' at the start has no Cholesky factor. False if it is too large to tell."""
@@ -134,12 +134,12 @@ def _semidefinite_flops(model: Model) -> float:
     """Of one factorisation: for each cone, its Schur complement on the columns that it has."""
     if model.conic is None:
         return 0.0
-    snapshot, total = model.conic.model.snapshot, 0.0
-    if (decomposition := decomposition_of(snapshot)) and decomposition.is_complete:
+    data, total = model.conic.model.data, 0.0
+    if (decomposition := decomposition_of(data)) and decomposition.is_complete:
         return 0.0  # Steps on the cliques cost less than eigendecompositions of the whole.
-    counts = np.diff(snapshot.program.A.indptr)
-    for batch in snapshot.cones.curved:
+    counts = np.diff(data.program.A.indptr)
+    for batch in data.cones.curved:
         if not batch.has_diagonal:
-            columns = np.minimum(counts[batch.rows].sum(axis=1), snapshot.width).astype(float)
+            columns = np.minimum(counts[batch.rows].sum(axis=1), data.width).astype(float)
             total += (columns * (8 * batch.degree**3 + batch.rank * columns + columns**2)).sum()
     return total

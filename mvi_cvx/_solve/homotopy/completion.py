@@ -34,7 +34,7 @@ _SETTINGS = _CompletionSettings()
 def completed(system: KKTSystem, z: Array, is_unknown: Mask) -> PrimalDual:
     """On dense matrices. Curved cones get no multipliers."""
     scaled, tolerance = system.scaled, _SETTINGS.active_tolerance
-    cones, (bounds, bounded, values, sides) = scaled.cones, scaled.snapshot.bounds
+    cones, (bounds, bounded, values, sides) = scaled.cones, scaled.data.bounds
     low, high = np.full(z.size, -np.inf), np.full(z.size, np.inf)
     values = values / scaled.scaling.columns[bounded]
     np.maximum.at(low, bounded[sides < 0], values[sides < 0])

@@ -92,7 +92,7 @@ class HomotopyEquations:
         self._system, self._scaled, self.units = system, system.scaled, start.units
         scaled, cones, A = system.scaled, system.scaled.cones, system.scaled.rows.csr
         self._inequalities, self._equations = cones.inequalities, slice(cones.sizes.zero)
-        self._bounds, self._bounded = scaled.snapshot.bounds[:2]
+        self._bounds, self._bounded = scaled.data.bounds[:2]
         self._bound_slopes = A.data[A.indptr[self._bounds]]
         #: The linear rows whose multipliers stay in the Newton system; the others are eliminated.
         self._kept = np.setdiff1d(np.arange(cones.linear), self._bounds)

@@ -80,7 +80,7 @@ class Starts(Generic[_System]):
         is expected to grow as much again.
         """
         scaled = system.scaled
-        depths = self._units_at(scaled.point(z), scaled.snapshot.point(scaled.sizes(z)))
+        depths = self._units_at(scaled.point(z), scaled.data.point(scaled.sizes(z)))
         growth = np.clip(depths / scaled.point(units), 1.0, _SETTINGS.max_extrapolation)
         return self._beginning(*self._defined(depths * growth))
 
@@ -106,7 +106,7 @@ class Starts(Generic[_System]):
 
     def _units_at(self, x: Array, sizes: Array | None) -> Array:
         scaled = self._system_at(x, sizes).scaled
-        return scaled.snapshot.point(scaled.scaling.columns)
+        return scaled.data.point(scaled.scaling.columns)
 
     def _defined(
         self, depths: Array, signs: Array | float = 1.0, given: Array | None = None
@@ -138,6 +138,6 @@ class Starts(Generic[_System]):
 
     def _beginning(self, x: Array, units: Array) -> tuple[_System, Start]:
         system = self._system_at(x, units)
-        snapshot, columns = system.scaled.snapshot, system.scaled.scaling.columns
-        z, sizes = snapshot.embed(x, 0 * columns), snapshot.embed(units, columns)
+        data, columns = system.scaled.data, system.scaled.scaling.columns
+        z, sizes = data.embed(x, 0 * columns), data.embed(units, columns)
         return system, Start(z / columns, sizes / columns)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from mvi_cvx._kkt.snapshot import Snapshot
+from mvi_cvx._kkt.data import ProblemData
 from mvi_cvx._layout import Layout
 from mvi_cvx._prox.closed_form import pieces
 from mvi_cvx._prox.closed_form.coupled.form import FactorCache
@@ -49,8 +49,8 @@ def assemble(
     if model is not None:
         positions = np.array([*(i.position for i in rest if i.role == "constraint"), -1])
         own = positions[np.maximum(model.owners(), -1)]
-        placed += _compiled_pieces(model.snapshot, embedding, slacks, own)
-        P = (embedding.T @ model.snapshot.program.P @ embedding).tocsr()
+        placed += _compiled_pieces(model.data, embedding, slacks, own)
+        P = (embedding.T @ model.data.program.P @ embedding).tocsr()
     cone_columns, width = slice(first, slacks.size), slacks.width
     formula, placed = separate(placed, slacks, factors)
     factors.forget_unused()
@@ -59,8 +59,8 @@ def assemble(
     A, b, owners = slacks.joined()
     blocks, families = _labels(layout, slacks, placed)
     if model is not None:
-        blocks[cone_columns] = first + model.snapshot.cones.leader
-        families[cone_columns] = _cone_families(model.snapshot) + families.max() + 1
+        blocks[cone_columns] = first + model.data.cones.leader
+        families[cone_columns] = _cone_families(model.data) + families.max() + 1
     constraints = [item for item in items if item.role == "constraint"]
 
     def multipliers(v: Array, step: Array, y: Array) -> dict[int, Any]:
@@ -74,7 +74,7 @@ def assemble(
         A,
         b,
         formula,
-        None if model is None else model.snapshot.cones,
+        None if model is None else model.data.cones,
         cone_columns,
         P if P is not None and P.nnz else None,
         np.unique(blocks[width:], return_inverse=True)[1],
@@ -85,18 +85,18 @@ def assemble(
     )
 
 
-def embedding_of(snapshot: Snapshot) -> Matrix:
+def embedding_of(data: ProblemData) -> Matrix:
     """The compiled unknowns from z. One that is two entries of a symmetric matrix is their mean."""
-    means = sp.diags_array(1 / np.maximum(snapshot.copies, 1)) @ snapshot.selection.T
-    added = sp.eye_array(snapshot.width, format="csc")[:, np.flatnonzero(snapshot.copies == 0)]
+    means = sp.diags_array(1 / np.maximum(data.copies, 1)) @ data.selection.T
+    added = sp.eye_array(data.width, format="csc")[:, np.flatnonzero(data.copies == 0)]
     return sp.hstack([means, added], format="csr")
 
 
 def _compiled_pieces(
-    snapshot: Snapshot, embedding: Matrix, slacks: Slacks, owners: Indices
+    data: ProblemData, embedding: Matrix, slacks: Slacks, owners: Indices
 ) -> list[Placed]:
     """The linear term and the equalities. The cones' own projection deals with the other rows."""
-    program = snapshot.program
+    program = data.program
     A = (program.A @ embedding).tocoo()
     fixed = slacks.add(A.row, A.col, A.data, program.b, owners)[: program.sizes.zero]
     slope = embedding.T @ program.c
@@ -129,12 +129,12 @@ def _labels(layout: Layout, slacks: Slacks, placed: list[Placed]) -> tuple[Indic
     return blocks, families
 
 
-def _cone_families(snapshot: Snapshot) -> Indices:
+def _cone_families(data: ProblemData) -> Indices:
     """Each semidefinite cone is a family, and so are all the cones of each other kind."""
-    sizes = snapshot.program.sizes
+    sizes = data.program.sizes
     counts = [
         sizes.zero + sizes.nonneg,
         sum(sizes.second_order),
         *(order * (order + 1) // 2 for order in sizes.semidefinite),
     ]
-    return np.arange(len(counts) + 1).repeat([*counts, snapshot.cones.size - sum(counts)])
+    return np.arange(len(counts) + 1).repeat([*counts, data.cones.size - sum(counts)])

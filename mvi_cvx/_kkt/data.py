@@ -29,7 +29,7 @@ class _LiftSettings:
 _SETTINGS = _LiftSettings()
 
 
-class Snapshot:
+class ProblemData:
     """The cone program at one value of the parameters, and where x sits in its z."""
 
     def __init__(self, program: ConeProgram, columns: Indices, cones: Cones) -> None:
@@ -40,9 +40,9 @@ class Snapshot:
         #: How many entries of x each column holds: two off the diagonal of a symmetric variable.
         self.copies = self.lift(np.ones(columns.size))
 
-    def with_vectors(self, c: Array, b: Array) -> "Snapshot":
+    def with_vectors(self, c: Array, b: Array) -> "ProblemData":
         """The same matrices with another c and b. What depends on the matrices alone is shared."""
-        moved = object.__new__(Snapshot)
+        moved = object.__new__(ProblemData)
         for name in ("columns", "cones", "width", "_present", "_places", "copies"):
             setattr(moved, name, getattr(self, name))
         moved.program = self.program._replace(c=c, b=b)

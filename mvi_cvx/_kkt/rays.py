@@ -39,8 +39,10 @@ class _RaySettings:
     slow_decrease: float = 0.5
     #: So is a first step to |z| > this, in scaled units. Without inequalities a run has one step.
     long_first_step: float = 1e4
-    #: A step v is a candidate if |G v| < this * min(|v|, -c'v), in the max norm.
+    #: A step v is a candidate if |G v| < this * |v| in the max norm,
     candidate_residual: float = 1e-3
+    #: and |G v| < this * -c'v. A gentle descent has a small -c'v even when the run ends.
+    candidate_margin: float = 0.1
     #: After a candidate fails, the next one's relative residual must be below this times its own.
     retry_factor: float = 0.1
     #: A ray needs -(q'd + b'w) > this * (|q|'|d| + |b|'|w|). Less would pass for rounding at the
@@ -90,7 +92,10 @@ class CertificateSearch:
             raise RayError(scaled.point(ray))
 
     def _is_candidate(self, kind: str, step: Array, residual: float, margin: float) -> bool:
-        if not 0 < (size := min(norm_inf(step), margin)) < inf:
+        size = min(
+            norm_inf(step), margin * _SETTINGS.candidate_margin / _SETTINGS.candidate_residual
+        )
+        if not 0 < size < inf:
             return False
         limit = _SETTINGS.retry_factor * self._failed_at.get(kind, inf)
         if is_candidate := residual / size < min(_SETTINGS.candidate_residual, limit):

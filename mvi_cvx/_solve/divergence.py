@@ -66,6 +66,10 @@ class DivergenceWatch:
         #: The last two iterates that were twice as large as the one kept before them.
         self._doublings = start, start
 
+    @property
+    def is_unstable(self) -> bool:
+        return self._both_grew_by(_SETTINGS.unstable)
+
     def observe(self, x: Array, residual: float) -> Termination | None:
         self._x, self.size, self._residual = x, norm_inf(x), residual
         self._count += 1
@@ -77,7 +81,7 @@ class DivergenceWatch:
             self._first_residual = residual
         if self.size >= 2 * norm_inf(self._doublings[1]):
             self._doublings, self._doubled_at = (self._doublings[1], x), self._count
-        if self._both_grew_by(_SETTINGS.unstable):
+        if self.is_unstable:
             return self.unbounded()
         if self.size > self._next_test:
             self._next_test = _SETTINGS.growth_factor * self.size

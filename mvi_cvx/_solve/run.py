@@ -186,7 +186,13 @@ class Run:
     def _divergence(self, candidate: Candidate, record: Record) -> Termination | None:
         if candidate.converged is not None:
             return None  # A second-order attempt may fail wildly; the loop goes on without it.
-        return self._growth.observe(candidate.x, record.residual)
+        ending = self._growth.observe(candidate.x, record.residual)
+        # On a monotone T the default is stable in exact arithmetic, so its own failure to be so
+        # says nothing about the problem.
+        is_default = self.schedule.name == "auto" and self.oracle.monotonicity.violation is None
+        if ending and is_default and self._growth.is_unstable:
+            return Termination(Cause.NO_PROGRESS, record.iteration)
+        return ending
 
     def _record(self, candidate: Candidate) -> Record:
         residual = candidate.residual

@@ -1,5 +1,7 @@
 """Verdicts of "no solution" are right, and a solution far from the data is found."""
 
+import warnings
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import mvi_cvx as mvi
+from tests.planted.disguises import Disguised
 from tests.solve.far_or_empty import EMPTY, FAR, RAYS, linear
 
 pytestmark = pytest.mark.filterwarnings("ignore::mvi_cvx.ConvergenceWarning")
@@ -81,3 +84,10 @@ def test_a_stall_at_rounding_beside_the_solution_is_no_divergence():
 
     problem = mvi.Problem(cp.Variable(2), lambda v: v - 1, prox=lambda v, _: v)
     assert problem.solve(creep, tol=1e-16).status != "diverged"
+
+
+def test_the_defaults_own_instability_is_not_blamed_on_the_problem():
+    """A strongly monotone cubic T, given as a function, with its solution near 5e5."""
+    made = Disguised("l1-cubic", 20715, ["origin", "large_block", "rounded_zeros"])
+    with warnings.catch_warnings(action="ignore"):
+        assert made.solve(tol=1e-4, max_iter=1_000).status != "diverged"

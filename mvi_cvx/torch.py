@@ -21,7 +21,7 @@ from mvi_cvx._types import Array
 try:
     import torch
 except ImportError as error:
-    raise ImportError("mvi_cvx.torch needs PyTorch: pip install 'mvi-cvx[torch]'") from error
+    raise ImportError("mvi_cvx.torch needs PyTorch, which the extra torch installs.") from error
 
 __all__ = ["EquilibriumLayer"]
 

@@ -61,8 +61,10 @@ class DualisedConstraint(NamedTuple):
 
 
 class Conditions:
-    def __init__(self, declared: GameDeclaration) -> None:
+    def __init__(self, declared: GameDeclaration, *, entropy_in_g: bool = True) -> None:
+        """Without `entropy_in_g`, an entropy in a payoff is differentiated like any smooth term."""
         self.declared, self.unknowns = declared, Unknowns()
+        self.unknowns.splitter.entropy_in_g = entropy_in_g
         unknowns = self.unknowns
         self.choices = graph.mask([unknowns.add(each) for each in declared.choices])
         start = unknowns.width

@@ -31,6 +31,7 @@ from mvi_cvx._runtime.quiet import warn_unsolved
 from mvi_cvx._solve.options import Options
 from mvi_cvx._types import Array, Multiplier, PointLike
 from mvi_cvx.methods._base import MethodLike
+from mvi_cvx.methods._registry import resolve
 
 
 class Game(Questionable):
@@ -131,9 +132,14 @@ class Game(Questionable):
         verbose: bool,
         solver: ChosenSolver | None,
     ) -> GameResult:
+        is_auto = isinstance(method, str) and method == "auto"
+        game = self
+        if not is_auto and self._problem.g is not None and not resolve(method)._takes_g:
+            game = self._with_smooth_entropy
+            game._refresh()
         count = len(self._declared.choices)
-        result, verdict = self._problem.equilibrium(
-            partial(self._judge, tol=options.tol),
+        result, verdict = game._problem.equilibrium(
+            partial(game._judge, tol=options.tol),
             method,
             start,
             options,
@@ -141,7 +147,7 @@ class Game(Questionable):
             lambda x: x[:count],
             solver,
         )
-        found = self._result(result, verdict is not None and not verdict.searched)
+        found = game._result(result, verdict is not None and not verdict.searched)
         self._store(found if found.solved else None)
         return found
 
@@ -194,6 +200,15 @@ class Game(Questionable):
     def _problem(self) -> StationarityProblem:
         """The first-order conditions. Its last solution is the last equilibrium."""
         return problem_of(self._conditions)
+
+    @cached_property
+    def _with_smooth_entropy(self) -> "Game":
+        """The same game with its entropies in T, for a method that can take no g."""
+        twin = copy.copy(self)
+        vars(twin).pop("_problem", None)
+        twin._conditions = Conditions(twin._declared, entropy_in_g=False)
+        twin._judge = Judge(twin._conditions)
+        return twin
 
     def _stated(self) -> StationarityProblem:
         return self._problem

@@ -137,3 +137,14 @@ def test_a_solver_of_cvxpy_answers_the_prox():
     result = market()[2].solve(solver="CLARABEL", solver_opts={"max_iter": 100})
     assert result.proved and result.prox_kind == "cvxpy"
     assert_allclose(result.x, 22.5, rtol=1e-6)
+
+
+def test_a_method_that_takes_no_g_differentiates_the_entropy():
+    """Each choice is the softmax of its gains, whatever the rival does."""
+    gains = np.array([0.5, 0.0])
+    x, y = cp.Variable(2), cp.Variable(2)
+    players = [
+        Player(v, cp.Maximize(gains @ v + cp.sum(cp.entr(v))), [cp.sum(v) == 1]) for v in (x, y)
+    ]
+    assert Game(players).solve("subgradient_extragradient", x0={x: 0.5, y: 0.5}).solved
+    assert np.allclose([x.value, y.value], np.exp(gains) / np.exp(gains).sum(), atol=1e-6)

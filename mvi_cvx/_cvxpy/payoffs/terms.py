@@ -49,7 +49,7 @@ class Splitter:
     """
 
     def __init__(self, inputs: Mapping[int, Node]) -> None:
-        self._inputs = inputs
+        self._inputs, self.entropy_in_g = inputs, True
         self._facts: dict[int, _Facts] = {}
 
     def inputs(self, part: Part) -> int:
@@ -76,7 +76,7 @@ class Splitter:
         An entropy's gradient log(x) + 1 is infinite at 0, and solutions such as x = exp(-500) are
         common. Its conic form needs no accuracy in so small an entry.
         """
-        return bool(self._of(part).holds & (_KINK | _ENTROPY))
+        return bool(self._of(part).holds & (_KINK | _ENTROPY * self.entropy_in_g))
 
     def is_nonsmooth(self, part: Part) -> bool:
         """Like `has_kink`, but overlooks a kink at zero under a power above one."""

@@ -6,6 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from mvi_cvx._cvxpy.inputs import as_expression
 from mvi_cvx._cvxpy.numeric import dense
 from mvi_cvx._cvxpy.payoffs.rows import plain_rows
 from mvi_cvx._cvxpy.walk import leaves
@@ -49,11 +50,11 @@ def _function(variable: cp.Variable, relation: Any) -> cp.Expression:
     """The F that is complementary to the variable's bounds."""
     name = f"The relation of {variable.name()}"
     rows = plain_rows(relation) if isinstance(relation, cp.Constraint) else None
-    if rows is None and not isinstance(relation, cp.Expression):
+    function = as_expression(relation) if rows is None else rows.excess
+    if function is None or isinstance(relation, bool | np.bool_):
         raise ModelError(
             f"{name} must be an inequality, an equation or an expression, not {relation!r:.80}."
         )
-    function = relation if rows is None else rows.excess
     if function.shape != variable.shape:
         if np.squeeze(np.empty(function.shape)).shape != np.squeeze(np.empty(variable.shape)).shape:
             raise ModelError(

@@ -10,7 +10,7 @@ import mvi_cvx
 ROOT = Path(mvi_cvx.__file__).parent
 #: A folder imports only from itself and from the lines above its own.
 LAYERS = [
-    "_types _rounding _affine __version__",
+    "_types _rounding _foreign _affine __version__",
     "_errors",
     "_progress _proximable _memory _runtime _output _layout",
     "_linalg",

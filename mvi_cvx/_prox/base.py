@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Set
 from typing import Any
 
+import numpy as np
+
 from mvi_cvx._types import Array, Indices, Step
 
 
@@ -50,3 +52,20 @@ class FlatProx(ABC):
     def derivative(self, v: Array, step: Step) -> Array | None:
         """The diagonal of a generalised Jacobian in `v` if the prox acts entry by entry."""
         return None
+
+
+class OneStepProx(FlatProx):
+    """A prox whose structure is unknown, so that all entries form one group with one step."""
+
+    def __init__(self, size: int) -> None:
+        self.groups = np.zeros(size, dtype=np.intp)
+
+    @abstractmethod
+    def at(self, v: Array, step: float) -> Array:
+        """A new array holding the prox."""
+
+    def __call__(self, v: Array, step: Step) -> Array:
+        return self.at(v, float(step[0] if isinstance(step, np.ndarray) else step))
+
+    def admissible(self, step: Array) -> Array:
+        return np.full(step.size, np.exp(np.log(step).mean()))

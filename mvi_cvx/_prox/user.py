@@ -7,11 +7,11 @@ import numpy as np
 
 from mvi_cvx._errors import ModelError, ProxError
 from mvi_cvx._layout import Layout
-from mvi_cvx._prox.base import FlatProx
+from mvi_cvx._prox.base import OneStepProx
 from mvi_cvx._types import Array, Step
 
 
-class UserProx(FlatProx):
+class UserProx(OneStepProx):
     kind = "user"
     reason = "user: given as prox="
 
@@ -19,22 +19,16 @@ class UserProx(FlatProx):
         if not callable(prox):
             raise ModelError("prox must be a function prox(v, step).")
         self._prox, self._layout = prox, layout
-        self.groups = np.zeros(layout.size, dtype=np.intp)
+        super().__init__(layout.size)
 
-    def __call__(self, v: Array, step: Step) -> Array:
-        one_step = float(step[0] if isinstance(step, np.ndarray) else step)
-        point = self._layout.flatten(
-            self._prox(self._layout.unflatten(v), one_step), "prox(v, step)"
-        )
+    def at(self, v: Array, step: float) -> Array:
+        point = self._layout.flatten(self._prox(self._layout.unflatten(v), step), "prox(v, step)")
         if not np.isfinite(point).all():
             raise ProxError("Your prox returned NaN or inf.")
         return point
 
     def refresh(self, changed: Set[int]) -> None:
         """It reads any parameters itself."""
-
-    def admissible(self, step: Array) -> Array:
-        return np.full(step.size, np.exp(np.log(step).mean()))
 
     def multipliers(self, v: Array, step: Step) -> dict[int, Any]:
         return {}

@@ -6,9 +6,10 @@ import traceback
 from collections.abc import Callable
 from contextvars import copy_context
 from functools import wraps
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 from mvi_cvx._errors import ProxError, TooLargeError
+from mvi_cvx._foreign import as_number
 from mvi_cvx._runtime.collector import resume_collector
 
 _Arguments = ParamSpec("_Arguments")
@@ -23,6 +24,8 @@ def is_rust_panic(error: BaseException) -> bool:
 def public_entry(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value]:
     """Reports a lack of memory and a Rust panic as the package's own errors.
 
+    An option such as `tol` that is an array with no axes arrives as a Python number.
+
     Ctrl-C can also fall between a change and the `try` that would undo it. So the function runs on
     a copy of the context variables, which hold its deadline and NumPy's error state, and the cycle
     collector is started again in any case.
@@ -32,7 +35,8 @@ def public_entry(function: Callable[_Arguments, _Value]) -> Callable[_Arguments,
     def entry(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Value:
         was_collecting = gc.isenabled()
         try:
-            return copy_context().run(function, *arguments, **keywords)
+            options = {name: as_number(value) for name, value in keywords.items()}
+            return copy_context().run(cast(Any, function), *arguments, **options)
         except BaseException as error:
             if isinstance(error, MemoryError) and not isinstance(error, TooLargeError):
                 traceback.clear_frames(error.__traceback__)  # They hold what was allocated.

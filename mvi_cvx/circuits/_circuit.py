@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from mvi_cvx._copies.captured import capture
 from mvi_cvx._copies.redeclared import Redeclared
+from mvi_cvx._foreign import as_dict
 from mvi_cvx._problem import Problem
 from mvi_cvx._progress import Progress
 from mvi_cvx._sweep import Sweep
@@ -341,5 +342,5 @@ def _plan(
 def _voltages(given: Voltages | None, kind: str) -> dict[str, float]:
     return {
         parts.node_name(node): real(value, f"the {kind} voltage of node {node}")
-        for node, value in evaluated(given or {}, f"the {kind} voltages").items()
+        for node, value in evaluated(as_dict(given) or {}, f"the {kind} voltages").items()
     }

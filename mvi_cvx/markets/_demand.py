@@ -7,6 +7,7 @@ from typing import TypeAlias
 import cvxpy as cp
 
 from mvi_cvx._errors import ModelError
+from mvi_cvx._foreign import store_numbers
 from mvi_cvx.markets._formula import formula
 from mvi_cvx.markets._numbers import (
     NONNEGATIVE,
@@ -15,7 +16,6 @@ from mvi_cvx.markets._numbers import (
     Number,
     Range,
     check,
-    store_floats,
 )
 
 _FALLING = "or demand would rise with the price"
@@ -38,7 +38,7 @@ class LinearDemand:
     slope: Number
 
     def __post_init__(self) -> None:
-        store_floats(self, "intercept", "slope")
+        store_numbers(self)
         check(self._entries())
 
     def _entries(self) -> list[Entry]:
@@ -69,7 +69,7 @@ class IsoelasticDemand:
     elasticity: Number
 
     def __post_init__(self) -> None:
-        store_floats(self, "scale", "elasticity")
+        store_numbers(self)
         check(self._entries())
 
     def _entries(self) -> list[Entry]:

@@ -11,6 +11,7 @@ import numpy as np
 from mvi_cvx._cvxpy import graph
 from mvi_cvx._cvxpy.expression.lowering import Lowering
 from mvi_cvx._errors import ModelError
+from mvi_cvx._foreign import as_number
 from mvi_cvx._types import Array, Indices
 
 #: A real number, a scalar parameter, or a scalar expression of parameters.
@@ -45,25 +46,12 @@ def check(entries: Iterable[Entry], need_values: bool = False) -> None:
                 if need_values:
                     raise ModelError(f"{what} is {number}, which has no value.")
                 continue
-        elif not isinstance(number, Real) and not _is_scalar_array(number):
+        elif not isinstance(as_number(number), Real):
             raise ModelError(f"{what} must be a number or a cp.Parameter, not {number!r:.80}.")
         if math.isnan(value := value_of(number)):
             raise ModelError(f"{what} is nan, as a missing value is, but it must be a number.")
         if not allowed.holds(value):
             raise ModelError(f"{what} is {value:g}, but it {allowed.demand}.")
-
-
-def _is_scalar_array(number: Any) -> bool:
-    """As an entry of a JAX vector is."""
-    is_scalar = hasattr(number, "__array__") and getattr(number, "ndim", None) == 0
-    return is_scalar and np.asarray(number).dtype.kind in "fiu"
-
-
-def store_floats(record: Any, *names: str) -> None:
-    """Make floats of a frozen record's scalar arrays, of which not all combine with CVXPY's."""
-    for name in names:
-        if _is_scalar_array(number := getattr(record, name)):
-            object.__setattr__(record, name, float(number))
 
 
 def value_of(number: Number) -> float:

@@ -7,8 +7,9 @@ from typing import Any, Literal
 import cvxpy as cp
 
 from mvi_cvx._errors import ModelError
+from mvi_cvx._foreign import as_dict, store_numbers
 from mvi_cvx.markets._formula import formula
-from mvi_cvx.markets._numbers import FINITE, LIMIT, Entry, Number, Range, check, store_floats
+from mvi_cvx.markets._numbers import FINITE, LIMIT, Entry, Number, Range, check
 
 _CONDUCTS = {"cournot": 1.0, "price_taker": 0.0}
 _CONDUCT = Range(lambda value: 0 <= value <= 1, "must lie between 0 and 1")
@@ -50,12 +51,13 @@ class Firm:
                 f"or a number from 0 to 1, not {self.conduct!r}."
             )
         if self.transport is not None:
-            if not isinstance(self.transport, Mapping) or not self.transport:
+            transport = as_dict(self.transport)
+            if not isinstance(transport, Mapping) or not transport:
                 raise ModelError(
                     f"The transport of firm {self.name!r} must map at least one region to a cost "
                     f"per unit, not {self.transport!r:.80}."
                 )
-            object.__setattr__(self, "transport", dict(self.transport))
+            object.__setattr__(self, "transport", dict(transport))
         if callable(self.cost):
             object.__setattr__(self, "cost", formula(self.cost, f"The cost of firm {self.name!r}"))
         check(self._entries())
@@ -108,13 +110,14 @@ class Cap:
 
     def __post_init__(self) -> None:
         check_name(self.name, "cap")
-        store_floats(self, "limit")
+        store_numbers(self)
         for field, given in self._weights().items():
             if isinstance(given, str) or not isinstance(given, Iterable):
                 raise ModelError(
                     f"The {field} of cap {self.name!r} must be a list, or a dict of weights, "
                     f"not {given!r:.80}."
                 )
+            given = as_dict(given)
             weights = dict(given) if isinstance(given, Mapping) else dict.fromkeys(given, 1.0)
             object.__setattr__(self, field, weights)
         if self._weights() and not any(self._weights().values()):

@@ -6,6 +6,7 @@ from functools import partial
 from itertools import count
 from typing import ClassVar
 
+from mvi_cvx._foreign import store_numbers
 from mvi_cvx._types import Array
 from mvi_cvx.methods._base import Iterate, Method, Oracle
 from mvi_cvx.methods._checks import require, require_step
@@ -38,6 +39,7 @@ class AnchoredExtragradient(Method):
     restart: bool = True
 
     def __post_init__(self) -> None:
+        store_numbers(self)
         require_step(self.step)
         require("mu", self.mu, 0, 1)
 

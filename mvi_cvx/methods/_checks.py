@@ -5,6 +5,8 @@ from collections.abc import Callable
 from numbers import Real
 from typing import TypeAlias
 
+from mvi_cvx._foreign import as_number
+
 #: A constant, or a function of the iteration n = 0, 1, ...
 Schedule: TypeAlias = float | Callable[[int], float]
 
@@ -29,6 +31,6 @@ def require_step(step: object) -> None:
 
 def term(name: str, schedule: Schedule, n: int, ends: str = "[)", high: float = 1) -> float:
     """The n-th term of a schedule, which must lie between 0 and `high`."""
-    value = schedule(n) if callable(schedule) else schedule
+    value = as_number(schedule(n)) if callable(schedule) else schedule
     require(f"{name}({n})" if callable(schedule) else name, value, 0, high, ends)
     return value

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
+from mvi_cvx._foreign import store_numbers
 from mvi_cvx._types import Array
 from mvi_cvx.methods._base import Iterate, Method, Oracle
 from mvi_cvx.methods._checks import require, require_step
@@ -35,6 +36,7 @@ class GoldenRatio(Method):
     step: float | None = None
 
     def __post_init__(self) -> None:
+        store_numbers(self)
         require("phi", self.phi, 1, _GOLDEN_RATIO, "(]")
         require_step(self.step)
 

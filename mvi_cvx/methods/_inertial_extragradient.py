@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import count
 from typing import ClassVar, Self
 
+from mvi_cvx._foreign import store_numbers
 from mvi_cvx._types import Array
 from mvi_cvx.methods._base import Iterate, Method, Oracle
 from mvi_cvx.methods._checks import Schedule, require, require_step, term
@@ -36,6 +37,7 @@ class InertialExtragradient(Method):
     mu: float = 0.7
 
     def __post_init__(self) -> None:
+        store_numbers(self)
         term("alpha", self.alpha, 0)
         require_step(self.step)
         require("mu", self.mu, 0, 1)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+from mvi_cvx._foreign import store_numbers
 from mvi_cvx.methods._base import Method
 from mvi_cvx.methods._checks import require, require_step
 
@@ -18,5 +19,6 @@ class LineSearched(Method):
     mu: float = 0.7
 
     def __post_init__(self) -> None:
+        store_numbers(self)
         require_step(self.step)
         require("mu", self.mu, 0, self._mu_limit)

@@ -9,6 +9,7 @@ from typing import ClassVar, Self
 
 from scipy.special import poch
 
+from mvi_cvx._foreign import store_numbers
 from mvi_cvx._types import Array
 from mvi_cvx.methods._base import Iterate, Method, Oracle
 from mvi_cvx.methods._checks import Schedule, require, require_step, term
@@ -60,6 +61,7 @@ class Mainge(Method):
     accuracy: float = 1e-8
 
     def __post_init__(self) -> None:
+        store_numbers(self)
         self._terms(0)
         require_step(self.step)
         require("accuracy", self.accuracy, 0, 1, "[)")

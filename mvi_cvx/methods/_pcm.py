@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
+from mvi_cvx._foreign import store_numbers
 from mvi_cvx._types import Array
 from mvi_cvx.methods._base import Iterate, Method, Oracle
 from mvi_cvx.methods._checks import require, require_step
@@ -35,6 +36,7 @@ class PCM(Method):
     mu: float = 0.7
 
     def __post_init__(self) -> None:
+        store_numbers(self)
         require("gamma", self.gamma, 0, 2)
         require("mu", self.mu, 0, 1)
         require_step(self.step)

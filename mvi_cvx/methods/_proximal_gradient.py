@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from mvi_cvx._foreign import store_numbers
 from mvi_cvx._types import Array
 from mvi_cvx.methods._base import Iterate, Method, Oracle
 from mvi_cvx.methods._checks import require_step
@@ -38,6 +39,7 @@ class ProximalGradient(Method):
     step: float | None = None
 
     def __post_init__(self) -> None:
+        store_numbers(self)
         require_step(self.step)
 
     def iterate(self, oracle: Oracle, x: Array) -> Iterator[Iterate]:

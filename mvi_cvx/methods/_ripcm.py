@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
+from mvi_cvx._foreign import store_numbers
 from mvi_cvx._types import Array
 from mvi_cvx.methods._base import Iterate, Method, Oracle
 from mvi_cvx.methods._checks import require, require_step
@@ -51,6 +52,7 @@ class RIPCM(Method):
     check: bool = True
 
     def __post_init__(self) -> None:
+        store_numbers(self)
         require_step(self.step)
         if self.check or self.delta is None:
             require("alpha", self.alpha, 0, 1, "[)")

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
+from mvi_cvx._foreign import store_numbers
 from mvi_cvx._types import Array
 from mvi_cvx.methods._base import Iterate, Method, Oracle
 from mvi_cvx.methods._checks import require, require_step
@@ -42,6 +43,7 @@ class TwoCorrectionProximalPoint(Method):
     check: bool = True
 
     def __post_init__(self) -> None:
+        store_numbers(self)
         require("alpha", self.alpha, 0, 1, "[)")
         require("delta", self.delta, 0, 1, "[)")
         require_step(self.step)

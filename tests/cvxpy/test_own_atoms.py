@@ -4,7 +4,6 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from cvxpy.atoms.atom import Atom
 from numpy.testing import assert_allclose
 
 import mvi_cvx as mvi
@@ -14,33 +13,7 @@ from mvi_cvx._cvxpy.layout import VariableLayout
 from mvi_cvx._cvxpy.reading.items import expressions_of, itemise
 from mvi_cvx._cvxpy.reading.reader import Reader
 from mvi_cvx._errors import UnsupportedError
-
-
-class weighted_cosh(Atom):
-    """w cosh(x), entry by entry. It has no derivative in w."""
-
-    def shape_from_args(self):
-        return self.args[0].shape
-
-    def numeric(self, values):
-        return values[1] * np.cosh(values[0])
-
-    def _grad(self, values):
-        return [sp.diags_array(np.ravel(values[1] * np.sinh(values[0]), order="F")), None]
-
-    def sign_from_args(self):
-        return True, False
-
-    def is_atom_convex(self):
-        return True
-
-    def is_atom_concave(self):
-        return False
-
-    def is_incr(self, idx):
-        return False
-
-    is_decr = is_incr
+from tests.cvxpy.own_atoms import weighted_cosh
 
 
 class doubled_abs(cp.abs):

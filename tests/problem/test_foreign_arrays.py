@@ -6,6 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mvi_cvx as mvi
+from mvi_cvx.circuits import Circuit
+from mvi_cvx.markets import Cap, Firm, LinearDemand, Market
 
 M, Q = np.array([[2.0, 1, 0], [-1, 2, 1], [0, -1, 2]]), np.array([-6.0, -1, 4])
 
@@ -20,6 +22,9 @@ class Foreign:
 
     def __array__(self, dtype=None, copy=None):
         return np.array(self._values, dtype=dtype, copy=copy)
+
+    def item(self):
+        return self._values.item()
 
 
 def labelled(values):
@@ -58,6 +63,8 @@ USES = {
     "game": lambda V: game().solve(x0=V(Q)).x,
     "best responses": lambda V: [reply.x for reply in game().best_responses(V(Q))],
     "sweep": swept,
+    "pairs": lambda V: mvi.MCP({cp.Variable(3, bounds=[0, 1]): V(Q)}).solve().x,
+    "power": lambda V: mvi.Problem(x := cp.Variable(3), mvi.power(x, V([1, 3, 3])) - 8).solve().x,
 }
 
 
@@ -72,3 +79,34 @@ def test_T_may_be_an_array_of_expressions(kind):
     x = scalars()
     result = mvi.Problem(x, kind(M @ np.array(x, dtype=object) + Q)).solve()
     assert_allclose(result.x, np.linalg.solve(M, -Q))
+
+
+@pytest.mark.parametrize("S", [np.array, Foreign])
+def test_an_option_may_be_an_array_with_no_axes(S):
+    x, p = cp.Variable(), cp.Parameter(value=1.0)
+    problem = mvi.Problem(x, x**3 - p)
+    limits = {"tol": S(1e-9), "max_iter": S(500), "time_limit": S(60.0)}
+    search = {"starts": S(2), "seed": S(1), **limits}
+    method = mvi.RIPCM(alpha=S(0.1), step=S(0.2))
+    assert problem.solve(method, x0=S(0.5), **limits).x == pytest.approx(1)
+    assert problem.sweep({p: [1, 8]}, chunk_size=S(1), **limits).x == pytest.approx([1, 2])
+    assert [result.x for result in problem.solve_all(**search)] == pytest.approx([1])
+    assert problem.optimize(cp.Minimize((x - 2) ** 2), p, **search).values[p] == pytest.approx(8)
+    assert [row.status for row in mvi.compare(problem, ["pcm"], **limits)] == ["solved"]
+    assert mvi.verify_prox(lambda v, _: v, x, tol=S(1e-7), trials=S(5), seed=S(1)).ok
+    with pytest.raises(ValueError, match="tol must be a positive number, not -1"):
+        problem.solve(tol=S(-1))
+
+
+def test_a_series_by_name_serves_as_a_dict():
+    Series = pytest.importorskip("pandas").Series
+    firms = [Firm("a", 0, transport=Series({"market": 1.0})), Firm("b", 1)]
+    weighted = Cap("cap", 1, firms=Series({"a": 1.0, "b": 0.0}))
+    for cap in (weighted, Cap("cap", 1, firms=Series(["a"]))):
+        outcome = Market(firms, LinearDemand(10, 1), [cap]).solve()
+        assert_allclose(outcome.x, [1, 4])
+    circuit = Circuit()
+    circuit.capacitor("C", "a", "0", 1)
+    circuit.resistor("R", "a", "0", 1)
+    decay = circuit.transient(1, 1, initial=Series({"a": 2.0}))["v(a)"]
+    assert_allclose(decay, [2, 2 / np.e], rtol=1e-4)

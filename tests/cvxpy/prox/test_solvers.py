@@ -8,10 +8,10 @@ from unittest import mock
 import cvxpy as cp
 import numpy as np
 import pytest
-from cvxpy.atoms.atom import Atom
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
 import mvi_cvx as mvi
+from tests.cvxpy.own_atoms import Spread
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -194,27 +194,6 @@ def test_a_named_method_on_large_matrices_goes_to_scs():
     expected, result = problem.solve(), problem.solve("ripcm")
     assert (expected.prox_kind, result.prox_kind, result.solved) == ("conic", "cvxpy", True)
     np.testing.assert_allclose(result.x, expected.x, atol=1e-6)
-
-
-class Spread(Atom):
-    """max(x) - min(x), as a user would add it to CVXPY."""
-
-    def numeric(self, values):
-        return np.ptp(values[0])
-
-    def shape_from_args(self):
-        return ()
-
-    def sign_from_args(self):
-        return True, False
-
-    def is_atom_convex(self):
-        return True
-
-    def is_atom_concave(self):
-        return False
-
-    is_incr = is_decr = _grad = lambda self, _: False
 
 
 def spread_in_cones(atom, args, **_):

@@ -8,6 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mvi_cvx import Game, Player
+from mvi_cvx._games.replies import region_search
+from mvi_cvx._games.replies.reply import Reply
 from tests.problem.test_interruptions import interrupted
 
 pytestmark = pytest.mark.filterwarnings("ignore::mvi_cvx.ConvergenceWarning")
@@ -35,6 +37,17 @@ def test_prices_at_which_sales_have_underflowed_are_left(products, start):
 def test_a_best_response_is_found_from_a_plateau(products, price):
     reply = logit_duopoly(products).best_responses([[price] * products, [90.5] * products])[0]
     assert reply.gain == pytest.approx(0.25, rel=1e-6)
+
+
+def test_an_expensive_payoff_is_searched_for_a_plateaus_edge_only_on_one(monkeypatch):
+    searches, refine = [], region_search.refined_minima
+    monkeypatch.setattr(
+        region_search, "refined_minima", lambda *a: searches.append(a) or refine(*a)
+    )
+    monkeypatch.setattr(Reply, "evaluation_size", 10**5)
+    game = logit_duopoly(2)
+    assert game.solve(x0=np.full((2, 2), 90.5)).solved and not searches
+    assert game.best_responses([[400, 400], [90.5, 90.5]])[0].gain == pytest.approx(0.25)
 
 
 def test_one_product_on_a_plateau_is_no_equilibrium():

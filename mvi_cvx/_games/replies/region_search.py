@@ -93,7 +93,8 @@ class RegionSearch:
 
     def _plateau_edges(self, here: Array, moves: Array, fractions: Array, losses: Array) -> Array:
         """The lowest point near the edge, for each ray that rises from a plateau."""
-        is_level = np.abs(losses - losses[:, :1]) <= DECOMPOSITION * np.abs(losses[:, :1])
+        present = self._losses(here[:, :, None])[0]
+        is_level = np.abs(losses - present) <= DECOMPOSITION * np.abs(present)
         edges = fractions[is_level.argmin(axis=1) - 1]
         rays = np.flatnonzero(is_level[:, 0] & ~is_level.all(axis=1))
         rays = rays[edges[rays] >= _SETTINGS.plateau_fraction]

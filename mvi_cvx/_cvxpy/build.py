@@ -79,18 +79,15 @@ class Proxes:
                 return self.own
             self.conic.compile()  # If CVXPY declines it too, this error names the part.
             chosen, why = ChosenSolver("CLARABEL"), f"our compiler declines it. {self.unsupported}"
-        prox = self.by_cvxpy(chosen)
-        prox.reason = f"CVXPY with {chosen.name}, because {why or 'solver= asks for it.'}"
-        return prox
-
-    def by_cvxpy(self, chosen: ChosenSolver) -> CvxpyProx:
-        return CvxpyProx(
+        prox = CvxpyProx(
             self.parametrised,
             chosen,
             self._declared.layout.size,
             is_projection=not self._declared.has_g,
             require_feasible=lambda: require_feasible(self.conic.model.data),
         )
+        prox.reason = f"CVXPY with {chosen.name}, because {why or 'solver= asks for it.'}"
+        return prox
 
 
 class Reading:

@@ -7,8 +7,10 @@ from numpy.typing import ArrayLike
 from mvi_cvx._cvxpy.atoms.exact_power import ExactPower
 from mvi_cvx._cvxpy.inputs import as_expression
 from mvi_cvx._errors import ModelError
+from mvi_cvx._runtime.entry import public_entry
 
 
+@public_entry
 def power(base: cp.Expression | ArrayLike, exponent: cp.Expression | ArrayLike) -> cp.Expression:
     """`base ** exponent` entry by entry, as NumPy computes and broadcasts it.
 

@@ -13,14 +13,14 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from mvi_cvx._cvxpy import graph
 from mvi_cvx._cvxpy.atoms.rules import Rule
 from mvi_cvx._cvxpy.atoms.table import rules_of
+from mvi_cvx._cvxpy.expression.factors import RankOne, rank_one, repeated_rows
 from mvi_cvx._cvxpy.expression.source import Source
-from mvi_cvx._cvxpy.expression.totals import repeated_rows
 from mvi_cvx._cvxpy.graph import Node, Product
 from mvi_cvx._cvxpy.layout import VariableLayout
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._cvxpy.walk import children, walk
 from mvi_cvx._errors import ModelError
-from mvi_cvx._types import Indices
+from mvi_cvx._types import Indices, Matrix
 
 # Shorter sums are cheap to repeat.
 _LONG_SUM = 16
@@ -77,14 +77,17 @@ class Lowering:
     ) -> Node:
         """A matrix of data, or its transpose, times the node read as `columns` columns.
 
-        A row that the matrix repeats is applied once: x @ ones((k, k)) has one total, not k.
+        Totals that the matrix hides become nodes, so that Jacobians can keep them apart.
         """
         product = Product(Source(matrix), transposed, columns)
-        if product.source.parameters or (found := repeated_rows(product.matrix())) is None:
+        if product.source.parameters:
             return graph.product(product, node)
-        distinct, places = found
-        result = graph.product(Product(Source(cp.Constant(distinct)), False, columns), node)
-        return result[np.arange(result.size).reshape(-1, columns)[places]]
+        if repeated := repeated_rows(product.matrix()):
+            return _rows_times(*repeated, node, columns)
+        # On one column, the product's Jacobian is no larger than the matrix itself.
+        if columns > 1 and (factors := rank_one(product.matrix())):
+            return _rank_one_times(factors, node, columns)
+        return graph.product(product, node)
 
     def add(self, terms: Sequence[Node]) -> Node:
         """The sum of some nodes, in which a total that an earlier sum also holds is one node.
@@ -158,3 +161,21 @@ class Lowering:
                 "A convex term of this kind can stand in g or in the constraints."
             )
         return rule(expression, self)
+
+
+def _rows_times(rows: Matrix, places: Indices, node: Node, columns: int) -> Node:
+    """rows[places] @ node, with each row applied once."""
+    result = graph.product(Product(Source(cp.Constant(rows)), False, columns), node)
+    return result[np.arange(result.size).reshape(-1, columns)[places]]
+
+
+def _rank_one_times(factors: RankOne, node: Node, columns: int) -> Node:
+    """Row i is left_i (right'x - right_i x_i) + diagonal_i x_i, or left_i right'x."""
+    left, right, diagonal = factors
+    totals = _rows_times(right[None], np.zeros(left.size, np.intp), node, columns)
+    if diagonal is None:
+        return totals * graph.constant(left.repeat(columns))
+    # In this order the others' total is exactly 0 where they all are, and never has the wrong sign.
+    others = totals + node * graph.constant(-right.repeat(columns))
+    own = node * graph.constant(diagonal.repeat(columns))
+    return others * graph.constant(left.repeat(columns)) + own

@@ -121,22 +121,6 @@ class Totals:
         return block[:, :width], block[:, used], right
 
 
-def repeated_rows(matrix: Matrix) -> tuple[Matrix, Indices] | None:
-    """If the rows are long and at most half are distinct: those, and the place of each row."""
-    height, width = matrix.shape
-    if (
-        height < TOTALS.min_count or matrix.size < TOTALS.min_count * height
-    ):  # A sparse matrix's size is its nonzeros.
-        return None
-    weights = np.sin(np.arange(1, width + 1))
-    with np.errstate(all="ignore"):  # BLAS would round equal rows differently.
-        checksums = matrix @ weights if sp.issparse(matrix) else np.einsum("ij,j", matrix, weights)
-    _, first, places = np.unique(checksums, return_index=True, return_inverse=True)
-    if 2 * first.size > height or (matrix[first[places]] != matrix).sum():
-        return None
-    return matrix[first], places
-
-
 def widened(block: Matrix, width: int) -> Matrix:
     """A block as CSR, with columns of zeros up to `width`."""
     block = as_csr(block)

@@ -160,3 +160,20 @@ def test_random_nestings(seed):
         a, b = rng.integers(len(pool), size=2)
         pool.append(steps[rng.integers(len(steps))](pool[a], pool[b]))
     assert rank_of(x, [pool[-1] + pool[-2]]) <= 240
+
+
+@given(st.integers(0, 10**6), st.sampled_from(["whole", "others", "any diagonal"]), st.booleans())
+@settings(max_examples=15, deadline=None, derandomize=True)
+def test_a_matrix_of_rank_one_off_its_diagonal_holds_totals(seed, kind, on_the_left):
+    rng = np.random.default_rng(seed)
+    size = X.shape[0] if on_the_left else X.shape[1]
+    W = np.outer(*rng.lognormal(0, 2, (2, size)))
+    if kind != "whole":
+        np.fill_diagonal(W, rng.random(size) * (kind != "others"))
+    product = W @ X if on_the_left else X @ W
+    assert rank_of([X], [X + cp.sqrt(product)]) == X.size // size
+    X.value = rng.random(X.shape) * (rng.random(X.shape) < 0.04)
+    found = CompiledMap([product], VariableLayout([X])).value(X.value.ravel())
+    assert_allclose(found, product.value.ravel(), rtol=1e-9)  # Zeros are exact.
+    W[3, 5] *= 1 + 1e-12
+    assert rank_of([X], [X + cp.sqrt(W @ X if on_the_left else X @ W)]) == 0

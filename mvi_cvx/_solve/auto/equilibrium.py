@@ -103,7 +103,7 @@ def equilibrium_at(
 ) -> MVISystem:
     """The system in a scaling fitted to T's linearisation at x."""
     Tx = oracle.T(x)
-    J = jacobian_at(oracle, x, Tx)
+    J = jacobian_at(oracle, x, Tx, for_scaling=True)
     P, c, A, b, _ = data.program
     H = data.lift_matrix(J)
     offset = Tx - J @ x
@@ -134,8 +134,9 @@ def _moved_inside(scaled: ScaledProgram, z: Array, length: float) -> Array:
     """
     data, units = scaled.data, scaled.scaling.columns
     lower, upper = (bound / units for bound in data.column_box)
-    margin = np.minimum(length, (upper - lower) / 2)
-    z = np.clip(z, lower + margin, upper - margin)
+    # Where lower = upper, z starts above both, and the steps approach them from there.
+    margin = np.where(lower < upper, np.minimum(length, (upper - lower) / 2), length)
+    z = np.maximum(np.minimum(z, upper - margin), lower + margin)
     # An unknown may be defined if it has no lower bound, and no upper one or an implied lower one.
     free = np.isinf(lower) & (np.isinf(upper) | np.isfinite(data.implied_column_box[0]))
     A, b = scaled.rows.csr[: scaled.cones.sizes.zero], scaled.b[: scaled.cones.sizes.zero]

@@ -23,6 +23,7 @@ from mvi_cvx._kkt.system import KKTPoint
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._prox.conic import ConicProx
 from mvi_cvx._rounding import LINEAR_SOLVE
+from mvi_cvx._solve.auto.domain_boundary import boundary_solutions
 from mvi_cvx._solve.auto.equilibrium import MVISystem, equilibrium_at, inner_start
 from mvi_cvx._solve.auto.far_solutions import InteriorRun, rescaled_runs
 from mvi_cvx._solve.auto.jacobians import jacobian_at
@@ -183,6 +184,8 @@ class ConicFinish:
     def _newton_steps(
         self, system: MVISystem, start: PrimalDual, max_idle: int, is_trial: bool = False
     ) -> Iterator[Candidate]:
+        for point in boundary_solutions(system, start):
+            yield self.offer(system, point, "newton")
         best = None
         for count, point in enumerate(self._newton.steps(system, start, max_idle, is_trial)):
             if best is None or point.error < best.error:

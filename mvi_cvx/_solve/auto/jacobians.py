@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from mvi_cvx._linalg import norm_inf
-from mvi_cvx._linalg.low_rank import is_matrix_free
+from mvi_cvx._linalg.low_rank import SparsePlusLowRank, is_matrix_free
 from mvi_cvx._operator.differences import difference_operator
 from mvi_cvx._operator.sparsity import column_offsets
 from mvi_cvx._solve.oracle import CountingOracle
@@ -43,10 +43,13 @@ class _JacobianSettings:
 _SETTINGS = _JacobianSettings()
 
 
-def jacobian_at(oracle: CountingOracle, x: Array, Tx: Array, as_matrix: bool = True) -> Matrix:
+def jacobian_at(
+    oracle: CountingOracle, x: Array, Tx: Array, as_matrix: bool = True, for_scaling: bool = False
+) -> Matrix:
     """A finite matrix or a `SparsePlusLowRank`; a bare `LinearOperator` where probing finds none.
 
-    Without `as_matrix` nothing is probed or differenced.
+    Without `as_matrix` nothing is probed or differenced. An infinite slope, as of a square root at
+    0, becomes a steep one. It says nothing of the units, so `for_scaling` it becomes 0.
     """
     operator, differences = oracle.model.operator, oracle.model.differences
     if operator.may_difference:
@@ -57,17 +60,24 @@ def jacobian_at(oracle: CountingOracle, x: Array, Tx: Array, as_matrix: bool = T
     J = operator.jacobian(x)
     if as_matrix and is_matrix_free(J) and (matrix := differences.recovered(J)) is not None:
         return matrix
-    if operator.affine or isinstance(J, LinearOperator):
+    if operator.affine or is_matrix_free(J):
         return J
+    if isinstance(J, SparsePlusLowRank):
+        parts = J.sparse, J.left, J.right
+        return SparsePlusLowRank(*(_finite(part, x, Tx, for_scaling) for part in parts))
+    return _finite(J, x, Tx, for_scaling)
+
+
+def _finite(J: Matrix, x: Array, Tx: Array, for_scaling: bool) -> Matrix:
     values = J.data if sp.issparse(J) else J
     if np.isfinite(values).all():
         return J
-    # An infinite slope, as of a square root at 0, becomes a steep one, and NaN becomes 0.
-    steep = _SETTINGS.infinite_slope * max(
+    typical = max(
         norm_inf(values[np.isfinite(values)]),
         norm_inf(Tx) / (norm_inf(x) or 1.0),
         _SETTINGS.least_slope,
     )
+    steep = 0.0 if for_scaling else _SETTINGS.infinite_slope * typical
     values = np.nan_to_num(values, nan=0.0, posinf=steep, neginf=-steep)
     return sp.csr_array((values, J.indices, J.indptr), J.shape) if sp.issparse(J) else values
 

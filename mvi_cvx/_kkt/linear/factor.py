@@ -245,6 +245,11 @@ class KKTFactor:
         is_curved = curvature > _SETTINGS.min_curvature
         self._delta_z = np.where(is_curved, np.minimum(curvature, 1.0), by_column)
         self._delta_z *= self.regularisation / self._balance
+        if self._is_sparse:
+            # A pivot H_jj + δ_j below δ would spoil the pivots of the rows that follow it. A delay
+            # x⁴ has such an H_jj on an unused link.
+            least = self.regularisation / self._balance - curvature
+            self._delta_z = np.maximum(self._delta_z, least)
         self._delta_z += self._damping / ratio.overall
 
         block_scale = self._block_scale / ratio.overall

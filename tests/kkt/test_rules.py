@@ -12,6 +12,8 @@ import pytest
 import scipy.sparse as sp
 
 import mvi_cvx as mvi
+from benchmarks.models import MODELS
+from benchmarks.twins import skewed
 from mvi_cvx._kkt import directions, interior
 from mvi_cvx._kkt.linear import factor
 from mvi_cvx._solve.auto import equilibrium
@@ -69,3 +71,9 @@ def test_a_rule_saves_iterations(rule, monkeypatch):
     without = [problem.solve(max_iter=3 * needed // 2) for problem in problems()]
     print(rule, needed, [(r.iterations, r.solved) for r in without])
     assert sum(result.iterations for result in without) > 1.2 * needed
+
+
+def test_the_faint_curvature_of_unused_links_spoils_no_pivot():
+    """With δ scaled by that curvature alone, this takes 220 iterations."""
+    result = skewed(MODELS["traffic"][0](20), 0.01).problem().solve(max_iter=20)
+    assert result.solved

@@ -13,6 +13,8 @@ import numpy as np
 import pytest
 
 import mvi_cvx as mvi
+from benchmarks.models import MODELS
+from benchmarks.twins import skewed
 from mvi_cvx._solve.auto import extrapolated, reduced, separable
 from mvi_cvx._solve.auto.anderson import Anderson
 from mvi_cvx.problems import _families as families
@@ -115,3 +117,9 @@ def test_a_factorisation_is_reused_while_few_entries_switch(monkeypatch):
     calls.clear()
     q.value = 1.01 * data.q
     assert problem.solve().solved and not calls
+
+
+def test_sweeps_restart_their_momentum_on_a_matrix_that_is_not_symmetric():
+    """Without restarts they are given up, and Newton's steps take 83 iterations."""
+    result = skewed(MODELS["american_put"][0](60), 0.01).problem().solve()
+    assert result.solved and result.iterations <= 10

@@ -47,7 +47,6 @@ class _SeparableSettings:
     min_sweep_size: int = 2_000
     sweep_divisor: int = 3  #: √n / this of them, which cost about as much as one factorisation.
     switch_decay: int = 3  #: They run if the switches exceed that, or the fewest so far / this.
-    max_momentum: float = 0.97  #: Sweep k has the momentum min(k / (k + 3), this).
     max_sweep_growth: float = 3.0  #: Sweeps are given up if they multiply the merit by this.
     #: Above this n, |J||x| for a dense J is estimated from Λ, and not formed.
     max_dense_terms: int = 50
@@ -157,6 +156,8 @@ class _Sweeps:
     """Forward-backward steps with momentum, between the Newton steps of a large sparse model.
 
     A Newton step moves a free boundary by one layer of a mesh, and so does a far cheaper sweep.
+    The momentum is Nesterov's k / (k + 3). It is unstable if J is not symmetric, so k restarts at 0
+    whenever the residual rises, as in O'Donoghue and Candès's adaptive restart.
     """
 
     def __init__(self, oracle: CountingOracle, J: Matrix, steps: Array) -> None:
@@ -174,9 +175,12 @@ class _Sweeps:
         steps = root / (abs(self._J) @ root + TINY)
         steps = np.minimum(steps, self._steps)
         x = ahead = here.image
-        for count in range(self.length):
+        k, last_residual = 0, inf
+        for _ in range(self.length):
             x, last = oracle.prox(ahead - steps * oracle.T(ahead), steps), x
-            ahead = x + min(count / (count + 3), _SETTINGS.max_momentum) * (x - last)
+            residual = (x - ahead) @ ((x - ahead) / steps)
+            k = 0 if residual > last_residual else k + 1
+            ahead, last_residual = x + k / (k + 3) * (x - last), residual
         there = _point(oracle, x, oracle.T(x), self._steps)
         if there.merit < _SETTINGS.max_sweep_growth * here.merit:
             return there

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from mvi_cvx._cvxpy.numeric import dense
 from mvi_cvx._cvxpy.walk import leaves
 from mvi_cvx._errors import ModelError
+from mvi_cvx._foreign import as_number
 from mvi_cvx._layout import Layout
 from mvi_cvx._types import Array, PointLike
 
@@ -52,7 +53,7 @@ class VariableLayout(Layout):
         for variable, value in values.items():
             if not isinstance(variable, cp.Variable) or variable.id not in places:
                 raise ModelError(f"{name} has the key {variable!s:.80}, which is no variable of x.")
-            value = np.full(variable.shape, value) if np.isscalar(value) else value
+            value = np.full(variable.shape, value) if np.isscalar(as_number(value)) else value
             entries = VariableLayout(variable).flatten(value, f"{name}[{variable.name()}]")
             flat[self.slices[places[variable.id]]] = entries
         return flat

@@ -1,4 +1,4 @@
-"""T and the prox on flat vectors, as methods call them.
+"""T and the prox on flat vectors, as methods call them. A user's method may pass any array-like.
 
 It counts the calls, enforces the time limit, and watches for evidence that T is not monotone. It
 also brings a point back into T's domain, and estimates T's Lipschitz constant by power iteration.
@@ -10,6 +10,7 @@ from math import inf, isfinite
 import numpy as np
 
 from mvi_cvx._errors import UndefinedError
+from mvi_cvx._foreign import as_number
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._model import Model
 from mvi_cvx._operator.differences import probes, slope
@@ -47,7 +48,7 @@ class CountingOracle:
     def T(self, x: Array) -> Array:
         self.operator_calls += 1
         time_left()
-        value = self.value(x)
+        value = self.value(x := np.asarray(x, dtype=float))
         if x is self._last_prox and self._known is not None:
             self._known_in_set = self._known[0]
             self.monotonicity.observe(*self._known)
@@ -65,6 +66,7 @@ class CountingOracle:
     def prox(self, v: Array, step: Step) -> Array:
         self.prox_calls += 1
         time_left()
+        v, step = np.asarray(v, dtype=float), as_number(step)
         if not isfinite(v.dot(v)):
             raise OverflowError("The iterates overflowed.")
         if not isinstance(step, np.ndarray) and not 0 < step < inf:
@@ -90,6 +92,7 @@ class CountingOracle:
 
     def retreat(self, x: Array) -> tuple[Array, Array]:
         """x if T is defined there, or else a nearby point of C at which it is; and T there."""
+        x = np.asarray(x, dtype=float)
         try:
             return x, self.T(x)
         except UndefinedError:

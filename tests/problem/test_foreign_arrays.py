@@ -110,3 +110,16 @@ def test_a_series_by_name_serves_as_a_dict():
     circuit.resistor("R", "a", "0", 1)
     decay = circuit.transient(1, 1, initial=Series({"a": 2.0}))["v(a)"]
     assert_allclose(decay, [2, 2 / np.e], rtol=1e-4)
+
+
+@pytest.mark.parametrize("kind", [Foreign, labelled])
+def test_a_users_method_may_pass_them_to_the_oracle(kind):
+    def descend(oracle, x):
+        step = 0.2 / oracle.lipschitz(kind(x))
+        while True:
+            x = oracle.prox(kind(x - step * oracle.T(kind(x))), Foreign(step))
+            yield mvi.methods.Iterate(kind(x), step)
+
+    x = cp.Variable(3, nonneg=True)
+    problem = mvi.Problem(x, M @ x + Q)
+    assert_allclose(problem.solve(descend, x0={x: Foreign(1.0)}).x, problem.solve().x, atol=1e-6)

@@ -4,6 +4,10 @@ T x = (x₁ - x₂ - 1, x₂ - x₁ + 0.999) has no zero, but passes for one fro
 mesh has as much cancellation at its true solution. What tells them apart is the duality gap x'r,
 the residual along x itself: on the ray it is as large as x'q, for the constants q = T 0.
 
+Rounding x by δx changes that gap by only (J'x)'δx, which near a null vector is far less than the
+rows' allowances add up to. Where T is nonlinear, and T 0 says little of the constants at x, the gap
+is therefore held to the change that is measured.
+
 tanh(x) - 1 rounds to 0 and has no zero, while min(x - 3, 0) has many. Bisection on a segment to x
 tells them apart: the first goes on falling steadily, and the second ends at a finite distance.
 """
@@ -30,6 +34,8 @@ class _GapSettings:
     far: float = 1e4  #: and is far if gross > far * k.
     fraction: float = 1e-2  #: x fails if gap + ε |x|'gross > fraction * (|x'q| + |x'p| + m),
     margin: float = 1e-6  #: where m = margin * |x|'k, since the other two vanish for a skew T.
+    #: Beyond its measured rounding, a nonlinear T's gap is at most this * (|x'p| + |x|'unit).
+    nonlinear_fraction: float = 1e-5
 
 
 _GAP = _GapSettings()
@@ -54,6 +60,16 @@ def has_lost_constants(T: Function, x: Array, terms: OperatorTerms, r: Array) ->
             if (settings.far * np.abs(T(x * kept) - terms.value) <= gross)[is_far].all():
                 return True
     return False
+
+
+def has_duality_gap(T: Function, x: Array, terms: OperatorTerms, r: Array) -> bool:
+    u = x * (terms.gross > _GAP.far * (np.abs(terms.value) + terms.unit))
+    net = abs(u @ (r - terms.value)) + np.abs(u) @ terms.unit
+    excess = abs(u @ r) - _GAP.nonlinear_fraction * net - LONG_SUM * np.abs(u) @ np.abs(terms.value)
+    if terms.is_affine or excess <= 0:
+        return False
+    changes = (change(T, x, terms.value, LONG_SUM * way * x) for way in probes(x.size))
+    return all(each is not None and abs(u @ each) < excess for each in changes)
 
 
 def _constants(T: Function, x: Array, terms: OperatorTerms) -> Array:

@@ -51,6 +51,19 @@ class Errors(NamedTuple):
         return max(part.worst for part in self)
 
 
+class Accuracy(NamedTuple):
+    """Two stricter errors of a point that has passed, by which a second-order answer is refined.
+
+    Both take min(s, y) beside s'y, which is its square where s and y vanish together.
+    """
+
+    #: In the check's own scales, which differ little from point to point. It ranks the points.
+    comparable: float = 0.0
+    #: With a size of the model's own in place of the user's unit. Where the model has none, as at a
+    #: zero of T, this is of order 1 until the residual is rounding.
+    invariant: float = 0.0
+
+
 class Certificate(ABC):
     """A new kind of answer needs the attributes without a default, and the abstract methods."""
 
@@ -82,9 +95,8 @@ class Certificate(ABC):
         """What the multipliers say of |x - prox(x - T x)|; None where a prox is as cheap."""
         return None
 
-    def invariant_error(self, terms: OperatorTerms) -> float:
-        """The worst error, with a size of the model's own in place of the user's unit."""
-        return 0.0
+    def accuracy(self, terms: OperatorTerms) -> Accuracy:
+        return Accuracy()
 
     def is_on_asymptote(self, terms: OperatorTerms) -> bool | None:
         """Whether x is far out on an asymptote of g or C; None if `AsymptoteTest` must decide."""

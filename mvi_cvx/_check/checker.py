@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mvi_cvx._check.asymptotes import AsymptoteTest
-from mvi_cvx._check.cancellation import faded_entries, has_lost_constants
+from mvi_cvx._check.cancellation import faded_entries, has_duality_gap, has_lost_constants
 from mvi_cvx._check.certificate import NO_ROWS, Certificate, Errors, Place, RowErrors
 from mvi_cvx._check.conic import ConicCertificate
 from mvi_cvx._check.operator_terms import OperatorMeter, OperatorTerms
@@ -55,8 +55,8 @@ class Checker:
         self._model, self._tol, self._meter = model, tol, OperatorMeter(model)
         self._on_asymptote = AsymptoteTest(model.prox, self.step_from, tol)
         self._start, self._disagreements = start, 0
-        #: Whether a point was refused only for lying on an asymptote.
-        self.saw_asymptote = False
+        #: Whether a point was refused only for lying on an asymptote, or where T has underflowed.
+        self.saw_asymptote = self.saw_underflow = False
         #: Why the last point that met the KKT conditions was refused all the same.
         self.written_fault = ""
 
@@ -68,8 +68,11 @@ class Checker:
         checked = CheckedPoint(x, Tx, errors, errors.worst, certificate, {}, terms)
         if checked.error > self._tol:
             return checked
-        is_lost = has_lost_constants(model.T, x, terms, certificate.dual_residual)
-        if is_lost or self._rests_on_underflow(x, terms):
+        at = model.T, x, terms, certificate.dual_residual
+        if has_lost_constants(*at) or has_duality_gap(*at):
+            return checked._replace(error=np.inf)
+        if self._rests_on_underflow(x, terms):
+            self.saw_underflow = True
             return checked._replace(error=np.inf)
         on_asymptote = certificate.is_on_asymptote(terms)
         if on_asymptote or (on_asymptote is None and self._on_asymptote(x, terms)):

@@ -16,7 +16,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from mvi_cvx._check.certificate import IN_G, Certificate, Errors, Place, RowErrors
+from mvi_cvx._check.certificate import IN_G, Accuracy, Certificate, Errors, Place, RowErrors
 from mvi_cvx._check.operator_terms import OperatorTerms
 from mvi_cvx._check.relative_error import group_maxima, relative_error, scale_of
 from mvi_cvx._kkt.cones.second_order import SecondOrder
@@ -34,7 +34,7 @@ class _ConicCheckSettings:
     norm_fraction: float = 1e-5  #: A row with a constant adds this times the norm to its terms.
     near_zero: float = 1e-5  #: In the scaled program, an entry is near 0 below this.
     max_multipliers: float = 1e8  #: |A'||y| counts up to this times its group's largest net size.
-    nonzero: float = 1e-8  #: For `invariant_error`, a net size counts if above nonzero * gross.
+    nonzero: float = 1e-8  #: For `accuracy`, a net size counts if above nonzero * gross.
     vanished: float = 1e-6  #: For asymptotes, a size has vanished below this times its reference,
     small: float = 1e-2  #: and is small below this times it.
 
@@ -75,7 +75,7 @@ class ConicCertificate(Certificate):
         constants = abs_c + (self._lifted(np.abs(terms.at_origin)) if terms.is_affine else of_T)
         norms = _norm_term(constants, self._unit)
         if not terms.is_affine:  # Where its terms vanish at a z that is not near 0, that is decay.
-            norms *= (of_T == 0) | (sizes < _SETTINGS.near_zero * norm_inf(sizes))
+            norms *= (of_T == 0) | (sizes < _SETTINGS.near_zero * sizes.max(initial=1.0))
         from_y = np.minimum(scaled.abs_At @ np.abs(self._y), _SETTINGS.max_multipliers * force)
         self._gross = self._of_F + from_y + norms
         self._rows = _ConeRows(scaled, self._z, self._y, self._slack)
@@ -86,21 +86,29 @@ class ConicCertificate(Certificate):
         self._found = self._errors(self._rows.unit, self._unit)
         return self._found
 
-    def invariant_error(self, terms: OperatorTerms) -> float:
-        """With unit <= the median net size, and with min(s, y) beside s'y, its square at worst."""
-        if not self._found.worst:  # Each residual is all rounding, by any scale.
-            return self._lost_digits
+    def accuracy(self, terms: OperatorTerms) -> Accuracy:
         rows, cones = self._rows, self._scaled.cones
-        row_unit = np.minimum(rows.unit, _typical(rows.net, rows.gross))
-        unit = np.minimum(self._unit, _typical(self._net, self._gross))
-        length = cones.largest(scale_of(rows.gross, rows.net, row_unit))
-        force = scale_of(self._gross, self._net, unit) + self._gross * (
-            LONG_SUM / _SETTINGS.nonzero
-        )
-        y = self._y * length * cones.largest(self._scaled.rows.largest_products(1 / force))
+        if not (self._found.worst or cones.curved):  # Each residual is all rounding, by any scale.
+            return Accuracy(self._lost_digits, self._lost_digits)
+        row_unit = np.minimum(rows.unit, _median_net(rows.net, rows.gross))
+        unit = np.minimum(self._unit, _median_net(self._net, self._gross))
+        found = []
+        for units, errors in ((rows.unit, self._unit), self._found), ((row_unit, unit), None):
+            worst = (errors or self._errors(*units)).worst
+            found.append(max(worst, self._natural_error(*units), self._lost_digits))
+        return Accuracy(*found)
+
+    def _natural_error(self, row_unit: Array, unit: Array) -> float:
+        """s - Π(s - y), which is min(s, y) on the orthant, with y scaled to the size of s."""
+        rows, cones = self._rows, self._scaled.cones
+        row_scale = cones.largest(scale_of(rows.gross, rows.net, row_unit))
+        scale = scale_of(self._gross, self._net, unit) + self._gross * LONG_SUM / _SETTINGS.nonzero
+        y = self._y * row_scale * cones.largest(self._scaled.rows.largest_products(1 / scale))
         natural = cones.split(y - self._slack)[1] - self._slack
-        degenerate = norm_inf(relative_error(natural, cones.largest(rows.gross), length))
-        return max(self._errors(row_unit, unit).worst, degenerate, self._lost_digits)
+        errors = relative_error(natural, cones.largest(rows.gross), row_scale)
+        # On a curved cone s'y is a sum that cancels. Its rounding error e leaves min(s, y) at √e.
+        errors[cones.linear :] -= np.sqrt(LONG_SUM)
+        return float(errors.max(initial=0.0))
 
     def _errors(self, row_unit: Array, unit: Array) -> Errors:
         scale = scale_of(self._gross, self._net, unit)
@@ -253,7 +261,7 @@ def _norm_term(constants: Array, unit: Array) -> Array:
     return np.where(constants <= LONG_SUM * norm, norm, _SETTINGS.norm_fraction * norm)
 
 
-def _typical(net: Array, gross: Array) -> float:
+def _median_net(net: Array, gross: Array) -> float:
     """The lower median of the net sizes that are not 0."""
     nonzero = np.sort(net[net > _SETTINGS.nonzero * gross])
     return float(nonzero[(nonzero.size - 1) // 2]) if nonzero.size else 0.0

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mvi_cvx._check.certificate import NO_ROWS, Certificate, Errors, Place, RowErrors
+from mvi_cvx._check.certificate import NO_ROWS, Accuracy, Certificate, Errors, Place, RowErrors
 from mvi_cvx._check.conic import ConicCertificate
 from mvi_cvx._check.operator_terms import OperatorTerms
 from mvi_cvx._check.relative_error import group_maxima, relative_error, scale_of
@@ -115,11 +115,10 @@ class ProxCertificate(Certificate):
     def auxiliary(self) -> dict[int, Array]:
         return {} if self._conic is None else self._conic.auxiliary()
 
-    def invariant_error(self, terms: OperatorTerms) -> float:
-        own = norm_inf(
-            self._stationarity(terms, 0.0, LONG_SUM if terms.is_affine else DECOMPOSITION)
-        )
-        return own if self._conic is None else max(own, self._conic.invariant_error(terms))
+    def accuracy(self, terms: OperatorTerms) -> Accuracy:
+        rounding = LONG_SUM if terms.is_affine else DECOMPOSITION
+        own = [norm_inf(self._stationarity(terms, unit, rounding)) for unit in (terms.unit, 0.0)]
+        return Accuracy(*(map(max, own, self._conic.accuracy(terms)) if self._conic else own))
 
     def is_on_asymptote(self, terms: OperatorTerms) -> bool | None:
         flat = flat_entries(self.x, terms, self._model.prox.groups)

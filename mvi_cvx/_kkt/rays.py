@@ -37,8 +37,9 @@ from mvi_cvx._types import Array, Matrix
 class _RaySettings:
     #: A step is examined if z grew and |dual| > this * its last value; likewise for y and |primal|.
     slow_decrease: float = 0.5
-    #: So is a first step to |z| > this, in scaled units. Without inequalities a run has one step.
-    long_first_step: float = 1e4
+    #: Without inequalities a run may have one step only, of which the ray is only a part. That step
+    #: is a candidate as it stands, if it ends at |z| > this, in scaled units.
+    long_only_step: float = 100.0
     #: A step v is a candidate if |G v| < this * |v| in the max norm,
     candidate_residual: float = 1e-3
     #: and |G v| < this * -c'v. A gentle descent has a small -c'v even when the run ends.
@@ -71,15 +72,17 @@ class CertificateSearch:
         self._system, self._scaled = system, system.scaled
         self._require_feasible, self._may_be_monotone = require_feasible, may_be_monotone
         self._last: KKTPoint | None = None
+        self._is_only_step = False
         #: For each kind of certificate, the relative residual of the last candidate that failed.
         self._failed_at: dict[str, float] = {}
 
     def observe(self, point: KKTPoint) -> None:
         """Raises `EmptySetError` or `RayError` if the step to this point yields a certificate."""
         last, self._last = self._last, point
+        self._is_only_step = last is None and not self._scaled.cones.degree
         if last is not None and _is_diverging(last, point):
             dz, dy = point.z - last.z, point.y - last.y
-        elif last is None and norm_inf(point.z) > _SETTINGS.long_first_step:
+        elif self._is_only_step and norm_inf(point.z) > _SETTINGS.long_only_step:
             dz, dy = point.z, point.y
         else:
             return
@@ -97,6 +100,8 @@ class CertificateSearch:
         )
         if not 0 < size < inf:
             return False
+        if self._is_only_step:
+            return True
         limit = _SETTINGS.retry_factor * self._failed_at.get(kind, inf)
         if is_candidate := residual / size < min(_SETTINGS.candidate_residual, limit):
             self._failed_at[kind] = residual / size

@@ -3,6 +3,9 @@
 A sparse Jacobian is differenced by groups of columns that share no row (Curtis, Powell and Reid).
 The terms of row i are about |T x|_i + (|J||x|)_i. Its rounding error is proportional to them, and
 the signal of a difference is the largest change in a row over that row's terms.
+
+Steps are proportional to |x|. Far from the origin T may curve within such a step, which a second
+difference shows. The steps are then shortened until curvature and rounding cause equal errors.
 """
 
 from collections.abc import Callable
@@ -16,6 +19,7 @@ from scipy.sparse.linalg import LinearOperator
 from mvi_cvx._errors import UndefinedError
 from mvi_cvx._linalg import TINY, norm_inf
 from mvi_cvx._operator.sparsity import PRODUCT_ERROR, colouring, matrix_of, still_matches
+from mvi_cvx._rounding import EPSILON, LINEAR_SOLVE
 from mvi_cvx._types import Array, Indices, Matrix
 
 Function = Callable[[Array], Array]
@@ -27,6 +31,8 @@ class _FiniteDifferenceSettings:
 
     #: h = this * |x_j|. Near √ε, it balances rounding against curvature.
     relative_step: float = 1e-7
+    #: h is shortened if a row's second difference exceeds this times its first.
+    max_curvature: float = 1e-4
     #: A central difference has no error of curvature, and takes this * h.
     central_factor: int = 100
     #: The relative step for |J||x|, which needs few digits. It suits float32 too.
@@ -99,19 +105,50 @@ def slope(
         scale *= min(_SETTINGS.relative_step / max(signal, TINY), _SETTINGS.max_growth)
 
 
-def difference_steps(x: Array, terms: Array, least_length: float = _SETTINGS.least_length) -> Array:
-    """An entry near 0 takes the length at which |x_j| terms_j would equal the largest such."""
-    longest, largest = norm_inf(x), norm_inf(x * terms)
-    if not longest:
-        return np.full(x.size, _SETTINGS.relative_step)
+def _steps_and_terms(
+    T: Function, x: Array, Tx: Array, least_length: float = _SETTINGS.least_length
+) -> tuple[Array, Array]:
+    """The step in each entry, and the terms of each row, both shortened where T is curved.
+
+    An entry near 0 takes the length at which |x_j| terms_j would equal the largest such.
+    """
+    if not (longest := norm_inf(x)):
+        return np.full(x.size, _SETTINGS.relative_step), np.abs(Tx)
+    factor = _shortening(T, x, Tx)
+    probed = 1.0 if factor == 1 else factor * _SETTINGS.relative_step / _SETTINGS.scale_step
+    terms = np.abs(Tx) + row_scales(T, x, Tx, probed * np.abs(x)) / probed
+    largest = norm_inf(x * terms)
     lengths = np.minimum(longest, largest / np.maximum(terms, TINY)) if largest else longest
-    return _SETTINGS.relative_step * np.maximum(np.abs(x), least_length * lengths)
+    steps = factor * _SETTINGS.relative_step * np.maximum(np.abs(x), least_length * lengths)
+    return (x + steps) - x, factor * terms
+
+
+def _shortening(T: Function, x: Array, Tx: Array) -> float:
+    """The factor f on the relative step h that minimises the error κ f + ε / (h f).
+
+    It is 1 unless the curvature κ falls with the step. Noise in T looks like curvature, but rises.
+    """
+    step = _SETTINGS.relative_step
+    if (curvature := _curvature(T, x, Tx, step)) <= _SETTINGS.max_curvature:
+        return 1.0
+    factor = float(np.sqrt(EPSILON / (step * curvature)))
+    return factor if _curvature(T, x, Tx, factor * step) < curvature / 2 else 1.0
+
+
+def _curvature(T: Function, x: Array, Tx: Array, step: float) -> float:
+    """κ <= 1: the largest second difference, beyond rounding, over its row's first difference."""
+    move = step * probes(x.size)[0] * x
+    try:
+        first, double = T(x + move) - Tx, T(x + 2 * move) - Tx
+    except UndefinedError:
+        return 0.0
+    second = np.abs(double - 2 * first) - LINEAR_SOLVE * (np.abs(Tx) + np.abs(first) / step)
+    return min(float((second / np.maximum(np.abs(first), TINY)).max()), 1.0)
 
 
 def difference_operator(T: Function, x: Array, Tx: Array) -> LinearOperator:
     """Products with the Jacobian, one T call each."""
-    terms = _terms(T, x, Tx)
-    steps = difference_steps(x, terms)
+    steps, terms = _steps_and_terms(T, x, Tx)
 
     def product(direction: Array) -> Array:
         length = norm_inf(direction.ravel() / steps)
@@ -135,8 +172,7 @@ class DifferenceJacobian:
         """At worst column by column."""
         if x.size > _SETTINGS.max_dense_size and (matrix := self.sparse(T, x, Tx)) is not None:
             return matrix
-        terms = _terms(T, x, Tx)
-        matrix = _by_column(T, x, Tx, (x + difference_steps(x, terms)) - x, terms)
+        matrix = _by_column(T, x, Tx, *_steps_and_terms(T, x, Tx))
         if (
             x.size <= _SETTINGS.max_dense_size
             or matrix.nnz > _SETTINGS.max_sparse_density * x.size**2
@@ -149,10 +185,9 @@ class DifferenceJacobian:
         """From far fewer calls than x has entries, or None."""
         if self._pattern is None and not self._tries_left:
             return None
-        terms = _terms(T, x, Tx)
-        matrix = None if self._pattern is None else self._by_colour(T, x, Tx, terms)
+        matrix = None if self._pattern is None else self._by_colour(T, x, Tx)
         if matrix is None and self._tries_left:
-            steps = difference_steps(x, terms, least_length=1.0)
+            steps, terms = _steps_and_terms(T, x, Tx, least_length=1.0)
             scaled = LinearOperator(
                 (x.size, x.size), lambda v: slope(T, x, Tx, steps * v, terms), dtype=float
             )
@@ -161,7 +196,7 @@ class DifferenceJacobian:
                 found := matrix_of(scaled, budget, _SETTINGS.noise, PRODUCT_ERROR * terms)
             ) is not None:
                 self._remember(found)
-                matrix = self._by_colour(T, x, Tx, terms)
+                matrix = self._by_colour(T, x, Tx)
             self._tries_left -= matrix is None
         return matrix
 
@@ -180,9 +215,9 @@ class DifferenceJacobian:
         self._pattern = (pattern if self._pattern is None else pattern + self._pattern).tocsr()
         self._colours = colouring(self._pattern)
 
-    def _by_colour(self, T: Function, x: Array, Tx: Array, terms: Array) -> Matrix | None:
+    def _by_colour(self, T: Function, x: Array, Tx: Array) -> Matrix | None:
         colours, pattern = self._colours, self._pattern
-        steps = (x + difference_steps(x, terms)) - x
+        steps, terms = _steps_and_terms(T, x, Tx)
         changes = np.array(
             [slope(T, x, Tx, steps * (colours == c), terms) for c in range(colours.max() + 1)]
         )
@@ -192,7 +227,7 @@ class DifferenceJacobian:
         # A missing entry shows along any other direction. In one that is relative to x, it does so
         # whatever the units; but that leaves out the entries of x that are 0.
         relative, magnitudes = _SETTINGS.relative_step, abs(matrix)
-        for lengths in (steps, relative * np.abs(x)):
+        for lengths in (steps, np.minimum(steps, relative * np.abs(x))):
             move = lengths * probes(x.size)[0]
             error = np.abs(slope(T, x, Tx, move, terms, may_grow=lengths is steps) - matrix @ move)
             if not (
@@ -206,17 +241,12 @@ class CentralJacobian(DifferenceJacobian):
     """Twice the calls and a longer step, for a Jacobian that is itself the answer."""
 
     def __call__(self, T: Function, x: Array, Tx: Array) -> Matrix:
-        terms = _terms(T, x, Tx)
-        steps = (x + _SETTINGS.central_factor * difference_steps(x, terms, least_length=1.0)) - x
+        steps, terms = _steps_and_terms(T, x, Tx, least_length=1.0)
+        steps = (x + _SETTINGS.central_factor * steps) - x
         # At x = 0 no step is known to be long enough, so only there may one grow.
         ahead, behind = (_by_column(T, x, Tx, way * steps, terms, not x.any()) for way in (1, -1))
         mean = (ahead + behind) / 2
         return mean.toarray() if x.size <= _SETTINGS.max_dense_size else mean.tocsr()
-
-
-def _terms(T: Function, x: Array, Tx: Array) -> Array:
-    """The size of the terms of each entry of T, which sets its rounding error."""
-    return np.abs(Tx) + row_scales(T, x, Tx, np.abs(x))
 
 
 def _by_column(

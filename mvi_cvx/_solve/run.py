@@ -159,6 +159,8 @@ class Run:
                 return Termination(Cause.PASSED)
             if test.checker.saw_asymptote:
                 return Termination(Cause.ASYMPTOTE, direction=candidate.x)
+            if test.checker.saw_underflow and schedule.budget < inf:
+                return Termination(Cause.METHOD_ENDED)
             residual_fell = self._least < factor * residual_then
             # The relative error also falls when x merely grows. So a fall counts only if |x| has
             # grown by less than 1 / factor.

@@ -19,7 +19,8 @@ class Schedule(NamedTuple):
     max_iter: int = 100_000
     #: Iterations without progress that count as a stall.
     patience: int = 5_000
-    #: The iterations after which this attempt gives way to the next.
+    #: The iterations after which this attempt gives way to the next. With such a budget it
+    #: also gives way once its iterates are where T has underflowed, since they would stay there.
     budget: float = inf
     #: False if it finds starts of its own, so that T need not be defined at the solve's.
     reads_start: bool = True

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from math import inf, nan
 from typing import NamedTuple
 
-from mvi_cvx._check.certificate import Certificate
+from mvi_cvx._check.certificate import Accuracy, Certificate
 from mvi_cvx._check.checker import CheckedPoint, Checker
 from mvi_cvx._check.relative_error import scale_of
 from mvi_cvx._errors import ProxError, UndefinedError
@@ -23,8 +23,8 @@ class _StoppingSettings:
     #: A larger error is accepted only from a first-order method whose residual is below tol, and
     #: not far from the origin, where no size of the model's own is left to scale the error.
     final_error: float = 1e-6
-    invariant_goal: float = 1e-8  #: An answer is refined if `invariant_error` > min(tol, this),
-    max_failures: int = 3  #: until so many refinements have not halved that.
+    invariant_goal: float = 1e-8  #: An answer is refined if its invariant error > min(tol, this),
+    max_failures: int = 3  #: until so many refinements have not halved its error.
     first_check: int = 8  #: Whatever the residual says, the check runs at this iteration k,
     spacing: float = 1.3  #: and then at spacing * k + 2.
     stagnant: float = 0.9  #: An error has stagnated if it stays above this times the last,
@@ -61,7 +61,7 @@ class Answer(NamedTuple):
     checked: CheckedPoint
     residual: float
     converged: bool
-    invariant_error: float = inf
+    accuracy: Accuracy = Accuracy(inf, inf)
 
 
 class StoppingTest:
@@ -118,9 +118,10 @@ class StoppingTest:
 
     def _needs_refinement(self, candidate: Candidate, before: Answer | None) -> bool:
         assert self.answer is not None
-        if self.answer.invariant_error <= self._goal:
+        if self.answer.accuracy.invariant <= self._goal:
             return candidate.can_improve and self.answer.checked.error > _SETTINGS.second_order_goal
-        has_halved = before is None or self.answer.invariant_error < before.invariant_error / 2
+        error = self.answer.accuracy.comparable
+        has_halved = before is None or error < before.accuracy.comparable / 2
         # A central path or an active set gains slowly. Newton's method on a nonlinear T that does
         # not gain has met T's own rounding.
         is_newton = candidate.certificate is None and not self._oracle.model.operator.affine
@@ -168,13 +169,17 @@ class StoppingTest:
             return checked
         answer, best = Answer(checked, residual, bool(candidate.converged)), self.answer
         if answer.converged and checked.terms is not None:
-            error = checked.certificate.invariant_error(checked.terms)
-            answer = answer._replace(invariant_error=error)
-            is_better = best is None or error <= max(best.invariant_error, self._goal)
+            accuracy = checked.certificate.accuracy(checked.terms)
+            answer = answer._replace(accuracy=accuracy)
+            is_better = best is None or self._rank(accuracy) <= self._rank(best.accuracy)
         else:
             is_better = best is None or residual <= self._tol or checked.error < best.checked.error
         self.answer = answer if is_better else best
         return checked
+
+    def _rank(self, accuracy: Accuracy) -> tuple[float, float]:
+        """Lower is better. Points that meet the goal tie, and a tie goes to the later one."""
+        return (0.0, 0.0) if accuracy.invariant <= self._goal else accuracy
 
     def running_residual(self, candidate: Candidate) -> float:
         """The residual, or a bound on it where step 1 would cost the conic prox a cold solve."""

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import mvi_cvx as mvi
 from benchmarks.reliability import trapped
-from tests.planted.disguises import Disguised
+from tests.planted.disguises import Disguised, drawn
 
 may_fail = pytest.mark.filterwarnings("ignore::mvi_cvx.ConvergenceWarning")
 ROUNDED_ZERO = 0.1 + 0.2 - 0.3
@@ -150,3 +150,34 @@ def test_constants_that_cancel_inside_T():
 def test_a_point_that_passes_narrowly_is_refined(name, seed, tol):
     """The first has multipliers of 1e12 that cancel. The second is stiff, and T is tiny."""
     assert trapped(name)(seed, tol) == "right"
+
+
+@may_fail
+@pytest.mark.parametrize("first", [1e4, 3e4])
+def test_a_far_origin_does_not_hide_a_duality_gap(first):
+    """u = 0 is the only solution. Along (s, s³, 0) the relative error falls as 1 / s²."""
+    Q = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
+    x, origin = cp.Variable(3), 1e7 * np.array([1, -2, 0.5])
+
+    def T(x):
+        u = Q @ (x - origin)
+        return Q.T @ [u[0] ** 3 - u[1], u[0] - u[2], u[1]]
+
+    problem = mvi.Problem(x, T, constraints=[Q[2] @ (x - origin) == 0])
+    result = problem.solve(x0=origin + Q.T @ [first, first**3, 0], max_iter=100)
+    assert not result.solved or np.abs(result.x - origin).max() < 1e-3
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(50138, id="a corrected point outranks one on the central path"),
+        pytest.param(20263, id="a gap within rounding leaves a curved cone unsolved"),
+        pytest.param(50996, id="T curves within the usual difference step"),
+        pytest.param(50867, id="a cubic needs many corrections"),
+    ],
+)
+def test_what_a_far_origin_asks_of_the_refinement(seed):
+    made = drawn(seed)
+    result = made.solve(max_iter=200)
+    assert result.solved and not made.fault(result.x)

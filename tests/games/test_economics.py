@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 from scipy.special import expit, softmax
 
+from benchmarks.equilibrium_models import LogitMarket
 from mvi_cvx import Game, ModelError, Player
 from tests.games import catalogue, economics
 
@@ -28,6 +29,12 @@ def test_no_start_is_needed(kind, seed, money):
     result = game.solve(max_iter=400)
     assert result.solved, result.message
     assert error(result) < 1e-6
+
+
+def test_the_default_gives_way_to_the_homotopy_where_sales_have_underflowed():
+    market = LogitMarket(5)
+    result = market.game().solve(max_iter=60)
+    assert result.solved and market.error(np.concatenate(result.x)) < 1e-8
 
 
 @pytest.mark.parametrize("name", ["power control", "CES exchange", "fishery", "implicit demand"])

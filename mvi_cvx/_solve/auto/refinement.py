@@ -33,8 +33,9 @@ from mvi_cvx._types import Array
 
 @dataclass(frozen=True)
 class _CorrectionSettings:
-    max_rounds: int = 12  #: Corrections, each from the last,
-    contraction: float = 0.8  #: while each is at most this times the one before the last.
+    #: Corrections, each from the last. Far from its zero, each takes a third off x in x³.
+    max_rounds: int = 60
+    contraction: float = 0.8  #: Each must be at most this times the one before the last.
     nonzero: float = 1e-10  #: A slack or force steers the scaling if above this times its terms.
     cancelling: float = 1e5  #: y is scaled down if |A'||y| exceeds this times F's terms in a row.
     first_polish: float = 1e-8  #: The error of an interior point at which Newton steps start.

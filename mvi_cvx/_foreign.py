@@ -8,8 +8,8 @@ import numpy as np
 
 def as_number(value: Any) -> Any:
     """A real array with no axes, such as an entry of a JAX vector, as a number. Else `value`."""
-    if getattr(value, "ndim", None) == 0 and hasattr(value, "item"):
-        number = value.item()
+    if getattr(value, "ndim", None) == 0 and hasattr(value, "__array__"):
+        number = np.asarray(value).item()
         if isinstance(number, int | float):
             return number
     return value

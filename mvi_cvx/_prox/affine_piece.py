@@ -1,18 +1,32 @@
-"""The affine piece of a small polyhedral prox: one product answers a call."""
+"""One affine piece of the prox of a small quadratic program, as in parametric programming.
+
+While the active set stays the same, the prox, the active multipliers and the inactive slacks are
+affine in v. One product gives them all, and the answer is exact if their signs are right.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from mvi_cvx._kkt.system import KKTPoint
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._prox.subproblem import ProxSystem
+from mvi_cvx._rounding import LONG_SUM
 from mvi_cvx._types import Array
 
-# With more entries, a piece's product is no quicker than a Newton step.
-_LARGEST = 20_000
-# Signs may fail by this much, relative to the data: rounding at a degenerate point.
-_SLACK = 1e-14
-# A piece serves down to this share of its origin's squared norm.
-_NEAREST = 1e-4
+
+@dataclass(frozen=True)
+class _PieceSettings:
+    max_entries: int = (
+        20_000  #: With more in its matrix, a product is no quicker than a Newton step.
+    )
+    #: A piece that was built at v₀ serves while |v|² >= this * |v₀|². Nearer to 0, the rounding
+    #: errors of the answer at v₀ would dominate.
+    min_squared_ratio: float = 1e-4
+    columns_per_call: int = 3  #: So many of its columns cost as much as a Newton call.
+
+
+_SETTINGS = _PieceSettings()
 
 
 class AffinePiece:
@@ -21,10 +35,9 @@ class AffinePiece:
     def __init__(self, origin: Array, value: Array, slope: Array) -> None:
         self._origin, self._value, self._slope = origin, value, slope
         self._size = origin.size
-        self._least = _NEAREST * float(origin @ origin)
+        self._least = _SETTINGS.min_squared_ratio * float(origin @ origin)
 
     def __call__(self, v: Array) -> Array | None:
-        # Far below the origin's size, the origin's rounding errors would dominate.
         if not self._least <= v.dot(v) < np.inf:
             return None
         value = self._slope.dot(v - self._origin)
@@ -35,9 +48,9 @@ class AffinePiece:
 def piece_cost(system: ProxSystem) -> float:
     """About how many Newton calls building a piece costs; inf if there can be none."""
     scaled, size = system.scaled, system.scaled.data.columns.size
-    if scaled.cones.curved or size * (size + scaled.b.size) > _LARGEST:
+    if scaled.cones.curved or size * (size + scaled.b.size) > _SETTINGS.max_entries:
         return np.inf
-    return size / 3
+    return size / _SETTINGS.columns_per_call
 
 
 def build_piece(system: ProxSystem, trial: KKTPoint, v: Array) -> AffinePiece | None:
@@ -48,7 +61,7 @@ def build_piece(system: ProxSystem, trial: KKTPoint, v: Array) -> AffinePiece | 
     factor, active, rows = kept.factor, kept.active, scaled.cones.inequalities
     scales = system.scales(trial.z, trial.dual)
     if np.any(
-        np.where(active, trial.s[rows] / scales.primal, trial.y[rows] / scales.dual) > _SLACK
+        np.where(active, trial.s[rows] / scales.primal, trial.y[rows] / scales.dual) > LONG_SUM
     ):
         return None
     columns = []
@@ -56,11 +69,14 @@ def build_piece(system: ProxSystem, trial: KKTPoint, v: Array) -> AffinePiece | 
         dz, dy, _, misfit = factor.solve(
             -system.shift(unit), np.zeros(scaled.b.size), refinements=2
         )
-        if misfit > _SLACK * max(1.0, norm_inf(dz)):
+        if misfit > LONG_SUM * max(1.0, norm_inf(dz)):
             return None
         signed = np.where(active, dy[rows], -(scaled.A @ dz)[rows])
         columns.append(np.concatenate([scaled.point(dz), signed, [0.0]]))
+    # At a degenerate point, rounding may give a zero the wrong sign.
     terms = (scaled.abs_A @ np.abs(trial.z) + scaled.abs_b)[rows]
-    signed = np.where(active, trial.y[rows] + _SLACK * scales.dual, trial.s[rows] + _SLACK * terms)
+    signed = np.where(
+        active, trial.y[rows] + LONG_SUM * scales.dual, trial.s[rows] + LONG_SUM * terms
+    )
     value = np.concatenate([scaled.answer(trial.pair), signed, [0.0]])
     return AffinePiece(v.copy(), value, np.column_stack(columns))

@@ -20,18 +20,23 @@ from mvi_cvx._kkt.system import KKTPoint
 from mvi_cvx._prox.affine_piece import AffinePiece, build_piece, piece_cost
 from mvi_cvx._prox.base import FlatProx
 from mvi_cvx._prox.cone_source import ATTRIBUTES, SHARED, ConeSource, G
-from mvi_cvx._prox.subproblem import SMALLEST, ProxSystem, solve_cold
+from mvi_cvx._prox.subproblem import MIN_SCALED_SIZE, ProxSystem, solve_cold
 from mvi_cvx._types import Array, Indices, Step
 
-# A solve alternates between its method's step, step 1 and the check's steps.
-_KEPT_STEPS = 3
-_KEPT_PIECES = 8
+
+@dataclass(frozen=True)
+class _WarmStartSettings:
+    #: Steps with a factorisation each: a solve alternates between its method's, 1 and the check's.
+    kept_steps: int = 3
+    kept_pieces: int = 8  #: Affine pieces for each of those.
+    piece_pause: int = 20  #: After a piece could not be built, the next try waits so many calls.
+    #: A warm call may have this * the KKT error of the last cold one, and its scaled size / this.
+    leeway: float = 10.0
+
+
+_SETTINGS = _WarmStartSettings()
 _SOURCES = {G: "g", ATTRIBUTES: "the variable's bounds", SHARED: "a repeated term"}
 _DOMAINS = {G: "the domain of g", ATTRIBUTES: "the variables' own bounds"}
-# After a piece could not be built, the next try waits this many calls.
-_PIECE_PAUSE = 20
-# A warm call may have this many times the error of the last cold one, or be this much smaller.
-_LEEWAY = 10.0
 
 
 @dataclass
@@ -52,7 +57,7 @@ class ConicProx(FlatProx):
         self.model, self._is_projection = model, not model.has_g
         self._entries = np.arange(model.size)
         # What the last cold solve could reach; a warm one is not asked for more.
-        self._smallest, self._attainable = SMALLEST, ACCURATE
+        self._smallest, self._attainable = MIN_SCALED_SIZE, ACCURATE
         self._tracks: dict[float | bytes, _Track] = {}
         self._latest: tuple[ScaledProgram, PrimalDual] | None = None
         self._measures: Measures | None = None
@@ -128,7 +133,7 @@ class ConicProx(FlatProx):
 
     def suggest(self, scaled: ScaledProgram, trial: KKTPoint) -> None:
         """Start the next calls here. An MVI's KKT point also solves its prox, at any step."""
-        self._latest, self._smallest = (scaled, trial.pair), SMALLEST / _LEEWAY**2
+        self._latest, self._smallest = (scaled, trial.pair), MIN_SCALED_SIZE / _SETTINGS.leeway**2
         self._attainable = _attainable(trial.error)
         self._tracks.clear()
 
@@ -149,10 +154,12 @@ class ConicProx(FlatProx):
                 system, trial = solve_cold(self.model.data, v, step)
                 track = _Track(system, trial.pair)
                 self._attainable = _attainable(trial.error)
-                self._smallest = min(SMALLEST, system.extent(trial.z) / _LEEWAY or SMALLEST)
+                self._smallest = min(
+                    MIN_SCALED_SIZE, system.extent(trial.z) / _SETTINGS.leeway or MIN_SCALED_SIZE
+                )
         track.last = trial.pair
         self._tracks[key] = track
-        if len(self._tracks) > _KEPT_STEPS:
+        if len(self._tracks) > _SETTINGS.kept_steps:
             del self._tracks[next(iter(self._tracks))]
         self._latest = track.system.scaled, track.last
         return self._latest
@@ -180,13 +187,13 @@ class ConicProx(FlatProx):
         if track.calls_on_factor >= piece_cost(system):
             piece = build_piece(system, trial, v)
             if piece is not None:
-                track.pieces = [piece, *track.pieces[: _KEPT_PIECES - 1]]
-            track.calls_on_factor = 0 if piece else -_PIECE_PAUSE
+                track.pieces = [piece, *track.pieces[: _SETTINGS.kept_pieces - 1]]
+            track.calls_on_factor = 0 if piece else -_SETTINGS.piece_pause
         return trial
 
 
 def _attainable(error: float) -> float:
-    return min(max(ACCURATE, _LEEWAY * error), LAST_RESORT)
+    return min(max(ACCURATE, _SETTINGS.leeway * error), LAST_RESORT)
 
 
 def _key(step: Step) -> float | bytes:

@@ -1,6 +1,13 @@
-"""The prox subproblem as a KKT system, and solving it without a warm start."""
+"""The prox subproblem as a KKT system, and its solution without a warm start.
+
+    minimise  z'P z / 2 + c'z + |x - v|² / (2 step)   subject to  b - A z ∈ K,   where x = E z
+
+An interior-point method, Clarabel's or ours, gives a rough answer, and semismooth Newton steps
+polish it. The scaling is first fitted to the data, and if need be again to that answer.
+"""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,29 +23,42 @@ from mvi_cvx._kkt.program import ConeProgram
 from mvi_cvx._kkt.scaled import PrimalDual, ScaledProgram
 from mvi_cvx._kkt.scaling import fit_scaling
 from mvi_cvx._kkt.system import AffineSystem, KKTPoint, Scales
-from mvi_cvx._linalg import EPS, norm_inf
+from mvi_cvx._linalg import norm_inf
 from mvi_cvx._linalg.low_rank import matrix_sum
+from mvi_cvx._rounding import EPSILON
 from mvi_cvx._types import Array, Step
 
-# Scalings that a cold solve may try.
-_RESCALINGS = 5
-#: Outside this range of scaled sizes, a scaling is fitted again.
-SMALLEST, _LARGEST = 1e-4, 30.0
-# Where v gives no scale, this share of g's slopes counts as noise.
-_NOISE_OF_G = 1e-6
-# An answer at 0 is measured against these shares of v, and of the move that g alone would cause.
-_SHARE_OF_V, _SHARE_OF_G = 1e-3, 1e-7
-# On a polyhedron another scaling seldom gains the last digits, and none are at stake.
-_ENOUGH = 1e-10
-# A closer scaling is fitted to no less than the first share of the old unit. Its answer must agree
-# with the old one to the second share of x, or of the third share of that unit.
-_CLOSEST, _AGREEMENT, _RESOLVED = 1e-9, 1e-2, 1e-6
-# The central path has ended once x moves by less than this share.
-_STILL = 1e-10
-# Clarabel's sparse factorisation loses to BLAS from this many entries, at this density.
-_MANY_ENTRIES, _DENSE = 20_000, 0.2
-# The error at which an interior-point run is first polished.
-_FIRST_POLISH = 1e-8
+
+@dataclass(frozen=True)
+class _ColdSolveSettings:
+    """Norms are max norms. The unit of x is the x that is 1 in the scaled program."""
+
+    max_scalings: int = 5
+    #: With curved cones, a scaling is fitted again if the scaled max(|x|, |v|) is below this,
+    min_scaled_size: float = 1e-4
+    max_scaled_size: float = 30.0  #: or if the scaled |x| is above this.
+    #: The scale of a row of F on x is capped at |v| / step + this * |c|.
+    slope_noise: float = 1e-6
+    #: Where the answer is 0, the primal scale is this * |v|,
+    scale_of_v: float = 1e-3
+    scale_of_slope: float = 1e-7  #: but at least this * step * |c - v / step|.
+    #: On a polyhedron this KKT error is enough, as another scaling seldom gains the last digits.
+    polyhedral_error: float = 1e-10
+    min_unit_ratio: float = 1e-9  #: A new unit of x is at least this * the old one.
+    #: The answer in it is taken if it is within this * max(|x|, `resolution` * the old unit) of x.
+    agreement: float = 1e-2
+    resolution: float = 1e-6
+    #: The central path has ended once halving the gap moves x by less than this * max(|x|, |v|),
+    #: twice in a row, at a gap of rounding size.
+    last_move: float = 1e-10
+    #: Our interior-point steps, which use BLAS, go before Clarabel's if A has this many nonzeros,
+    min_dense_entries: int = 20_000
+    min_density: float = 0.2  #: and this density.
+    first_polish: float = 1e-8  #: The KKT error at which an interior-point run is first polished.
+
+
+_SETTINGS = _ColdSolveSettings()
+MIN_SCALED_SIZE = _SETTINGS.min_scaled_size
 
 
 class ProxSystem(AffineSystem):
@@ -49,13 +69,13 @@ class ProxSystem(AffineSystem):
         data = scaled.data
         curvature = data.lift(np.ones(data.columns.size) / step)
         self._curvature = curvature * scaled.dual_scale * scaled.scaling.columns
-        self._held = np.flatnonzero(curvature)
+        self._entries_of_x = np.flatnonzero(curvature)
         diagonal = sp.diags_array(self._curvature, format="csr") if sp.issparse(scaled.P) else None
         H = matrix_sum(scaled.P, np.diag(self._curvature) if diagonal is None else diagonal)
         super().__init__(scaled, H, scaled.c)
         self.newton = Newton()
         self._size_of_v = self._norm_of_v = 0.0
-        self._noise_of_g = _NOISE_OF_G * norm_inf(data.program.c) * scaled.dual_scale
+        self._noise_of_g = _SETTINGS.slope_noise * norm_inf(data.program.c) * scaled.dual_scale
         self._per_length = np.where(curvature > 0, curvature * scaled.dual_scale, np.inf)
 
     def shift(self, v: Array) -> Array:
@@ -65,12 +85,13 @@ class ProxSystem(AffineSystem):
     def aim(self, v: Array) -> None:
         shift, self._norm_of_v = self.shift(v), norm_inf(v)
         self.q = self.scaled.c + shift
-        if self._held.size:
+        if self._entries_of_x.size:
             # Where the answer is 0, errors are relative to v, or failing that to the slope of g.
-            curvature = self._curvature[self._held]
-            self._size_of_v = norm_inf(shift[self._held] / curvature)
+            curvature = self._curvature[self._entries_of_x]
+            self._size_of_v = norm_inf(shift[self._entries_of_x] / curvature)
             least = max(
-                _SHARE_OF_V * self._size_of_v, _SHARE_OF_G * norm_inf(self.q) / curvature.max()
+                _SETTINGS.scale_of_v * self._size_of_v,
+                _SETTINGS.scale_of_slope * norm_inf(self.q) / curvature.max(),
             )
             self.least_primal = min(max(least, AffineSystem.least_primal), 1.0)
 
@@ -79,7 +100,7 @@ class ProxSystem(AffineSystem):
         least, size = super().min_row_scales(scales), self._norm_of_v
         return np.minimum(least, size * self._per_length + self._noise_of_g) if size else least
 
-    def suits(self, z: Array, least: float = SMALLEST) -> bool:
+    def suits(self, z: Array, least: float = MIN_SCALED_SIZE) -> bool:
         """Whether x and v are near enough to the size of the constants, in this scaling.
 
         The error of a curved cone is relative to its largest entry. That says little when x is
@@ -87,11 +108,14 @@ class ProxSystem(AffineSystem):
         """
         if not (self.scaled.cones.curved and self.scaled.b.any()):
             return True
-        return norm_inf(z[self._held]) < _LARGEST and not 0 < self.extent(z) < least
+        return (
+            norm_inf(z[self._entries_of_x]) < _SETTINGS.max_scaled_size
+            and not 0 < self.extent(z) < least
+        )
 
     def extent(self, z: Array) -> float:
         """The scaled size of x and v."""
-        return max(norm_inf(z[self._held]), self._size_of_v)
+        return max(norm_inf(z[self._entries_of_x]), self._size_of_v)
 
     def size_of_data(self, x: Array) -> float:
         return max(norm_inf(x), self._norm_of_v)
@@ -105,14 +129,14 @@ class ProxSystem(AffineSystem):
 def solve_cold(
     data: ProblemData, v: Array, step: Step, central: bool = False
 ) -> tuple[ProxSystem, KKTPoint]:
-    """Scale, solve roughly, polish; while that falls short, rescale to the rough answer.
+    """Scale, solve roughly, polish; while that is not accurate, rescale to the rough answer.
 
     `central` asks for multipliers from the relative interior of their set.
     """
     P, c, A, b, _ = data.program
     curvature = data.lift(np.ones(v.size) / step)
     # Entries of v that are lost in rounding beside the others must not steer the scaling.
-    visible = np.where(np.abs(v) > EPS * norm_inf(v), v, 0.0) if np.ndim(step) == 0 else v
+    visible = np.where(np.abs(v) > EPSILON * norm_inf(v), v, 0.0) if np.ndim(step) == 0 else v
     H, q = matrix_sum(P, sp.diags_array(curvature, format="csr")), c - data.lift(visible / step)
 
     def attempt(sizes: Array | None) -> tuple[ProxSystem, KKTPoint | None]:
@@ -121,9 +145,11 @@ def solve_cold(
         return system, _polished(system, central)
 
     sizes, fallback, least = None, None, np.inf
-    for count in range(_RESCALINGS):
+    for count in range(_SETTINGS.max_scalings):
         system, best = attempt(sizes)
-        if best is not None and best.error <= (ACCURATE if data.cones.curved else _ENOUGH):
+        if best is not None and best.error <= (
+            ACCURATE if data.cones.curved else _SETTINGS.polyhedral_error
+        ):
             return (system, best) if system.suits(best.z) else _looked_closer(system, best, attempt)
         if count == 0:
             require_feasible(data)
@@ -147,17 +173,19 @@ def _looked_closer(
     trial: KKTPoint,
     attempt: Callable[[Array], tuple[ProxSystem, KKTPoint | None]],
 ) -> tuple[ProxSystem, KKTPoint]:
-    """The answer in a scaling fitted to x, if that can be had; the first one otherwise."""
-    scaled, held = system.scaled, system.scaled.data.copies > 0
+    """The answer in a scaling fitted to x, if that is accurate; the first one otherwise."""
+    scaled, is_of_x = system.scaled, system.scaled.data.copies > 0
     x, unit = scaled.point(trial.z), norm_inf(scaled.point(np.ones(trial.z.size)))
-    if norm_inf(trial.z[held]) > 1:
-        closer, better = attempt(scaled.sizes(trial.z * held))
+    if norm_inf(trial.z[is_of_x]) > 1:
+        closer, better = attempt(scaled.sizes(trial.z * is_of_x))
     else:
-        closer, better = attempt(np.where(held, max(system.size_of_data(x), _CLOSEST * unit), 0.0))
+        closer, better = attempt(
+            np.where(is_of_x, max(system.size_of_data(x), _SETTINGS.min_unit_ratio * unit), 0.0)
+        )
     if better is None or better.error > ACCURATE or not closer.suits(better.z, 0.0):
         return system, trial
-    agree = norm_inf(closer.scaled.point(better.z) - x) < _AGREEMENT * max(
-        norm_inf(x), _RESOLVED * unit
+    agree = norm_inf(closer.scaled.point(better.z) - x) < _SETTINGS.agreement * max(
+        norm_inf(x), _SETTINGS.resolution * unit
     )
     return (closer, better) if agree else (system, trial)
 
@@ -176,25 +204,31 @@ def _polished(system: ProxSystem, central: bool) -> KKTPoint | None:
 
 def _interior_limit(system: ProxSystem) -> KKTPoint | None:
     """Where Newton steps fail, as along a cone's edges: the central path, followed to its end."""
-    scaled, last, settled = system.scaled, None, 0
+    scaled, last, converged_steps = system.scaled, None, 0
     for trial in interior_steps(system, np.zeros(system.q.size)):
         if last is not None and trial.s @ trial.y > 0.5 * (last.s @ last.y):
             continue
         x = scaled.point(trial.z)
         moved = np.inf if last is None else norm_inf(x - scaled.point(last.z))
-        still = moved <= _STILL * system.size_of_data(x)
+        has_stopped = moved <= _SETTINGS.last_move * system.size_of_data(x)
         scales = system.scales(trial.z, trial.dual, trial.y)
         error = max(trial.error, system.error(trial.z, trial.y, trial.dual, trial.primal, scales))
-        closed = trial.s @ trial.y <= EPS * scaled.cones.degree * scales.dual * scales.primal
-        settled = settled + 1 if still and closed and error <= LAST_RESORT else 0
-        if settled == 2:
+        has_no_gap = (
+            trial.s @ trial.y <= EPSILON * scaled.cones.degree * scales.dual * scales.primal
+        )
+        converged_steps = (
+            converged_steps + 1 if has_stopped and has_no_gap and error <= LAST_RESORT else 0
+        )
+        if converged_steps == 2:
             return trial
         last = trial
     return None
 
 
 def _suits_clarabel(scaled: ScaledProgram) -> bool:
-    return scaled.rows.csr.nnz < max(_MANY_ENTRIES, _DENSE * scaled.rows.height * scaled.rows.width)
+    return scaled.rows.csr.nnz < max(
+        _SETTINGS.min_dense_entries, _SETTINGS.min_density * scaled.rows.height * scaled.rows.width
+    )
 
 
 def _rough_answers(system: ProxSystem, clarabel_first: bool) -> Iterator[PrimalDual]:
@@ -218,7 +252,7 @@ def _from_clarabel(system: ProxSystem) -> Iterator[PrimalDual]:
 
 def _from_interior(system: ProxSystem) -> Iterator[PrimalDual]:
     for trial, due in with_polish_points(
-        interior_steps(system, np.zeros(system.q.size)), _FIRST_POLISH
+        interior_steps(system, np.zeros(system.q.size)), _SETTINGS.first_polish
     ):
         if due:
             yield trial.pair

@@ -14,7 +14,7 @@ from mvi_cvx._types import Array
 #: A prox on flat vectors that gives None where it has no answer.
 Map = Callable[[Array, float], Array | None]
 
-# How often a segment is halved towards a bend: by the conic path, which is dear, and by the
+# How often a segment is halved towards a bend: by the conic path, which is slow, and by the
 # candidate, which can go on to rounding.
 _BISECTIONS, _CHEAP_BISECTIONS = 6, 30
 # The convention of conic solvers: a number this large is infinite.

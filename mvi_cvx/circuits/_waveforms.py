@@ -8,13 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
+from mvi_cvx._rounding import FEW_OPERATIONS
 from mvi_cvx._types import Array
 from mvi_cvx.circuits import _limits
 from mvi_cvx.circuits._errors import CircuitError, nonnegative, positive, real
 from mvi_cvx.circuits._parameters import Number, Parametric
 
-# Times that differ by this fraction are one instant, rounded in two ways.
-_SAME_INSTANT = 2e-15
 # With this many steps to a cycle, no peak of a sine passes unseen by more than 0.5%.
 _STEPS_PER_CYCLE = 32
 #: Two periods, or a source's values a period apart, are the same to this relative tolerance.
@@ -225,7 +224,7 @@ class PiecewiseLinear(Waveform):
     def __call__(self, time: float | Array) -> Array:
         if self._deferred:
             return self._deferred(owner="a waveform")(time)
-        slack = _SAME_INSTANT * (np.abs(time) + abs(self._delay))
+        slack = FEW_OPERATIONS * (np.abs(time) + abs(self._delay))
         local = np.subtract(time, self._delay)
         if self._period:
             cycles = np.ceil((local - slack - self._times[-1]) / self._period)

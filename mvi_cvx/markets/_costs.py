@@ -27,8 +27,8 @@ _OUTPUTS = np.geomspace(1e-9, 1e12, 400)
 _SHARES, _NO_CAPACITY = np.linspace(0.005, 1, 200), 100.0
 # How many outputs are evaluated at a time, which bounds the memory.
 _BATCH = 50
-# A marginal cost that falls by less than this share is only rounded.
-_ROUNDING = 1e-9
+# A marginal cost counts as falling if it drops by more than this * its largest value.
+_LEAST_FALL = 1e-9
 
 
 class Costs:
@@ -110,7 +110,7 @@ class Costs:
             slopes = self._marginal.value(points)
             with np.errstate(invalid="ignore"):
                 falls = np.argwhere(
-                    np.diff(slopes) < -_ROUNDING * np.abs(slopes).max(axis=1)[:, None]
+                    np.diff(slopes) < -_LEAST_FALL * np.abs(slopes).max(axis=1)[:, None]
                 )
             for row, column in falls[:1]:
                 raise ModelError(

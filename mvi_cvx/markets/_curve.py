@@ -14,6 +14,7 @@ from mvi_cvx._cvxpy.graph import Node
 from mvi_cvx._cvxpy.payoffs.terms import Splitter
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._errors import ModelError
+from mvi_cvx._rounding import DECOMPOSITION
 from mvi_cvx._types import Array
 from mvi_cvx.markets._demand import Demand, FixedDemand, IsoelasticDemand, LinearDemand
 from mvi_cvx.markets._numbers import value_of
@@ -24,8 +25,6 @@ _SHARES = np.concatenate([np.geomspace(1e-9, 1e-2, 40), np.linspace(0.02, 1, 99)
 # Panels for the area under demand, as shares of the quantity: fine at first, then halving.
 _EDGES = np.concatenate([np.linspace(1, 2**-7, 255), 0.5 ** np.arange(8, 120)])
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
-# An elasticity of the price below this is rounding, and no rise.
-_ROUNDING = 1e-12
 # Panels that shrink more slowly than by this factor add up to no finite area.
 _DIVERGENT = 1 - 1e-9
 
@@ -77,7 +76,7 @@ class Curve:
         quantities = _ANY_QUANTITY if quantity is None else quantity * _SHARES
         prices, slopes = self.values(quantities)
         with np.errstate(all="ignore"):
-            rises = slopes * quantities > _ROUNDING * np.abs(prices)
+            rises = slopes * quantities > DECOMPOSITION * np.abs(prices)
         if rises.any() and (quantity is not None or not (slopes < 0).any()):
             raise ModelError(
                 f"{self._what} rises at a quantity of {quantities[rises][-1]:.3g} (rising demand). "

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from mvi_cvx._cvxpy.payoffs.fixing import replaced
 from mvi_cvx._games import Game, Player
 from mvi_cvx._games.verdict import Objection, Verdict
+from mvi_cvx._rounding import DECOMPOSITION
 from mvi_cvx._runtime.clock import time_left
 from mvi_cvx._types import Array, Indices, Mask
 from mvi_cvx.markets._curve import Curve
@@ -26,8 +27,6 @@ _OF_TOTAL = np.concatenate(
 _OF_OWN = np.concatenate([np.linspace(0, 2, 81), [0.99, 0.999, 1.001, 1.01]])
 # How many routes are sampled at a time, which bounds the memory.
 _ROUTES_AT_ONCE = 500
-# The share of a revenue's terms that is rounding.
-_ROUNDING = 1e-12
 # A gain counts from this many times tol of the turnover, but always from the last share of it.
 _MARGIN, _SURE_GAIN = 10, 1e-4
 
@@ -54,7 +53,7 @@ def judged(model: Model, sales: Array, tol: float) -> Objection | Verdict:
         (response,) = _own_game(model, sales, routes).best_responses([sales[routes]])
         prices = model.accounts(sales).prices[network.region_of[routes]]
         turnover = np.abs(prices) @ (sales[routes] + response.x)
-        if response.gain > np.clip(_MARGIN * tol, _ROUNDING, _SURE_GAIN) * turnover:
+        if response.gain > np.clip(_MARGIN * tol, DECOMPOSITION, _SURE_GAIN) * turnover:
             reasons.append(
                 f"firm {network.firms[index].name!r} can gain {response.gain:.6g} with an output "
                 f"of {np.sum(response.x):.6g}."
@@ -74,7 +73,9 @@ def _beats_tangent(curve: Curve, total: float, own: Array, conduct: Array) -> Ma
     prices = curve.values(np.maximum(total - conduct * own, 0) + conduct * trials)[0]
     with np.errstate(all="ignore"):
         excess = trials * (prices - price) - conduct * own * slope * (trials - own)
-        rounding = _ROUNDING * (trials + own) * (np.abs(prices) + abs(price) + abs(slope) * total)
+        rounding = (
+            DECOMPOSITION * (trials + own) * (np.abs(prices) + abs(price) + abs(slope) * total)
+        )
         return np.asarray((excess > rounding).any(axis=1))
 
 

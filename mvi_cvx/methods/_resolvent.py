@@ -2,8 +2,7 @@
 
 import math
 
-import numpy as np
-
+from mvi_cvx._rounding import FEW_OPERATIONS
 from mvi_cvx._types import Array
 from mvi_cvx.methods._base import Oracle
 from mvi_cvx.methods._steps import LineSearch, landing, norm
@@ -18,8 +17,6 @@ _REACH = 4.0
 _OUTGROWN = 10
 # The line search of the inner steps, at `Extragradient`'s default.
 _INNER_MU = 0.7
-# The few roundings of one inner step.
-_ROUNDING = 4 * np.finfo(float).eps
 
 
 class _ResolventOracle:
@@ -66,7 +63,7 @@ class Resolvent:
             miss = norm((u - y) - step * (Tu - Ty))
             error = length * miss / step
             best, idle = (error, 0) if error < best else (best, idle + 1)
-            accurate = error <= self._accuracy * norm(y - w) or miss <= _ROUNDING * norm(y)
+            accurate = error <= self._accuracy * norm(y - w) or miss <= FEW_OPERATIONS * norm(y)
             if accurate or idle >= _PATIENCE:
                 break
             u, Tu = landing(inner, inner.prox(u - step * Ty, step), tried)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mvi_cvx._rounding import LINEAR_SOLVE
 from mvi_cvx._types import Array
 from mvi_cvx.circuits._engine.linear import largest
 from mvi_cvx.circuits._engine.network import Network
@@ -16,8 +17,6 @@ _SMALL, _SMALL_CAPACITOR_VOLTAGE = 1e-4, 1e-2
 _LEAST_VOLTS, _LEAST_SIEMENS = 1e-6, 1e-5
 # A defect is the error of a crude extrapolation, so it may be this many times the tolerance.
 _DEFECT = 100.0
-# A change below this part of the largest voltage or current is the solver's noise.
-_NOISE = 1e-13
 # A junction switches within a step if its voltage spans so many of its widths,
 _SHARP = 4.0
 # and this part of one may pass unseen between the stages.
@@ -74,7 +73,7 @@ class Accuracy:
         )
         amperes = self._peaks[nodes:][network.tail != network.head].max(initial=amperes)
         states = np.where(capacitor, self.volts, amperes)
-        self._least_state, self._noise = self._small * states, _NOISE * states
+        self._least_state, self._noise = self._small * states, LINEAR_SOLVE * states
         flows = np.where(capacitor, amperes, self.volts)
         # What charges a diode shows only as a part of its whole current.
         flows = _SMALL * flows + self._peaks[network.beside]

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mvi_cvx._rounding import LONG_SUM
 from mvi_cvx._types import Array, Mask
 from mvi_cvx.circuits._engine.linear import largest
 from mvi_cvx.circuits._engine.modes import Setting
@@ -17,7 +18,7 @@ _EARLY = int(SAMPLES.searchsorted(RADAU.nodes[1]))
 # A current is resolved to this many times the tolerance, as the flows are.
 _CURRENT_SLACK = 100.0
 # Newton's method, kept within a bracket, has reached rounding after so many iterations.
-_ROOT_ITERATIONS, _ROOT_ROUNDING = 40, 1e-14
+_ROOT_ITERATIONS = 40
 # Crossings this near to one another, as a fraction of the step, are one event.
 _TOGETHER = 1e-9
 
@@ -70,6 +71,6 @@ def _root(coefficients: Array, low: float, high: float) -> float:
         low, high = (at, high) if value < 0 else (low, at)
         target = at - value / slope if slope > 0 else high + 1
         at, previous = target if low <= target <= high else (low + high) / 2, at
-        if abs(at - previous) <= _ROOT_ROUNDING:
+        if abs(at - previous) <= LONG_SUM:
             break
     return float(at)

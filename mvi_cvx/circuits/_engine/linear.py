@@ -8,14 +8,13 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from mvi_cvx._linalg import pivoting_solver
+from mvi_cvx._rounding import FEW_OPERATIONS
 from mvi_cvx._types import Array, Indices, Matrix
 
 # Up to this order LAPACK factors a circuit's matrix faster than SuperLU does.
 _LARGEST_DENSE = 130
 # Up to this many entries a dense product is faster than the call of a sparse one.
 _MOST_DENSE_ENTRIES = 20_000
-# The relative error of a few operations.
-_ROUNDING = 8 * np.finfo(float).eps
 # Random signs seldom cancel in each of so many samples.
 _SAMPLES = 3
 
@@ -91,7 +90,7 @@ class Factors:
 
     def uncertainty(self, residual: Array, terms: Array) -> Array:
         """How far rounding may have moved each unknown."""
-        return self._spread(np.abs(residual) + _ROUNDING * terms)
+        return self._spread(np.abs(residual) + FEW_OPERATIONS * terms)
 
     def _spread(self, errors: Array) -> Array:
         # The inverse is too large to form, so sample its effect.

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from mvi_cvx._rounding import DECOMPOSITION
 from mvi_cvx._types import Array, Indices, Matrix
 from mvi_cvx.circuits import _elements as parts
 from mvi_cvx.circuits._engine.devices.expansion import SHUNTS, expanded
@@ -16,7 +17,7 @@ from mvi_cvx.circuits._errors import CircuitError
 from mvi_cvx.circuits._waveforms import Constant, Function
 
 #: The part of a source's size by which its value may be off, as a sine's is near a zero.
-SOURCE_ROUNDING = 1e-12
+SOURCE_ROUNDING = DECOMPOSITION
 _AMPLIFIERS = parts.VoltageControlled, parts.CurrentControlled, parts.OpAmp, parts.Transistor
 
 

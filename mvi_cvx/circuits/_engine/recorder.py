@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mvi_cvx._rounding import FEW_OPERATIONS
 from mvi_cvx._types import Array, Indices, Mask
 from mvi_cvx.circuits._engine import memory
 from mvi_cvx.circuits._engine.modes import Setting
@@ -21,8 +22,6 @@ from mvi_cvx.circuits._engine.search import Search
 from mvi_cvx.circuits._engine.statistics import Quadrature
 from mvi_cvx.circuits._engine.steps import Steps, reference_length
 
-# Times that differ by this fraction are one instant, rounded in different ways.
-_SAME_TIME = 2e-15
 # The record of the steps is thinned once it has more values than this, 32 MB, and more points.
 _MOST_VALUES, _FEWEST_POINTS = 4_000_000, 400
 # Thinning leaves two points of this many, so that it is not due again at once.
@@ -85,7 +84,7 @@ class Recorder:
         self._network, self._euler, self._steps = euler.network, euler, steps
         self.table, self._report, self.quadrature = table, report, quadrature
         # A row at the very end of a step belongs to it, as a source has its old value there.
-        self._times = table[:, 0] * (1 - _SAME_TIME)
+        self._times = table[:, 0] * (1 - FEW_OPERATIONS)
         self.record = Record(table[0, 0], table[-1, 0], table.shape[1])
         self._block = max(1, memory.BLOCK // self._network.size)
         self._spans: list[_Span] = []

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy.interpolate import PPoly
 
+from mvi_cvx._rounding import FEW_OPERATIONS
 from mvi_cvx._types import Array
 
 _DEGREE = 8
@@ -24,7 +25,7 @@ _SMALLEST = 2.0**-64
 # A panel fits if its two highest coefficients are below this part of its values.
 _FIT = 1e-10
 # A panel is not halved once it spans this few floats,
-_ROUNDING = 16 * np.finfo(float).eps
+_NARROWEST = 2 * FEW_OPERATIONS
 # and then holds a jump if it rises this many times as much as both its neighbours.
 _JUMP = 100.0
 # More unfit panels than this are the function's own rounding errors, so the fit is relaxed.
@@ -50,12 +51,12 @@ def tabulate(function: Callable[[Array], Array], low: float, high: float) -> Tab
         values = function(s.ravel()).reshape(s.shape)
         inside = np.abs(values) <= LARGEST
         whole, size = inside.all(axis=1), np.maximum(np.abs(left), np.abs(right))
-        narrow = right - left <= _ROUNDING * size + _SMALLEST
+        narrow = right - left <= _NARROWEST * size + _SMALLEST
         misfit = np.abs(values @ _TO_CHEBYSHEV[-2:].T).sum(axis=1)
         # Rounding moves the points themselves. A jump would pass for that if the least slope did
         # not stand for the panel's.
         slope = np.abs(np.diff(values) / np.diff(s)).min(axis=1)
-        allowed = _FIT * np.abs(values).max(axis=1) + _ROUNDING * size * np.nan_to_num(slope)
+        allowed = _FIT * np.abs(values).max(axis=1) + _NARROWEST * size * np.nan_to_num(slope)
         while (whole & ~narrow & (misfit > allowed + floor)).sum() > _MOST_PANELS:
             floor *= 10
         fits = whole & (misfit <= allowed + floor)

@@ -10,13 +10,14 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from mvi_cvx._rounding import LINEAR_SOLVE
 from mvi_cvx._types import Array
 from mvi_cvx.circuits._elements import Coupling, Element, Inductor
 from mvi_cvx.circuits._engine.devices.graph import Graph, Kind, across
 from mvi_cvx.circuits._errors import CircuitError, listing
 
 # A leakage below this part of a winding's inductance is the rounding of a coupling of 1.
-_NO_LEAKAGE = 1e-13
+_NO_LEAKAGE = LINEAR_SOLVE
 
 
 def couple_inductors(graph: Graph, elements: Sequence[Element]) -> None:

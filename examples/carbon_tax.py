@@ -1,7 +1,8 @@
-"""How a carbon tax shifts an electricity market from coal to gas. Writes carbon_tax.png."""
+"""How a carbon tax shifts an electricity market from coal to gas. Plots it if it can."""
+
+from importlib.util import find_spec
 
 import cvxpy as cp
-import matplotlib.pyplot as plt
 import numpy as np
 
 from mvi_cvx.markets import Firm, LinearDemand, Market
@@ -27,8 +28,12 @@ print(f"{'tax':>5}{'price':>9}{'emissions':>11}{'revenue':>9}")
 for rate, outcome in zip(sweep.values(tax)[::10], sweep[::10], strict=True):
     print(f"{rate:5.0f}{outcome.price:9.2f}{emissions(outcome):11.2f}{outcome.tax_revenue:9.0f}")
 
-figure, (left, middle, right) = plt.subplots(1, 3, figsize=(11, 3.4), layout="constrained")
-sweep.plot("outputs", ax=left).set_ylabel("output (MWh)")
-sweep.plot("price", ax=middle).set_ylabel("price")
-sweep.plot(emissions, ax=right).set_ylabel("emissions (tonnes)")
-figure.savefig("carbon_tax.png", dpi=120)
+if find_spec("matplotlib"):
+    import matplotlib.pyplot as plt
+
+    figure, (left, middle, right) = plt.subplots(1, 3, figsize=(11, 3.4), layout="constrained")
+    sweep.plot("outputs", ax=left).set_ylabel("output (MWh)")
+    sweep.plot("price", ax=middle).set_ylabel("price")
+    sweep.plot(emissions, ax=right).set_ylabel("emissions (tonnes)")
+    figure.savefig("carbon_tax.png", dpi=120)
+    print("saved carbon_tax.png")

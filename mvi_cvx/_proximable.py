@@ -45,6 +45,10 @@ class Proximable:
         u = given.prox(v.ravel(), step) if hasattr(given, "prox") else given(v, step)
         return np.asarray(u).reshape(v.shape) if np.ndim(u) == 1 and len(u) == v.size else u
 
+    def __float__(self) -> float:
+        """CVXPY tries this on whatever is added to an expression."""
+        raise ModelError("A Proximable must come first in a sum: write Proximable(prox) + term.")
+
     def __add__(self, other: cp.Expression | float) -> "Proximable":
         if isinstance(other, Proximable):
             raise ModelError("g may have only one Proximable term; declare the other in CVXPY.")

@@ -78,6 +78,14 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_to_sections_find_their_heading(page):
+    for name, anchor in re.findall(r"\]\(([\w./-]*)#([\w-]+)\)", page.read_text(encoding="utf-8")):
+        text = (page.parent / name if name else page).read_text(encoding="utf-8")
+        headings = [re.sub(r"[^\w -]", "", each) for each in re.findall(r"(?m)^#+ (.*)", text)]
+        assert anchor in [each.lower().replace(" ", "-") for each in headings]
+
+
 def test_the_readme_lists_every_page():
     table = (ROOT / "README.md").read_text(encoding="utf-8").split("## Documentation")[1]
     assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in table] == []

@@ -53,4 +53,6 @@ def resolve(method: object) -> Method:
         return BY_NAME[method]()
     close = get_close_matches(method.lower(), names, n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
+    if method.isupper() and not close:
+        hint = f" For a solver of CVXPY's, write solver={method!r:.80}."
     raise ValueError(f"There is no method {method!r:.80}.{hint} {choices}")

@@ -63,3 +63,8 @@ def test_compare_leaves_out_a_method_that_refuses_unless_it_is_asked_for():
     problem, name = mvi.problems.example_4_2().problem, "subgradient_extragradient"
     assert {row.status for row in mvi.compare(problem)} == {"solved"}
     assert isinstance(mvi.compare(problem, [name]).errors[name], mvi.ModelError)
+
+
+def test_a_solver_in_the_methods_place_is_pointed_to_its_option():
+    with pytest.raises(ValueError, match="write solver='CLARABEL'"):
+        mvi.problems.harker().problem.solve("CLARABEL")

@@ -82,3 +82,8 @@ def test_what_cannot_work_is_named():
         mvi.Problem(x, x, mvi.Proximable(shrink), prox=shrink)
     with pytest.raises(mvi.ModelError, match="Problem only"):
         mvi.Prox(x, mvi.Proximable(shrink))
+
+
+def test_a_term_on_its_left_is_refused_with_the_remedy():
+    with pytest.raises(mvi.ModelError, match="must come first"):
+        cp.tv(cp.Variable(3)) + mvi.Proximable(lambda v, step: v)

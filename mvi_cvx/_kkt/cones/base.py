@@ -126,5 +126,5 @@ def stack(*parts: Array) -> Array:
 
 
 def step_limit(worst_rate: float) -> float:
-    """The step at which a quantity that starts at 1 and changes at this rate reaches 0, or 2."""
+    """The largest α <= 2 with 1 + α rate >= 0."""
     return -1 / worst_rate if worst_rate < -0.5 else 2.0

@@ -26,12 +26,13 @@ from mvi_cvx._linalg import TINY
 from mvi_cvx._rounding import FEW_OPERATIONS
 from mvi_cvx._types import Array, Mask
 
+#: The cyclic shifts of a cross product.
 _NEXT, _LAST = np.array([1, 2, 0]), np.array([2, 0, 1])
 
 
 @dataclass(frozen=True)
 class _NonsymmetricSettings:
-    #: |y / gap - centre| < this, in the barrier's norm. Beyond 1, the radius of the Dikin
+    #: |3 y / s'y - centre| < this, in the barrier's norm. Beyond 1, the radius of the Dikin
     #: ellipsoid, even a centring step can fail to bring y back.
     neighbourhood: float = 0.9
     min_gap: float = 1e-3  #: Each cone has s'y / 3 > this × μ.
@@ -62,7 +63,10 @@ class Nonsymmetric(Batch):
         """Whether s is strictly inside the cone and y strictly inside its dual."""
 
     def linearise(self, s: Array, y: Array) -> Linearisation:
-        """The barrier's Hessian, with the quasi-Newton update that makes G s = y."""
+        """The BFGS update of the barrier's Hessian B for which inv(W'W) s = y:
+
+        inv(W'W) = (s'y / 3) (B - B s s'B / s'B s) + y y' / s'y = V'V
+        """
         centre, root = self._barrier(s)
         gap = dot(s, y)[:, None]
 
@@ -78,11 +82,11 @@ class Nonsymmetric(Batch):
             return Block(0.0, Vectors(normalised(directions)), dot(directions, directions))
 
         def correction(ds: Array, dy: Array) -> Array:
-            # The barrier's third derivative along ds, by a complex step.
+            # Dahl and Andersen's -B'[ds, inv(B) dy] / 2, with the derivative B' by a complex step.
             hessian = _Triangle(root)
-            shadow = hessian.backward(hessian.forward(dy))
+            solved = hessian.backward(hessian.forward(dy))
             moved = Vectors(self._barrier(s + 1j * _SETTINGS.complex_step * ds)[1])
-            return -moved.combine(moved.project(shadow)).imag / (2 * _SETTINGS.complex_step)
+            return -moved.combine(moved.project(solved)).imag / (2 * _SETTINGS.complex_step)
 
         return Linearisation(block, centre, correction)
 
@@ -99,11 +103,11 @@ class Nonsymmetric(Batch):
         return low
 
     def is_centred(self, s: Array, y: Array, mu: float) -> bool:
-        gap = dot(s, y) / 3
-        if gap.min() < _SETTINGS.min_gap * mu or not self._inside(s, y).all():
+        own_mu = dot(s, y) / 3
+        if own_mu.min() < _SETTINGS.min_gap * mu or not self._inside(s, y).all():
             return False
         centre, root = self._barrier(s)
-        offset = _Triangle(root).forward(y / gap[:, None] - centre)
+        offset = _Triangle(root).forward(y / own_mu[:, None] - centre)
         return bool(norm(offset).max() < _SETTINGS.neighbourhood)
 
 
@@ -147,24 +151,27 @@ def increasing_root(
     high: Array,
     noise: float = 0.0,
 ) -> Array:
-    """Newton's method inside brackets. `function` gives values and slopes."""
+    """Newton's method, safeguarded by bisection. `function` gives values and derivatives.
+
+    A point with |value| < `noise` counts as a root.
+    """
     point = np.minimum(np.maximum(guess, low), high)
     ends = low, high
     for _ in range(_SETTINGS.root_steps):
-        value, slope = function(point)
+        value, derivative = function(point)
         low, high = np.where(value <= 0, point, low), np.where(value >= 0, point, high)
         # A root can lie within rounding of an end, so a step past one tries the end itself.
-        trial = np.minimum(np.maximum(point - value / slope, ends[0]), ends[1])
-        newton = (trial >= low) & (trial <= high) & (slope > 0)
-        if not newton.all():
-            # Brackets can span many orders of magnitude.
-            trial = np.where(newton, trial, np.sinh((np.arcsinh(low) + np.arcsinh(high)) / 2))
+        trial = np.minimum(np.maximum(point - value / derivative, ends[0]), ends[1])
+        is_newton = (trial >= low) & (trial <= high) & (derivative > 0)
+        if not is_newton.all():
+            # Bisection is in arcsinh, since brackets can span many orders of magnitude.
+            trial = np.where(is_newton, trial, np.sinh((np.arcsinh(low) + np.arcsinh(high)) / 2))
         found = np.abs(value) < noise
         trial = np.where(found, point, trial)
         moved = np.abs(trial - point) / (1 + np.abs(point))
         point = trial
         if (
-            (moved <= np.where(newton, _SETTINGS.newton_tolerance, FEW_OPERATIONS / 2)) | found
+            (moved <= np.where(is_newton, _SETTINGS.newton_tolerance, FEW_OPERATIONS / 2)) | found
         ).all():
             break
     return point
@@ -173,38 +180,44 @@ def increasing_root(
 def nearby_root(function: Callable[[Array], tuple[Array, Array]], guess: Array) -> Array | None:
     """A few plain Newton steps, which is all that a call close to the last one needs."""
     for _ in range(_SETTINGS.nearby_steps):
-        value, slope = function(guess)
-        move = value / slope
+        value, derivative = function(guess)
+        move = value / derivative
         guess, moved = guess - move, np.abs(move).max()
         if not _SETTINGS.nearby_tolerance < moved < 1:
             return guess if moved < 1 else None
     return None
 
 
-class Edge(NamedTuple):
-    """Smooth boundary points: the ray and the normal there, and how the boundary bends."""
+class BoundaryGeometry(NamedTuple):
+    """Of projections s on the curved boundary f(s) = 0 of a cone f >= 0, with y = λ ∇f(s).
 
-    ray: Array
-    normal: Array
-    bend: Array
-    #: The eigenvalue of W'W along `bend`, were that a unit vector of the tangent plane.
-    flatness: Array
+    f is homogeneous, so its Hessian has rank one: -λ ∇²f = curvature curvature' / radius.
+    """
+
+    ray: Array  #: Along s.
+    normal: Array  #: Along y.
+    curvature: Array
+    radius: Array
 
 
 def split_block(
-    active: Mask, on_edge: Mask | slice, edge: Callable[[], Edge] | None, delta: Array | float
+    active: Mask,
+    curved: Mask | slice,
+    geometry: Callable[[], BoundaryGeometry] | None,
+    delta: Array | float,
 ) -> Block:
-    """The derivative of a split: whole rows are `active`, or a cone is on its `edge`.
+    """The derivative of a split, whose cones have `active` rows or are on the `curved` boundary.
 
-    There the normal is active. The bend is turned into the tangent plane: left nearly parallel to
-    the normal, as it is towards the cone's faces, it would be lost in the regularisation.
+    There W'W is 0 along the normal, infinite along the ray, and radius / (curvature'q)² along the
+    unit vector q that is orthogonal to both. Towards the cone's faces `curvature` is nearly
+    parallel to the normal, so as a direction in place of q it would be lost in the regularisation.
     """
     directions, w = np.zeros((3, 3, len(active))).T, np.full(active.shape, np.inf, order="F")
-    if edge is not None:
-        ray, normal, bend, flatness = edge()
+    if geometry is not None:
+        ray, normal, curvature, radius = geometry()
         normal = normalised(normal)
-        across = normalised(normal[:, _NEXT] * ray[:, _LAST] - normal[:, _LAST] * ray[:, _NEXT])
-        flatness = flatness / dot(bend, across) ** 2
-        directions[on_edge, 0], directions[on_edge, 1] = normal, across
-        w[on_edge, 0], w[on_edge, 1] = 0.0, np.where(np.isnan(flatness), 1.0, flatness)
+        q = normalised(normal[:, _NEXT] * ray[:, _LAST] - normal[:, _LAST] * ray[:, _NEXT])
+        along_q = radius / dot(curvature, q) ** 2
+        directions[curved, 0], directions[curved, 1] = normal, q
+        w[curved, 0], w[curved, 1] = 0.0, np.where(np.isnan(along_q), 1.0, along_q)
     return Block(active / delta, Vectors(directions), 1 / (w + delta))

@@ -1,6 +1,19 @@
 """Power cones: a^α b^(1-α) >= |c| with a, b >= 0.
 
-The projection splits |c| between s and y, and solves one equation for the log-odds of that split.
+The barrier is Chares's, -log(a^2α b^(2-2α) - c²) - (1 - α) log a - α log b.
+
+The projection is Hien's, by one scalar root. Let v = -u, divided by |v_3|, project onto the curved
+part of the boundary, with the exponents e = (α, 1 - α). Then v = s - y, with |s_3| = r and
+|y_3| = 1 - r for some r in (0, 1). Since y is normal to the boundary at s, for i = 1, 2
+
+    s_i y_i = e_i r (1 - r),      so that      s_i = (v_i + √(v_i² + 4 e_i r (1 - r))) / 2
+
+It remains to put s on the boundary. That equation is increasing, and nearly linear in the log-odds
+t = log(r / (1 - r)):
+
+    h(t) = log r - e_1 log s_1 - e_2 log s_2 = 0
+
+Otherwise v is in the cone (y = 0), -v is in the dual cone (s = 0), or v_3 = 0.
 """
 
 from collections.abc import Callable
@@ -11,7 +24,7 @@ import numpy as np
 
 from mvi_cvx._kkt.cones.base import BlockFor, columns, dot, norm, stack
 from mvi_cvx._kkt.cones.nonsymmetric import (
-    Edge,
+    BoundaryGeometry,
     Nonsymmetric,
     increasing_root,
     nearby_root,
@@ -23,11 +36,11 @@ from mvi_cvx._types import Array, Indices, Mask
 
 @dataclass(frozen=True)
 class _PowerConeSettings:
-    max_odds: float = 300.0  #: The log-odds are sought within ± this.
-    flat: float = 1e-20  #: A c below this × |(a, b, c)| counts as 0.
-    tail_odds: float = 3.0  #: The equation is in an exponential tail at larger |log-odds|,
-    tail_slope: float = 0.05  #: if its slope is below this,
-    tail_step: float = 0.01  #: and its Newton step is longer than this.
+    max_odds: float = 300.0  #: The root is sought in |t| <= this.
+    negligible: float = 1e-20  #: v_3 counts as 0 if |v_3| <= this × |v|.
+    tail_odds: float = 3.0  #: h is taken to be in an exponential tail if |t| > this,
+    tail_derivative: float = 0.05  #: h' < this,
+    tail_step: float = 0.01  #: and |h / h'| > this.
 
 
 _SETTINGS = _PowerConeSettings()
@@ -39,39 +52,40 @@ class Power(Nonsymmetric):
         self.exponents = columns(alpha, 1 - alpha)
         self.unit = columns(np.sqrt(1 + alpha), np.sqrt(2 - alpha), 0.0)
         self._last_odds = np.zeros(len(rows))
-        self._all_on_edge = False
+        self._all_curved = False
 
     def split(self, u: Array) -> tuple[Array, Array, BlockFor]:
-        # Usually every cone is on its boundary, near where it was last time.
-        if self._all_on_edge:
-            sides = -u[:, :2] / np.abs(u[:, 2:])
-            odds = nearby_root(partial(_excess, sides, self.exponents), self._last_odds)
+        # Usually every cone is on its curved boundary, near where it was last time.
+        if self._all_curved:
+            v = -u[:, :2] / np.abs(u[:, 2:])
+            odds = nearby_root(partial(_equation, v, self.exponents), self._last_odds)
             if odds is not None and np.abs(odds).max() < _SETTINGS.max_odds:
                 self._last_odds = odds
-                y, s, shape = _on_edge(u, odds, self.exponents)
-                return y, s, partial(split_block, np.zeros(u.shape, bool), slice(None), shape)
+                y, s, geometry = _on_boundary(u, odds, self.exponents)
+                return y, s, partial(split_block, np.zeros(u.shape, bool), slice(None), geometry)
         # Within rounding of the boundary counts as inside: the root there lies at infinity.
-        lowered = u * (1, 1, 1 - LINEAR_SOLVE)
-        inactive = self._in_cone(-lowered)
-        at_vertex = self._in_dual(lowered) & ~inactive
-        flat = (np.abs(u[:, 2]) <= _SETTINGS.flat * norm(u)) & ~(inactive | at_vertex)
-        edge = ~(inactive | at_vertex | flat)
-        self._all_on_edge = bool(edge.all())
-        active = at_vertex[:, None] | (flat[:, None] & (u * (1, 1, 0) > 0))
+        shrunk = u * (1, 1, 1 - LINEAR_SOLVE)
+        inactive = self._in_cone(-shrunk)
+        at_vertex = self._in_dual(shrunk) & ~inactive
+        on_face = (np.abs(u[:, 2]) <= _SETTINGS.negligible * norm(u)) & ~(inactive | at_vertex)
+        curved = ~(inactive | at_vertex | on_face)
+        self._all_curved = bool(curved.all())
+        active = at_vertex[:, None] | (on_face[:, None] & (u * (1, 1, 0) > 0))
         y = np.where(active, u, 0.0)
         s = y - u
-        s[flat, 2] = 0.0
-        if edge.any():
-            exponents, guess = self.exponents[edge], self._last_odds[edge]
-            excess = partial(_excess, -u[edge, :2] / np.abs(u[edge, 2:]), exponents)
-            far = np.full_like(guess, _SETTINGS.max_odds)
-            odds = self._last_odds[edge] = increasing_root(
-                excess, guess, -far, far, FEW_OPERATIONS / 2
+        s[on_face, 2] = 0.0
+        if curved.any():
+            exponents, guess = self.exponents[curved], self._last_odds[curved]
+            equation = partial(_equation, -u[curved, :2] / np.abs(u[curved, 2:]), exponents)
+            limit = np.full_like(guess, _SETTINGS.max_odds)
+            odds = self._last_odds[curved] = increasing_root(
+                equation, guess, -limit, limit, FEW_OPERATIONS / 2
             )
-            y[edge], s[edge], shape = _on_edge(u[edge], odds, exponents)
-        # c is active too if the exponents of the sides that are zero sum to at least 1/2.
-        active[:, 2] |= flat & ((active[:, :2] * self.exponents).sum(axis=1) >= 0.5)
-        return y, s, partial(split_block, active, edge, shape if edge.any() else None)
+            y[curved], s[curved], geometry = _on_boundary(u[curved], odds, exponents)
+        # Near a face, the cone allows |c| up to distance^e, for the sum e of the exponents of the
+        # entries that are 0. The projection then holds c at 0 to first order if e >= 1/2.
+        active[:, 2] |= on_face & ((active[:, :2] * self.exponents).sum(axis=1) >= 0.5)
+        return y, s, partial(split_block, active, curved, geometry if curved.any() else None)
 
     def _in_cone(self, s: Array) -> Mask:
         return _above(s[:, :2], s[:, 2], self.exponents)
@@ -83,6 +97,7 @@ class Power(Nonsymmetric):
         return self._in_cone(s) & self._in_dual(y)
 
     def _barrier(self, s: Array) -> tuple[Array, Array]:
+        """With m = a^α b^(1-α), the first term of the barrier is -log(m - c) - log(m + c)."""
         a, b, c = s.T
         alpha, beta = self.exponents.T
         mean = a**alpha * b**beta
@@ -91,51 +106,55 @@ class Power(Nonsymmetric):
             for sign in (-1.0, 1.0)
         )
         weight = mean * np.sqrt(2 * alpha * beta / ((mean - c) * (mean + c)))
-        bend = columns(weight / a, -weight / b, 0.0)
+        curvature = columns(weight / a, -weight / b, 0.0)
         along_a = columns(np.sqrt(beta) / a, 0.0, 0.0)
         along_b = columns(0.0, np.sqrt(alpha) / b, 0.0)
         centre = upper + lower + columns(beta / a, alpha / b, 0.0)
-        return centre, stack(upper, lower, bend, along_a, along_b)
+        return centre, stack(upper, lower, curvature, along_a, along_b)
 
 
-def _above(sides: Array, height: Array, exponents: Array) -> Mask:
-    return (np.maximum(sides, 0.0) ** exponents).prod(axis=1) > np.abs(height)
+def _above(bases: Array, c: Array, exponents: Array) -> Mask:
+    return (np.maximum(bases, 0.0) ** exponents).prod(axis=1) > np.abs(c)
 
 
-def _projection(sides: Array, exponents: Array, odds: Array) -> tuple[Array, Array, Array, Array]:
-    """For |c| = 1 split as kept : cut = exp(odds), the sides of s and of y that match it."""
-    kept, cut = 1 / (1 + np.exp(-odds)), 1 / (1 + np.exp(odds))
-    product = exponents * (kept * cut)[:, None]
-    larger = (np.abs(sides) + np.sqrt(sides**2 + 4 * product)) / 2
-    smaller, positive = product / larger, sides > 0
-    return kept, cut, np.where(positive, larger, smaller), np.where(positive, smaller, larger)
+def _pair_at(v: Array, exponents: Array, odds: Array) -> tuple[Array, Array, Array, Array]:
+    """r, 1 - r, (s_1, s_2) and (y_1, y_2), each computed without cancellation."""
+    r, rest = 1 / (1 + np.exp(-odds)), 1 / (1 + np.exp(odds))
+    product = exponents * (r * rest)[:, None]
+    larger = (np.abs(v) + np.sqrt(v**2 + 4 * product)) / 2
+    smaller, positive = product / larger, v > 0
+    return r, rest, np.where(positive, larger, smaller), np.where(positive, smaller, larger)
 
 
-def _excess(sides: Array, exponents: Array, odds: Array) -> tuple[Array, Array]:
-    """How far s is outside the cone, and the slope of that. In log-odds it is nearly linear."""
-    kept, cut, base, lift = _projection(sides, exponents, odds)
-    value = np.log(kept) - dot(exponents, np.log(base))
-    slope = cut - (cut - kept) * dot(exponents, lift / (base + lift))
-    # In the flat tails the value is c - exp(-|odds|), for which the exact step is a logarithm.
-    ratio = np.sign(odds) * value / slope
+def _equation(v: Array, exponents: Array, odds: Array) -> tuple[Array, Array]:
+    """h(t), and the divisor of its Newton step: h'(t), except in the tails."""
+    r, rest, s, y = _pair_at(v, exponents, odds)
+    value = np.log(r) - dot(exponents, np.log(s))
+    derivative = rest - (rest - r) * dot(exponents, y / (s + y))
+    # In a tail, h = constant ∓ exp(-|t|). Where Newton's step is d, the exact one is log(1 + d).
+    d = np.sign(odds) * value / derivative
     tail = (
         (np.abs(odds) > _SETTINGS.tail_odds)
-        & (slope < _SETTINGS.tail_slope)
-        & (np.abs(ratio) > _SETTINGS.tail_step)
-        & (ratio > -1)
+        & (derivative < _SETTINGS.tail_derivative)
+        & (np.abs(d) > _SETTINGS.tail_step)
+        & (d > -1)
     )
-    return value, np.where(tail, slope * ratio / np.log1p(ratio), slope) if tail.any() else slope
+    if tail.any():
+        derivative = np.where(tail, derivative * d / np.log1p(d), derivative)
+    return value, derivative
 
 
-def _on_edge(u: Array, odds: Array, exponents: Array) -> tuple[Array, Array, Callable[[], Edge]]:
-    """y and s for this split of |c|, and the edge there."""
-    height = np.abs(u[:, 2:])
-    kept, cut, base, lift = _projection(-u[:, :2] / height, exponents, odds)
-    ray = columns(base[:, 0], base[:, 1], np.copysign(kept, -u[:, 2]))
-    normal = columns(lift[:, 0], lift[:, 1], np.copysign(cut, u[:, 2]))
+def _on_boundary(
+    u: Array, odds: Array, exponents: Array
+) -> tuple[Array, Array, Callable[[], BoundaryGeometry]]:
+    """y and s at this t, in the units of u."""
+    size = np.abs(u[:, 2:])
+    r, rest, s, y = _pair_at(-u[:, :2] / size, exponents, odds)
+    ray = columns(s[:, 0], s[:, 1], np.copysign(r, -u[:, 2]))
+    normal = columns(y[:, 0], y[:, 1], np.copysign(rest, u[:, 2]))
 
-    def shape() -> Edge:
-        bend = columns(1 / base[:, 0], -1 / base[:, 1], 0.0)
-        return Edge(ray, normal, bend, 1 / (exponents.prod(axis=1) * kept * cut))
+    def geometry() -> BoundaryGeometry:
+        curvature = columns(1 / s[:, 0], -1 / s[:, 1], 0.0)
+        return BoundaryGeometry(ray, normal, curvature, 1 / (exponents.prod(axis=1) * r * rest))
 
-    return height * normal, height * ray, shape
+    return size * normal, size * ray, geometry

@@ -33,6 +33,7 @@ class Semidefinite(Batch):
         above, below = np.maximum(values, 0.0), np.maximum(-values, 0.0)
 
         def block(delta: Array | float) -> Block:
+            # Along the eigenvectors i and j, W'W = (below_i + below_j) / (above_i + above_j).
             dual, primal = (part[:, self._i] + part[:, self._j] for part in (above, below))
             weights = dual / np.maximum(primal + delta * dual, TINY)
             return Block(0.0, _Congruence(self, vectors), weights)
@@ -53,6 +54,7 @@ class Semidefinite(Batch):
             return Block(0.0, _Congruence(self, vectors), 1 / (w + delta))
 
         def correction(ds: Array, dy: Array) -> Array:
+            # R Q R', where Q solves the Lyapunov equation diag(scaled) ∘ Q = scaled ds ∘ scaled dy.
             product = R.mT @ self.matrix(ds) @ R @ inverse @ self.matrix(dy) @ inverse.mT
             quotient = (product + product.mT) / (scaled[:, :, None] + scaled[:, None])
             return self.vector(R @ quotient @ R.mT)
@@ -60,6 +62,7 @@ class Semidefinite(Batch):
         return Linearisation(block, self.vector(R / scaled[:, None] @ R.mT), correction)
 
     def max_step(self, s: Array, ds: Array, y: Array, dy: Array) -> float:
+        # With S = L L', S + α dS stays semidefinite while I + α inv(L) dS inv(L)' does.
         whiten = np.linalg.inv(np.linalg.cholesky(self.matrix(np.vstack([s, y]))))
         rates = np.linalg.eigvalsh(whiten @ self.matrix(np.vstack([ds, dy])) @ whiten.mT)
         return step_limit(rates.min())

@@ -27,9 +27,9 @@ STAGE = "pcm+anderson"
 
 @dataclass(frozen=True)
 class _ExtrapolationSettings:
-    """The gap of a step is |w - y| / λ, and its ratio is the local step over λ."""
+    """A step's residual is |w - y| / λ, and its ratio is the local step over λ."""
 
-    #: An extrapolated point is kept if its gap is below the largest of so many last ones,
+    #: An extrapolated point is kept if its residual is below the largest of so many last ones,
     window: int = 30
     margin: float = 1e-3  #: times 1 - this.
     min_depth: int = 10  #: Anderson's depth is min(this + memory / n, max_depth).
@@ -90,17 +90,19 @@ class ScaledOracle:
 
 def extrapolated_steps(oracle: CountingOracle, x: Array) -> Iterator[Candidate]:
     x, Tx = oracle.retreat(x)
-    scaled = ScaledOracle(oracle, _metric_root(oracle, x, Tx))
+    scaled = ScaledOracle(oracle, _root_of_steps(oracle, x, Tx))
     depth = min(_SETTINGS.min_depth + _SETTINGS.memory // x.size, _SETTINGS.max_depth)
     anderson = Anderson(x.size, depth)
     plain = x / scaled.root
-    step, guess = _SETTINGS.cut_fraction / scaled.lipschitz(x), None
-    gaps: deque[float] = deque(maxlen=_SETTINGS.window)
+    step, extrapolated = _SETTINGS.cut_fraction / scaled.lipschitz(x), None
+    residuals: deque[float] = deque(maxlen=_SETTINGS.window)
     short_steps = 0
     while True:
         taken = None
-        if guess is not None:
-            taken = _from_guess(scaled, guess, step, (1 - _SETTINGS.margin) * max(gaps))
+        if extrapolated is not None:
+            taken = _from_extrapolated(
+                scaled, extrapolated, step, (1 - _SETTINGS.margin) * max(residuals)
+            )
             if taken is None:
                 anderson.forget()
         taken = taken or contraction_step(scaled, plain, step, RIPCM.gamma)
@@ -112,39 +114,41 @@ def extrapolated_steps(oracle: CountingOracle, x: Array) -> Iterator[Candidate]:
         if taken.step < step or step > _SETTINGS.max_step_fraction * local:
             cut = max(_SETTINGS.cut_fraction * local, _SETTINGS.deepest_cut * step)
             step = min(taken.step, cut)
-            plain, guess = taken.z if taken.step < local else taken.w, None
+            plain, extrapolated = taken.z if taken.step < local else taken.w, None
             anderson.forget()
             continue
-        gaps.append(_gap(taken))
+        residuals.append(_residual(taken))
         # Unlike z, w - d is piecewise affine in w for an affine T, which is what Anderson fits.
-        plain, guess = taken.z, anderson(taken.w, taken.w - taken.d)
+        plain, extrapolated = taken.z, anderson(taken.w, taken.w - taken.d)
         if short_steps >= _SETTINGS.growth_delay:
             step = min(_SETTINGS.grown_fraction * local, _SETTINGS.max_growth * step)
-            guess, short_steps = None, 0
+            extrapolated, short_steps = None, 0
             anderson.forget()
 
 
-def _from_guess(scaled: ScaledOracle, guess: Array, step: float, gap: float) -> Contraction | None:
-    """The step from an extrapolated point, kept only if its gap is below that bound."""
+def _from_extrapolated(
+    scaled: ScaledOracle, extrapolated: Array, step: float, bound: float
+) -> Contraction | None:
+    """The step from an extrapolated point, kept only if its residual is below that bound."""
     try:
-        taken = contraction_step(scaled, guess, step, RIPCM.gamma, scaled.T(guess))
+        taken = contraction_step(scaled, extrapolated, step, RIPCM.gamma, scaled.T(extrapolated))
     except UndefinedError:
         return None
-    return taken if taken.step == step and _gap(taken) < gap else None
+    return taken if taken.step == step and _residual(taken) < bound else None
 
 
-def _gap(taken: Contraction) -> float:
+def _residual(taken: Contraction) -> float:
     return float(np.linalg.norm(taken.w - taken.y)) / taken.step
 
 
 def _may_grow(taken: Contraction) -> bool:
-    reach = taken.step * norm_inf(taken.Tw)
-    return reach < _SETTINGS.max_forward_step * max(norm_inf(taken.y), norm_inf(taken.w)) and bool(
-        taken.d.any()
-    )
+    """Whether a longer step could still move y, and would lose no digits of w."""
+    forward_step, size = taken.step * norm_inf(taken.Tw), max(norm_inf(taken.y), norm_inf(taken.w))
+    return bool(taken.d.any()) and forward_step < _SETTINGS.max_forward_step * size
 
 
-def _metric_root(oracle: CountingOracle, x: Array, Tx: Array) -> Array | None:
+def _root_of_steps(oracle: CountingOracle, x: Array, Tx: Array) -> Array | None:
+    """√Λ for `natural_steps`; None if the prox takes only one step, or Λ is nearly uniform."""
     prox = oracle.model.prox
     if prox.kind in ("user", "cvxpy"):
         return None

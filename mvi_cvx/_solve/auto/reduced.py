@@ -1,8 +1,11 @@
 """The linear system of a semismooth Newton step, reduced to the entries that are free to move.
 
-With D the prox's derivative and Λ the steps, the system is ((1 - D) + D Λ J) move = gap. Where D =
-0, move = gap. The other rows and columns are scaled by √(D Λ), and solved by an LU, or with no
-matrix by GMRES. The last LU is reused as a preconditioner while the free entries stay nearly the
+With D the prox's derivative, Λ the steps and r the natural residual, the system is
+
+    ((1 - D) + D Λ J) move = r
+
+Where D = 0, move = r. The other rows and columns are scaled by √(D Λ), and solved by an LU, or with
+no matrix by GMRES. The last LU is reused as a preconditioner while the free entries stay nearly the
 same.
 """
 
@@ -42,7 +45,7 @@ class _ReducedSettings:
     #: another, and the two thread pools can stall each other for 0.1 s.
     max_numpy_order: int = 1_200
     max_rank_fraction: float = 0.3  #: Factors of a rank above this * the order are multiplied out.
-    min_slope: float = 1e-14  #: An entry with D below this is active.
+    min_derivative: float = 1e-14  #: An entry with D below this is active.
     gmres_tolerance: float = 1e-4  #: GMRES aims at this relative residual,
     gmres_restart: int = 60  #: restarts after so many products,
     gmres_cycles: int = 5  #: and does so at most so many times.
@@ -52,22 +55,22 @@ _SETTINGS = _ReducedSettings()
 
 
 class ReducedSolver:
-    """Solves ((1 - D) + D Λ J) move = gap, with D the prox's derivative and Λ the steps."""
+    """Keeps its last LU, with the free entries that it was made for."""
 
     def __init__(self) -> None:
-        self._kept: tuple[Mask, Solver] | None = None
-        self._free: Mask | None = None
+        self._last_lu: tuple[Mask, Solver] | None = None
+        self._last_free: Mask | None = None
 
-    def solve(self, J: Matrix, derivative: Array, steps: Array, gap: Array) -> Array:
-        free = derivative > _SETTINGS.min_slope
-        move = np.where(free, 0.0, gap)
+    def solve(self, J: Matrix, derivative: Array, steps: Array, r: Array) -> Array:
+        free = derivative > _SETTINGS.min_derivative
+        move = np.where(free, 0.0, r)
         if not free.any():
             return move
         weights = np.where(free, derivative * steps, 1.0)
         shift = (1 - derivative) / weights + _SETTINGS.regularisation / steps
         # Scaled by these, the rows and columns are free of units.
         root: Array = np.sqrt(weights) * free
-        right = root * (gap / weights - J @ move)
+        right = root * (r / weights - J @ move)
 
         def product(u: Array) -> Array:
             time_left()
@@ -83,20 +86,20 @@ class ReducedSolver:
                 maxiter=_SETTINGS.gmres_cycles,
             )
             return move + root * scaled
-        previous, self._free = self._free, free
+        previous, self._last_free = self._last_free, free
         if (
-            self._kept
+            self._last_lu
             and free.sum() >= _SETTINGS.min_reused_order
-            and _is_near(free, self._kept[0])
+            and _is_near(free, self._last_lu[0])
         ):
             scaled, is_accurate = self._refined(product, free, right)
             if is_accurate:
                 return move + root * scaled
-        self._kept = None  # Free the old one first: it may be large.
+        self._last_lu = None  # Free the old one first: it may be large.
         matrix = rescaled(submatrix(J, np.flatnonzero(free)), root[free], root[free])
         diagonal = (shift * weights)[free]
         if sp.issparse(matrix) or _is_thin(matrix):
-            self._kept = (
+            self._last_lu = (
                 free,
                 _structured_solver(matrix, diagonal + _SETTINGS.sparse_regularisation),
             )
@@ -104,21 +107,22 @@ class ReducedSolver:
         matrix = as_array(matrix)
         matrix.flat[:: len(matrix) + 1] += diagonal
         if len(matrix) > _SETTINGS.max_numpy_order:
-            self._kept = free, dense_solver(matrix)
+            self._last_lu = free, dense_solver(matrix)
         elif (
             len(matrix) >= _SETTINGS.min_reused_order
             and previous is not None
             and _is_near(free, previous)
         ):
-            self._kept = free, np.linalg.inv(matrix).dot
+            # The active set has nearly converged, so this matrix will be reused. NumPy keeps no LU.
+            self._last_lu = free, np.linalg.inv(matrix).dot
         else:
             right[free] = np.linalg.solve(matrix, right[free])
         return move + root * self._precondition(right)
 
     def _precondition(self, residual: Array) -> Array:
         guess = residual.copy()
-        if self._kept is not None:
-            free, solve = self._kept
+        if self._last_lu is not None:
+            free, solve = self._last_lu
             guess[free] = solve(residual[free])
         return guess
 

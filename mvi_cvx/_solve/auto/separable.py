@@ -1,9 +1,10 @@
 """Semismooth Newton steps on x = prox(x - Λ T x), for a prox that acts entry by entry.
 
 For bounds this is the primal-dual active-set method (Hintermüller, Ito and Kunisch). Λ is the
-diagonal scaling of `natural_steps`. For an affine T every step is taken in full. Otherwise a
-backtracking line search reduces the merit |gap / √Λ|, where gap = prox(x - Λ T x) - x. The linear
-systems are factorised without pivoting, which suits a monotone T; `josephy` does pivot.
+diagonal scaling of `natural_steps`, and r = prox(x - Λ T x) - x is the natural residual. For an
+affine T every step is taken in full. Otherwise a backtracking line search reduces the merit |r /
+√Λ|. The linear systems are factorised without pivoting, which suits a monotone T; `josephy` does
+pivot.
 """
 
 from collections.abc import Iterator
@@ -29,7 +30,7 @@ STAGE = "newton"
 
 @dataclass(frozen=True)
 class _SeparableSettings:
-    """The error is the largest |gap| / (|x| + |x - Λ T x| + Λ |J||x|), over the n entries."""
+    """The error is the largest |r| / (|x| + |x - Λ T x| + Λ |J||x|), over the n entries."""
 
     max_steps: int = 200  #: In one run.
     #: A step is idle unless the merit falls below this * its least, or fewer entries switch than
@@ -60,8 +61,8 @@ _SETTINGS = _SeparableSettings()
 class _Point(NamedTuple):
     x: Array
     Tx: Array
-    v: Array
-    image: Array
+    v: Array  #: x - Λ T x
+    image: Array  #: prox(v)
     merit: float
 
 
@@ -89,15 +90,15 @@ class SeparableNewton:
         if steps is None or J is None:
             return
         v = x - steps * Tx
-        gap = oracle.prox(v, steps) - x
-        residual = norm_inf(gap / np.minimum(steps, 1.0))
+        r = oracle.prox(v, steps) - x
+        residual = norm_inf(r / np.minimum(steps, 1.0))
         if (
             residual < _SETTINGS.predicted_residual
-            and (np.abs(gap) <= _SETTINGS.accurate * np.abs(x)).all()
+            and (np.abs(r) <= _SETTINGS.accurate * np.abs(x)).all()
         ):
             derivative = oracle.model.prox.derivative(v, steps)
             if derivative is not None:
-                move = self._solver.solve(J, derivative, steps, gap)
+                move = self._solver.solve(J, derivative, steps, r)
                 image = oracle.prox(v + move - steps * (J @ move), steps)
                 yield Candidate(image, STAGE, residual=residual, inside=True, converged=True)
 
@@ -115,19 +116,19 @@ class SeparableNewton:
         derivative, fewest, sweeps = None, inf, _Sweeps(oracle, J, steps)
         for _ in range(_SETTINGS.max_steps):
             before = derivative
-            derivative, gap = _linearised(oracle, here, steps, before if affine else None)
+            derivative, r = _linearised(oracle, here, steps, before if affine else None)
             switches = 0 if before is None else np.count_nonzero((before > 0) != (derivative > 0))
             is_slow = switches > min(sweeps.length, fewest / _SETTINGS.switch_decay)
             if is_slow and sweeps.length and (swept := sweeps(here)) is not None:
-                here, (derivative, gap) = swept, _linearised(oracle, swept, steps, None)
+                here, (derivative, r) = swept, _linearised(oracle, swept, steps, None)
             self._J = None if is_matrix_free(J) else J
             if here.merit:
-                move = self._solver.solve(J, derivative, steps, gap)
+                move = self._solver.solve(J, derivative, steps, r)
                 here = _search(oracle, here, move, steps, inf if affine else here.merit)
-            gap = np.abs(here.x - here.image)
+            r = np.abs(here.x - here.image)
             # Rounding in a row of T is relative to its terms, which Λ puts in units of x.
             lengths = np.abs(here.x) + np.abs(here.v) + _scaled_terms(J, here.x, steps)
-            error = norm_inf(gap / np.maximum(lengths, TINY))
+            error = norm_inf(r / np.maximum(lengths, TINY))
             has_halved = here.merit < best / 2
             # The merit can rise for many steps while the active set converges.
             switches_fell = 0 < switches < fewest
@@ -136,7 +137,7 @@ class SeparableNewton:
             # A solution at 0 has no relative error, so the merit is also set against the first.
             is_exact = error < LINEAR_SOLVE or here.merit < LINEAR_SOLVE * first
             converged = is_exact or (error < _SETTINGS.accurate and not has_halved)
-            residual = norm_inf(gap / np.minimum(steps, 1.0))
+            residual = norm_inf(r / np.minimum(steps, 1.0))
             yield Candidate(
                 here.image,
                 STAGE,
@@ -172,7 +173,7 @@ class _Sweeps:
     def __call__(self, here: _Point) -> _Point | None:
         """None, now and from now on, if the steps do not contract: J is too far from symmetric."""
         oracle, root = self._oracle, np.sqrt(self._steps)
-        steps = root / (abs(self._J) @ root + TINY)
+        steps = root / (abs(self._J) @ root + TINY)  # By Gershgorin, |eig(diag(steps) J)| <= 1.
         steps = np.minimum(steps, self._steps)
         x = ahead = here.image
         k, last_residual = 0, inf
@@ -191,31 +192,24 @@ class _Sweeps:
 def _linearised(
     oracle: CountingOracle, here: _Point, steps: Array, last: Array | None
 ) -> tuple[Array, Array]:
-    """The prox's derivative, and the gap that a step is to close.
+    """The prox's derivative, and the residual that a step is to remove.
 
     An entry that the `last` step took for free stops at the first kink that it has crossed. If it
     could jump over a narrow one, as in friction, the steps would cycle.
     """
-    prox, gap = oracle.model.prox, here.image - here.x
+    prox, r = oracle.model.prox, here.image - here.x
     derivative = prox.derivative(here.v, steps)
     if derivative is None:
         raise UndefinedError("The prox has no derivative.")
-    if (
-        last is not None
-        and (
-            moving := (last == 1)
-            & (derivative == 1)
-            & (np.abs(gap) > _SETTINGS.accurate * np.abs(here.x))
-        ).any()
-    ):
-        long = _SETTINGS.kink_step * steps
-        v = here.x - long * here.Tx
-        stopped = moving & (prox.derivative(v, long) == 0)
-        derivative, gap = (
-            derivative * ~stopped,
-            np.where(stopped, oracle.prox(v, long) - here.x, gap),
-        )
-    return derivative, gap
+    if last is None:
+        return derivative, r
+    moving = (last == 1) & (derivative == 1) & (np.abs(r) > _SETTINGS.accurate * np.abs(here.x))
+    if not moving.any():
+        return derivative, r
+    long = _SETTINGS.kink_step * steps
+    v = here.x - long * here.Tx
+    stopped = moving & (prox.derivative(v, long) == 0)
+    return derivative * ~stopped, np.where(stopped, oracle.prox(v, long) - here.x, r)
 
 
 def _scaled_terms(J: Matrix, x: Array, steps: Array) -> Array | float:

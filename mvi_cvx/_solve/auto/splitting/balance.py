@@ -17,7 +17,10 @@ from mvi_cvx._types import Array
 
 @dataclass(frozen=True)
 class _BalanceSettings:
-    """For each family, moves = |Δu| / |Δ∂F(u)| and sizes = |u| / |∂F(u)|."""
+    """For each family, moves = |Δu| / |Δ∂F(u)| and sizes = |u| / |∂F(u)|.
+
+    The norms are those of the first steps S: |u / √S| and |√S ∂F|. `old` is the family's factor.
+    """
 
     #: An equality's factor is this * the least other one. It is then met almost exactly, and
     #: dependent rows still leave the linear system regular.
@@ -45,11 +48,12 @@ class Balance:
         self._is_equality = np.append(np.zeros(width, dtype=bool), splitting.equalities)
         self._first = _first_steps(splitting, curvature)
         self._factors = np.ones(self._families.max() + 1)
-        self._is_free = np.bincount(self._families, ~self._is_equality) > 0
+        #: The families that are not all equalities, and those that hold entries of x.
+        self._is_adapted = np.bincount(self._families, ~self._is_equality) > 0
         self._of_x = np.unique(self._families[: splitting.size])
 
     def steps(self) -> Array:
-        equality = _SETTINGS.equality_step * self._factors[self._is_free].min()
+        equality = _SETTINGS.equality_step * self._factors[self._is_adapted].min()
         return self._first * np.where(self._is_equality, equality, self._factors[self._families])
 
     @property
@@ -80,11 +84,11 @@ class Balance:
                 1 / _SETTINGS.max_change, _SETTINGS.max_change
             )
         # The ratio is defined only if both Δu and Δ∂F are nonzero.
-        informed = (moves > tiny) & (moves < 1 / tiny) & self._is_free
-        middle = np.exp(np.log(new[informed]).mean()) if informed.any() else old[self._of_x[0]]
-        new = new.clip(middle / _SETTINGS.max_spread, middle * _SETTINGS.max_spread)
+        is_defined = (moves > tiny) & (moves < 1 / tiny) & self._is_adapted
+        mean = np.exp(np.log(new[is_defined]).mean()) if is_defined.any() else old[self._of_x[0]]
+        new = new.clip(mean / _SETTINGS.max_spread, mean * _SETTINGS.max_spread)
         new[self._of_x] = np.minimum(new[self._of_x], max_increase * old[self._of_x])
-        if np.abs(np.log(new / old)[self._is_free]).max() < np.log(_SETTINGS.min_change):
+        if np.abs(np.log(new / old)[self._is_adapted]).max() < np.log(_SETTINGS.min_change):
             return False
         self._factors = new
         return True
@@ -95,7 +99,11 @@ class Balance:
 
 
 def _first_steps(splitting: Splitting, curvature: Array) -> Array:
-    """Entry j of x has the step 1 / J_jj, and row i has sum_j A_ij² step_j."""
+    """Entry j of x has the step 1 / J_jj, and row i has step_i = Σ_j A_ij² step_j.
+
+    An auxiliary unknown j has 1 / (its curvature + Σ_i A_ij² / step_i), from its rows that have a
+    step.
+    """
     size, width, squares = splitting.size, splitting.width, splitting.A.power(2)
     curved = curvature[:size] > 0
     typical = curvature[:size][curved].mean() if curved.any() else 1.0

@@ -35,9 +35,9 @@ class GraphSystem:
     def __init__(self, A: Matrix) -> None:
         counts = np.diff(A.indptr)
         self._short, self._long = np.flatnonzero(counts <= 1), np.flatnonzero(counts > 1)
-        self._copies = A[self._short] if self._long.size else A
-        self._copies_T = self._copies.T.tocsr()
-        self._squares_T = self._copies_T.power(2)
+        self._short_rows = A[self._short] if self._long.size else A
+        self._short_rows_T = self._short_rows.T.tocsr()
+        self._squares_T = self._short_rows_T.power(2)
         rows = A[self._long]
         self._rows = (
             rows.toarray() if rows.nnz >= _SETTINGS.min_density * np.prod(rows.shape) else rows
@@ -45,22 +45,22 @@ class GraphSystem:
         self._pattern: Pattern | None = None
 
     def factor(
-        self, h: Array, K: Matrix | None, s: Array, more: Product | None, z: Array
+        self, h: Array, K: Matrix | None, s: Array, product: Product | None, z: Array
     ) -> GraphSolver:
-        """`more` multiplies by a further part of K, which is iterated on, starting from `z`."""
-        short, long, copies, copies_T = self._short, self._long, self._copies, self._copies_T
+        """`product` multiplies by a further part of K, which is iterated on, starting from `z`."""
+        short, long, B, B_T = self._short, self._long, self._short_rows, self._short_rows_T
         weights = 1 / s[short]
         unit, h = 1 / np.sqrt(h), h + self._squares_T @ weights
         solve = self._reduced(h, K, s[long])
-        if more is not None or K is not None or long.size:
-            solve = Refinement(solve, (h, K, self._rows, s[long]), more, unit, z)
+        if product is not None or K is not None or long.size:
+            solve = Refinement(solve, (h, K, self._rows, s[long]), product, unit, z)
 
         def solve_all(top: Array, bottom: Array) -> tuple[Array, Array]:
             if not short.size:
                 return solve(top, bottom)
             own = bottom[short] if long.size else bottom
-            z, y_long = solve(top + copies_T @ (weights * own), bottom[long])
-            y_short = weights * (copies @ z - own)
+            z, y_long = solve(top + B_T @ (weights * own), bottom[long])
+            y_short = weights * (B @ z - own)
             if not long.size:
                 return z, y_short
             y = np.empty(s.size)
@@ -83,9 +83,10 @@ class GraphSystem:
             width <= max(count, _SETTINGS.small_order) and _is_full(A)
         ):
             return _eliminating_y(h, K, A, s)
-        return self._whole(h, K, s)
+        return self._sparse_solver(h, K, s)
 
-    def _whole(self, h: Array, K: Matrix | None, s: Array) -> GraphSolver:
+    def _sparse_solver(self, h: Array, K: Matrix | None, s: Array) -> GraphSolver:
+        """By a sparse factorisation of [[diag(h) + K, A'], [A, -diag(s)]]."""
         corner, A = (
             sp.diags_array(h) if K is None else sp.diags_array(h) + K,
             sp.csr_array(self._rows),

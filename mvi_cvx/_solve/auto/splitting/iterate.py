@@ -40,10 +40,10 @@ class SplitIterate:
     @cached_property
     def residual(self) -> float:
         """A cheap stand-in for the natural residual, in the user's units."""
-        gap, width = self.u - self.feasible, self.splitting.width
-        dual = gap / self.steps
+        primal, width = self.u - self.feasible, self.splitting.width
+        dual = primal / self.steps
         dual[width:][self.splitting.equalities] = 0.0
-        return max(norm_inf(gap), norm_inf(dual))
+        return max(norm_inf(primal), norm_inf(dual))
 
     @property
     def is_at_rounding(self) -> bool:
@@ -65,6 +65,7 @@ class SplitIterate:
 
     @cached_property
     def subgradient_terms(self) -> Array:
+        """The sum of the absolute values of the terms of `subgradient`."""
         splitting, width = self.splitting, self.splitting.width
         profile = splitting.formula.profile
         sizes = splitting.magnitudes(np.append(self.subgradient_at_u[:width], self.y))
@@ -88,6 +89,7 @@ class SplitIterate:
 
     @cached_property
     def row_terms(self) -> Array:
+        """|A||z| + |b| + |w|."""
         splitting, sizes, width = self.splitting, self._magnitudes, self.splitting.width
         return splitting.absolute_A @ sizes[:width] + np.abs(splitting.b) + sizes[width:]
 

@@ -31,7 +31,7 @@ class _LinearPartSettings:
     standard_errors: float = 3.0  #: less so many standard errors.
     #: An affine T's product is (T(t x) - T(0)) / t with |t x| = this, so T(0) takes no digits.
     far: float = 1e20
-    power_iterations: int = 4  #: For the slope, to within the safety margin of a step.
+    power_iterations: int = 4  #: For the Lipschitz constant, to within a step's safety margin.
 
 
 _SETTINGS = _LinearPartSettings()
@@ -48,26 +48,25 @@ class LinearPart:
         self._oracle, self.budget, size, width = oracle, budget, splitting.size, splitting.width
         Tx, flops = oracle.T(x), budget * (splitting.flops_per_iteration + _SETTINGS.overhead)
         J = cheap_jacobian_at(oracle, x, Tx, flops / _SETTINGS.entry) if budget else None
-        whole, self._matrix = False, None
+        self._matrix, is_whole = None, False
         if J is None:
-            estimate, error = _probed_diagonal(oracle, x, Tx) if budget else np.zeros((2, size))
+            diagonal, error = _probed_diagonal(oracle, x, Tx) if budget else np.zeros((2, size))
+            self._diagonal = np.maximum(diagonal - error, 0.0)
         else:
-            estimate, error = J.diagonal(), np.zeros(size)
-            if _is_diagonal(J) and estimate.min() >= 0:  # The diagonal is all of J.
-                whole = True
-            elif _factor_flops(J) <= flops:  # The matrix is all of J, and the diagonal is 0.
-                whole, self._matrix, error = True, J, estimate
+            diagonal, error = J.diagonal(), np.zeros(size)
+            if _is_diagonal(J) and diagonal.min() >= 0:
+                self._diagonal, is_whole = diagonal, True
+            elif _factor_flops(J) <= flops:
+                self._diagonal, self._matrix, is_whole = np.zeros(size), J, True
             else:
-                error = _off_diagonal(J)
-        self._diagonal = np.maximum(estimate - error, 0.0)
+                self._diagonal = np.maximum(diagonal - _off_diagonal(J), 0.0)
         #: Whether the remainder is constant.
-        self.is_exact = whole and oracle.model.operator.affine
+        self.is_exact = is_whole and oracle.model.operator.affine
         self.diagonal = np.append(self._diagonal, np.zeros(width - size))
         self.matrix = _padded(self._matrix, splitting.P, width)
         #: The diagonal of the Jacobian, where it is clearly positive, with that of g's squares.
         self.curvature = np.zeros(width) if splitting.P is None else splitting.P.diagonal()
-        is_clear = estimate > (error if J is None else 0.0)
-        self.curvature[:size] += np.where(is_clear, estimate, 0.0)
+        self.curvature[:size] += np.where(diagonal > error, diagonal, 0.0)
 
     @cached_property
     def _at_zero(self) -> Array:
@@ -85,17 +84,17 @@ class LinearPart:
             product[:size] = (self._oracle.model.T(far * x) - self._at_zero) / far - self._times(x)
         return product
 
-    def slope(self, x: Array, steps: Array) -> float:
-        """The remainder's Lipschitz constant near x, roughly, in the variables x / √steps."""
-        root, direction, slope = np.sqrt(steps), probes(x.size)[0], 0.0
+    def lipschitz_constant(self, x: Array, steps: Array) -> float:
+        """The remainder's near x, by power iteration in the variables x / √steps."""
+        root, direction, largest = np.sqrt(steps), probes(x.size)[0], 0.0
         is_affine = self._oracle.model.operator.affine
         J: Matrix = None if is_affine else difference_operator(self._oracle.T, x, self._oracle.T(x))
         for _ in range(_SETTINGS.power_iterations):
             move = root * direction / (np.linalg.norm(direction) or 1.0)
             image = self.remainder_product(move) if is_affine else J @ move - self._times(move)
             direction = root * image
-            slope = max(slope, float(np.linalg.norm(direction)))
-        return slope
+            largest = max(largest, float(np.linalg.norm(direction)))
+        return largest
 
     def _times(self, x: Array) -> Array:
         return self._diagonal * x if self._matrix is None else self._matrix @ x
@@ -130,9 +129,8 @@ def _probed_diagonal(oracle: CountingOracle, x: Array, Tx: Array) -> tuple[Array
     J = difference_operator(oracle.T, x, Tx)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_SETTINGS.probes, x.size))
     samples = np.array([v * (J @ v) for v in signs])
-    return samples.mean(axis=0), _SETTINGS.standard_errors * samples.std(axis=0) / np.sqrt(
-        _SETTINGS.probes
-    )
+    error = _SETTINGS.standard_errors * samples.std(axis=0) / np.sqrt(_SETTINGS.probes)
+    return samples.mean(axis=0), error
 
 
 def _padded(K: Matrix | None, P: Matrix | None, width: int) -> Matrix | None:

@@ -1,13 +1,20 @@
-"""The primal-dual problem in coordinates in which RIPCM's contraction step applies as it stands.
+"""One iteration of the splitting: a forward-backward step in a primal-dual metric.
 
 With F(u) = f(z) + h(w), and T = K + R for a matrix K, the problem is
 
     0 ∈ ∂F(u) + R u + y,    y ∈ B u = K u + the normal cone of {w = A z - b}.
 
-In the metric |u|²/S - 2 u'y + S (1 + κ²) y², the resolvent of all but R is one prox of F and one
-linear solve, and R plays the paper's T. The coordinates (u - S y) / √S and κ √S y make that metric
-Euclid's. An affine T goes whole into the linear solve. Then R is constant, κ is 0, the second part
-vanishes, and a step is Douglas and Rachford's.
+Take the metric |u|²/S - 2 u'y + S (1 + κ²) y², for steps S. A step from (u, y) that is explicit in
+R and implicit in all else is then
+
+    v  = u - S y
+    u⁺ = prox of S F at v - S R u
+    r  = 2 u⁺ - v + κ² S y
+    y⁺ = (r - ū) / ((1 + κ²) S),    where ū solves ū + (1 + κ²) S B ū ∋ r
+
+and ū takes one linear solve. In the coordinates p = (v / √S, κ √S y) the metric is Euclid's, so
+RIPCM's contraction step applies as it stands, with R for the paper's T and a step of 1. An affine T
+goes whole into the linear solve. Then R is constant, κ is 0, and a step is Douglas and Rachford's.
 """
 
 import numpy as np
@@ -39,15 +46,16 @@ class Metric:
         self._long_steps = steps.copy()
         self._long_steps[:size] *= 1 + kappa**2
         self._inverse = 1 / self._long_steps[:width]
-        more = None if kappa or T.is_exact else T.remainder_product
+        product = None if kappa or T.is_exact else T.remainder_product
         self._solve = graph.factor(
-            self._inverse + T.diagonal, T.matrix, steps[width:], more, u[:width]
+            self._inverse + T.diagonal, T.matrix, steps[width:], product, u[:width]
         )
-        self._offset = np.zeros(steps.size)
+        self._offset = np.zeros(steps.size)  #: S R, where R is constant.
         if not kappa:
             self._offset[:size] = steps[:size] * T.remainder(np.zeros(size))
 
     def point(self, u: Array, y: Array) -> Array:
+        """The coordinates p. Their second part has the entries of x alone, and none if κ = 0."""
         first = u / self._root - self._root * y
         if not self.kappa:
             return first
@@ -60,7 +68,7 @@ class Metric:
         argument = v - self._offset
         before = after = np.zeros(1)
         if self.kappa:
-            shift = self._x_root * point[self.steps.size :]
+            shift = self._x_root * point[self.steps.size :]  # κ S y
             R = self._T.remainder(v[:size] + shift / self.kappa)
             argument[:size] -= self.steps[:size] * R
             v[:size] -= self.kappa * shift
@@ -75,6 +83,7 @@ class Metric:
         return Trial(point, before, self.point(u, y), after, 1.0), iterate, y
 
     def _forward(self, R: Array) -> Array:
+        """R in the coordinates p: (√S R, √S R / κ)."""
         whole, size = np.zeros(self.steps.size + R.size), R.size
         whole[:size] = self._x_root * R
         whole[-size:] = whole[:size] / self.kappa

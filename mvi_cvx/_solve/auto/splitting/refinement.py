@@ -31,23 +31,24 @@ _SETTINGS = _InnerSolveSettings()
 class Refinement:
     """Solves for the change from the last answer, so its error vanishes as the loop converges.
 
-    `solve` is for `system`, (h, K, A, s). With `more` added to K it is a preconditioner, and
-    residuals are measured times `unit`. The first answer is sought from `z`.
+    `solve` is for `system`, (h, K, A, s). `extra` multiplies by a further part of K. `solve` is
+    then a preconditioner, and residuals are measured times `unit`. The first answer is sought from
+    `z`.
     """
 
     def __init__(
         self,
         solve: GraphSolver,
         system: tuple[Array, Matrix | None, Matrix, Array],
-        more: Product | None,
+        extra: Product | None,
         unit: Array,
         z: Array,
     ) -> None:
-        self._solve, self._more, self._unit = solve, more, unit
+        self._solve, self._extra, self._unit = solve, extra, unit
         self._h, self._K, self._A, self._s = system
         self._A_T, width = self._A.T, self._h.size
-        #: z, y and the product of z by `more`, end to end.
-        self._last = np.concatenate([z, np.zeros(self._s.size), [] if more is None else more(z)])
+        #: z, y and the product of z by `extra`, end to end.
+        self._last = np.concatenate([z, np.zeros(self._s.size), [] if extra is None else extra(z)])
         self._ends = [width, width + self._s.size]
 
     def __call__(self, top: Array, bottom: Array) -> tuple[Array, Array]:
@@ -57,7 +58,7 @@ class Refinement:
             top, bottom = top - self._A_T @ y, bottom - self._A @ z + self._s * y
         if self._K is not None:
             top -= self._K @ z
-        if self._more is None:
+        if self._extra is None:
             change = np.concatenate(self._solve(top, bottom))
         else:
             change = self._step(top - product, bottom)
@@ -71,9 +72,9 @@ class Refinement:
         return self._parts(self._last)[:2]
 
     def _step(self, top: Array, bottom: Array) -> Array:
-        assert self._more is not None
+        assert self._extra is not None
         z, y = self._solve(top, bottom)
-        return np.concatenate([z, y, self._more(z)])
+        return np.concatenate([z, y, self._extra(z)])
 
     def _correct(self, residual: Array) -> tuple[Array, Array]:
         step = self._step(residual / self._unit, np.zeros(self._s.size))

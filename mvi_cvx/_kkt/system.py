@@ -80,6 +80,8 @@ class KKTSystem(ABC):
     least_dual = 1e-150
     #: The relative error in the entries of F'.
     jacobian_noise = 0.0
+    #: Whether each linear row has its own `Ratio`, as each curved cone always has.
+    has_row_ratios = False
 
     def __init__(self, scaled: ScaledProgram) -> None:
         self.scaled = scaled
@@ -127,7 +129,7 @@ class KKTSystem(ABC):
         scaled, overall = self.scaled, scales.dual / scales.primal
         if not 1 / _SETTINGS.max_ratio < overall < _SETTINGS.max_ratio:
             return Ratio(1.0)
-        if not scaled.cones.curved:
+        if not (scaled.cones.curved or self.has_row_ratios):
             return Ratio(overall)
         has_scale = scales.of_F > 0
         # About the smallest scale of F in any column that the cone touches.
@@ -141,7 +143,7 @@ class KKTSystem(ABC):
         )
         terms = scaled.cones.largest(scaled.abs_A @ np.abs(z) + scaled.abs_b)
         rows = dual / np.maximum(terms, MIN_ROW_SCALE * scales.primal) / overall
-        rows[: scaled.cones.linear] = 1.0
+        rows[: scaled.cones.sizes.zero if self.has_row_ratios else scaled.cones.linear] = 1.0
         return Ratio(
             overall,
             rows,

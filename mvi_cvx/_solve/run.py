@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 
 from mvi_cvx._errors import EmptySetError, ProxError, RayError, UndefinedError
-from mvi_cvx._linalg import EPS, norm_inf
+from mvi_cvx._linalg import norm_inf
 from mvi_cvx._model import Model
 from mvi_cvx._progress import Progress, Record, Status
+from mvi_cvx._rounding import EPSILON
 from mvi_cvx._runtime.clock import OutOfTime, time_left, time_limit
 from mvi_cvx._runtime.quiet import quietly
 from mvi_cvx._solve.divergence import DivergenceWatch
@@ -202,7 +203,7 @@ class Run:
             residual = self._test.running_residual(candidate)
         size = norm_inf(candidate.x) if candidate.converged is None else self._growth.size
         # merit = max(residual, ε |x|), since far out x - T x rounds to x, and the residual to 0.
-        merit = max(residual, EPS * size)
+        merit = max(residual, EPSILON * size)
         if merit < self._least:
             self._best, self._least = candidate, merit
         record = Record(

@@ -12,6 +12,7 @@ import numpy as np
 
 from mvi_cvx._errors import UndefinedError
 from mvi_cvx._linalg import norm_inf
+from mvi_cvx._rounding import EPSILON
 from mvi_cvx._types import Array
 
 
@@ -53,12 +54,18 @@ def rescaled_start(oracle: _Probe, point: Array) -> Array:
         for power in range(1, _SETTINGS.max_decades + 1):
             factor = 10.0 ** (power if outward else -power)
             if (oracle.T(factor * point) @ point < 0) != outward:
-                better = oracle.project(factor * point / np.sqrt(10.0 if outward else 0.1))
+                better = _projected(oracle, factor * point / np.sqrt(10.0 if outward else 0.1))
                 oracle.T(better)
                 return better
     except UndefinedError:
         pass
     return point
+
+
+def _projected(oracle: _Probe, v: Array) -> Array:
+    """With rounded zeros made exact: 1 / x has a value at 1e-37, but that is no start."""
+    point = oracle.project(v)
+    return np.where(np.abs(point) > EPSILON * norm_inf(v), point, 0.0)
 
 
 def _inner_points(oracle: _Probe, near: Array) -> Iterator[Array]:
@@ -75,7 +82,7 @@ def _inner_points(oracle: _Probe, near: Array) -> Iterator[Array]:
         if (order := round(np.sqrt(near.size))) ** 2 == near.size:
             offsets.insert(2, np.eye(order).ravel())  # Inside a semidefinite cone.
         for offset in offsets:
-            point = oracle.project(near + radius * offset)
+            point = _projected(oracle, near + radius * offset)
             total, count = total + point, count + 1
             yield total / count
             if count > 1:

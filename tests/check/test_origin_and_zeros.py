@@ -181,3 +181,15 @@ def test_what_a_far_origin_asks_of_the_refinement(seed):
     made = drawn(seed)
     result = made.solve(max_iter=200)
     assert result.solved and not made.fault(result.x)
+
+
+@pytest.mark.parametrize(
+    ("kind", "seed"),
+    [
+        pytest.param("big_m", 50001, id="an active row whose multiplier is 1e-10"),
+        pytest.param("prohibitive_costs", 20459, id="multipliers of 1e11 that cancel"),
+        pytest.param("undefined_at_zero", 50025, id="a projection that lands beside a pole"),
+    ],
+)
+def test_rows_and_entries_of_very_different_sizes(kind, seed):
+    assert trapped(kind)(seed, 1e-8) == "right"

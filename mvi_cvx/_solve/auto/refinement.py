@@ -125,6 +125,9 @@ def _shifted(system: KKTSystem, z: Array) -> AffineSystem:
     program = ConeProgram(sp.csr_array((z.size, z.size)), F, A, slack, cones.sizes)
     data = ProblemData(program, scaled.data.columns, cones)
     moved = ScaledProgram(data, fit_scaling(A, slacks, cones, H, forces))
-    shifted = AffineSystem(moved, moved.scaled_matrix(H), moved.c)
-    shifted.least_primal = 1.0
-    return shifted
+    return _CorrectionSystem(moved, moved.scaled_matrix(H), moved.c)
+
+
+class _CorrectionSystem(AffineSystem):
+    least_primal = 1.0  # d tends to 0, and is measured against the slacks, which are scaled to 1.
+    has_row_ratios = True  # With one ratio, a big-M row looks inactive: its multiplier is 1 / M.

@@ -27,7 +27,7 @@ from mvi_cvx._types import Array, Mask, Matrix
 #: The error of a point that is solved to working accuracy.
 ACCURATE = 1e-11
 #: The error that degeneracy or large multipliers may leave, once nothing better has been found.
-LAST_RESORT = 1e-9
+NEARLY_ACCURATE = 1e-9
 
 
 @dataclass(frozen=True)

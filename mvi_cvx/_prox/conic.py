@@ -14,7 +14,7 @@ import numpy as np
 from mvi_cvx._errors import EmptySetError, ProxError
 from mvi_cvx._kkt.feasibility import conflict, separation
 from mvi_cvx._kkt.measures import Measures
-from mvi_cvx._kkt.newton import ACCURATE, LAST_RESORT
+from mvi_cvx._kkt.newton import ACCURATE, NEARLY_ACCURATE
 from mvi_cvx._kkt.scaled import PrimalDual, ScaledProgram
 from mvi_cvx._kkt.system import KKTPoint
 from mvi_cvx._prox.affine_piece import AffinePiece, build_piece, piece_cost
@@ -193,7 +193,7 @@ class ConicProx(FlatProx):
 
 
 def _attainable(error: float) -> float:
-    return min(max(ACCURATE, _SETTINGS.leeway * error), LAST_RESORT)
+    return min(max(ACCURATE, _SETTINGS.leeway * error), NEARLY_ACCURATE)
 
 
 def _key(step: Step) -> float | bytes:

@@ -17,8 +17,8 @@ from mvi_cvx._kkt.clarabel_solver import solve_program
 from mvi_cvx._kkt.data import ProblemData
 from mvi_cvx._kkt.feasibility import require_feasible
 from mvi_cvx._kkt.interior import interior_steps
-from mvi_cvx._kkt.newton import ACCURATE, LAST_RESORT, Newton
-from mvi_cvx._kkt.path import with_polish_points
+from mvi_cvx._kkt.newton import ACCURATE, NEARLY_ACCURATE, Newton
+from mvi_cvx._kkt.polishing import with_polish_points
 from mvi_cvx._kkt.program import ConeProgram
 from mvi_cvx._kkt.scaled import PrimalDual, ScaledProgram
 from mvi_cvx._kkt.scaling import fit_scaling
@@ -160,7 +160,7 @@ def solve_cold(
         if best.error < least:
             fallback, least = (system, best), best.error
         sizes = system.scaled.sizes(best.z)
-    if fallback is not None and least <= LAST_RESORT:
+    if fallback is not None and least <= NEARLY_ACCURATE:
         return fallback
     raise ProxError(
         f"The prox subproblem was not solved accurately (relative error {least:.1e}). C may be "
@@ -217,7 +217,7 @@ def _interior_limit(system: ProxSystem) -> KKTPoint | None:
             trial.s @ trial.y <= EPSILON * scaled.cones.degree * scales.dual * scales.primal
         )
         converged_steps = (
-            converged_steps + 1 if has_stopped and has_no_gap and error <= LAST_RESORT else 0
+            converged_steps + 1 if has_stopped and has_no_gap and error <= NEARLY_ACCURATE else 0
         )
         if converged_steps == 2:
             return trial

@@ -23,7 +23,7 @@ from mvi_cvx._model import Model
 from mvi_cvx._operator.differences import CentralJacobian
 from mvi_cvx._prox.subproblem import solve_cold
 from mvi_cvx._rounding import DECOMPOSITION
-from mvi_cvx._solve.auto.equilibrium import MVISystem, equilibrium_at
+from mvi_cvx._solve.auto.equilibrium import MVISystem, scaled_system_at
 from mvi_cvx._solve.auto.jacobians import jacobian_at
 from mvi_cvx._solve.oracle import CountingOracle
 from mvi_cvx._types import Array, Matrix
@@ -111,7 +111,7 @@ class MultiplierRecovery:
             point = self._recovered(system, x, known)
             if self._keep(point):
                 return point
-        system = equilibrium_at(oracle, self._conic.model.data, x)
+        system = scaled_system_at(oracle, self._conic.model.data, x)
         self._fitted = point = self._recovered(system, x, known)
         self._keep(point)
         return point

@@ -23,7 +23,7 @@ from mvi_cvx._result import Result
 from mvi_cvx._rounding import DECOMPOSITION
 from mvi_cvx._runtime.clock import OutOfTime, time_left, time_limit
 from mvi_cvx._sensitivity.point import MultiplierRecovery, SolutionPoint
-from mvi_cvx._solve.auto.equilibrium import MVISystem, equilibrium_at
+from mvi_cvx._solve.auto.equilibrium import MVISystem, scaled_system_at
 from mvi_cvx._solve.auto.jacobians import jacobian_at
 from mvi_cvx._solve.options import Options
 from mvi_cvx._solve.oracle import CountingOracle
@@ -152,7 +152,7 @@ class _Finder:
         for point in (np.asarray(x), np.ones(len(x))) if model.conic is not None else ():
             with suppress(UndefinedError, EmptySetError):
                 if model.conic and not is_matrix_free(jacobian_at(oracle, point, oracle.T(point))):
-                    return equilibrium_at(oracle, model.conic.model.data, point)
+                    return scaled_system_at(oracle, model.conic.model.data, point)
         return None
 
     def _enumerate(self, system: MVISystem) -> tuple[bool, str]:

@@ -17,7 +17,7 @@ from mvi_cvx._errors import TooLargeError, UndefinedError
 from mvi_cvx._kkt.scaled import PrimalDual
 from mvi_cvx._kkt.system import KKTPoint
 from mvi_cvx._rounding import LINEAR_SOLVE
-from mvi_cvx._solve.auto.equilibrium import MVISystem, equilibrium_at
+from mvi_cvx._solve.auto.equilibrium import MVISystem, scaled_system_at
 from mvi_cvx._solve.auto.finish import ConicFinish
 from mvi_cvx._solve.auto.refinement import refinements
 from mvi_cvx._solve.auto.structure import Structure
@@ -97,7 +97,7 @@ class Homotopy:
             raise TooLargeError("The homotopy needs the entries of T's Jacobian.")
         if sizes is not None:
             sizes = self._data.embed(sizes, np.zeros(self._data.width))
-        return equilibrium_at(self._oracle, self._data, x, sizes)
+        return scaled_system_at(self._oracle, self._data, x, sizes)
 
     def _paths(self, beginning: _Beginning, restart: bool = True) -> Iterator[Candidate]:
         entries = sum(each.rows.size * each.rows.shape[1] for each in self._data.cones.curved)

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mvi_cvx._errors import UndefinedError
-from mvi_cvx._kkt.newton import LAST_RESORT, Newton
+from mvi_cvx._kkt.newton import NEARLY_ACCURATE, Newton
 from mvi_cvx._kkt.scaled import PrimalDual
 from mvi_cvx._kkt.system import KKTPoint
 from mvi_cvx._linalg import norm_inf
@@ -41,7 +41,7 @@ def boundary_solutions(system: MVISystem, start: PrimalDual) -> Iterator[KKTPoin
         return
     with suppress(UndefinedError):
         point = Newton().solve(snapped, start)
-        if point.error < LAST_RESORT:
+        if point.error < NEARLY_ACCURATE:
             yield point._replace(z=snapped.on_near_bounds(point.z)[0])
 
 

@@ -95,7 +95,7 @@ class MVISystem(KKTSystem):
             return inside, self.oracle.T(inside)
 
 
-def equilibrium_at(
+def scaled_system_at(
     oracle: CountingOracle,
     data: ProblemData,
     x: Array,

@@ -15,8 +15,8 @@ from mvi_cvx._errors import ProxError, UndefinedError
 from mvi_cvx._kkt.chordal import decomposition_of
 from mvi_cvx._kkt.feasibility import require_feasible
 from mvi_cvx._kkt.interior import interior_steps
-from mvi_cvx._kkt.newton import ACCURATE, LAST_RESORT, Newton
-from mvi_cvx._kkt.path import better, with_polish_points
+from mvi_cvx._kkt.newton import ACCURATE, NEARLY_ACCURATE, Newton
+from mvi_cvx._kkt.polishing import better, with_polish_points
 from mvi_cvx._kkt.rays import CertificateSearch
 from mvi_cvx._kkt.scaled import PrimalDual, ScaledProgram
 from mvi_cvx._kkt.system import KKTPoint
@@ -24,7 +24,7 @@ from mvi_cvx._linalg import norm_inf
 from mvi_cvx._prox.conic import ConicProx
 from mvi_cvx._rounding import LINEAR_SOLVE
 from mvi_cvx._solve.auto.domain_boundary import boundary_solutions
-from mvi_cvx._solve.auto.equilibrium import MVISystem, equilibrium_at, inner_start
+from mvi_cvx._solve.auto.equilibrium import MVISystem, inner_start, scaled_system_at
 from mvi_cvx._solve.auto.far_solutions import InteriorRun, rescaled_runs
 from mvi_cvx._solve.auto.jacobians import jacobian_at
 from mvi_cvx._solve.auto.refinement import refinements
@@ -53,7 +53,7 @@ class _FinishSettings:
     )  #: A Newton step to this error is left out of the history.
 
     # Interior points that go to the check unpolished
-    path_end_error: float = LAST_RESORT  #: On the way, if the error is below this and
+    path_end_error: float = NEARLY_ACCURATE  #: On the way, if the error is below this and
     converged_step: float = 1e-7  #: |dx| < this × |x| in a step that halved the gap,
     converged_mu: float = 1e-15  #: or, on a polyhedron, μ < this × |x|².
     acceptable_error: float = 1e-8  #: At the end of a run. With a larger error, C may be empty.
@@ -104,7 +104,7 @@ class ConicFinish:
             return
         try:
             scaled, pair = self._conic.solution(x - step * oracle.T(x), step)
-            system = equilibrium_at(oracle, scaled.data, x)
+            system = scaled_system_at(oracle, scaled.data, x)
             yield from self.refine(system, system.scaled.scale(scaled.unscale(pair)))
         except (UndefinedError, ProxError):
             return
@@ -121,7 +121,7 @@ class ConicFinish:
         sizes = None
         for attempt in range(attempts):
             try:
-                system = equilibrium_at(oracle, data, x, sizes)
+                system = scaled_system_at(oracle, data, x, sizes)
                 z = data.embed(x, np.zeros(data.width)) / system.scaled.scaling.columns
                 if not is_affine:
                     z = inner_start(system, z, _SETTINGS.bound_push)
@@ -138,7 +138,7 @@ class ConicFinish:
                     yield from self.refine(*self._on_whole_cones(system, best.pair))
                 sizes = system.scaled.sizes(best.z)
             if is_affine and attempt == 0:
-                scaled_by = partial(equilibrium_at, oracle, data, x)
+                scaled_by = partial(scaled_system_at, oracle, data, x)
                 yield from rescaled_runs(system, last, scaled_by, self._plain_run)
             if sizes is None:
                 return  # Nothing has been learnt that another run could use.
@@ -192,7 +192,7 @@ class ConicFinish:
                 best = point
             if count and point.error > _SETTINGS.unrecorded_error:
                 yield self.candidate(system, point, "newton")
-        if best is not None and best.error < LAST_RESORT:
+        if best is not None and best.error < NEARLY_ACCURATE:
             if system.scaled.data is self._conic.model.data:
                 self._conic.suggest(system.scaled, best)
             yield self.offer(system, best, "newton")
@@ -202,9 +202,9 @@ class ConicFinish:
         """A point for the check. Raises `EmptySetError` if C turns out to be empty."""
         scaled = system.scaled
         # A C that is empty by less than tol would pass the check, but leaves a primal residual.
-        if norm_inf(point.primal) > LAST_RESORT:
+        if norm_inf(point.primal) > NEARLY_ACCURATE:
             row_scales = scaled.cones.largest(scaled.abs_A @ np.abs(point.z) + scaled.abs_b)
-            if (np.abs(point.primal) > LAST_RESORT + LINEAR_SOLVE * row_scales).any():
+            if (np.abs(point.primal) > NEARLY_ACCURATE + LINEAR_SOLVE * row_scales).any():
                 self._require_feasible()
         self.solved = self._on_whole_cones(system, point.pair)
         certificate = partial(self._certificate, *self.solved)
@@ -233,7 +233,7 @@ class ConicFinish:
         decomposition = decomposition_of(data)
         if decomposition is None or scaled.data is not decomposition.data:
             return system, pair
-        whole = equilibrium_at(system.oracle, data, scaled.point(pair.z))
+        whole = scaled_system_at(system.oracle, data, scaled.point(pair.z))
         z, y = whole.scaled.scale(decomposition.restored(scaled.unscale(pair)))
         return whole, PrimalDual(z, data.cones.split(y)[0])
 

@@ -22,7 +22,7 @@ from mvi_cvx._kkt.system import KKTPoint
 from mvi_cvx._linalg import as_array, norm_inf
 from mvi_cvx._prox.conic import ConicProx
 from mvi_cvx._rounding import LONG_SUM
-from mvi_cvx._solve.auto.equilibrium import MVISystem, equilibrium_at
+from mvi_cvx._solve.auto.equilibrium import MVISystem, scaled_system_at
 from mvi_cvx._solve.auto.finish import ConicFinish
 from mvi_cvx._solve.auto.jacobians import jacobian_at
 from mvi_cvx._solve.oracle import CountingOracle
@@ -90,7 +90,7 @@ class Pivoting:
 
     def search(self, oracle: CountingOracle) -> "VertexSearch":
         data = self._conic.model.data
-        return VertexSearch(self, equilibrium_at(oracle, data, np.zeros(data.columns.size)))
+        return VertexSearch(self, scaled_system_at(oracle, data, np.zeros(data.columns.size)))
 
     def offer(
         self, system: MVISystem, q: Array, basis: _Basis, values: Array

@@ -21,7 +21,7 @@ from mvi_cvx._errors import UndefinedError
 from mvi_cvx._kkt.data import ProblemData
 from mvi_cvx._kkt.interior import interior_steps
 from mvi_cvx._kkt.newton import ACCURATE, Newton
-from mvi_cvx._kkt.path import better, with_polish_points
+from mvi_cvx._kkt.polishing import better, with_polish_points
 from mvi_cvx._kkt.program import ConeProgram
 from mvi_cvx._kkt.scaled import PrimalDual, ScaledProgram
 from mvi_cvx._kkt.scaling import fit_scaling

@@ -118,7 +118,10 @@ def _as_g(given: Any) -> cp.Expression | None:
             raise ModelError(
                 "A Proximable serves as the g of a Problem only; call its prox yourself."
             )
-        raise ModelError(f"g must be a CVXPY expression, not {describe(repr(given))}.")
+        parts = given if isinstance(given, list | tuple) else [given]
+        is_misplaced = any(isinstance(part, cp.Constraint) for part in parts)
+        hint = " Pass constraints as constraints=[...]." if is_misplaced else ""
+        raise ModelError(f"g must be a CVXPY expression, not {describe(repr(given))}.{hint}")
     if g.size != 1:
         raise ModelError(f"g must be scalar, but it has shape {g.shape}; sum its entries.")
     return cp.sum(g) if g.shape else g

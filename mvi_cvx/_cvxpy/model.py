@@ -21,12 +21,11 @@ from mvi_cvx._kkt.data import ProblemData
 from mvi_cvx._kkt.program import ConeProgram
 from mvi_cvx._linalg import same_matrix
 from mvi_cvx._prox.cone_source import ATTRIBUTES, SHARED, G
+from mvi_cvx._rounding import LONG_SUM
 from mvi_cvx._types import Array, Indices, Mask
 
 # The convention of conic solvers: a bound this large is no bound.
 _INFINITE = 1e20
-# A row without variables may miss by this much: 0.1 + 0.2 == 0.3 is meant to hold.
-_ROUNDING = 1e-14
 
 _Compiled: TypeAlias = CompiledModel | CompiledByCvxpy
 
@@ -221,6 +220,7 @@ def _finite_rows(program: ConeProgram, fault: Callable[..., ModelError]) -> Mask
         raise fault(EmptySetError, np.isposinf(excess), "asks for an infinite value")
     # A row without variables is true or false as it stands, and has no interior.
     constant = (np.diff(A.indptr) == 0) & (row < linear)
-    if (false := constant & (excess > _ROUNDING)).any():
+    # A row without variables may miss by rounding: 0.1 + 0.2 == 0.3 is meant to hold.
+    if (false := constant & (excess > LONG_SUM)).any():
         raise fault(EmptySetError, false, "is false whatever the variables are")
     return ~constant & ((b < _INFINITE) | (row < sizes.zero) | (row >= linear))

@@ -19,11 +19,11 @@ from mvi_cvx._cvxpy.structure import free_entries
 from mvi_cvx._cvxpy.text import describe
 from mvi_cvx._cvxpy.walk import leaves_among, walk
 from mvi_cvx._errors import ModelError
+from mvi_cvx._rounding import EPSILON
 from mvi_cvx._types import Array, Indices
 
-_EPS = np.finfo(float).eps
 #: How far inside the domain each round of a nudge aims, relative to the argument's terms.
-_MARGINS = (0.0, *(_EPS * 4.0 ** np.arange(8)))
+_MARGINS = (0.0, *(EPSILON * 4.0 ** np.arange(8)))
 # From this many parts a tape is much the quicker, and it costs about this many evaluations.
 _MANY_PARTS, _TAPE_COST = 100, 4
 
@@ -102,7 +102,7 @@ class AsWritten:
                 return x, auxiliary
             for margin in _MARGINS:
                 variables = self._variables(point)
-                undefined = [s for s in self._limited.at(variables, _EPS)[1] if not s.finite]
+                undefined = [s for s in self._limited.at(variables, EPSILON)[1] if not s.finite]
                 if not undefined and margin:
                     return point.value[: x.size], {key: variables[key].value for key in auxiliary}
                 if not undefined:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
+from scipy.sparse.csgraph import connected_components
 
 from mvi_cvx._cvxpy import graph
 from mvi_cvx._cvxpy.expression import CompiledGraph
@@ -16,6 +16,7 @@ from mvi_cvx._cvxpy.graph import Node
 from mvi_cvx._linalg.low_rank import rescaled
 from mvi_cvx._linalg.pivoted import explicit, pivoted_lu, row_scales
 from mvi_cvx._rounding import LINEAR_SOLVE
+from mvi_cvx._solve.auto.square import transversal
 from mvi_cvx._types import Array, Matrix
 
 
@@ -117,9 +118,10 @@ def _diagonal_blocks(matrix: Matrix) -> Matrix:
     """Those of the Dulmage-Mendelsohn form, in one matrix. A structurally singular one stays."""
     sparse = sp.csr_array(matrix, copy=True)
     sparse.eliminate_zeros()
-    if ((matched := maximum_bipartite_matching(sparse)) < 0).any():
+    try:
+        sparse = sparse[transversal(sparse)]
+    except np.linalg.LinAlgError:
         return matrix
-    sparse = sparse[matched]
     block, entries = connected_components(sparse, connection="strong")[1], sparse.tocoo()
     kept = block[entries.row] == block[entries.col]
     return sp.csr_array((entries.data[kept], (entries.row[kept], entries.col[kept])), sparse.shape)

@@ -1,5 +1,7 @@
 """The Josephy-Newton method, for a nonlinear T and a prox that acts entry by entry.
 
+On a polyhedron it runs on the KKT conditions, which have that form (`complementarity.py`).
+
 Each step solves the problem with T replaced by its linearisation, T x + J (u - x), by active-set
 iterations or by Lemke's method. Where no bound is met that is Newton's step for T x = 0, so the
 iterates depend neither on units nor on the order of the equations. T need not be monotone.
@@ -19,14 +21,11 @@ from mvi_cvx._errors import UndefinedError
 from mvi_cvx._linalg import Solver, as_array, norm_inf
 from mvi_cvx._linalg.low_rank import is_matrix_free, rescaled, submatrix
 from mvi_cvx._rounding import LINEAR_SOLVE
-from mvi_cvx._solve.auto.jacobians import jacobian_at
+from mvi_cvx._solve.auto.complementarity import SeparableVI
 from mvi_cvx._solve.auto.square import square_solver
-from mvi_cvx._solve.oracle import CountingOracle
 from mvi_cvx._solve.pivoting.box import solve_on_box
 from mvi_cvx._solve.stopping import Candidate
 from mvi_cvx._types import Array, Matrix
-
-STAGE = "newton"
 
 
 @dataclass(frozen=True)
@@ -36,8 +35,12 @@ class _JosephySettings:
     max_steps: int = 100
     progress: float = 0.9  #: A step makes progress if it leaves less than this * the residual.
     max_idle_steps: int = 10  #: A run ends after so many steps without progress, in all.
-    prox_step: float = 1e-3  #: The active set is that of prox(x - Λ T x), Λ = this * l / d.
-    max_active_sets: int = 12  #: The iterations spent on one linearised problem.
+    #: The active set is that of prox(x - Λ T x), with Λ = step * l / d. This step is short, so that
+    #: the first guess has only the bounds that x is on, whichever row is paired with which entry.
+    prox_step: float = 1e-3
+    further_guesses: tuple[float, ...] = (3.0, 30.0)  #: Steps that also guess the bounds nearby.
+    last_resort_step: float = 3.0  #: That of the step taken where no guess leads to a solution.
+    max_active_sets: int = 12  #: The iterations from one guess.
     forcing: float = 0.5  #: They have succeeded if they end with this * the residual at x.
     max_pivoting_size: int = 600  #: Up to this n, Lemke's method takes over if they fail,
     pivots: int = 10  #: with at most this * n pivots on a path.
@@ -51,19 +54,19 @@ class _JosephySettings:
 _SETTINGS = _JosephySettings()
 
 
-def josephy_newton(oracle: CountingOracle, x: Array, damped: bool) -> Iterator[Candidate]:
-    """One run from x, which ends early where T is undefined or a linear system fails."""
+def josephy_newton(problem: SeparableVI, damped: bool) -> Iterator[Candidate]:
+    """One run, which ends early where T is undefined or a linear system fails."""
     with suppress(np.linalg.LinAlgError, UndefinedError, OverflowError):
-        yield from _run(oracle, x, damped)
+        yield from _run(problem, damped)
 
 
-def _run(oracle: CountingOracle, x: Array, damped: bool) -> Iterator[Candidate]:
-    Tx, idle, first = oracle.T(x), 0, None
+def _run(problem: SeparableVI, damped: bool) -> Iterator[Candidate]:
+    x, Tx, idle, first = problem.start, problem.T(problem.start), 0, None
     for _ in range(_SETTINGS.max_steps):
-        J = jacobian_at(oracle, x, Tx)
+        J = problem.jacobian(x, Tx)
         if is_matrix_free(J):
             return
-        model = _LinearisedProblem(oracle, x, Tx, J)
+        model = _LinearisedProblem(problem, x, Tx, J)
         first = first or model
         before = model.error(x, Tx)
         x, Tx = model.step(damped)
@@ -71,7 +74,7 @@ def _run(oracle: CountingOracle, x: Array, damped: bool) -> Iterator[Candidate]:
         # Where the solution is 0 the terms vanish with the residual, so the first ones count too.
         exact = error < LINEAR_SOLVE or first.error(x, Tx) < _SETTINGS.vanished
         converged = exact or before / 2 < error < _SETTINGS.accurate
-        yield Candidate(x, STAGE, inside=True, converged=converged, can_improve=True)
+        yield problem.candidate(x, Tx, converged)
         idle += not error < _SETTINGS.progress * before
         if idle >= _SETTINGS.max_idle_steps or (converged and not error < before / 2):
             return
@@ -80,11 +83,11 @@ def _run(oracle: CountingOracle, x: Array, damped: bool) -> Iterator[Candidate]:
 class _LinearisedProblem:
     """The problem with T linearised at x."""
 
-    def __init__(self, oracle: CountingOracle, x: Array, Tx: Array, J: Matrix) -> None:
-        self._oracle, self._x, self._Tx, self._J = oracle, x, Tx, J
+    def __init__(self, problem: SeparableVI, x: Array, Tx: Array, J: Matrix) -> None:
+        self._problem, self._x, self._Tx, self._J = problem, x, Tx, J
         self._rows, self._lengths = _scales(J, x, Tx)
-        self._may_pivot = not oracle.model.declared.has_g and x.size <= _SETTINGS.max_pivoting_size
-        self._steps, self._weight = _SETTINGS.prox_step * self._lengths / self._rows, 0.0
+        self._may_pivot = problem.box is not None and x.size <= _SETTINGS.max_pivoting_size
+        self._units, self._weight = self._lengths / self._rows, 0.0
 
     def error(self, u: Array, Tu: Array) -> float:
         """The largest entry of T u plus a subgradient, relative to its row's scale at x."""
@@ -99,7 +102,7 @@ class _LinearisedProblem:
             length = 0.5**halvings
             u = self._x + length * move if halvings else target
             with suppress(UndefinedError):
-                Tu = self._oracle.T(u)
+                Tu = self._problem.T(u)
                 if not damped or size < _SETTINGS.accurate:
                     return u, Tu
                 nonlinear_part = Tu - self._Tx - length * (self._J @ move)
@@ -112,49 +115,56 @@ class _LinearisedProblem:
         """The solution, and how it would move with a change in T's constant term.
 
         Where none is found, the proximal term ε d (u - x) / l is added to T, with a growing ε. That
-        costs many factorisations, and seldom helps without pivoting.
+        costs many factorisations, and seldom helps without pivoting. The last resort is the end of
+        one semismooth Newton step, which needs no solution.
         """
         for weight in _SETTINGS.proximal_weights[: None if self._may_pivot else 1]:
             self._weight = weight
             if (found := self._by_active_sets() or self._by_pivoting()) is not None:
                 u, correction = found
-                v = u - self._steps * self._T(u)
+                steps = _SETTINGS.prox_step * self._units
+                v = u - steps * self._T(u)
                 # An entry whose solution is 0 has no relative accuracy until it is exactly 0.
                 v[np.abs(v) < LINEAR_SOLVE * self._lengths] = 0.0
-                return self._oracle.prox(v, self._steps), correction
-        raise UndefinedError("No solution of the linearised problem was found.")
+                return self._problem.prox(v, steps), correction
+        self._weight = 0.0
+        u, correction = self._semismooth_step(self._x, self._Tx, _SETTINGS.last_resort_step)
+        return self._problem.prox(u, LINEAR_SOLVE * self._units), correction
 
     def _by_active_sets(self) -> tuple[Array, Solver] | None:
-        """Semismooth Newton steps. None if they cycle, or end on a system with no solution."""
-        u, seen = self._x, set[bytes]()
-        residual, derivative = self._residual(u, self._Tx)
-        enough = _SETTINGS.forcing * norm_inf(residual / self._rows) + _SETTINGS.accurate
-        while (free := (derivative > 0).tobytes()) not in seen and len(
-            seen
-        ) < _SETTINGS.max_active_sets:
-            seen.add(free)
-            correction = self._factorise(derivative)
-            to_bounds = np.where(derivative > 0, 0.0, -self._steps * residual)
-            u = (
-                u
-                + to_bounds
-                + correction(
-                    residual / np.where(derivative > 0, derivative, 1.0) + self._J @ to_bounds
-                )
-            )
-            residual, derivative = self._residual(u, self._T(u))
-            if (derivative > 0).tobytes() == free or not norm_inf(
-                residual / self._rows
-            ) > LINEAR_SOLVE:
-                return (u, correction) if norm_inf(residual / self._rows) < enough else None
+        """Semismooth Newton steps from each guess of the active set, until a set comes up again."""
+        enough = _SETTINGS.forcing * self.error(self._x, self._Tx) + _SETTINGS.accurate
+        seen = set[bytes]()
+        for step in _SETTINGS.prox_step, *_SETTINGS.further_guesses:
+            u, Tu = self._x, self._Tx
+            for _ in range(_SETTINGS.max_active_sets):
+                if (free := self._free(u, Tu, step)) in seen:
+                    break
+                seen.add(free)
+                u, correction = self._semismooth_step(u, Tu, step)
+                Tu, step = self._T(u), _SETTINGS.prox_step
+                error = self.error(u, Tu)
+                if error <= LINEAR_SOLVE or (error < enough and self._free(u, Tu, step) == free):
+                    return u, correction
         return None
+
+    def _free(self, u: Array, Tu: Array, step: float) -> bytes:
+        return (self._residual(u, Tu, step)[1] > 0).tobytes()
+
+    def _semismooth_step(self, u: Array, Tu: Array, step: float) -> tuple[Array, Solver]:
+        """Entries with D = 0 go to the prox's kink, and the others solve their rows."""
+        residual, D = self._residual(u, Tu, step)
+        correction = self._factorise(D, step)
+        to_kinks = np.where(D > 0, 0.0, -step * self._units * residual)
+        right = residual / np.where(D > 0, D, 1.0) + self._J @ to_kinks
+        return u + to_kinks + correction(right), correction
 
     def _by_pivoting(self) -> tuple[Array, Solver] | None:
         """Lemke's method, if there is no g and x is not too long."""
-        model, x, lengths = self._oracle.model, self._x, self._lengths
-        if model.conic is None or not self._may_pivot:
+        box, x, lengths = self._problem.box, self._x, self._lengths
+        if box is None or not self._may_pivot:
             return None
-        lower, upper = ((end - x) / lengths for end in model.conic.model.data.box)
+        lower, upper = ((end - x) / lengths for end in box)
         H = as_array(rescaled(self._J, 1 / self._rows, lengths)) + self._weight * np.eye(x.size)
         move = solve_on_box(H, self._Tx / self._rows, lower, upper, _SETTINGS.pivots * x.size)
         if move is None:
@@ -166,23 +176,24 @@ class _LinearisedProblem:
         move = u - self._x
         return self._Tx + self._J @ move + self._weight * self._rows * move / self._lengths
 
-    def _residual(self, u: Array, Tu: Array) -> tuple[Array, Array]:
+    def _residual(
+        self, u: Array, Tu: Array, step: float = _SETTINGS.prox_step
+    ) -> tuple[Array, Array]:
         """(u - prox(u - Λ T u)) / Λ, exactly T u where the prox is the identity; and D = prox'."""
-        v = u - self._steps * Tu
-        image = self._oracle.prox(v, self._steps)
-        derivative = self._oracle.model.prox.derivative(v, self._steps)
-        if derivative is None:
-            raise UndefinedError("The prox has no derivative.")
-        return np.where(image == v, Tu, (u - image) / self._steps), derivative
+        steps = step * self._units
+        v = u - steps * Tu
+        image = self._problem.prox(v, steps)
+        derivative = self._problem.prox_derivative(v, steps)
+        return np.where(image == v, Tu, (u - image) / steps), derivative
 
-    def _factorise(self, derivative: Array) -> Solver:
+    def _factorise(self, derivative: Array, step: float = _SETTINGS.prox_step) -> Solver:
         """Solves ((1 - D) / (D Λ) + J) Δ = -right where D > 0. Elsewhere Δ = 0."""
         free = np.flatnonzero(derivative > 0)
         if not free.size:
             return np.zeros_like
         rows, lengths, D = self._rows[free], self._lengths[free], derivative[free]
         matrix = rescaled(submatrix(self._J, free), 1 / rows, lengths)
-        solve = square_solver(matrix, self._weight + (1 - D) / (D * _SETTINGS.prox_step))
+        solve = square_solver(matrix, self._weight + (1 - D) / (D * step))
 
         def correction(right: Array) -> Array:
             move = np.zeros(right.size)

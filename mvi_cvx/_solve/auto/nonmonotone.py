@@ -16,8 +16,12 @@ from sys import maxsize
 import numpy as np
 
 from mvi_cvx._errors import TooLargeError, UndefinedError
+from mvi_cvx._operator.sparsity import column_offsets
+from mvi_cvx._solve.auto.complementarity import PolyhedralKKT, SeparableModel
 from mvi_cvx._solve.auto.continuation import Homotopy
+from mvi_cvx._solve.auto.equilibrium import scaled_system_at
 from mvi_cvx._solve.auto.finish import ConicFinish
+from mvi_cvx._solve.auto.jacobians import jacobian_at
 from mvi_cvx._solve.auto.josephy import josephy_newton
 from mvi_cvx._solve.auto.pivoting import Pivoting, VertexSearch
 from mvi_cvx._solve.auto.structure import Structure
@@ -36,6 +40,10 @@ class _NonmonotoneSettings:
     order_to_pivot: int = 2_000  #: up to this, they run between them, and when solving again;
     order_to_pivot_last: int = 6_000  #: and up to this, once all else has failed.
     pivots: int = 3_000  #: The pivots in round k are this * growth^k.
+    probes: int = 6  #: The random d along which T is tested for monotonicity.
+    probe_error: float = 1e-4  #: It fails if d'J d < -this * |d|'|J d|.
+    #: A black box's Jacobian is differenced column by column if it seems to have at most so many.
+    max_entries: int = 5_000_000
     random_paths: int = 3  #: The homotopy's random starts, after those that it fits.
 
 
@@ -96,7 +104,10 @@ class NonmonotoneStages:
             yield from self._pivoting.from_last_active_set(oracle)
 
     def newton(self, oracle: CountingOracle, start: Array, damped: bool = False) -> Stage:
-        """Josephy's method if the prox acts entry by entry, and else steps on the KKT system."""
+        """Josephy's method for an entrywise prox, and on a polyhedron for a T that is not monotone.
+
+        Any other model gets semismooth Newton steps on its KKT system, which do not pivot.
+        """
         if (start.tobytes(), damped) in self._newton_runs:
             return
         self._newton_runs.add((start.tobytes(), damped))
@@ -106,9 +117,20 @@ class NonmonotoneStages:
             if not model.has_second_order_stages():
                 return
             if model.is_separable:
-                yield from josephy_newton(oracle, x, damped)
-            elif self._finish and not damped and model.has_matrix(x):
-                yield from self._finish.from_iterate(oracle, x, 1 / oracle.lipschitz(x))
+                yield from josephy_newton(SeparableModel(oracle, x), damped)
+            elif self._finish and oracle.model.conic and model.has_matrix(x):
+                if model.is_polyhedral(maxsize) and _is_not_monotone(oracle, x):
+                    system = scaled_system_at(oracle, oracle.model.conic.model.data, x)
+                    yield from josephy_newton(PolyhedralKKT(system, self._finish, x), damped)
+                if not damped:
+                    yield from self._finish.from_iterate(oracle, x, 1 / oracle.lipschitz(x))
+
+    def newton_unless_monotone(self, oracle: CountingOracle, start: Array) -> Stage:
+        """For a given start on a large model, where the loop is quicker if T is monotone."""
+        with suppress(UndefinedError):
+            if _is_not_monotone(oracle, start):
+                _learn_pattern(oracle, start)
+                yield from self.newton(oracle, start)
 
     def other_starts(self, oracle: CountingOracle, x: Array) -> Stage:
         if oracle.model.operator.affine:  # It is its own linearisation, at any start.
@@ -144,3 +166,30 @@ class NonmonotoneStages:
         if self._finish and may_help and model.has_second_order_stages():
             yield from self.homotopy(oracle, x)
             yield from Homotopy(oracle, self._finish).random(range(_SETTINGS.random_paths))
+
+
+def _is_not_monotone(oracle: CountingOracle, x: Array) -> bool:
+    """By the iterates so far, by d'J d < 0 for a random d, or by a Cholesky factorisation."""
+    if oracle.monotonicity.violation is not None:
+        return True
+    J, rng = jacobian_at(oracle, x, oracle.T(x), as_matrix=False), np.random.default_rng(0)
+    lengths = np.abs(x) if x.any() else np.ones(x.size)
+    for d in lengths * rng.standard_normal((_SETTINGS.probes, x.size)):
+        if (terms := d * (J @ d)).sum() < -_SETTINGS.probe_error * np.abs(terms).sum():
+            return True
+    model = Structure(oracle, x)
+    is_cheap = model.is_small or not model.is_black_box
+    return is_cheap and model.is_indefinite(_SETTINGS.order_to_pivot_first)
+
+
+def _learn_pattern(oracle: CountingOracle, x: Array) -> None:
+    """Differences every column of a large black box whose sparse pattern probing has not found.
+
+    Later Jacobians then take a call of T for each colour of that pattern.
+    """
+    model = Structure(oracle, x)
+    if model.is_black_box and not model.has_matrix(x):
+        Tx = oracle.T(x)
+        columns = column_offsets(jacobian_at(oracle, x, Tx, as_matrix=False))
+        if max(map(len, columns)) * x.size <= _SETTINGS.max_entries:
+            oracle.model.differences(oracle.T, x, Tx)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import maximum_bipartite_matching
+from scipy.sparse.csgraph import maximum_flow
 
 from mvi_cvx._linalg import Solver, dense_solver, norm_inf, pivoting_solver
 from mvi_cvx._linalg.fill import require_room
@@ -18,7 +18,7 @@ from mvi_cvx._linalg.pivoted import explicit, padded
 from mvi_cvx._operator.differences import probes
 from mvi_cvx._rounding import LONG_SUM
 from mvi_cvx._runtime.clock import time_left
-from mvi_cvx._types import Array, Matrix
+from mvi_cvx._types import Array, Indices, Matrix
 
 
 @dataclass(frozen=True)
@@ -55,11 +55,30 @@ def _lu(matrix: Matrix) -> Solver:
     matrix.eliminate_zeros()
     # SuperLU reads out of bounds after a pivot that is exactly 0. So the rows are ordered to give a
     # full diagonal, if the pattern has one, and that is changed in its last digits.
-    rows = maximum_bipartite_matching(matrix)
-    if rows.min() < 0 or not np.isfinite(matrix.data).all():
-        raise np.linalg.LinAlgError("The matrix is structurally singular, or not finite.")
-    matrix = matrix[rows]
+    if not np.isfinite(matrix.data).all():
+        raise np.linalg.LinAlgError("The matrix is not finite.")
+    matrix = matrix[rows := transversal(matrix)]
     require_room(matrix)
     noise = LONG_SUM * probes(rows.size)[1] * matrix.diagonal()
     solve = pivoting_solver(sp.csc_array(matrix + sp.diags_array(noise)))
     return lambda right: solve(right[rows])
+
+
+def transversal(matrix: Matrix) -> Indices:
+    """An order of the rows with no 0 on the diagonal: a perfect matching, as a maximum flow.
+
+    SciPy's `maximum_bipartite_matching` can take minutes on a band whose rows are shuffled.
+    """
+    n = matrix.shape[0]
+    if matrix.diagonal().all():
+        return np.arange(n)
+    # The nodes are the rows, the columns, the source and the sink. Each edge has the capacity 1.
+    (i, j), each, source, sink = matrix.nonzero(), np.arange(n), 2 * n, 2 * n + 1
+    tails = np.concatenate([np.full(n, source), i, n + each]).astype(np.int32)
+    heads = np.concatenate([each, n + j, np.full(n, sink)]).astype(np.int32)
+    network = sp.csr_array((np.ones(tails.size, np.int32), (tails, heads)), (sink + 1, sink + 1))
+    found = maximum_flow(network, source, sink)
+    if found.flow_value < n:
+        raise np.linalg.LinAlgError("The matrix is structurally singular.")
+    rows, columns = (found.flow[:n, n:source] > 0).nonzero()
+    return rows[np.argsort(columns)]

@@ -5,7 +5,8 @@ All attempts are made under one `Run`, and share its limits and its history. Wit
     The first-order conditions           Attempts, in order
     affine, in the choices alone         the default method; the homotopy goes before it if they
                                          are not monotone and there are curved cones
-    nonlinear, in the choices alone      the default briefly, the homotopy, the default in full
+    nonlinear, in the choices alone      the default briefly, the homotopy, the default in full;
+                                         on a box, the start by signs follows the first Newton run
     generalised, linearly coupled        the default briefly, the homotopy, both again
     generalised otherwise                the homotopy, the default, the homotopy from random starts
 
@@ -137,6 +138,8 @@ class EquilibriumSearch:
             default_first = self._coupling is None or self._coupling.is_linear
         else:
             default_first = not np.isnan(guess).any()
+        if guess is None and not self._is_generalised:
+            default = default._replace(candidates=self._nonlinear_stages)
         if default_first:
             schedules.insert(0, default._replace(budget=_SETTINGS.brief_iterations))
         outcome = self._unless_in_conflict(run.solve(_in_turn(*schedules), start))
@@ -163,6 +166,19 @@ class EquilibriumSearch:
         if is_indefinite and conic.model.data.cones.curved:
             yield from Homotopy(oracle, self._auto.finish).cold()
         yield from self._run.schedule.candidates(oracle, start)
+
+    def _nonlinear_stages(self, oracle: CountingOracle, start: Array) -> Iterator[Candidate]:
+        """On a box, the iteration on T's signs runs as soon as Newton's method has failed.
+
+        It costs less than an interior-point run, and suits prices under logit demand.
+        """
+        assert self._auto is not None and self._auto.finish is not None
+        is_due = Structure(oracle, start).is_separable
+        for candidate in self._run.schedule.candidates(oracle, start):
+            yield candidate
+            if is_due and candidate.stage != "newton":
+                is_due = False
+                yield from Homotopy(oracle, self._auto.finish).by_signs()
 
     def _another_point(self, refused: Array, start: Array | None, repeats: int) -> Outcome | None:
         """After `repeats` refusals for the same reason. None if nothing is left to try."""

@@ -37,8 +37,7 @@ class _DirectionSettings:
     min_scale: float = 1e-3  #: The primal and dual scales are at least this. Typical data are 1.
     #: Each curved cone gets its own ratio y / s once μ < this × primal scale × dual scale.
     own_ratio_gap: float = 1e-4
-    #: δ is too large if its error e has 2 |e| > this × the attainable one, and this |e| |y| > μ.
-    significance: float = 10.0
+    significance: float = 10.0  #: See `_is_overregularised`.
 
 
 _SETTINGS = _DirectionSettings()
@@ -127,17 +126,21 @@ class NewtonDirections:
         return self._with_dtau(predictor, 0.0, 1.0, 0.0)
 
     def corrector(
-        self, sigma: float, eta: float, predictor: SearchDirection | None = None
+        self,
+        sigma: float,
+        eta: float,
+        predictor: SearchDirection | None = None,
+        weight: float = 1.0,
     ) -> SearchDirection:
-        """With Mehrotra's second-order correction along the predictor, if that is given."""
+        """With `weight` × Mehrotra's second-order correction along the predictor, if given."""
         cones, target = self._scaled.cones, self._minus_y + sigma * self._centre
         correction = 0.0
         if predictor is not None:
             ds, dy = predictor.homogeneous(self._here)
             pairs = zip(cones.batches, self._parts, strict=True)
-            target -= cones.join(p.correction(ds[b.rows], dy[b.rows]) for b, p in pairs)
+            target -= weight * cones.join(p.correction(ds[b.rows], dy[b.rows]) for b, p in pairs)
             # The predictor has dκ = -μ (1 + dτ), and the correction for the pair (τ, κ) is dτ dκ.
-            correction = -predictor.dtau * (1 + predictor.dtau)
+            correction = -weight * predictor.dtau * (1 + predictor.dtau)
         direction = self._solve(target, eta if cones.degree else 1.0, _SETTINGS.corrector_forcing)
         return self._with_dtau(direction, sigma, eta, correction)
 
@@ -159,7 +162,11 @@ class NewtonDirections:
         return float(here.y @ d.ds + here.s @ d.dy + here.dual @ d.dz - here.primal @ d.dy)
 
     def _is_overregularised(self, direction: SearchDirection) -> bool:
-        """Whether the solve's error e has |e| > |primal| / 2 and significance × |e| |y| > μ."""
+        """Whether δ leaves an error e in the primal equation that holds the steps up.
+
+        That is 2 |e| > max(|primal|, significance × the attainable), so that the residual would not
+        halve, and significance × |e| |y| > μ, so that μ would fall past it.
+        """
         here, error, factor = self._here, norm_inf(direction.primal_error), _SETTINGS.significance
         remains = 2 * error > max(norm_inf(here.primal), factor * self._attainable)
         return remains and factor * error * norm_inf(here.y) > here.mu

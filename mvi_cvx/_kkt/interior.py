@@ -25,7 +25,10 @@ from mvi_cvx._types import Array
 
 @dataclass(frozen=True)
 class _InteriorPointSettings:
-    """α is a step length, α_aff the longest step along the predictor, and gap is relative."""
+    """α is a step length, and α_aff the longest step along the predictor.
+
+    The relative gap is μ / (primal scale × dual scale).
+    """
 
     # Termination
     max_iterations: int = 150
@@ -33,13 +36,16 @@ class _InteriorPointSettings:
     progress: float = 0.7  #: Progress is a fall of μ or a residual to this times its best value.
     max_idle: int = 15  #: A run ends after more iterations than this without progress,
     max_idle_converged: int = 3  #: or than this, once it has converged.
-    min_gap: float = 1e-30  #: A converged run ends at this gap, where s and y are at rounding.
+    min_gap: float = 1e-30  #: A converged run ends at this relative gap, which is about ε².
 
     # The start
     min_slack: float = 1e-9  #: An inequality holds strictly if its slack > this × the start's s.
 
     # The direction
     free_tau_below: float = 0.7  #: τ is freed, for one more solve, if α_aff is below this.
+    #: The second-order correction is that of a full step. If α_aff is below this, it overshoots,
+    #: and is multiplied by α_aff / this.
+    full_correction: float = 0.5
     short_step: float = 0.1  #: After a shorter step, σ = 1/2 and then σ = 1 are tried too.
 
     # The line search
@@ -75,9 +81,9 @@ def interior_steps(system: KKTSystem, z: Array, stay_inside: bool = False) -> It
         for _ in range(_SETTINGS.max_iterations):
             time_left()
             here = run.advance()
-            gap = here.mu / (run.scales.dual * run.scales.primal)
+            relative_gap = here.mu / (run.scales.dual * run.scales.primal)
             primal = norm_inf(here.primal / (run.scales.primal + system.scaled.abs_b))
-            error = max(norm_inf(here.dual) / run.scales.dual, primal, gap)
+            error = max(norm_inf(here.dual) / run.scales.dual, primal, relative_gap)
             if not np.isfinite(error):
                 return
             yield KKTPoint(here.z, here.y, here.s, here.dual, here.primal, error)
@@ -91,7 +97,7 @@ def interior_steps(system: KKTSystem, z: Array, stay_inside: bool = False) -> It
                 idle += 1
             if idle > (_SETTINGS.max_idle_converged if converged else _SETTINGS.max_idle):
                 return  # Stalled.
-            if converged and gap < _SETTINGS.min_gap:
+            if converged and relative_gap < _SETTINGS.min_gap:
                 return  # Nothing is left to gain.
     except (np.linalg.LinAlgError, UndefinedError):
         return
@@ -128,7 +134,8 @@ class _PredictorCorrector:
         # With η = 1 - σ the residuals fall in step with μ. If they fell faster, y would diverge
         # wherever the feasible set has no interior.
         sigma = (1 - affine_step) ** 3
-        best = self._line_search(newton.corrector(sigma, 1 - sigma, predictor))
+        weight = min(affine_step / _SETTINGS.full_correction, 1.0)
+        best = self._line_search(newton.corrector(sigma, 1 - sigma, predictor, weight))
         for central_sigma, eta in (max(sigma, 0.5), 0.5), (1.0, 0.0):
             if best.length >= _SETTINGS.short_step:
                 break

@@ -28,7 +28,8 @@ def planted(*names):
 
 
 def big_m():
-    return [TRAPS["big_m"](np.random.default_rng(30)).problem]
+    """Most draws do as well without the rule. The last three take twice the steps."""
+    return [TRAPS["big_m"](np.random.default_rng(seed)).problem for seed in (30, 7, 34, 35)]
 
 
 def one_way_road(n=200):

@@ -26,7 +26,7 @@ from mvi_cvx._types import Array, Mask, Matrix
 
 #: The error of a point that is solved to working accuracy.
 ACCURATE = 1e-11
-#: The error that degeneracy or large multipliers may leave, once nothing better has been found.
+#: The error that degeneracy or large multipliers may leave. It serves if no better is found.
 NEARLY_ACCURATE = 1e-9
 
 
@@ -77,7 +77,7 @@ class _NormalMapPoint(NamedTuple):
         return self.point.error
 
 
-class Kept(NamedTuple):
+class KeptFactorisation(NamedTuple):
     """A factorisation, with the Jacobian and the active inequalities that it was made for."""
 
     factor: KKTFactor
@@ -91,7 +91,7 @@ class Newton:
     """Keeps its factorisation from one run to the next, for as long as that stays good."""
 
     def __init__(self) -> None:
-        self.kept: Kept | None = None
+        self.kept: KeptFactorisation | None = None
         self._A: object = None
         self._delta: float | None = None
         self._last: tuple[_NormalMapPoint, Array] | None = None
@@ -136,8 +136,8 @@ class Newton:
             except (np.linalg.LinAlgError, UndefinedError):
                 return
             contraction, here = there.error / here.error, there
-            is_watched = is_trial or least_error < _SETTINGS.near_error
-            if not here.error < (_SETTINGS.diverged_error if is_watched else inf):
+            may_give_up = is_trial or least_error < _SETTINGS.near_error
+            if not here.error < (_SETTINGS.diverged_error if may_give_up else inf):
                 return
 
             # Far from the solution the error says little, but ever fewer inequalities switch.
@@ -188,12 +188,14 @@ class Newton:
         # A small system reuses it only if this one step should reach `ACCURATE`.
         return rate < limit and here.error * expected < ACCURATE
 
-    def _factor_at(self, system: KKTSystem, here: _NormalMapPoint, is_trial: bool) -> Kept:
+    def _factor_at(
+        self, system: KKTSystem, here: _NormalMapPoint, is_trial: bool
+    ) -> KeptFactorisation:
         H, ratio = system.jacobian(here.point.z), here.ratio
         parts = system.scaled, H, here.blocks, ratio, ratio.by_row, system.damping(H)
         factor = KKTFactor(*parts, self._delta, is_trial=is_trial)
         active = here.u[system.scaled.cones.inequalities] > 0
-        return Kept(factor, H, active, here.error < _SETTINGS.near_error)
+        return KeptFactorisation(factor, H, active, here.error < _SETTINGS.near_error)
 
     def _step(
         self, system: KKTSystem, here: _NormalMapPoint, reuse: bool, is_trial: bool

@@ -1,8 +1,8 @@
-"""From an interior-point run to its Newton polish: at which iterates to try it.
+"""Chooses the iterates of an interior-point run from which to try Newton steps (a polish).
 
-A degenerate pair, whose s and y both vanish at the solution, falls only as the root of the gap. So
-a run goes on long after its residuals have reached rounding, and a polish that fails is worth
-trying again only at a far smaller gap.
+A degenerate pair, whose s and y both vanish at the solution, falls only as the root of the duality
+gap s'y. So a run goes on long after its residuals have reached rounding, and a polish that fails is
+worth trying again only at a far smaller gap.
 """
 
 from collections.abc import Iterator

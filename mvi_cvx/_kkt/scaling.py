@@ -30,11 +30,9 @@ class _FitSettings:
     constant_weight: float = 0.2  #: Its weight for q, and for b on a linear row; 1 for A.
     curvature_weight: float = 0.5  #: For a whole row of H.
     size_weight: float = 30.0  #: For a known size of z.
-    #: If an equation is off by more than refit * outlier, the fit is repeated, at most max_fits
-    #: times, with each weight divided by 1 + (misfit / outlier)².
-    refit: float = 1.5
-    outlier: float = 4.0
-    max_fits: int = 4
+    outlier: float = 4.0  #: A further fit divides each weight by 1 + (misfit / this)².
+    refit: float = 1.5  #: It is made if some misfit > this * outlier, and the last fit moved by 1,
+    max_fits: int = 4  #: up to so many fits in all.
     #: Far bounds can outnumber the data. So the second fit weighs b by this where z = 0 has slack.
     slack_weight: float = 1e-3
     #: Entries below this times the largest in their row and in their column are left out, since
@@ -80,6 +78,7 @@ def fit_scaling(
     symmetries = Symmetries(A, cones)
     A, b = symmetries.unmix(A, b)
     width, height = q.size, b.size
+    # The unknowns are the log-scales of the columns, the rows and the cost, and a padding of 0.
     cost, padding = width + height, width + height + 1
     equations = _Equations(padding)
     i, j, values = _sample(A)
@@ -101,7 +100,7 @@ def fit_scaling(
         equations.add(1 / sizes[j], _SETTINGS.size_weight, j, trusted=True)
     global_shifts = np.repeat(np.eye(4, 3), [width, height, 1, 1], axis=0)
     logs = np.clip(
-        equations.solve(symmetries.freedoms(width), global_shifts),
+        equations.solve(symmetries.basis(width), global_shifts),
         -_SETTINGS.max_log,
         _SETTINGS.max_log,
     )
@@ -173,24 +172,21 @@ class _Equations:
         self._terms.append(indices)
         self._rows.append(rows)
 
-    def solve(self, freedoms: Matrix, global_shifts: Array) -> Array:
-        """The unknowns, as `freedoms` times free parameters, with outliers played down.
+    def solve(self, basis: Matrix, global_shifts: Array) -> Array:
+        """The unknowns, as `basis` times free parameters, by reweighted least squares.
 
         Each column of `global_shifts` is their move under a change of all units at once.
         """
-        terms, (target, weight, is_reweighted, has_slack) = (
-            np.vstack(self._terms),
-            np.hstack(self._rows),
-        )
+        terms = np.vstack(self._terms)
+        target, weight, is_reweighted, has_slack = np.hstack(self._rows)
         design = sp.csr_array(
             (np.ones(terms.size), terms.ravel(), np.arange(0, terms.size + 1, 3)),
             shape=(target.size, self._unknowns + 1),
         )
-        design = design @ freedoms
+        design = design @ basis
         if design.shape[0] * design.shape[1] < _SETTINGS.direct_below:
-            fit: Callable[[Array], Array] = partial(
-                _least_squares, design := design.toarray(), target
-            )
+            design = design.toarray()
+            fit: Callable[[Array], Array] = partial(_least_squares, design, target)
             fitted = np.zeros(design.shape[1])
         else:
             # Conjugate gradients are slow to move everything together, so that is done first.
@@ -200,14 +196,13 @@ class _Equations:
         for count in range(_SETTINGS.max_fits):
             before, fitted = fitted, fit(robust)
             misfit = is_reweighted * np.abs(design @ fitted - target) / _SETTINGS.outlier
-            if misfit.max(initial=0.0) < _SETTINGS.refit or (
-                count and norm_inf(fitted - before) < 1
-            ):
+            has_converged = count > 0 and norm_inf(fitted - before) < 1
+            if has_converged or misfit.max(initial=0.0) < _SETTINGS.refit:
                 break
             robust = weight / (1 + misfit**2)
             if not count:
                 robust = robust * np.where(has_slack, _SETTINGS.slack_weight, 1.0)
-        return freedoms @ fitted
+        return basis @ fitted
 
 
 def _least_squares(design: Array, target: Array, weight: Array) -> Array:
@@ -218,7 +213,7 @@ def _least_squares(design: Array, target: Array, weight: Array) -> Array:
 
 
 class _ConjugateGradients:
-    """The same on a sparse design, roughly, and each time from the last answer."""
+    """`_least_squares` on a sparse design, by Jacobi-preconditioned CG from the last answer."""
 
     def __init__(self, design: Matrix, target: Array, guess: Array) -> None:
         self._design, self._target, self._fitted = design, target, guess

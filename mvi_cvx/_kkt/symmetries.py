@@ -1,7 +1,12 @@
 """The row scalings that leave each cone as it is: its diagonal automorphisms.
 
-Besides one factor for a whole cone there is a second freedom in rotated second-order, power and
-exponential cones. It matters: `sum_squares(x) <= 1e12` compiles to rows 1 + t and 1 - t, in
+Besides one factor for a whole cone, three kinds have a second free parameter:
+
+    rotated second-order, 2 p q >= |w|²    (p, q, w) -> (λ p, μ q, √(λ μ) w)
+    power                                  (a, b, c) -> (λ a, μ b, λ^α μ^(1-α) c)
+    exponential                            (a, b, c) -> (λ a + λ b log(μ / λ), λ b, μ c)
+
+It matters: `sum_squares(x) <= 1e12` compiles to rows 1 + t and 1 - t, in
 which the 1 is all but lost until t is rescaled against it.
 """
 
@@ -28,14 +33,15 @@ class Symmetries:
             if isinstance(batch, SecondOrder) and rows.shape[1] > 2:
                 rows = rows[_is_rotated(A, rows[:, 0])]
                 self._rotated = np.concatenate([self._rotated, rows[:, 0]])
-                self._free(rows, 0.5)
+                self._give_two_parameters(rows, 0.5)
             elif isinstance(batch, Power):
-                self._free(rows, batch.exponents[:, :1])
+                self._give_two_parameters(rows, batch.exponents[:, :1])
             elif isinstance(batch, Exponential):
                 self._exponential = rows[:, 0]
                 self._second[rows[:, 2]], self._weight[rows[:, 2]] = rows[:, 2], 0.0
 
-    def _free(self, rows: Indices, weight: Array | float) -> None:
+    def _give_two_parameters(self, rows: Indices, weight: Array | float) -> None:
+        """Scale the cones' first rows by λ, their second by μ, and the rest by λ^w μ^(1-w)."""
         self._second[rows] = rows[:, 1:2]
         self._weight[rows[:, 1]], self._weight[rows[:, 2:]] = 0.0, weight
 
@@ -46,8 +52,8 @@ class Symmetries:
         rotation = self._rotation()
         return rotation @ A, rotation @ b
 
-    def freedoms(self, width: int) -> Matrix:
-        """From free parameters to log-scales of the columns, the rows, the cost and a blank."""
+    def basis(self, width: int) -> Matrix:
+        """From free parameters to log-scales of the columns, the rows, the cost and the padding."""
         size = width + self._size + 2
         indices = np.repeat(np.arange(size)[:, None], 2, axis=1)
         indices[width:-2] = width + np.column_stack([self._first, self._second])

@@ -4,7 +4,6 @@ A factorisation returns its solver, a function of the right side.
 """
 
 from mvi_cvx._linalg.arrays import (
-    EPS,
     TINY,
     Solver,
     as_array,
@@ -20,7 +19,6 @@ from mvi_cvx._linalg.sparse import Pattern, sparse_solver
 from mvi_cvx._linalg.superlu import pivoting_solver
 
 __all__ = [
-    "EPS",
     "TINY",
     "Pattern",
     "Solver",

@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from mvi_cvx._types import Array, Indices, Matrix
 
 Solver = Callable[[Array], Array]
-#: The rounding error of one operation, and a divisor that stands in for 0.
-EPS, TINY = 1e-16, 1e-300
+#: A divisor that stands in for 0.
+TINY = 1e-300
 
 
 def nonzeros(matrix: Matrix) -> int:

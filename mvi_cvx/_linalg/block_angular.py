@@ -54,7 +54,7 @@ def cheaper_partition(graph: Matrix, cost_to_beat: float) -> BlockPartition | No
     widest = (cost_to_beat / _SETTINGS.dense_cost) ** (1 / 3)
     values, counts = (part[::-1] for part in np.unique(degrees, return_counts=True))
     thresholds = values[np.cumsum(counts) < min(widest, degrees.size / 2)]
-    found = bisect_left(thresholds, True, key=lambda d: _falls_apart(graph, degrees < d))
+    found = bisect_left(thresholds, True, key=lambda d: _has_small_blocks(graph, degrees < d))
     if found == thresholds.size:
         return None
     in_core = degrees < thresholds[found]
@@ -65,7 +65,7 @@ def cheaper_partition(graph: Matrix, cost_to_beat: float) -> BlockPartition | No
     return BlockPartition(np.append(core, border), border.size) if cost < cost_to_beat else None
 
 
-def _falls_apart(graph: Matrix, core: Mask) -> bool:
+def _has_small_blocks(graph: Matrix, core: Mask) -> bool:
     labels = connected_components(graph[core][:, core], directed=False)[1]
     return bool(np.bincount(labels).max() <= _SETTINGS.largest_block * core.size)
 

@@ -19,7 +19,7 @@ from mvi_cvx._types import Matrix
 class _FillSettings:
     #: Both triangles with indices, and again while SuperLU's arrays grow.
     bytes_per_entry: int = 40
-    always_fits: int = 2_000  #: Up to this order nobody need ask the system for its free memory.
+    always_fits: int = 2_000  #: Up to this order the system's free memory is not looked up.
     min_progress: float = 0.02  #: Elimination ends when a round removes a smaller fraction.
     planar_fill: int = 40  #: Nested dissection of a plane mesh fills this × (top separator)².
 

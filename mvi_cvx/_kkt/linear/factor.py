@@ -40,8 +40,7 @@ class _RegularisationSettings:
     #: A solve that misses the regularised equations by this × |right side| has met a bad pivot.
     unstable: float = 1e-3
     max_steps_for_delta: int = 6  #: After more Krylov steps on one factorisation, δ is lowered.
-    #: δ is multiplied by min(|H_jj|, 1) in a column where |H_jj| exceeds this.
-    min_curvature: float = 1e-20
+    min_curvature: float = 1e-20  #: A smaller |H_jj| counts as no curvature.
 
     krylov_steps: int = 20  #: In one solve. Where the factorisation omits the skew part of H:
     krylov_steps_for_skew_values: int = 6  #: about what it saves by being symmetric,
@@ -126,9 +125,9 @@ class KKTFactor:
         delta, balance, factor = self.regularisation, self._balance, _SETTINGS.factor
         if self._steps_for_delta > _SETTINGS.max_steps_for_delta:
             change = min(max(sqrt(self._imbalance), 1 / factor), factor)
-            is_lopsided = not 1 / factor < self._imbalance < factor
+            is_unbalanced = not 1 / factor < self._imbalance < factor
             if (
-                is_lopsided
+                is_unbalanced
                 and 1 / _SETTINGS.max_balance <= balance * change <= _SETTINGS.max_balance
             ):
                 balance *= change
@@ -168,7 +167,13 @@ class KKTFactor:
     def _refined(
         self, right: Array, shift: Array | None, size: float, refinements: int, goal: float | None
     ) -> tuple[Array, Array]:
-        """The solution and its residual. A factorisation that proves too poor is replaced."""
+        """The solution and its residual. A factorisation that proves too poor is replaced:
+
+        - by one with a larger δ, if rounding leaves a residual above unstable × `size`;
+        - by one with the skew part, if that was omitted and Krylov steps leave such a residual;
+        - by one with a larger δ, if δ is below its default, Krylov steps miss the goal, and the
+        error from rounding exceeds factor × that from δ.
+        """
         while True:
             solution, image = self._correction(right, shift)
             residual = right - image
@@ -180,10 +185,8 @@ class KKTFactor:
                     solution, residual = solution + change, residual - image
                 return solution, residual
 
-            omitted, (from_rounding, from_delta) = (
-                self._inner.omitted,
-                self._errors(solution, residual),
-            )
+            omitted = self._inner.omitted
+            from_rounding, from_delta = self._errors(solution, residual)
             may_raise = not omitted and self.regularisation < _SETTINGS.max_delta
             if may_raise and not from_rounding <= _SETTINGS.unstable * size:
                 self._regularise_more()
@@ -235,22 +238,13 @@ class KKTFactor:
     def _regularised(self) -> Regularised:
         scaled, ratio, delta = self._scaled, self._ratio, self.regularisation * self._balance
         epigraphs, cones = scaled.rows.epigraphs, scaled.cones
-        # A cone or a column with a ratio of its own has δ in its own units. Without pivoting,
+        # A cone with a ratio of its own has δ in its own units. Without pivoting,
         # though, no δ may be smaller than the overall one.
-        by_row, by_column = np.ones(1) if ratio.rows is None else ratio.rows, ratio.columns
+        by_row = np.ones(1) if ratio.rows is None else ratio.rows
         if self._is_sparse:
-            by_row, by_column = np.minimum(by_row, 1.0), 1.0
+            by_row = np.minimum(by_row, 1.0)
         self._delta_y = delta if ratio.rows is None else delta / by_row
-        curvature = np.abs(self._H.diagonal()) / ratio.overall
-        is_curved = curvature > _SETTINGS.min_curvature
-        self._delta_z = np.where(is_curved, np.minimum(curvature, 1.0), by_column)
-        self._delta_z *= self.regularisation / self._balance
-        if self._is_sparse:
-            # A pivot H_jj + δ_j below δ would spoil the pivots of the rows that follow it. A delay
-            # x⁴ has such an H_jj on an unused link.
-            least = self.regularisation / self._balance - curvature
-            self._delta_z = np.maximum(self._delta_z, least)
-        self._delta_z += self._damping / ratio.overall
+        self._delta_z = self._primal_regularisation()
 
         block_scale = self._block_scale / ratio.overall
         G = Terms(cones, self._blocks, self._delta_y * block_scale, block_scale)
@@ -267,6 +261,19 @@ class KKTFactor:
         self._active = kept[G.weights[kept] > 1]
         self._active_scaling = np.maximum(1 / G.weights[self._active] - delta, 0.0)
         return inner
+
+    def _primal_regularisation(self) -> Array:
+        """δ_j = δ min(H_jj, 1), so as not to swamp a small curvature; δ where there is none."""
+        ratio, delta = self._ratio, self.regularisation / self._balance
+        curvature = np.abs(self._H.diagonal()) / ratio.overall
+        is_curved = curvature > _SETTINGS.min_curvature
+        by_column = 1.0 if self._is_sparse else ratio.columns
+        deltas = delta * np.where(is_curved, np.minimum(curvature, 1.0), by_column)
+        if self._is_sparse:
+            # A pivot H_jj + δ_j below δ would spoil the pivots of the rows that follow it. A delay
+            # x⁴ has such an H_jj on an unused link.
+            deltas = np.maximum(deltas, delta - curvature)
+        return np.asarray(deltas + self._damping / ratio.overall)
 
     def _correction(self, right: Array, target: Array | None = None) -> tuple[Array, Array]:
         """The regularised system's solution, and the true system's left side there."""

@@ -6,10 +6,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from mvi_cvx._rounding import FEW_OPERATIONS
 from mvi_cvx._types import Array, Indices, Mask
 
 #: The relative error of a few roundings.
-ROUNDING = 4 * float(np.finfo(float).eps)
+ROUNDING = FEW_OPERATIONS / 2
 
 Record = TypeVar("Record", bound=Any)
 

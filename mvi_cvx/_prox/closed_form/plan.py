@@ -22,7 +22,7 @@ Support: TypeAlias = Callable[[Any], Indices]
 
 # A reason lists this many, to stay on a few lines.
 _MOST_CAUSES = 3
-# With this share of the entries on the conic path, the rest add little to its cost.
+# With this fraction of the entries on the conic path, the rest add little to its cost.
 _MOSTLY = 0.9
 
 

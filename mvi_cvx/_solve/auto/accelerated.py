@@ -47,7 +47,7 @@ class _Runner:
         if self._steps is None or self.least > _SETTINGS.restart_ratio * other.least:
             self._steps = self._steps_from(start if other.x is None else other.x)
             self.least = other.least
-        mark, idle = min(self.least, other.least), 0
+        at_last_progress, idle = min(self.least, other.least), 0
         while idle < max(
             _SETTINGS.patience, _SETTINGS.patience_fraction * (self.count + other.count - idle)
         ):
@@ -57,8 +57,8 @@ class _Runner:
             self.count, idle = self.count + 1, idle + 1
             if residual < self.least:
                 self.x, self.least = candidate.x, residual
-            if residual < _SETTINGS.progress * mark:
-                mark, idle = residual, 0
+            if residual < _SETTINGS.progress * at_last_progress:
+                at_last_progress, idle = residual, 0
 
 
 def accelerated_steps(oracle: CountingOracle, x: Array) -> Iterator[Candidate]:

@@ -27,7 +27,8 @@ class Anderson:
 
     def __init__(self, size: int, depth: int) -> None:
         self._depth = depth = min(depth, size + 1)
-        self._moves, self._images = np.empty((2, depth, size))
+        #: The columns of ΔF and ΔZ, each pair divided by the length of the first.
+        self._dF, self._dZ = np.empty((2, depth, size))
         self._gram = np.empty((depth, depth))
         self.forget()
 
@@ -37,21 +38,19 @@ class Anderson:
 
     def __call__(self, w: Array, z: Array) -> Array | None:
         """The next point to try; None if the steps so far suggest none."""
-        move, last = z - w, self._last
-        self._last = move, z
+        f, last = z - w, self._last
+        self._last = f, z
         if last is None:
             return None
         slot, self._count = self._count % self._depth, self._count + 1
         used = min(self._count, self._depth)
-        change = move - last[0]
+        change = f - last[0]
         scale = 1 / (float(np.sqrt(change @ change)) or 1.0)
-        np.multiply(change, scale, out=self._moves[slot])
-        np.multiply(z - last[1], scale, out=self._images[slot])
-        moves = self._moves[:used]
-        self._gram[slot, :used] = self._gram[:used, slot] = moves @ moves[slot]
+        np.multiply(change, scale, out=self._dF[slot])
+        np.multiply(z - last[1], scale, out=self._dZ[slot])
+        dF = self._dF[:used]
+        self._gram[slot, :used] = self._gram[:used, slot] = dF @ dF[slot]
         gram = self._gram[:used, :used] + _SETTINGS.regularisation * np.eye(used)
-        _, weights, failed = lapack.dposv(gram, moves @ move)
-        jump = weights @ self._images[:used]
-        return (
-            None if failed or not jump @ jump < _SETTINGS.max_jump**2 * (move @ move) else z - jump
-        )
+        _, weights, failed = lapack.dposv(gram, dF @ f)
+        jump = weights @ self._dZ[:used]
+        return None if failed or not jump @ jump < _SETTINGS.max_jump**2 * (f @ f) else z - jump

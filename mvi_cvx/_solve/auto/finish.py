@@ -48,13 +48,12 @@ class _FinishSettings:
     curved_trial_idle_steps: int = 1  #: and on curved cones.
     warm_idle_steps: int = 4  #: Newton steps without progress: from the last solution,
     final_idle_steps: int = 6  #: and from any other point, unless the polish is a trial.
-    unrecorded_error: float = (
-        ACCURATE / 30
-    )  #: A Newton step to this error is left out of the history.
+    #: A Newton step to this error is recorded only once, as the point that goes to the check.
+    unrecorded_error: float = ACCURATE / 30
 
     # Interior points that go to the check unpolished
     path_end_error: float = NEARLY_ACCURATE  #: On the way, if the error is below this and
-    converged_step: float = 1e-7  #: |dx| < this × |x| in a step that halved the gap,
+    converged_step: float = 1e-7  #: |dx| < this × |x| in a step that halved μ,
     converged_mu: float = 1e-15  #: or, on a polyhedron, μ < this × |x|².
     acceptable_error: float = 1e-8  #: At the end of a run. With a larger error, C may be empty.
 

@@ -32,12 +32,12 @@ class _JacobianSettings:
     #: A Jacobian with more takes longer to form than most first-order solves.
     max_entries: int = 500_000
     few_columns: int = 200  #: Up to this n, differencing each column beats looking for a pattern.
-    infinite_slope: float = 1e3  #: An infinite entry of J becomes this * the largest finite one.
+    infinite_entry: float = 1e3  #: An infinite entry of J becomes this * the largest finite one.
     max_passes: int = 12  #: Of the equilibration. It ends sooner
     log_tolerance: float = 3.0  #: once |log(squared length)| < this in every row.
     probes: int = 10  #: With no matrix, the lengths are estimated from so many random products,
     probed_log_tolerance: float = 4.0  #: and it ends once |log(squared length / median)| < this.
-    least_slope: float = 1e-100  #: A smaller slope counts as 0, so that its inverse can be squared.
+    min_entry: float = 1e-100  #: A smaller entry counts as 0, so that its inverse can be squared.
 
 
 _SETTINGS = _JacobianSettings()
@@ -48,8 +48,8 @@ def jacobian_at(
 ) -> Matrix:
     """A finite matrix or a `SparsePlusLowRank`; a bare `LinearOperator` where probing finds none.
 
-    Without `as_matrix` nothing is probed or differenced. An infinite slope, as of a square root at
-    0, becomes a steep one. It says nothing of the units, so `for_scaling` it becomes 0.
+    Without `as_matrix` nothing is probed or differenced. An infinite derivative, as of a square
+    root at 0, becomes a steep one. It says nothing of the units, so `for_scaling` it becomes 0.
     """
     operator, differences = oracle.model.operator, oracle.model.differences
     if operator.may_difference:
@@ -75,9 +75,9 @@ def _finite(J: Matrix, x: Array, Tx: Array, for_scaling: bool) -> Matrix:
     typical = max(
         norm_inf(values[np.isfinite(values)]),
         norm_inf(Tx) / (norm_inf(x) or 1.0),
-        _SETTINGS.least_slope,
+        _SETTINGS.min_entry,
     )
-    steep = 0.0 if for_scaling else _SETTINGS.infinite_slope * typical
+    steep = 0.0 if for_scaling else _SETTINGS.infinite_entry * typical
     values = np.nan_to_num(values, nan=0.0, posinf=steep, neginf=-steep)
     return sp.csr_array((values, J.indices, J.indptr), J.shape) if sp.issparse(J) else values
 
@@ -118,23 +118,23 @@ def natural_steps(J: Matrix, x: Array, Tx: Array) -> Array:
             return (squared @ steps + transposed @ steps) / 2
 
         diagonal = np.abs(J.diagonal())
-        steps = 1 / diagonal if diagonal.min() > _SETTINGS.least_slope else steps
+        steps = 1 / diagonal if diagonal.min() > _SETTINGS.min_entry else steps
     for _ in range(_SETTINGS.max_passes):
         squares = steps * row_squares(steps)
-        flat = squares == 0
-        squares[flat] = typical = np.median(squares[~flat]) if not flat.all() else 1.0
+        is_zero = squares == 0
+        squares[is_zero] = typical = np.median(squares[~is_zero]) if not is_zero.all() else 1.0
         if is_probed and np.abs(np.log(squares / typical)).max() < _SETTINGS.probed_log_tolerance:
             # What unevenness is left may be the probes' noise.
             steps = steps / np.sqrt(typical)
             break
         steps = steps / np.sqrt(squares)
-        if np.abs(np.log(squares[~flat])).max(initial=0) < _SETTINGS.log_tolerance:
+        if np.abs(np.log(squares[~is_zero])).max(initial=0) < _SETTINGS.log_tolerance:
             break
-    if flat.any():
+    if is_zero.any():
         # T is constant in these rows: Λ_i = max(max|x| / |T x|_i, the others' geometric mean).
         values = np.where(Tx != 0, np.abs(Tx), norm_inf(Tx) or 1.0)
-        coupled = np.exp(np.log(steps[~flat]).mean()) if not flat.all() else 0.0
-        steps[flat] = np.maximum((norm_inf(x) or 1.0) / values[flat], coupled)
+        coupled = np.exp(np.log(steps[~is_zero]).mean()) if not is_zero.all() else 0.0
+        steps[is_zero] = np.maximum((norm_inf(x) or 1.0) / values[is_zero], coupled)
     return steps
 
 

@@ -28,9 +28,8 @@ class _CostSettings:
 
     small: int = 50  #: Up to this n, a Jacobian and its LU cost about as much as a few iterations.
     max_differences: int = 1_000  #: A Jacobian by differences costs min(n, this) calls of T.
-    dense_differences: int = (
-        200  #: Above this n, the splitting beats differencing a dense Jacobian.
-    )
+    #: Above this n, the splitting beats differencing a dense Jacobian.
+    dense_differences: int = 200
     difference_error: float = 1e-6  #: The relative error of a Jacobian by differences.
     semidefinite_flops: float = 2e7  #: Above this for one factorisation, the splitting goes first.
     factorisations: int = 18  #: Those of one interior-point run, with its Newton steps.

@@ -31,8 +31,5 @@ class WarmStart:
             return last
         a, b, c, d = self._points
         missed = d - (3 * (c - b) + a)
-        return (
-            3 * (d - c) + b + missed
-            if norm_inf(missed) < _SETTINGS.max_miss * norm_inf(d - c)
-            else last
-        )
+        is_smooth = norm_inf(missed) < _SETTINGS.max_miss * norm_inf(d - c)
+        return 3 * (d - c) + b + missed if is_smooth else last

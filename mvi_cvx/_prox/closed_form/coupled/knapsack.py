@@ -154,10 +154,10 @@ class L1Ball(CoupledForm):
 
     def _sizes(self, offset: Array) -> Knapsack:
         """The set of the distances from the centre, on the side that each entry is on."""
-        room = np.where(offset > 0, self.upper - self.centre, self.centre - self.lower)
-        floor = np.zeros(room.shape)
+        longest = np.where(offset > 0, self.upper - self.centre, self.centre - self.lower)
+        shortest = np.zeros(longest.shape)
         return Knapsack(
-            self.columns, self.weights, self.radius, floor, room, self.slots, False, True
+            self.columns, self.weights, self.radius, shortest, longest, self.slots, False, True
         )
 
 

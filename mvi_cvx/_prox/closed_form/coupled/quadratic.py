@@ -18,7 +18,7 @@ _SMALL = 250_000
 _FILL_IN = 4
 # A factorisation's error is rounding times the condition number, and must stay below 1e-9.
 _WORST_CONDITION = 1e6
-# CVXPY takes a matrix for semidefinite if its eigenvalues miss by this share.
+# CVXPY takes a matrix for semidefinite if its eigenvalues are above -this * the largest.
 _INDEFINITE = 1e-10
 # Dependent rows are consistent if they miss by this many times the factorisation's noise.
 _CONSISTENT = 16

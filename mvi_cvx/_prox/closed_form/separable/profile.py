@@ -118,5 +118,5 @@ class Profile:
         self._curved[columns] = True
         self.crowded |= np.bincount(columns, minlength=self.size) > 1
         farthest = np.where(barriers.side > 0, self.upper[columns], self.lower[columns])
-        room = barriers.side * (farthest - barriers.edge)
-        self.empty[columns[np.where(barriers.entropy, room < 0, room <= 0)]] = True
+        distance = barriers.side * (farthest - barriers.edge)
+        self.empty[columns[np.where(barriers.entropy, distance < 0, distance <= 0)]] = True

@@ -126,13 +126,8 @@ class ProxSystem(AffineSystem):
         )
 
 
-def solve_cold(
-    data: ProblemData, v: Array, step: Step, central: bool = False
-) -> tuple[ProxSystem, KKTPoint]:
-    """Scale, solve roughly, polish; while that is not accurate, rescale to the rough answer.
-
-    `central` asks for multipliers from the relative interior of their set.
-    """
+def solve_cold(data: ProblemData, v: Array, step: Step) -> tuple[ProxSystem, KKTPoint]:
+    """Scale, solve roughly, polish; while that is not accurate, rescale to the rough answer."""
     P, c, A, b, _ = data.program
     curvature = data.lift(np.ones(v.size) / step)
     # Entries of v that are lost in rounding beside the others must not steer the scaling.
@@ -142,7 +137,7 @@ def solve_cold(
     def attempt(sizes: Array | None) -> tuple[ProxSystem, KKTPoint | None]:
         system = ProxSystem(ScaledProgram(data, fit_scaling(A, b, data.cones, H, q, sizes)), step)
         system.aim(v)
-        return system, _polished(system, central)
+        return system, _polished(system)
 
     sizes, fallback, least = None, None, np.inf
     for count in range(_SETTINGS.max_scalings):
@@ -150,7 +145,11 @@ def solve_cold(
         if best is not None and best.error <= (
             ACCURATE if data.cones.curved else _SETTINGS.polyhedral_error
         ):
-            return (system, best) if system.suits(best.z) else _looked_closer(system, best, attempt)
+            return (
+                (system, best)
+                if system.suits(best.z)
+                else _rescaled_to_answer(system, best, attempt)
+            )
         if count == 0:
             require_feasible(data)
         if count and (limit := _interior_limit(system)) is not None:
@@ -168,7 +167,7 @@ def solve_cold(
     )
 
 
-def _looked_closer(
+def _rescaled_to_answer(
     system: ProxSystem,
     trial: KKTPoint,
     attempt: Callable[[Array], tuple[ProxSystem, KKTPoint | None]],
@@ -190,10 +189,10 @@ def _looked_closer(
     return (closer, better) if agree else (system, trial)
 
 
-def _polished(system: ProxSystem, central: bool) -> KKTPoint | None:
+def _polished(system: ProxSystem) -> KKTPoint | None:
     """The first rough answer that Newton steps make accurate, or else the best of them."""
     best = None
-    for rough in _rough_answers(system, not central and _suits_clarabel(system.scaled)):
+    for rough in _rough_answers(system):
         trial = system.newton.solve(system, rough)
         if best is None or trial.error < best.error:
             best = trial
@@ -231,11 +230,11 @@ def _suits_clarabel(scaled: ScaledProgram) -> bool:
     )
 
 
-def _rough_answers(system: ProxSystem, clarabel_first: bool) -> Iterator[PrimalDual]:
+def _rough_answers(system: ProxSystem) -> Iterator[PrimalDual]:
     if not system.scaled.cones.degree:
         yield PrimalDual(np.zeros(system.q.size), np.zeros(system.scaled.b.size))
     sources = (_from_clarabel, _from_interior)
-    for source in sources if clarabel_first else sources[::-1]:
+    for source in sources if _suits_clarabel(system.scaled) else sources[::-1]:
         yield from source(system)
 
 

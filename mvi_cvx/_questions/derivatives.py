@@ -184,7 +184,7 @@ class Differentiation:
         """
 
         def checked(solution: SolutionPoint) -> Array:
-            return self.at(solution, weights=weights).checked(self._prepared.recovery)
+            return self.at(solution, weights=weights).checked()
 
         try:
             return checked(point)
@@ -197,12 +197,11 @@ class Differentiation:
             return self._beside(here, direction, checked)
         columns = []
         for entry, unit in enumerate(np.eye(size)):
+            others = _SETTINGS.other_entries * direction * (1 - unit)
             try:
-                slopes = self._beside(
-                    here, np.maximum(unit, _SETTINGS.other_entries * direction), checked
-                )
-            except SensitivityError:  # A move of the others may leave no solution.
-                slopes = self._beside(here, unit, checked)
+                slopes = self._beside(here, unit + others, checked)
+            except SensitivityError:  # A rise of the others may leave no solution.
+                slopes = self._beside(here, unit - others, checked)
             columns.append(slopes[:, entry])
         return np.transpose(columns)
 

@@ -22,7 +22,7 @@ from mvi_cvx._sensitivity.implicit import (
     total_derivative,
 )
 from mvi_cvx._sensitivity.linearised import ActiveSet, LinearisedKKT
-from mvi_cvx._sensitivity.point import MultiplierRecovery, SolutionPoint
+from mvi_cvx._sensitivity.point import SolutionPoint, central_point
 from mvi_cvx._sensitivity.smoothness import require_smooth
 from mvi_cvx._types import Array
 
@@ -59,22 +59,16 @@ class Derivative:
         """The derivative with the weakly active constraints left out, as an optimiser needs it."""
         return total_derivative(self._active, self.residual, self.quantity, self._p.size, True)
 
-    def checked(self, recovery: MultiplierRecovery) -> Array:
+    def checked(self) -> Array:
         """Raises `KinkError` or `NotUniqueError` unless the quantity is differentiable."""
         try:
             return self._checked_here()
-        except (KinkError, NotUniqueError) as error:
-            if len(self._active.pieces()) == 1:
+        except (KinkError, NotUniqueError):
+            has_weak_constraints = len(self._active.pieces()) > 1
+            point = central_point(self.point) if has_weak_constraints else None
+            if point is None or point.error > _SETTINGS.max_error:
                 raise
-            failure: SensitivityError = error
-        for point in recovery.central_points(self.point):
-            if point.error > _SETTINGS.max_error:
-                continue
-            try:
-                return Derivative(point, self._functions, self._p, self._bounds)._checked_here()
-            except (KinkError, NotUniqueError) as error:
-                failure = error
-        raise failure
+        return Derivative(point, self._functions, self._p, self._bounds)._checked_here()
 
     @cached_property
     def natural_sizes(self) -> Array:

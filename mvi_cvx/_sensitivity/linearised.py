@@ -45,8 +45,7 @@ class _LinearisationSettings:
     min_regularisation: float = 1e-12  #: δ is always at least this.
     #: A differenced H gets this times its relative noise, times |diag(H)|, added to δ.
     damping_factor: float = 0.01
-    max_refinements: int = 6  #: Rounds of iterative refinement go on up to this many,
-    slow_refinement: float = 0.5  #: or until one leaves more than this part of the residual.
+    max_refinements: int = 6  #: Rounds of iterative refinement, which take δ out again.
 
 
 _SETTINGS = _LinearisationSettings()
@@ -66,9 +65,8 @@ class ActiveSet:
         columns = point.column_scales + _SETTINGS.min_scale * point.dual_size
         slack_scales = scaled.abs_A @ np.abs(z) + _SETTINGS.min_scale * point.primal_size
         error = max(DECOMPOSITION, _SETTINGS.error_factor * point.error)
-        self._positive = (y * (scaled.abs_A @ (1 / columns)))[
-            rows
-        ] > _SETTINGS.weak_tolerance + error
+        relative_multipliers = (y * (scaled.abs_A @ (1 / columns)))[rows]
+        self._positive = relative_multipliers > _SETTINGS.weak_tolerance + error
         allowed = _SETTINGS.weak_tolerance * slack_scales + error * max(point.primal_size, 1.0)
         self._weak = ~self._positive & (slack <= allowed)[rows]
 
@@ -117,16 +115,11 @@ class ActiveSet:
     def residual_scales(self) -> Array:
         """The size of the terms of each entry of R, in the user's units.
 
-        Terms may cancel or vanish, so the median of those above `min_scale` is added, or else 1.
+        Terms may cancel or vanish, so the size of typical data, 1 in the scaled program, is added.
         """
         point, program = self.point, self.point.scaled.data.program
-
-        def with_median(sizes: Array) -> Array:
-            nonzero = sizes[sizes > _SETTINGS.min_scale]
-            return sizes + (np.median(nonzero) if nonzero.size else 1.0)
-
-        columns = with_median(point.column_scales)
-        lengths = with_median(np.abs(point.pair.z)) * point.scaled.scaling.columns
+        columns = point.column_scales + 1.0
+        lengths = (np.abs(point.pair.z) + 1.0) * point.scaled.scaling.columns
         rows = abs(program.A) @ lengths + np.abs(program.b)
         return np.concatenate([columns / point.scaled.dual_scale, np.where(rows, rows, 1.0)])
 
@@ -169,23 +162,15 @@ class LinearisedKKT:
         """A solution, and its relative residual, which stays large if `right` is not in range."""
         ratio, right = self._active.ratio, right / self._multiple
         f, e = ratio * right[: self._width], right[self._width :]
-        # Krylov steps would fit the noise in a differenced Jacobian.
-        is_noisy = self._active.point.system.jacobian_noise
-        goal = None if is_noisy else LINEAR_SOLVE * float(np.linalg.norm(right))
+        goal = LINEAR_SOLVE * float(np.linalg.norm(right))
         dz, dy, primal_residual, misfit = self._factor.solve(f, e, None, 1, goal)
         for _ in range(_SETTINGS.max_refinements):
             if misfit <= LINEAR_SOLVE:
                 break
             left = f - self._H @ dz - self._active.point.scaled.At @ dy
             more = self._factor.solve(left, primal_residual, None, 1, goal)
-            dz, dy, primal_residual, misfit = (
-                dz + more.dz,
-                dy + more.dy,
-                more.primal_error,
-                misfit * more.misfit,
-            )
-            if more.misfit > _SETTINGS.slow_refinement:
-                break
+            dz, dy = dz + more.dz, dy + more.dy
+            primal_residual, misfit = more.primal_error, misfit * more.misfit
         solution = np.concatenate([dz, dy / ratio])
         # An entry on a bound that does not move has dz = 0 exactly, even beside an infinite slope.
         rows, columns = self._active.fixed_entries

@@ -5,7 +5,6 @@ then recovered from the fixed-point equation x = prox(x - step T x), whose subpr
 multipliers as the MVI, and are then polished by semismooth Newton steps.
 """
 
-from collections.abc import Iterator
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass
@@ -21,7 +20,6 @@ from mvi_cvx._linalg import norm_inf
 from mvi_cvx._linalg.low_rank import is_matrix_free
 from mvi_cvx._model import Model
 from mvi_cvx._operator.differences import CentralJacobian
-from mvi_cvx._prox.subproblem import solve_cold
 from mvi_cvx._rounding import DECOMPOSITION
 from mvi_cvx._solve.auto.equilibrium import MVISystem, scaled_system_at
 from mvi_cvx._solve.auto.jacobians import jacobian_at
@@ -144,28 +142,6 @@ class MultiplierRecovery:
         self._last = point.system if norm_inf(np.log(drift)) < np.log(_SETTINGS.max_drift) else None
         return self._last is not None
 
-    def central_points(self, point: SolutionPoint) -> Iterator[SolutionPoint]:
-        """Solutions nearer to strict complementarity, where z or y is not unique.
-
-        On the boundary of the solution set, a constraint can have zero slack and zero multiplier
-        although nothing switches there. Interior-point steps end in the relative interior: first
-        of the multipliers alone, and then of all solutions, if those form a convex set. The
-        midpoint of that end and `point` shows whether they do, and has the support of both.
-        """
-        system, scaled = point.system, point.scaled
-        with suppress(ProxError):
-            prox, found = solve_cold(scaled.data, *_prox_arguments(system, point.x), True)
-            yield _polished(system, scaled.scale(prox.scaled.unscale(found.pair)))
-        with suppress(UndefinedError):
-            for found in interior_steps(system, point.pair.z, stay_inside=not system.affine):
-                gap = abs(float(found.s @ found.y))
-                if min(found.error, gap**0.5) < _SETTINGS.centring_error:
-                    end = Newton().solve(system, found.pair)
-                    middle = PrimalDual((end.z + point.pair.z) / 2, (end.y + point.pair.y) / 2)
-                    if next(Newton().steps(system, middle)).error < _SETTINGS.solution_error:
-                        yield _polished(system, middle)
-                    return
-
     def _recovered(self, system: MVISystem, x: Array, known: KnownPoint | None) -> SolutionPoint:
         pair = _on_a_box(system, x) or (known and _reused(system, x, known))
         if pair and (point := _polished(system, pair)).error <= _SETTINGS.solution_error:
@@ -175,6 +151,27 @@ class MultiplierRecovery:
         except ProxError as error:
             raise SensitivityError("The solution has no multipliers to differentiate.") from error
         return _polished(system, system.scaled.scale(prox.unscale(pair)))
+
+
+def central_point(point: SolutionPoint) -> SolutionPoint | None:
+    """A solution nearer to strict complementarity, where z or y is not unique.
+
+    On the boundary of the solution set, a constraint can have zero slack and zero multiplier
+    although nothing switches there. Interior-point steps end in the relative interior of
+    that set, if it is convex. The midpoint of their end and `point` is then a solution too,
+    and has the positive slacks and multipliers of both.
+    """
+    system = point.system
+    with suppress(UndefinedError):
+        for found in interior_steps(system, point.pair.z, stay_inside=not system.affine):
+            gap = abs(float(found.s @ found.y))
+            if min(found.error, gap**0.5) < _SETTINGS.centring_error:
+                end = Newton().solve(system, found.pair)
+                middle = PrimalDual((end.z + point.pair.z) / 2, (end.y + point.pair.y) / 2)
+                if next(Newton().steps(system, middle)).error < _SETTINGS.solution_error:
+                    return _polished(system, middle)
+                break
+    return None
 
 
 def _on_a_box(system: MVISystem, x: Array) -> PrimalDual | None:

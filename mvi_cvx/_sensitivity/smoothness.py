@@ -61,8 +61,12 @@ def require_smooth(point: SolutionPoint, directions: list[Array]) -> None:
         allowed = _SETTINGS.slope_tolerance * _SETTINGS.short_step * scales + noise
         if not (is_kinked or (np.abs(central - J @ short) > allowed)[moving].any()):
             continue
-        # Below the resolution of float32, such a T does not change at all.
-        if not change(_SETTINGS.tiny_step * d).any() and (bend > noise).any():
+        # A T that computes in float32 changes along d, and on one side of x not at all along a
+        # tiny part of d. So does pos(x) at 0, but only on the side on which it never changes.
+        if any(
+            not change(side * _SETTINGS.tiny_step * d).any() and (np.abs(along) > noise).any()
+            for side, along in ((1, ahead), (-1, behind))
+        ):
             raise SensitivityError(SINGLE_PRECISION)
         if is_kinked or model.operator.may_difference:
             raise KinkError("The model has a kink in x at the solution, or no slope.")

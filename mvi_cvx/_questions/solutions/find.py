@@ -22,7 +22,7 @@ from mvi_cvx._questions.subject import Checkpoint, Subject, solution_of, solved_
 from mvi_cvx._result import Result
 from mvi_cvx._rounding import DECOMPOSITION
 from mvi_cvx._runtime.clock import OutOfTime, time_left, time_limit
-from mvi_cvx._sensitivity.point import MultiplierRecovery, SolutionPoint
+from mvi_cvx._sensitivity.point import MultiplierRecovery, SolutionPoint, central_point
 from mvi_cvx._solve.auto.equilibrium import MVISystem, scaled_system_at
 from mvi_cvx._solve.auto.jacobians import jacobian_at
 from mvi_cvx._solve.options import Options
@@ -278,7 +278,6 @@ class _Finder:
         if (point := self._point(x)) is None:
             return None
         verdict = is_isolated(point, self._shown)
-        for central in self._recovery.central_points(point) if verdict is None else ():
-            if (verdict := is_isolated(central, self._shown)) is not None:
-                break
+        if verdict is None and (central := central_point(point)) is not None:
+            return is_isolated(central, self._shown)
         return verdict

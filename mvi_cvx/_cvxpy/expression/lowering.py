@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.binary_operators import DivExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.affine.index import index
 from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.affine.unary_operators import NegExpression
@@ -127,14 +127,25 @@ class Lowering:
         # A thousand small formulas in parameters are refreshed by a few calls of the graph.
         if held and kind in (AddExpression, cp.multiply, DivExpression):
             return False
+        if held and self._is_matrix_times_vector(expression):
+            return False
         if held and kind is index:  # But not of a formula that may be a large sparse matrix.
             return expression.args[0].ndim == 2 and bool(expression.args[0].args)
         return True
+
+    def _is_matrix_times_vector(self, atom: cp.Expression) -> bool:
+        """Whether it is a constant matrix times a vector, as E @ state is in control."""
+        if type(atom) is not MulExpression:
+            return False
+        matrix, vector = atom.args
+        return type(matrix) is cp.Constant and (matrix.ndim, vector.ndim) == (2, 1)
 
     def _needed(self, atom: cp.Expression) -> Sequence[cp.Expression]:
         """The arguments that a rule is sure to lower. It may read a matrix of data whole."""
         if not atom.args or not hasattr(atom, "numeric") or self._is_data(atom):
             return ()
+        if self._is_matrix_times_vector(atom):
+            return atom.args[1:]
         if operands := rules_of(atom).operands:
             return operands(atom, self)
         return atom.args if self.rule(atom) else ()

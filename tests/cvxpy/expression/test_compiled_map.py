@@ -118,3 +118,14 @@ def test_random_compositions_match_cvxpy_and_differences(seed, n):
     move = 1e-6 * rng.normal(size=n)
     change = (compiled.value(x.value + move) - compiled.value(x.value - move)) / 2
     np.testing.assert_allclose(compiled.jacobian(x.value) @ move, change, rtol=1e-5, atol=1e-12)
+
+
+def test_a_long_recurrence_in_a_parameter_follows_its_value():
+    x, start = cp.Variable(2), cp.Parameter(2, value=np.zeros(2))
+    turn, state = np.array([[0.0, -1], [1, 0]]), start
+    for _ in range(601):
+        state = turn @ state
+    compiled = CompiledMap([x - state], VariableLayout(x))
+    start.value = np.array([1.0, 2.0])
+    compiled.refresh()
+    assert compiled.value(np.zeros(2)).tolist() == [2.0, -1.0]

@@ -107,7 +107,8 @@ class ConicCertificate(Certificate):
         natural = cones.split(y - self._slack)[1] - self._slack
         errors = relative_error(natural, cones.largest(rows.gross), row_scale)
         # On a curved cone s'y is a sum that cancels. Its rounding error e leaves min(s, y) at √e.
-        errors[cones.linear :] -= np.sqrt(LONG_SUM)
+        size = cones.largest(np.minimum(rows.gross, rows.net + row_unit))
+        errors[cones.linear :] -= np.sqrt(LONG_SUM) * (size / (row_scale + TINY))[cones.linear :]
         return float(errors.max(initial=0.0))
 
     def _errors(self, row_unit: Array, unit: Array) -> Errors:

@@ -15,7 +15,7 @@ from mvi_cvx._kkt.data import ProblemData
 from mvi_cvx._kkt.rows import Rows, compact
 from mvi_cvx._kkt.scaling import Scaling
 from mvi_cvx._linalg.low_rank import rescaled
-from mvi_cvx._rounding import DECOMPOSITION
+from mvi_cvx._rounding import DECOMPOSITION, EPSILON
 from mvi_cvx._types import Array, Matrix
 
 #: A row's scale includes this times the largest scale, for rows whose own terms all vanish.
@@ -106,7 +106,9 @@ class ScaledProgram:
         z = pair.z * self.scaling.columns
         rows, columns, values, _ = self.data.bounds
         distance = np.abs(z[columns] - values) / self.scaling.columns[columns]
-        active = (pair.y[rows] > 0) & (distance <= DECOMPOSITION * np.abs(pair.z).max())
+        active = (pair.y[rows] > 0) & (
+            distance <= DECOMPOSITION * np.abs(pair.z).max(initial=EPSILON)
+        )
         z[columns[active]] = values[active]
         return self.data.clip(self.data.point(z)) + 0.0  # The sum turns -0 into 0.
 

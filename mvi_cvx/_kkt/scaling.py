@@ -61,6 +61,8 @@ class Scaling(NamedTuple):
     rows: list[Matrix]
     inverse_rows: list[Matrix]
     cost: float
+    #: The unscaled z about which the constants were taken (`centring.py`).
+    centre: Array | float = 0.0
 
     @property
     def rotation(self) -> Matrix | None:

@@ -180,7 +180,9 @@ class ConicProx(FlatProx):
         system.aim(v)
         kept = system.newton.kept
         # On polyhedra the last step is exact, and on curved cones it would only gain a digit.
-        trial = system.newton.solve(system, track.last, ACCURATE * bool(system.scaled.cones.curved))
+        # But about a far centre, the error is relative to terms that cancel.
+        ends_early = bool(system.scaled.cones.curved) and not np.any(system.scaled.scaling.centre)
+        trial = system.newton.solve(system, track.last, ACCURATE * ends_early)
         if trial.error > self._attainable or not system.suits(trial.z, self._smallest):
             return None
         track.calls_on_factor = track.calls_on_factor + 1 if system.newton.kept is kept else 1

@@ -7,12 +7,14 @@ polish it. The scaling is first fitted to the data, and if need be again to that
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
-from mvi_cvx._errors import ProxError, TooLargeError
+from mvi_cvx._errors import EmptySetError, ProxError, TooLargeError
+from mvi_cvx._kkt.centring import centred_scaling
 from mvi_cvx._kkt.clarabel_solver import solve_program
 from mvi_cvx._kkt.data import ProblemData
 from mvi_cvx._kkt.feasibility import require_feasible
@@ -25,7 +27,7 @@ from mvi_cvx._kkt.scaling import fit_scaling
 from mvi_cvx._kkt.system import AffineSystem, KKTPoint, Scales
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._linalg.low_rank import matrix_sum
-from mvi_cvx._rounding import EPSILON
+from mvi_cvx._rounding import EPSILON, FEW_OPERATIONS
 from mvi_cvx._types import Array, Step
 
 
@@ -108,10 +110,9 @@ class ProxSystem(AffineSystem):
         """
         if not (self.scaled.cones.curved and self.scaled.b.any()):
             return True
-        return (
-            norm_inf(z[self._entries_of_x]) < _SETTINGS.max_scaled_size
-            and not 0 < self.extent(z) < least
-        )
+        moved = z - self.scaled.scaling.centre / self.scaled.scaling.columns
+        is_near = norm_inf(moved[self._entries_of_x]) < _SETTINGS.max_scaled_size
+        return is_near and not 0 < self.extent(z) < least
 
     def extent(self, z: Array) -> float:
         """The scaled size of x and v."""
@@ -142,6 +143,9 @@ def solve_cold(data: ProblemData, v: Array, step: Step) -> tuple[ProxSystem, KKT
     sizes, fallback, least = None, None, np.inf
     for count in range(_SETTINGS.max_scalings):
         system, best = attempt(sizes)
+        if best is not None and centred_scaling(system.scaled, best, lambda z: (H, H @ z + q)):
+            with suppress(EmptySetError, ProxError):
+                return _solved_about(system.scaled.point(best.z), data, v, step)
         if best is not None and best.error <= (
             ACCURATE if data.cones.curved else _SETTINGS.polyhedral_error
         ):
@@ -187,6 +191,18 @@ def _rescaled_to_answer(
         norm_inf(x), _SETTINGS.resolution * unit
     )
     return (closer, better) if agree else (system, trial)
+
+
+def _solved_about(x: Array, data: ProblemData, v: Array, step: Step) -> tuple[ProxSystem, KKTPoint]:
+    """A cold solve with the origin moved to x. Its scaling is kept for the original program."""
+    (P, c, A, b, _), centre = data.program, data.embed(x, np.zeros(data.width))
+    constants = b - A @ centre
+    # Rounding in the constants of dependent rows would leave no feasible point.
+    constants *= np.abs(constants) > FEW_OPERATIONS * (abs(A) @ np.abs(centre))
+    moved, point = solve_cold(data.with_vectors(c + P @ centre, constants), v - x, step)
+    system = ProxSystem(ScaledProgram(data, moved.scaled.scaling._replace(centre=centre)), step)
+    system.aim(v)
+    return system, point._replace(z=point.z + centre / moved.scaled.scaling.columns)
 
 
 def _polished(system: ProxSystem) -> KKTPoint | None:

@@ -55,6 +55,8 @@ class Candidate(NamedTuple):
     last_call: tuple[Array, Step] | None = None
     #: False where the check would cost many iterations, and the method knows that it would fail.
     checkable: bool = True
+    #: False where refining would cost many times the solve so far, as on a chordal decomposition.
+    refinable: bool = True
 
 
 class Answer(NamedTuple):
@@ -108,6 +110,8 @@ class StoppingTest:
         if self.answer is None:
             return False
         if candidate.converged:
+            if not candidate.refinable and error <= self._goal:
+                return True
             return not self._needs_refinement(candidate, before)
         if self.answer.checked.error > _SETTINGS.final_error and candidate.can_improve:
             return False

@@ -135,5 +135,5 @@ class Homotopy:
         slack = scaled.b - scaled.A @ z
         s = scaled.cones.split(-slack)[1]
         point = KKTPoint(z, y, s, system.F(z) + scaled.At @ y, s - slack, 0.0)
-        for each in chain([point], refinements(system, point)):
+        for each in chain([point], refinements(system, point.pair)):
             yield finish.offer(system, each, "newton")

@@ -7,10 +7,11 @@ import numpy as np
 
 from mvi_cvx._errors import UndefinedError
 from mvi_cvx._kkt.bounds import DEFINITION_DEPTH
+from mvi_cvx._kkt.centring import centred_scaling
 from mvi_cvx._kkt.data import ProblemData
-from mvi_cvx._kkt.scaled import ScaledProgram
+from mvi_cvx._kkt.scaled import PrimalDual, ScaledProgram
 from mvi_cvx._kkt.scaling import fit_scaling
-from mvi_cvx._kkt.system import KKTSystem
+from mvi_cvx._kkt.system import KKTPoint, KKTSystem
 from mvi_cvx._linalg import norm_inf, triplets
 from mvi_cvx._linalg.low_rank import matrix_sum
 from mvi_cvx._solve.auto.jacobians import jacobian_at
@@ -111,6 +112,20 @@ def scaled_system_at(
     H = matrix_sum(H, P)
     scaling = fit_scaling(A, b, data.cones, H, c + data.lift(offset), sizes)
     return MVISystem(ScaledProgram(data, scaling), oracle, J)
+
+
+def recentred(system: MVISystem, point: KKTPoint) -> tuple[MVISystem, PrimalDual] | None:
+    """The system and the point in a scaling fitted about that point, if it needs one."""
+    scaled, data = system.scaled, system.scaled.data
+
+    def linearised(z: Array) -> tuple[Matrix, Array]:
+        F = system.F(z / scaled.scaling.columns) / scaled.dual_scale
+        return matrix_sum(data.lift_matrix(system.J), data.program.P), F
+
+    if (scaling := centred_scaling(scaled, point, linearised)) is None:
+        return None
+    centred = MVISystem(ScaledProgram(data, scaling), system.oracle, system.J)
+    return centred, centred.scaled.scale(scaled.unscale(point.pair))
 
 
 def inner_start(system: MVISystem, z: Array, length: float) -> Array:

@@ -7,6 +7,7 @@ A cold solve is an interior-point run (`_kkt/interior.py`) that semismooth Newto
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 from functools import partial
+from weakref import WeakSet
 
 import numpy as np
 
@@ -24,7 +25,7 @@ from mvi_cvx._linalg import norm_inf
 from mvi_cvx._prox.conic import ConicProx
 from mvi_cvx._rounding import LINEAR_SOLVE
 from mvi_cvx._solve.auto.domain_boundary import boundary_solutions
-from mvi_cvx._solve.auto.equilibrium import MVISystem, inner_start, scaled_system_at
+from mvi_cvx._solve.auto.equilibrium import MVISystem, inner_start, recentred, scaled_system_at
 from mvi_cvx._solve.auto.far_solutions import InteriorRun, rescaled_runs
 from mvi_cvx._solve.auto.jacobians import jacobian_at
 from mvi_cvx._solve.auto.refinement import refinements
@@ -73,6 +74,8 @@ class ConicFinish:
         #: The last point offered to the check, passed or not, with its system: the next warm start.
         self.solved: tuple[MVISystem, PrimalDual] | None = None
         self._known_feasible: object = None
+        #: Systems that `recentred` has replaced. Their points are no longer offered.
+        self._superseded: WeakSet[MVISystem] = WeakSet()
 
     @property
     def _is_decomposed(self) -> bool:
@@ -131,8 +134,7 @@ class ConicFinish:
                 self._require_feasible()
             sizes = None
             if best is not None and best.error < _SETTINGS.rough_error:
-                for point in refinements(system, best, z):
-                    yield self.offer(system, point, "newton")
+                yield from self._corrections(system, best.pair, z)
                 if decomposition:
                     yield from self.refine(*self._on_whole_cones(system, best.pair))
                 sizes = system.scaled.sizes(best.z)
@@ -173,11 +175,10 @@ class ConicFinish:
             # Where the polish fails, as on most degenerate curved cones, the path itself converges.
             if last is not None and _has_converged(scaled, last, point):
                 # On cliques, more digits would take Newton steps on the whole cones.
-                offered = self.offer(system, point, "interior-point")
-                yield offered._replace(can_improve=not self._is_decomposed)
+                yield from self._offers(system, point, "interior-point", not self._is_decomposed)
             best, last = better(best, point), point
         if best is not None and best.error < _SETTINGS.acceptable_error:
-            yield self.offer(system, best, "interior-point")
+            yield from self._offers(system, best, "interior-point")
         return best, last
 
     def _newton_steps(
@@ -194,8 +195,29 @@ class ConicFinish:
         if best is not None and best.error < NEARLY_ACCURATE:
             if system.scaled.data is self._conic.model.data:
                 self._conic.suggest(system.scaled, best)
-            yield self.offer(system, best, "newton")
+            yield from self._offers(system, best, "newton")
         self._newton.kept = None  # The solve goes on, and may need the memory.
+
+    def _corrections(
+        self, system: MVISystem, pair: PrimalDual, start: Array | None = None
+    ) -> Iterator[Candidate]:
+        for point in refinements(system, pair, start):
+            if system in self._superseded:
+                return
+            yield from self._offers(system, point, "newton")
+
+    def _offers(
+        self, system: MVISystem, point: KKTPoint, stage: str, can_improve: bool = False
+    ) -> Iterator[Candidate]:
+        """The point; or its corrections in a better scaling, if the origin has misled this one."""
+        if system in self._superseded:
+            return
+        if (centred := recentred(system, point)) is not None:
+            for candidate in self._corrections(*centred):
+                self._superseded.add(system)
+                yield candidate
+        if system not in self._superseded:
+            yield self.offer(system, point, stage)._replace(can_improve=can_improve)
 
     def offer(self, system: MVISystem, point: KKTPoint, stage: str) -> Candidate:
         """A point for the check. Raises `EmptySetError` if C turns out to be empty."""

@@ -46,14 +46,14 @@ _SETTINGS = _CorrectionSettings()
 
 
 def refinements(
-    system: KKTSystem, point: KKTPoint, start: Array | None = None
+    system: KKTSystem, point: PrimalDual, start: Array | None = None
 ) -> Iterator[KKTPoint]:
     """Ever better points, in the coordinates of `system`.
 
     A run that a large block has led astray leaves a nonlinear F far from where its linearisation
     holds. So the corrections are then tried from the run's `start` too.
     """
-    yield from _corrections(system, point.pair)
+    yield from _corrections(system, point)
     if start is not None and not system.affine:
         yield from _corrections(system, PrimalDual(start, 0 * point.y))
 

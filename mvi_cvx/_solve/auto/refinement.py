@@ -20,6 +20,7 @@ import scipy.sparse as sp
 from mvi_cvx._errors import UndefinedError
 from mvi_cvx._kkt.data import ProblemData
 from mvi_cvx._kkt.interior import interior_steps
+from mvi_cvx._kkt.multipliers import small_multipliers
 from mvi_cvx._kkt.newton import ACCURATE, Newton
 from mvi_cvx._kkt.polishing import better, with_polish_points
 from mvi_cvx._kkt.program import ConeProgram
@@ -37,7 +38,6 @@ class _CorrectionSettings:
     max_rounds: int = 60
     contraction: float = 0.8  #: Each must be at most this times the one before the last.
     nonzero: float = 1e-10  #: A slack or force steers the scaling if above this times its terms.
-    cancelling: float = 1e5  #: y is scaled down if |A'||y| exceeds this times F's terms in a row.
     first_polish: float = 1e-8  #: The error of an interior point at which Newton steps start.
     usable: float = 1e-6  #: A correction with a larger error ends the refinement.
 
@@ -74,7 +74,7 @@ def _corrections(system: KKTSystem, point: PrimalDual) -> Iterator[KKTPoint]:
 
 def _corrected(system: KKTSystem, point: PrimalDual) -> KKTPoint | None:
     shifted = _shifted(system, point.z)
-    start = shifted.scaled.scale(PrimalDual(0 * point.z, _without_cancellation(system, point)))
+    start = shifted.scaled.scale(PrimalDual(0 * point.z, small_multipliers(system, point)))
     newton = Newton()
     best = newton.solve(shifted, start)
     if best.error > ACCURATE:
@@ -91,26 +91,6 @@ def _corrected(system: KKTSystem, point: PrimalDual) -> KKTPoint | None:
     slack = scaled.b - scaled.A @ z
     s = scaled.cones.split(-slack)[1]
     return KKTPoint(z, y, s, system.F(z) + scaled.At @ y, s - slack, best.error)
-
-
-def _without_cancellation(system: KKTSystem, point: PrimalDual) -> Array:
-    """y, scaled down if it dwarfs F's terms. Newton's steps find multipliers near their start.
-
-    Where they are not unique, the central path ends in the middle of their set, which a prohibitive
-    cost puts far out.
-    """
-    terms = system.terms(point.z, system.F(point.z))
-    excess = norm_inf((system.scaled.abs_At @ np.abs(point.y))[terms > 0] / terms[terms > 0])
-    if not excess > _SETTINGS.cancelling:
-        return point.y
-    # The active bounds take up what the other rows no longer balance.
-    scaled, y = system.scaled, point.y / excess
-    rows, columns = scaled.data.bounds[:2]
-    is_active = point.y[rows] > (scaled.b - scaled.A @ point.z)[rows]
-    entries = scaled.rows.csr.data[scaled.rows.csr.indptr[rows]]
-    missing = -(system.F(point.z) + scaled.At @ y)[columns] / entries
-    y[rows] += is_active * np.maximum(missing, 0.0)
-    return y
 
 
 def _shifted(system: KKTSystem, z: Array) -> AffineSystem:

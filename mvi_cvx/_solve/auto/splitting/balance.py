@@ -19,7 +19,7 @@ from mvi_cvx._types import Array
 class _BalanceSettings:
     """For each family, moves = |Δu| / |Δ∂F(u)| and sizes = |u| / |∂F(u)|.
 
-    The norms are those of the first steps S: |u / √S| and |√S ∂F|. `old` is the family's factor.
+    The norms are those of the first steps S: |u / √S| and |√S ∂F|.
     """
 
     #: An equality's factor is this * the least other one. It is then met almost exactly, and
@@ -28,8 +28,7 @@ class _BalanceSettings:
     moves_weight: float = 0.75  #: target = moves^this * sizes^(1 - this),
     #: kept between sizes / this and this * |u| / |y|, beyond which u or y loses digits.
     max_imbalance: float = 1e4
-    smoothing: float = 0.75  #: new = old * (target / old)^this,
-    max_change: float = 30.0  #: within this factor of old,
+    max_change: float = 30.0  #: The new factor is the target, within this factor of the old,
     max_spread: float = 1e6  #: and within this factor of the families' geometric mean.
     min_change: float = 1.7  #: A change by less than this factor is not worth a restart.
     #: First steps are carried from x to auxiliary unknowns through so many rows.
@@ -80,9 +79,7 @@ class Balance:
             target = np.fmin(
                 target, np.where(size > 0, _SETTINGS.max_imbalance * size / dual(y), np.inf)
             )
-            new = old * ((target / old) ** _SETTINGS.smoothing).clip(
-                1 / _SETTINGS.max_change, _SETTINGS.max_change
-            )
+            new = old * (target / old).clip(1 / _SETTINGS.max_change, _SETTINGS.max_change)
         # The ratio is defined only if both Δu and Δ∂F are nonzero.
         is_defined = (moves > tiny) & (moves < 1 / tiny) & self._is_adapted
         mean = np.exp(np.log(new[is_defined]).mean()) if is_defined.any() else old[self._of_x[0]]

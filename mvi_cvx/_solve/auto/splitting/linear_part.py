@@ -41,16 +41,16 @@ class LinearPart:
     """K is diag(`diagonal`) + `matrix`, on z. It includes the compiled squares of g.
 
     It is T's Jacobian at x if finding and factoring that costs no more than `budget` iterations.
-    Otherwise it is as much of the diagonal as leaves the remainder monotone; with no budget, none.
+    Otherwise it is as much of the diagonal as leaves the remainder monotone.
     """
 
     def __init__(self, oracle: CountingOracle, splitting: Splitting, x: Array, budget: int) -> None:
         self._oracle, self.budget, size, width = oracle, budget, splitting.size, splitting.width
         Tx, flops = oracle.T(x), budget * (splitting.flops_per_iteration + _SETTINGS.overhead)
-        J = cheap_jacobian_at(oracle, x, Tx, flops / _SETTINGS.entry) if budget else None
+        J = cheap_jacobian_at(oracle, x, Tx, flops / _SETTINGS.entry)
         self._matrix, is_whole = None, False
         if J is None:
-            diagonal, error = _probed_diagonal(oracle, x, Tx) if budget else np.zeros((2, size))
+            diagonal, error = _probed_diagonal(oracle, x, Tx)
             self._diagonal = np.maximum(diagonal - error, 0.0)
         else:
             diagonal, error = J.diagonal(), np.zeros(size)

@@ -25,8 +25,8 @@ class _LipschitzSettings:
     safety: float = 0.85
     #: A step is too long if its local step, κ² / (1 + κ²) over the L that it met, is below this.
     min_local_step: float = 1.05
-    cut_margin: float = 1.5  #: That L then counts this many times,
-    #: but as at most max_constant / this: a long step can end where T is far steeper than near x.
+    #: An observed L counts as at most max_constant / this, since a long step can end where T is
+    #: far steeper than near x.
     deepest_cut: float = 0.01
 
 
@@ -73,10 +73,7 @@ class LipschitzLimit:
         """Note the L that a step has met, and say whether that step contracts."""
         met = min(self._allowed / local_step, _SETTINGS.max_constant / _SETTINGS.deepest_cut)
         self._observed = max(self._observed, met / self._balance.scale)
-        if local_step < _SETTINGS.min_local_step:
-            self._observed *= _SETTINGS.cut_margin
-            return False
-        return True
+        return local_step >= _SETTINGS.min_local_step
 
     def halve_steps_at_restart(self) -> None:
         self._observed = 2 * _SETTINGS.max_constant / self._balance.scale

@@ -7,7 +7,6 @@ renewed. If either changes, the loop restarts: it factorises again, and empties 
 
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass
-from enum import Enum, auto
 from math import ceil, inf
 from typing import NamedTuple
 
@@ -42,11 +41,6 @@ class _EpochSettings:
     depth: int = 15  #: Anderson's. More saves few iterations, and each costs two passes over u.
     #: An extrapolated point is dropped if its residual exceeds this * the last one's.
     max_growth: float = 2.0
-    #: An epoch has stalled unless its last residual < this * its first. The next is then not
-    #: accelerated.
-    progress: float = 0.99
-    #: K is dropped after two stalled epochs, once they are longer than this.
-    min_stalled_epoch: int = 100
     #: K may cost as much as the iterations so far, and at first as much as so many.
     first_budget: int = 2
 
@@ -61,12 +55,6 @@ class Resumption(NamedTuple):
     y: Array
     balance: Balance
     iterations: int
-
-
-class _Ending(Enum):
-    PROGRESSED = auto()
-    STALLED = auto()
-    STEP_TOO_LONG = auto()
 
 
 def splitting_steps(
@@ -86,9 +74,6 @@ class _Epochs:
         self._count = _SETTINGS.first_budget if start is None else start.iterations
         self._T = LinearPart(oracle, splitting, self._x, self._count)
         self._balance = Balance(splitting, self._T.curvature) if start is None else start.balance
-        if start is None and not oracle.model.operator.affine:
-            # A T that is flat at the start may be steep nearby, and short steps soon grow.
-            self._balance.shorten(min(1 / np.median(self._balance.steps()[: x.size]), 1.0))
         self._is_affine = oracle.model.operator.affine
         self._lipschitz = LipschitzLimit(self._balance, self._is_affine)
         #: The first and the last iterate that the epoch has accepted.
@@ -103,18 +88,16 @@ class _Epochs:
         return self._splitting.admissible(self._balance.steps())
 
     def iterates(self) -> Iterator[SplitIterate]:
-        length, ending, cuts = _SETTINGS.first_epoch, _Ending.PROGRESSED, 0
+        length, cuts = _SETTINGS.first_epoch, 0
         self._restart()
         while cuts < MAX_CUTS:
-            had_stalled = ending is _Ending.STALLED
-            ending = yield from self._epoch(length, accelerated=not had_stalled)
+            is_complete = yield from self._epoch(length)
             cuts = 0 if self._ends else cuts + 1
-            if ending is _Ending.STEP_TOO_LONG:
+            if not is_complete:
                 self._restart()
                 continue
             length = ceil(_SETTINGS.epoch_growth * length)
-            stalled_twice = had_stalled and ending is _Ending.STALLED
-            is_renewed = self._renew_matrix(stalled_twice and length > _SETTINGS.min_stalled_epoch)
+            is_renewed = self._renew_matrix()
             is_rebalanced = self._balance.update(
                 self._ends[0], self._ends[-1], self._y, self._lipschitz.max_increase
             )
@@ -122,21 +105,13 @@ class _Epochs:
                 self._restart()
         raise UndefinedError("T is undefined at the end of every step, however short.")
 
-    def _renew_matrix(self, is_stuck: bool) -> bool:
-        """Choose K again if R limits the steps, and say whether it was.
-
-        R = T - K need not be monotone. If a nonlinear T's loop `is_stuck`, K is 0 from then on.
-        """
-        old, budget = self._T, self._count
-        if old.is_exact or not old.budget:
+    def _renew_matrix(self) -> bool:
+        """Choose K again if R limits the steps, and say whether it was."""
+        if self._T.is_exact or not self._lipschitz.is_binding:
             return False
-        if is_stuck and not self._is_affine:
-            budget = 0
-        elif not self._lipschitz.is_binding:
-            return False
-        elif self._is_affine and budget < 2 * old.budget:
+        if self._is_affine and self._count < 2 * self._T.budget:
             return False  # Its Jacobian is the same, and little more of it can be afforded.
-        self._T = LinearPart(self._oracle, self._splitting, self._x, budget)
+        self._T = LinearPart(self._oracle, self._splitting, self._x, self._count)
         if self._T.is_exact:
             self._lipschitz = LipschitzLimit(self._balance, self._is_affine)
         return True
@@ -154,12 +129,12 @@ class _Epochs:
         self._anderson = Anderson(self._plain.size, _SETTINGS.depth)
         self._residual = inf
 
-    def _epoch(self, length: int, accelerated: bool) -> Generator[SplitIterate, None, _Ending]:
-        """Yields every iterate, until `length` have been accepted or a step is too long."""
-        residuals: list[float] = []
+    def _epoch(self, length: int) -> Generator[SplitIterate, None, bool]:
+        """Yields iterates until `length` are accepted. Returns False at a step that is too long."""
+        accepted = 0
         self._ends = []
         self._lipschitz.begin_epoch()
-        while len(residuals) < length:
+        while accepted < length:
             time_left()
             is_extrapolated = self._extrapolated is not None
             point = self._plain if self._extrapolated is None else self._extrapolated
@@ -171,7 +146,7 @@ class _Epochs:
             except UndefinedError:
                 if not is_extrapolated:
                     self._lipschitz.halve_steps_at_restart()
-                    return _Ending.STEP_TOO_LONG
+                    return False
                 self._anderson.forget()
                 continue
             yield iterate
@@ -184,16 +159,14 @@ class _Epochs:
             taken = contract(tried, RIPCM.gamma)
             can_measure = self._metric.kappa and not iterate.is_at_rounding
             if can_measure and not self._lipschitz.accepts(taken.local_step):
-                return _Ending.STEP_TOO_LONG
+                return False
             self._u, self._y, self._residual, self._plain = iterate.u, y, residual, taken.z
             self._splitting.warm_start = Resumption(iterate.u, y, self._balance, self._count)
             self._ends[1:] = [iterate]
-            residuals.append(residual)
-            if accelerated:
-                # Unlike z, this point is piecewise affine in w for an affine T, as Anderson needs.
-                self._extrapolated = self._anderson(taken.w, taken.w - RIPCM.gamma * taken.d)
-        has_progressed = residuals[-1] < _SETTINGS.progress * residuals[0]
-        return _Ending.PROGRESSED if has_progressed else _Ending.STALLED
+            accepted += 1
+            # Unlike z, this point is piecewise affine in w for an affine T, as Anderson needs.
+            self._extrapolated = self._anderson(taken.w, taken.w - RIPCM.gamma * taken.d)
+        return True
 
 
 def _cold_start(oracle: CountingOracle, splitting: Splitting, x: Array) -> Array:

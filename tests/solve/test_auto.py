@@ -132,3 +132,17 @@ def test_sources_on_entries_that_are_zero():
     x, M = cp.Variable(3), np.array([[0.0, 7.3, 0], [-7.3, 0.3, -0.3], [0, -0.3, 0.3]])
     result = mvi.Problem(x, mvi.Affine(M, [0.7, 1e-39, 0]), cp.square(cp.pos(x[2] - 1))).solve()
     assert_allclose(result.x, [0, -0.7 / 7.3, -0.7 / 7.3], atol=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("moved", [1.0, 1.001])
+def test_solving_again_stays_at_the_solution_that_a_start_has_selected(seed, moved):
+    """T is not monotone, and presses into a corner of C that moves with p."""
+    rng, x, p = np.random.default_rng(seed), cp.Variable(2), cp.Parameter(value=1.0)
+    rows, corner = rng.uniform(0.2, 1, (4, 2)), rng.uniform(-6, 6, 2)
+    gap = x - p * corner
+    problem = mvi.Problem(x, -gap - rows.sum(axis=0), None, [rows @ gap <= 0, x >= -9, x <= 9])
+    problem.solve(x0=corner)
+    p.value = moved
+    np.testing.assert_allclose(problem.sensitivity(p), corner)
+    np.testing.assert_allclose(x.value, moved * corner)

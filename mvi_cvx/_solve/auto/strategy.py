@@ -164,6 +164,10 @@ class _Solve:
         if auto.finish and auto.finish.solved:
             yield from auto.finish.warm(oracle)
             yield from self._others.pivots_from_last_active_set(oracle, self._model)
+        elif not self._model.is_separable:
+            # The last solution has no multipliers, so it is followed as a user's start would be.
+            # Pivots or interior-point steps would forget it, and may end at another solution.
+            self._given = True
 
     def _opening(self) -> Stage:
         others, oracle, model, x = self._others, self._oracle, self._model, self._x

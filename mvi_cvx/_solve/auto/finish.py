@@ -230,7 +230,9 @@ class ConicFinish:
         self.solved = self._on_whole_cones(system, point.pair)
         certificate = partial(self._certificate, *self.solved)
         candidate = self.candidate(system, point, stage)
-        return candidate._replace(inside=True, converged=True, certificate=certificate)
+        return candidate._replace(
+            inside=True, converged=True, certificate=certificate, refinable=not self._is_decomposed
+        )
 
     def candidate(self, system: MVISystem, point: KKTPoint, stage: str) -> Candidate:
         """An iterate, with its KKT residual in the user's units standing in for the residual."""

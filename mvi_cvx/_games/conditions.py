@@ -117,7 +117,7 @@ class Conditions:
         """z with the states that follow from its choices and prices, or with NaN for them."""
         point, states = z.copy(), self.state_map
         if states is not None:
-            point[: states.width] = states.solved(point[: states.width, None])[:, 0]
+            point[: states.width] = states.at(point[: states.width])
         return point
 
     def name_of(self, holder: int | None, constraint: cp.Constraint) -> str:

@@ -4,6 +4,7 @@ The search for better replies needs them at many trial choices. Those share one 
 chord method), and each has a step length of its own from the secant rule.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,7 @@ from mvi_cvx._cvxpy.graph import Node
 from mvi_cvx._linalg.low_rank import rescaled
 from mvi_cvx._linalg.pivoted import explicit, pivoted_lu, row_scales
 from mvi_cvx._rounding import LINEAR_SOLVE
+from mvi_cvx._runtime.clock import time_left
 from mvi_cvx._solve.auto.square import transversal
 from mvi_cvx._types import Array, Matrix
 
@@ -30,6 +32,8 @@ class _StateSettings:
     backtracking_factor: float = 0.25  #: or by this, if the step did not lower the error.
     min_length: float = 1e-6  #: If so short a step does not help, there is no root nearby.
     newton_length: float = 0.5  #: A single point is factorised again after a step this long.
+    #: A Jacobi step leaves out larger residuals, which come from periods that are not yet exact.
+    max_residual: float = 1e15
     max_condition: float = 1e13  #: Singular: max |inv(J) r| exceeds this, for a random r.
 
 
@@ -53,7 +57,7 @@ class States:
         is regular by that test, although its condition number is exponential in its length.
         """
         matrix = self._slopes(point)
-        return _is_well_conditioned(matrix) or _is_well_conditioned(_diagonal_blocks(matrix))
+        return _is_well_conditioned(matrix) or _is_well_conditioned(_diagonal_blocks(matrix)[0])
 
     def derivative(self, point: Array, entries: slice) -> Array:
         """How the states move with some other entries."""
@@ -61,6 +65,31 @@ class States:
         moved = jacobian[:, entries]
         moved = moved if isinstance(moved, np.ndarray) else moved.toarray()
         return -pivoted_lu(explicit(jacobian[:, self._where])).solve(moved)
+
+    def at(self, point: Array) -> Array:
+        """The point with its states solved for; NaN on failure."""
+        found = self.solved(point[:, None])[:, 0]
+        if np.isnan(found[self._where]).any():
+            with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+                found = self.solved(self._simulated(point)[:, None])[:, 0]
+        return found
+
+    def _simulated(self, point: Array) -> Array:
+        """Block Jacobi steps on the diagonal blocks of the equations' block triangular form.
+
+        Step k makes period k of a recurrence exact. Newton's method instead multiplies the slopes
+        of all periods at a wrong guess, which overflows over a long horizon with growth.
+        """
+        blocks, count = _diagonal_blocks(self._slopes(point))
+        point, solve = point.copy(), pivoted_lu(blocks).solve
+        for _ in range(count if count > 1 else 0):
+            time_left()
+            residuals = self.equations.value(point)
+            step = solve(np.where(np.abs(residuals) < _SETTINGS.max_residual, residuals, 0.0))
+            point[self._where] -= step
+            if (np.abs(step) <= LINEAR_SOLVE * np.abs(point[self._where])).all():
+                break
+        return point
 
     def solved(self, points: Array) -> Array:
         """The columns with their states solved for, from where they stand; NaN on failure."""
@@ -114,14 +143,19 @@ def _is_well_conditioned(matrix: Matrix) -> bool:
     return bool(np.abs(image).max() < _SETTINGS.max_condition)
 
 
-def _diagonal_blocks(matrix: Matrix) -> Matrix:
-    """Those of the Dulmage-Mendelsohn form, in one matrix. A structurally singular one stays."""
+def _diagonal_blocks(matrix: Matrix) -> tuple[Matrix, int]:
+    """The entries in the diagonal blocks of the Dulmage-Mendelsohn form, and the blocks' number.
+
+    A structurally singular matrix counts as one block.
+    """
     sparse = sp.csr_array(matrix, copy=True)
     sparse.eliminate_zeros()
     try:
-        sparse = sparse[transversal(sparse)]
+        rows = transversal(sparse)
     except np.linalg.LinAlgError:
-        return matrix
-    block, entries = connected_components(sparse, connection="strong")[1], sparse.tocoo()
-    kept = block[entries.row] == block[entries.col]
-    return sp.csr_array((entries.data[kept], (entries.row[kept], entries.col[kept])), sparse.shape)
+        return matrix, 1
+    count, block = connected_components(sparse[rows], connection="strong")
+    entries = sparse.tocoo()
+    kept = block[np.argsort(rows)][entries.row] == block[entries.col]
+    places = entries.row[kept], entries.col[kept]
+    return sp.csr_array((entries.data[kept], places), sparse.shape), count

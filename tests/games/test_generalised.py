@@ -383,3 +383,14 @@ def test_the_domain_of_an_own_constraint_counts_in_a_derivative():
     game = Game([*traders, held], prices={p: x + y <= 1})
     assert game.solve().x[2] == pytest.approx(0, abs=1e-7)
     assert game.sensitivity(target, of=own) == pytest.approx(0, abs=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_fishery_over_a_century_needs_no_start(seed):
+    """Newton's method on the stock's equations overflows, so the start is simulated."""
+    statement = catalogue.fishery(seed, years=100)
+    result = statement.game().solve(max_iter=60)
+    assert result.solved, result.message
+    x, (stock,) = list(result.x), result.states
+    assert np.abs(statement.state_equations(catalogue.NUMPY, x, stock, None)).max() < 1e-6
+    assert max(each.gain for each in result.best_responses()) < 1e-6

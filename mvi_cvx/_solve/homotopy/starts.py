@@ -111,30 +111,40 @@ class Starts(Generic[_System]):
     def _defined(
         self, depths: Array, signs: Array | float = 1.0, given: Array | None = None
     ) -> tuple[Array, Array]:
-        """A point at about those depths, as far as the box allows; and its units."""
-        low, high, exponents = self._low, self._high, _SETTINGS.exponents
-        is_free = np.isinf(low) & np.isinf(high)
-        pairs = list(zip(exponents, exponents, strict=True))
+        """A point at about those depths at which T is defined, and its units.
+
+        A consistent point is preferred at any scale. If catches of the first size exhaust a stock,
+        smaller catches make a better start than a stock that does not follow from them.
+        """
+        exponents, is_free = _SETTINGS.exponents, np.isinf(self._low) & np.isinf(self._high)
+        alike = pairs = list(zip(exponents, exponents, strict=True))
         if is_free.any() and not is_free.all():
             # Free and bounded entries may need different scales, as a stock and its harvest do.
             pairs = sorted(product(exponents, exponents), key=lambda pair: np.abs(pair).sum())
-        for of_bounded, of_free in pairs:
-            units = depths * 10.0 ** np.where(is_free, of_free, of_bounded)
-            units = np.where(
-                low < high, np.minimum(units, _SETTINGS.max_depth * (high - low)), units
-            )
-            x, margins = signs * units, units
-            if given is not None:
-                x = np.where(np.isnan(given), x, given)
-                margins = np.where(np.isnan(given), units, _SETTINGS.margin * units)
-            # Where low = high, x starts above both. The path then treats x <= high as any other
-            # violated row, and never leaves x > low.
-            x = np.maximum(np.minimum(x, high - margins), low + margins)
-            for point in [self._consistent(x), x] if self._consistent and given is None else [x]:
+        consistent = self._consistent if given is None else None
+        for completion, scales in (consistent, alike if consistent else []), (None, pairs):
+            for of_bounded, of_free in scales:
+                scaled = depths * 10.0 ** np.where(is_free, of_free, of_bounded)
+                x, units = self._inside(scaled, signs, given)
+                point = completion(x) if completion else x
                 with suppress(UndefinedError, OverflowError):
                     self._T(point)
                     return point, np.where(point == x, units, np.maximum(units, np.abs(point)))
         raise UndefinedError("T is undefined at every start that was tried.")
+
+    def _inside(
+        self, depths: Array, signs: Array | float, given: Array | None
+    ) -> tuple[Array, Array]:
+        """The point at those depths, as far as the box allows; and its units."""
+        low, high = self._low, self._high
+        units = np.where(low < high, np.minimum(depths, _SETTINGS.max_depth * (high - low)), depths)
+        x, margins = signs * units, units
+        if given is not None:
+            x = np.where(np.isnan(given), x, given)
+            margins = np.where(np.isnan(given), units, _SETTINGS.margin * units)
+        # Where low = high, x starts above both. The path then treats x <= high as any other
+        # violated row, and never leaves x > low.
+        return np.maximum(np.minimum(x, high - margins), low + margins), units
 
     def _beginning(self, x: Array, units: Array) -> tuple[_System, Start]:
         system = self._system_at(x, units)

@@ -96,7 +96,7 @@ class Conditions:
         for loss in self.losses:
             self._add_stationarity(loss)
         if self.equations is not None:
-            self._spread(unknowns.term(1, self.equations).node, self._state_nodes)
+            self._assign_rows(unknowns.term(1, self.equations).node, self._state_nodes)
         self.layout = VariableLayout(unknowns.variables)
         self.width = unknowns.width
         self.kinked_terms = [term for loss in self.losses for term in loss.kinked_terms]
@@ -188,6 +188,7 @@ class Conditions:
         return found
 
     def _stacked(self, constraints: list[cp.Constraint], what: str) -> cp.Expression | None:
+        """The constraints' excesses as one vector. `what` names them in an error."""
         parts = []
         for constraint in constraints:
             self.unknowns.inputs(constraint, lambda each=constraint: f"{what} {describe(each)}")  # type: ignore[misc]
@@ -203,7 +204,8 @@ class Conditions:
             )
         return rows
 
-    def _spread(self, rows: Node, unknowns: list[Node]) -> None:
+    def _assign_rows(self, rows: Node, unknowns: list[Node]) -> None:
+        """Makes consecutive parts of `rows` the rows of T for those unknowns."""
         start = 0
         for node in unknowns:
             self.unknowns.add_to_row(node, rows[np.arange(start, start := start + node.size)])
@@ -280,6 +282,7 @@ class Conditions:
                 self.unknowns.constraints.append(signed >= 0)
 
     def _add_stationarity(self, loss: Loss) -> None:
+        """The gradients of a player's Lagrangian, with a costate if that depends on the states."""
         unknowns = self.unknowns
         if not graph.mask(term.node for term in loss.lagrangian) & loss.moving & self.states:
             loss.moving = loss.own
@@ -308,9 +311,11 @@ class Conditions:
             columns, rows = (_times(matrix, units) for matrix in (jacobian, jacobian.T))
             products = columns.multiply(rows).tocsr()[np.delete(np.arange(self.width), entries)]
         products.data[np.isnan(products.data)] = 0.0
-        answer = -products.sum(axis=0)
+        skewness = -products.sum(axis=0)
         signs = np.ones(self.width)
-        signs[entries] = np.where(np.where(answer, answer, rows[entries].diagonal()) < 0, -1.0, 1.0)
+        signs[entries] = np.where(
+            np.where(skewness, skewness, rows[entries].diagonal()) < 0, -1.0, 1.0
+        )
         return signs
 
     def _domains(self) -> list[cp.Constraint]:

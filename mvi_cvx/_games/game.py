@@ -1,4 +1,8 @@
-"""A game as users declare it."""
+"""A generalised Nash equilibrium problem as users declare it.
+
+It is solved through the players' concatenated KKT conditions, and its answers are mapped back to
+the user's variables and constraints.
+"""
 
 import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence

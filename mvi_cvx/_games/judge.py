@@ -114,7 +114,7 @@ class Judge:
         return None
 
     def _unmet(self, z: Array, tol: float) -> Objection | None:
-        """The couplings and state equations as written, where no multiplier can excuse them."""
+        """The couplings and state equations as written, on a scale that has no multiplier."""
         conditions = self._conditions
         if not self._required:
             return None
@@ -156,7 +156,7 @@ class Judge:
         return CompiledGraph([lower(rows.excess) for _, rows in self._required], width)
 
     def _diverged_multipliers(self, z: Array) -> Objection | None:
-        """Huge multipliers that cancel would excuse any error in a player's conditions."""
+        """Huge multipliers that cancel pass the check, whose error is relative to their terms."""
         conditions = self._conditions
         if not conditions.multipliers.any():
             return None
@@ -179,7 +179,7 @@ class Judge:
         return None
 
     def _uncleared(self, z: Array, tol: float) -> Objection | None:
-        """Limits on a price can meet the conditions where its constraint does not."""
+        """A price at a bound of its own meets the conditions even if its market does not clear."""
         conditions = self._conditions
         if not conditions.prices:
             return None

@@ -1,4 +1,8 @@
-"""Linear constraints as numbers: the bounds, and the feasible interval along each axis."""
+"""How far one entry of x can move within the linear constraints h(x) <= 0, by the ratio test.
+
+Row i, with the slope a in entry j, bounds it by x_j - h_i(x) / a: from above if a > 0, and from
+below if a < 0. The search for better replies takes its intervals from this.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -20,7 +24,7 @@ class Limits:
 
     def __init__(self, unknowns: Unknowns, constraints: Sequence[cp.Constraint]) -> None:
         self._width, lower, splitter = unknowns.width, unknowns.lower, unknowns.splitter
-        #: The inputs on which there is some other limit.
+        #: The bit mask of the variables that also have a constraint which is not linear.
         self.curved = 0
         rows: list[Node] = []
         for variable in unknowns.variables:
@@ -52,11 +56,11 @@ class Limits:
 
     def intervals(self, x: Array) -> tuple[Array, Array]:
         """How far each entry can go while all the others are fixed at x."""
-        return self._ends(x, alone=False)
+        return self._ends(x, bounds_only=False)
 
     def box(self) -> tuple[Array, Array]:
-        """The bounds that the rows of one entry set."""
-        return self._ends(np.zeros(self._width), alone=True)
+        """The bounds that the rows with a single entry set."""
+        return self._ends(np.zeros(self._width), bounds_only=True)
 
     def is_in_box(self, constraint: cp.Constraint) -> bool:
         """Whether the constraint says nothing beyond what `box` does."""
@@ -64,12 +68,12 @@ class Limits:
             return False
         return bool((self._lengths[self._places[constraint.id]] == 1).all())
 
-    def _ends(self, x: Array, alone: bool) -> tuple[Array, Array]:
+    def _ends(self, x: Array, bounds_only: bool) -> tuple[Array, Array]:
         if self._entries is None:
             raise RuntimeError("The limits have not been read.")
         rows, columns, slopes = self._entries
         ends = x[columns] - self._rows.value(x)[rows] / slopes
-        counted = self._lengths[rows] == 1 if alone else True
+        counted = self._lengths[rows] == 1 if bounds_only else True
         low, high = np.full(self._width, -np.inf), np.full(self._width, np.inf)
         falls, rises = counted & (slopes < 0), counted & (slopes > 0)
         np.maximum.at(low, columns[falls], ends[falls])

@@ -12,7 +12,7 @@ from mvi_cvx._games.conditions import Conditions
 
 class GameNames:
     no_solution = (
-        "a payoff may rise without end, or the replies may chase one another. Check the signs, "
+        "a payoff may rise without end, or the best responses may cycle. Check the signs, "
         "and whether a limit was left out; one that your model lacks makes another game"
     )
 

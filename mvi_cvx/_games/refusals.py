@@ -1,4 +1,4 @@
-"""Declarations that plainly are not convex for a player, refused with the part at fault."""
+"""Refuses a player's problem that is not convex by CVXPY's rules, and names the part at fault."""
 
 import cvxpy as cp
 

@@ -15,8 +15,9 @@ subgradients. If the constraints, equations and kinks behind those are linear, a
 prices, the conditions are often monotone, which the default method is made for. If not, they seldom
 are. A complete start always goes to the default first.
 
-After a point is refused, the search restarts from the players' better responses: by the default
-method if there are only choices, and then by the homotopy, near them and from random starts.
+"Briefly" is for `brief_iterations`. After a point is refused, the search restarts from the players'
+better responses: by the default method if there are only choices, and then by the homotopy, near
+them and from random starts.
 """
 
 from collections.abc import Callable, Iterator
@@ -196,7 +197,7 @@ class EquilibriumSearch:
 
         def paths(homotopy: Homotopy) -> Iterator[Candidate]:
             # Newton's steps are drawn to any stationary point. A proximal path from the better
-            # reply moves downhill for each player, and so does not return to a peak of their loss.
+            # reply lowers each player's loss, and so does not return to a local maximum of it.
             if start is not None and repeats <= 2:
                 yield from homotopy.near(start)
             elif repeats == 1:

@@ -91,6 +91,7 @@ class Unknowns:
         return multiplier, self.weighted(multiplier, rows.excess)
 
     def weighted(self, multiplier: cp.Variable, excess: cp.Expression) -> Term:
+        """The term multiplier' excess."""
         _, _, smoothed, node = self.term(1, excess)
         written = cp.sum(cp.multiply(multiplier, excess))
         product = written if smoothed is excess else cp.sum(cp.multiply(multiplier, smoothed))
@@ -108,6 +109,10 @@ class Unknowns:
         return [graph.spread(total(self._rows[node]), node.size) for node in self.nodes]
 
     def _add_subgradient(self, tangent: Tangent, curvature: int) -> None:
+        """A convex kink is max_w tangent(w, x). So the new unknown w has the row -∇_w tangent.
+
+        `curvature` is -1 for a concave kink, which is a minimum.
+        """
         weights = [self.add(variable) for variable in tangent.weights]
         self.add_gradient(self.lower(tangent.value) * float(-curvature), weights)
         self.subgradients += tangent.weights

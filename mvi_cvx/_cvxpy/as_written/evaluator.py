@@ -170,7 +170,7 @@ def _nonlinear(
                 shortfalls.append(Shortfall(atom, limit, argument, float(error), finite))
                 value = atom_value(atom, values)
     size = np.abs(value)
-    # Two arguments may pull opposite ways, as in kl_div; more are those of a maximum.
+    # Two arguments may have slopes of opposite signs, as in kl_div; more are those of a maximum.
     for places in [moving] if len(moving) > 2 else [[place] for place in moving]:
         moved = list(values)
         for place in places:

@@ -4,6 +4,8 @@ An affine T on a polyhedron gets Lemke's method. A nonlinear T gets Newton's met
 then with damped steps, from the start, from the variables' earlier values, and from all ones. The
 last resort for both is the homotopy.
 
+From a start that the user gave, Newton's method goes first.
+
 The default's first attempt calls on these between its own stages. If it fails, as by diverging,
 what it has left untried runs in further attempts.
 """
@@ -42,7 +44,7 @@ class _NonmonotoneSettings:
     pivots: int = 3_000  #: The pivots in round k are this * growth^k.
     probes: int = 6  #: The random d along which T is tested for monotonicity.
     probe_error: float = 1e-4  #: It fails if d'J d < -this * |d|'|J d|.
-    #: A black box's Jacobian is differenced column by column if it seems to have at most so many.
+    #: A black box's Jacobian is differenced in full if a few columns suggest nnz <= this.
     max_entries: int = 5_000_000
     random_paths: int = 3  #: The homotopy's random starts, after those that it fits.
 

@@ -98,14 +98,14 @@ class Pivoting:
         """The solution at the end of a path, with a step of iterative refinement if need be."""
         pair = _solution(basis, q, system.scaled.b, values)
         point = _with_residuals(system, q, basis, pair)
-        is_sound = point.error < _SETTINGS.max_drift
+        is_accurate = point.error < _SETTINGS.max_drift
         if point.error > LONG_SUM:
             reduction, tableau = basis
             residuals = point.dual, -point.primal
             moves = tableau.basic_values(reduction.offset(reduction.vi.data(*residuals)))
             move = _solution(basis, *residuals, moves)
             point = _with_residuals(system, q, basis, PrimalDual(pair.z + move.z, pair.y + move.y))
-        self._kept = (system, basis) if is_sound else None
+        self._kept = (system, basis) if is_accurate else None
         yield self._finish.offer(system, point, STAGE)
         yield from self._finish.refine(system, point.pair)
 

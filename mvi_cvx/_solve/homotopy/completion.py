@@ -56,9 +56,9 @@ def completed(system: KKTSystem, z: Array, is_unknown: Mask) -> PrimalDual:
         matrix = np.hstack([H[:, free], scaled.rows.csr[rows].toarray().T]) / scales[:, None]
         if not matrix.size:
             break
-        least = np.r_[(low - z)[free], np.where(rows < cones.sizes.zero, -np.inf, 0.0)]
-        most = np.r_[(high - z)[free], np.full(rows.size, np.inf)]
-        fit = lsq_linear(matrix, -system.F(z) / scales, (least, most), method="bvls").x
+        min_move = np.r_[(low - z)[free], np.where(rows < cones.sizes.zero, -np.inf, 0.0)]
+        max_move = np.r_[(high - z)[free], np.full(rows.size, np.inf)]
+        fit = lsq_linear(matrix, -system.F(z) / scales, (min_move, max_move), method="bvls").x
         z[free] += fit[: free.sum()]
         y[:], y[rows] = 0.0, fit[free.sum() :]
     return PrimalDual(z, y)

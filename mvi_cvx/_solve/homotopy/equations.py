@@ -101,6 +101,11 @@ class HomotopyEquations:
         self._begin(start)
 
     def _begin(self, start: Start) -> None:
+        """Fixes the weights, and the point at t = 1.
+
+        s0 is the slack's projection on the cones, moved inside by max(barrier ρ, its violation).
+        A bound that holds strictly keeps its own slack. Then y0 = -μ ∇barrier(s0).
+        """
         system, scaled, cones = self._system, self._scaled, self._scaled.cones
         z, units, F = start.z, start.units, system.F(start.z)
         row_units = cones.largest(scaled.abs_A @ units)
@@ -128,9 +133,9 @@ class HomotopyEquations:
     def _weights(self, weights: Array, row_units: Array) -> tuple[Array, Array]:
         """ω for each column and each row.
 
-        The multiplier of row i then has the size ω[i] / ρ[i], at which its terms in A'y are as
-        large as F's. A column in which F vanishes takes the weight u |A'| (ω / ρ) from its rows.
-        The second pass hands that on to its other rows.
+        Row i's multiplier should have the size m[i] = Σ ω[j] / Σ |A[i, j]| u[j], summed over its
+        columns with ω[j] > 0. Its terms in A'y are then as large as F's, and ω[i] = m[i] ρ[i].
+        A column in which F vanishes gets ω[j] = u[j] (|A'| m)[j], and m is then computed again.
         """
         scaled, units = self._scaled, self.units
         for _ in range(2):
@@ -153,6 +158,7 @@ class HomotopyEquations:
         return point.t * dual, -point.t * (self._V * point.y + self._r_primal)
 
     def _misfits(self, point: PathPoint, F: Array) -> tuple[Array, Array]:
+        """The residuals of the homotopy's first two equations."""
         (dual, primal), (dual_t, primal_t) = self.residuals(point, F), self._terms_in_t(point)
         return dual + dual_t, primal + primal_t
 
@@ -181,6 +187,7 @@ class HomotopyEquations:
             return product
 
         def direction(dual: Array, primal: Array, change: Array, dt: float) -> PathPoint:
+            """The step that removes those residuals, with dy + G ds = change."""
             eliminated = change + times_G(primal)
             eliminated[kept] = 0.0
             right = [-dual - scaled.At @ eliminated, -primal[kept] - s_over_y * change[kept]]

@@ -102,12 +102,12 @@ class Path:
         square of the backtracking factor, so that the shortest is about 1e-4.
         """
         equations, (corrector, tangent, _, row_scales) = self._equations, directions
-        across, along = self._relative(here, corrector), self._relative(here, tangent)
+        c, v = self._relative(here, corrector), self._relative(here, tangent)
         # Near a turning point both directions are long, and only their difference is of use. So
         # the corrector is made orthogonal to the tangent, as in pseudo-arclength continuation.
-        corrector = corrector.plus(-float(across @ along / (along @ along)), tangent)
-        fastest = np.abs(along[: here.z.size]).max()
-        longest = sign * min(_SETTINGS.max_fraction_of_t, _SETTINGS.max_relative_move / fastest)
+        corrector = corrector.plus(-float(c @ v / (v @ v)), tangent)
+        max_rate = np.abs(v[: here.z.size]).max()
+        longest = sign * min(_SETTINGS.max_fraction_of_t, _SETTINGS.max_relative_move / max_rate)
         lengths = _SETTINGS.backtracking_factor ** np.arange(_SETTINGS.backtracks)
         corrected = here.plus(1.0, corrector)
         present = max(1.0, equations.distance(here, F, row_scales))

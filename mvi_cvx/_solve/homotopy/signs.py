@@ -45,24 +45,24 @@ def sign_iteration(
     for _ in range(_SETTINGS.max_steps):
         # A row that is exactly zero has most likely underflowed, so its entry moves towards 0. If
         # it was a true root, the sign changes at once and the move is taken back.
-        way = -np.sign(np.where(value != 0, value, x - origin))
-        longest = _SETTINGS.fraction_to_bound * np.where(way < 0, x - low, high - x)
-        least = _SETTINGS.tolerance * np.where(steps < longest, np.abs(x), steps)
-        is_moving = np.minimum(steps, longest) > least
+        direction = -np.sign(np.where(value != 0, value, x - origin))
+        max_move = _SETTINGS.fraction_to_bound * np.where(direction < 0, x - low, high - x)
+        min_move = _SETTINGS.tolerance * np.where(steps < max_move, np.abs(x), steps)
+        is_moving = np.minimum(steps, max_move) > min_move
         if not is_moving.any():
             break
-        is_bracketing = is_bracketing and bool((is_moving & (way > 0)).any())
+        is_bracketing = is_bracketing and bool((is_moving & (direction > 0)).any())
         if is_bracketing:
-            steps = np.where((way > 0) & (steps < longest), 2 * steps, steps)
-            move, last_move = (way > 0) * np.minimum(steps, longest), 0 * last_move
-        elif (has_changed := way * last_move < 0).any():
-            # The others wait, since one entry that has gone too far can hide that another has.
+            steps = np.where((direction > 0) & (steps < max_move), 2 * steps, steps)
+            move, last_move = (direction > 0) * np.minimum(steps, max_move), 0 * last_move
+        elif (has_changed := direction * last_move < 0).any():
+            # Only those entries move, since one's overshoot can keep another's sign unchanged.
             move = np.where(has_changed, -last_move, 0.0)
             steps, last_move = np.where(has_changed, np.abs(move) / 2, steps), last_move + move
         else:
-            has_held = (last_move != 0) & (steps < longest)
+            has_held = (last_move != 0) & (steps < max_move)
             steps = np.where(has_held, _SETTINGS.growth * steps, steps)
-            move = last_move = way * np.minimum(steps, longest)
+            move = last_move = direction * np.minimum(steps, max_move)
         if (np.abs(x + move) > limit).any():
             return None
         try:

@@ -207,8 +207,8 @@ class Reduction:
         q, targets, limits = data
         y, on = v.copy(), self._on
         y[on] = 0.0
-        forces = q + y.dot(self.vi.inequalities)
-        solved = self._solve(np.concatenate([-forces, targets, (limits - v)[on]]))
+        constant = q + y.dot(self.vi.inequalities)
+        solved = self._solve(np.concatenate([-constant, targets, (limits - v)[on]]))
         y[on] = solved[self._first :]
         return solved[: self._n], solved[self._n : self._first], y
 

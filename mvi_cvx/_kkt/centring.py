@@ -14,9 +14,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mvi_cvx._kkt.scaled import ScaledProgram
+from mvi_cvx._kkt.scaled import PrimalDual, ScaledProgram
 from mvi_cvx._kkt.scaling import Scaling, fit_scaling
-from mvi_cvx._kkt.system import KKTPoint
 from mvi_cvx._rounding import DECOMPOSITION
 from mvi_cvx._types import Array, Matrix
 
@@ -32,7 +31,7 @@ _SETTINGS = _CentringSettings()
 
 
 def centred_scaling(
-    scaled: ScaledProgram, point: KKTPoint, linearised: Callable[[Array], tuple[Matrix, Array]]
+    scaled: ScaledProgram, point: PrimalDual, linearised: Callable[[Array], tuple[Matrix, Array]]
 ) -> Scaling | None:
     """The scaling about the point's x, or None if the present one will do.
 
@@ -45,7 +44,8 @@ def centred_scaling(
     centre = point.z * scaled.scaling.columns * is_x
     constants, rows = b - A @ centre, np.arange(b.size)
     # Of an active linear row in x alone, only the error of x̄ is left.
-    is_active = (rows < cones.linear) & ((point.y > point.s) | (rows < cones.sizes.zero))
+    slack = scaled.b - scaled.A @ point.z
+    is_active = (rows < cones.linear) & ((point.y > slack) | (rows < cones.sizes.zero))
     is_active &= scaled.abs_A @ (1.0 - is_x) == 0
     counted = (constants != b) & (b != 0) & ~is_active
     cancels = (np.abs(constants) < _SETTINGS.cancelling * np.abs(b))[counted]

@@ -143,7 +143,7 @@ def solve_cold(data: ProblemData, v: Array, step: Step) -> tuple[ProxSystem, KKT
     sizes, fallback, least = None, None, np.inf
     for count in range(_SETTINGS.max_scalings):
         system, best = attempt(sizes)
-        if best is not None and centred_scaling(system.scaled, best, lambda z: (H, H @ z + q)):
+        if best is not None and centred_scaling(system.scaled, best.pair, lambda z: (H, H @ z + q)):
             with suppress(EmptySetError, ProxError):
                 return _solved_about(system.scaled.point(best.z), data, v, step)
         if best is not None and best.error <= (

@@ -21,7 +21,7 @@ from mvi_cvx._linalg.low_rank import is_matrix_free
 from mvi_cvx._model import Model
 from mvi_cvx._operator.differences import CentralJacobian
 from mvi_cvx._rounding import DECOMPOSITION
-from mvi_cvx._solve.auto.equilibrium import MVISystem, scaled_system_at
+from mvi_cvx._solve.auto.equilibrium import MVISystem, recentred, scaled_system_at
 from mvi_cvx._solve.auto.jacobians import jacobian_at
 from mvi_cvx._solve.oracle import CountingOracle
 from mvi_cvx._types import Array, Matrix
@@ -110,7 +110,10 @@ class MultiplierRecovery:
             if self._keep(point):
                 return point
         system = scaled_system_at(oracle, self._conic.model.data, x)
-        self._fitted = point = self._recovered(system, x, known)
+        point = self._recovered(system, x, known)
+        if centred := recentred(system, point.pair):
+            point = self._recovered(centred[0], x, known)
+        self._fitted = point
         self._keep(point)
         return point
 

@@ -11,7 +11,7 @@ from mvi_cvx._kkt.centring import centred_scaling
 from mvi_cvx._kkt.data import ProblemData
 from mvi_cvx._kkt.scaled import PrimalDual, ScaledProgram
 from mvi_cvx._kkt.scaling import fit_scaling
-from mvi_cvx._kkt.system import KKTPoint, KKTSystem
+from mvi_cvx._kkt.system import KKTSystem
 from mvi_cvx._linalg import norm_inf, triplets
 from mvi_cvx._linalg.low_rank import matrix_sum
 from mvi_cvx._solve.auto.jacobians import jacobian_at
@@ -114,7 +114,7 @@ def scaled_system_at(
     return MVISystem(ScaledProgram(data, scaling), oracle, J)
 
 
-def recentred(system: MVISystem, point: KKTPoint) -> tuple[MVISystem, PrimalDual] | None:
+def recentred(system: MVISystem, point: PrimalDual) -> tuple[MVISystem, PrimalDual] | None:
     """The system and the point in a scaling fitted about that point, if it needs one."""
     scaled, data = system.scaled, system.scaled.data
 
@@ -125,7 +125,7 @@ def recentred(system: MVISystem, point: KKTPoint) -> tuple[MVISystem, PrimalDual
     if (scaling := centred_scaling(scaled, point, linearised)) is None:
         return None
     centred = MVISystem(ScaledProgram(data, scaling), system.oracle, system.J)
-    return centred, centred.scaled.scale(scaled.unscale(point.pair))
+    return centred, centred.scaled.scale(scaled.unscale(point))
 
 
 def inner_start(system: MVISystem, z: Array, length: float) -> Array:

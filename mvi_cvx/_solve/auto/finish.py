@@ -138,6 +138,8 @@ class ConicFinish:
                 if decomposition:
                     yield from self.refine(*self._on_whole_cones(system, best.pair))
                 sizes = system.scaled.sizes(best.z)
+            elif best is not None and (centred := recentred(system, best.pair)):
+                yield from self._corrections(*centred)
             if is_affine and attempt == 0:
                 scaled_by = partial(scaled_system_at, oracle, data, x)
                 yield from rescaled_runs(system, last, scaled_by, self._plain_run)
@@ -212,7 +214,7 @@ class ConicFinish:
         """The point; or its corrections in a better scaling, if the origin has misled this one."""
         if system in self._superseded:
             return
-        if (centred := recentred(system, point)) is not None:
+        if (centred := recentred(system, point.pair)) is not None:
             for candidate in self._corrections(*centred):
                 self._superseded.add(system)
                 yield candidate

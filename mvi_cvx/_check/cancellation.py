@@ -21,7 +21,7 @@ from mvi_cvx._check.operator_terms import OperatorTerms
 from mvi_cvx._errors import UndefinedError
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._operator.differences import Function, change, probes
-from mvi_cvx._rounding import DECOMPOSITION, EPSILON, LONG_SUM
+from mvi_cvx._rounding import DECOMPOSITION, EPSILON, LONG_SUM, rounded_zero
 from mvi_cvx._types import Array
 
 
@@ -45,8 +45,8 @@ def has_lost_constants(T: Function, x: Array, terms: OperatorTerms, r: Array) ->
     q, p, gross, settings = _constants(T, x, terms), r - terms.value, terms.gross, _GAP
     least = settings.least * np.minimum(gross, terms.unit)
     k = np.where(np.abs(q) > least, np.abs(q), np.abs(p))
-    has_constant, is_far = k > least, gross > settings.far * k
-    if not (has_constant & is_far & (x != 0)).any():
+    has_constant, is_far = (k > least) & (np.abs(x) > rounded_zero(x)), gross > settings.far * k
+    if not (has_constant & is_far).any():
         return False
     u, sizes = x * is_far, np.abs(x) * (has_constant & is_far)
     net = abs(u @ q) + abs(u @ p) + settings.margin * (sizes @ k)

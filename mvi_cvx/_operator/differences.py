@@ -4,8 +4,8 @@ A sparse Jacobian is differenced by groups of columns that share no row (Curtis,
 The terms of row i are about |T x|_i + (|J||x|)_i. Its rounding error is proportional to them, and
 the signal of a difference is the largest change in a row over that row's terms.
 
-Steps are proportional to |x|. Far from the origin T may curve within such a step, which a second
-difference shows. The steps are then shortened until curvature and rounding cause equal errors.
+Steps are proportional to |x|. Far from the origin, or beside a far larger entry, T may curve within
+such a step, which a second difference shows. The steps are then shortened.
 """
 
 from collections.abc import Callable
@@ -114,35 +114,34 @@ def _steps_and_terms(
     """
     if not (longest := norm_inf(x)):
         return np.full(x.size, _SETTINGS.relative_step), np.abs(Tx)
-    factor = _shortening(T, x, Tx)
-    probed = 1.0 if factor == 1 else factor * _SETTINGS.relative_step / _SETTINGS.scale_step
-    terms = np.abs(Tx) + row_scales(T, x, Tx, probed * np.abs(x)) / probed
+    sizes, h = np.abs(x), _SETTINGS.relative_step
+    terms = np.abs(Tx) + row_scales(T, x, Tx, sizes)
     largest = norm_inf(x * terms)
     lengths = np.minimum(longest, largest / np.maximum(terms, TINY)) if largest else longest
-    steps = factor * _SETTINGS.relative_step * np.maximum(np.abs(x), least_length * lengths)
+    steps = h * np.maximum(sizes, least_length * lengths)
+    curvature = _curvature(T, x, Tx, steps)
+    # First without the lengths that larger entries lend, and then shortened.
+    own, factor = np.where(sizes > 0, h * sizes, steps), 1.0
+    if curvature > _SETTINGS.max_curvature and (less := _curvature(T, x, Tx, own)) < curvature / 2:
+        steps, curvature = own, less
+    if curvature > _SETTINGS.max_curvature:
+        # f minimises the error κ f + ε / (h f). Noise in T looks like curvature, but does not fall.
+        f = float(np.sqrt(EPSILON / (h * curvature)))
+        if _curvature(T, x, Tx, f * own) < curvature / 2:
+            steps, factor, probed = f * own, f, f * h / _SETTINGS.scale_step
+            terms = np.abs(Tx) + row_scales(T, x, Tx, probed * sizes) / probed
     return (x + steps) - x, factor * terms
 
 
-def _shortening(T: Function, x: Array, Tx: Array) -> float:
-    """The factor f on the relative step h that minimises the error κ f + ε / (h f).
-
-    It is 1 unless the curvature κ falls with the step. Noise in T looks like curvature, but rises.
-    """
-    step = _SETTINGS.relative_step
-    if (curvature := _curvature(T, x, Tx, step)) <= _SETTINGS.max_curvature:
-        return 1.0
-    factor = float(np.sqrt(EPSILON / (step * curvature)))
-    return factor if _curvature(T, x, Tx, factor * step) < curvature / 2 else 1.0
-
-
-def _curvature(T: Function, x: Array, Tx: Array, step: float) -> float:
+def _curvature(T: Function, x: Array, Tx: Array, steps: Array) -> float:
     """κ <= 1: the largest second difference, beyond rounding, over its row's first difference."""
-    move = step * probes(x.size)[0] * x
+    move = np.copysign(steps * probes(x.size)[0], x)  # Away from 0, where T's domain may end.
     try:
         first, double = T(x + move) - Tx, T(x + 2 * move) - Tx
     except UndefinedError:
         return 0.0
-    second = np.abs(double - 2 * first) - LINEAR_SOLVE * (np.abs(Tx) + np.abs(first) / step)
+    rounding = LINEAR_SOLVE * (np.abs(Tx) + np.abs(first) / _SETTINGS.relative_step)
+    second = np.abs(double - 2 * first) - rounding
     return min(float((second / np.maximum(np.abs(first), TINY)).max()), 1.0)
 
 

@@ -54,3 +54,13 @@ def test_and_so_does_the_prox(name):
 def test_and_the_answer_of_the_papers_method():
     found = solution("sum of squares", 1e5 * DIRECTION, "ripcm")
     assert_allclose(found, solution("sum of squares", 0 * DIRECTION), atol=1e-6)
+
+
+def test_and_a_derivative():
+    """x - origin is the projection of p on the unit ball."""
+    origin, p = 1e7 * DIRECTION, cp.Parameter(4, value=TARGET)
+    x, _, limits = declared("sum of squares", origin)
+    problem, length = mvi.Problem(x, x - origin - p, None, limits), np.linalg.norm(TARGET)
+    problem.solve()
+    expected = (np.eye(4) - np.outer(TARGET, TARGET) / length**2) / length
+    assert_allclose(problem.sensitivity(p), expected, atol=1e-6)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import mvi_cvx as mvi
 from benchmarks.reliability import trapped
-from tests.planted.disguises import Disguised, drawn
+from tests.planted.disguises import Disguised
 
 may_fail = pytest.mark.filterwarnings("ignore::mvi_cvx.ConvergenceWarning")
 ROUNDED_ZERO = 0.1 + 0.2 - 0.3
@@ -169,16 +169,27 @@ def test_a_far_origin_does_not_hide_a_duality_gap(first):
 
 
 @pytest.mark.parametrize(
-    "seed",
+    "case",
     [
-        pytest.param(50138, id="a corrected point outranks one on the central path"),
-        pytest.param(20263, id="a gap within rounding leaves a curved cone unsolved"),
-        pytest.param(50996, id="T curves within the usual difference step"),
-        pytest.param(50867, id="a cubic needs many corrections"),
+        # A corrected point must outrank one on the central path.
+        "ball-degenerate 50138 large_block origin",
+        # A gap that is within rounding can leave a curved cone unsolved.
+        "matrix_inequality-blocks 20263 origin large_block",
+        # T curves within the usual difference step.
+        "tilted_cone-units 50996 origin far_bound",
+        # A cubic needs many corrections.
+        "polyhedron-units 50867 large_block far_bound origin",
+        # Newton's Λ, fitted where the cubic was steep, is too short at its zero.
+        "free-cubic 60243 large_block origin",
+        # A block of rounded zeros has no constants to lose.
+        "roots_and_powers-strong 58 far_bound rounded_zeros origin",
+        # The first run fails, and only shows where the origin should be.
+        "geometric_mean-degenerate 196 origin order units",
     ],
 )
-def test_what_a_far_origin_asks_of_the_refinement(seed):
-    made = drawn(seed)
+def test_what_a_far_origin_asks_of_the_stages(case):
+    name, seed, *disguises = case.split()
+    made = Disguised(name, int(seed), disguises)
     result = made.solve(max_iter=200)
     assert result.solved and not made.fault(result.x)
 

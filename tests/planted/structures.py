@@ -185,6 +185,33 @@ def three_norm_ball(draw):
     return Structure(point, normal, lambda z: [cp.pnorm(z, 3) <= radius])
 
 
+@structure
+def fourth_powers(draw):
+    point = draw.normal(N)
+    normal = draw.multipliers(1) * point**3
+    return Structure(point, normal, lambda z: [cp.sum(z**4) <= (point**4).sum()])
+
+
+@structure
+def geometric_mean(draw):
+    point = draw.positive(N)
+    normal = -draw.multipliers(1) / point
+    return Structure(
+        point, normal, lambda z: [cp.geo_mean(z, approx=False) >= point.prod() ** (1 / N)]
+    )
+
+
+@structure
+def roots_and_powers(draw):
+    point = draw.positive(N)
+    slope = np.append(-0.5 / np.sqrt(point[:4]), 1.5 * np.sqrt(point[4:]))
+
+    def g(z):
+        return cp.sum(z[4:] ** 1.5) - cp.sum(cp.sqrt(z[:4]))
+
+    return Structure(point, slope, lambda z: [cp.sum(z) <= 20], g)
+
+
 def _complementary(draw):
     Q = draw.orthogonal(4)
     return [

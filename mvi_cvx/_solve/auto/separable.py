@@ -40,6 +40,7 @@ class _SeparableSettings:
     #: or once the merit exceeds this * the first, which shows a singular Jacobian.
     max_merit_growth: float = 1e8
     accurate: float = 1e-9  #: Below this error, a run has converged once the merit stops halving.
+    stale_steps: float = 100.0  #: It then starts again if Λ would now be this many times longer.
     cut: float = 0.4  #: The line search tries the lengths cut^k,
     max_cuts: int = 12  #: for k below this.
     #: With the steps this * Λ, the prox stops an entry at the first kink that it meets.
@@ -151,6 +152,9 @@ class SeparableNewton:
                 return
             if not affine:
                 J = jacobian_at(oracle, here.x, here.Tx)
+                if converged and _has_flattened(J, here, steps):
+                    yield from self._iterate(oracle, here.x, warm=False)
+                    return
 
 
 class _Sweeps:
@@ -210,6 +214,11 @@ def _linearised(
     v = here.x - long * here.Tx
     stopped = moving & (prox.derivative(v, long) == 0)
     return derivative * ~stopped, np.where(stopped, oracle.prox(v, long) - here.x, r)
+
+
+def _has_flattened(J: Matrix, here: _Point, steps: Array) -> bool:
+    """Whether Λ, which was fitted at the start, is now so short that x - Λ T x loses T's digits."""
+    return bool((natural_steps(J, here.x, here.Tx) > _SETTINGS.stale_steps * steps).any())
 
 
 def _scaled_terms(J: Matrix, x: Array, steps: Array) -> Array | float:

@@ -71,7 +71,7 @@ def test_ripcm_takes_over_from_an_acceleration_that_fails(fault, monkeypatch):
             raise OverflowError
         return np.logspace(-6, 0, x.size)
 
-    monkeypatch.setattr(extrapolated, "_metric_root", metric_root)
+    monkeypatch.setattr(extrapolated, "_root_of_steps", metric_root)
     x, T = saddle(np.random.default_rng(0), 30, 0.2)
     assert fault == "overflow" or run(extrapolated.extrapolated_steps, x, T, limit=1_000) is None
     assert run(accelerated_steps, x, T, limit=1_000)[-1].stage == "ripcm"

@@ -6,6 +6,7 @@ import pytest
 import scipy.sparse as sp
 
 import mvi_cvx as mvi
+from benchmarks.economies import spatial_market
 
 
 def banded(n, rng):
@@ -41,12 +42,25 @@ def test_on_a_polyhedron_in_other_units(seed, inequalities, n=80, m=16):
     assert result.solved and units * result.x == pytest.approx(answer)
 
 
-@pytest.mark.parametrize("seed", range(4))
+def test_a_singular_root_at_the_origin():
+    """T's terms vanish with its value there, so progress is measured against the first ones."""
+    x, A = cp.Variable(3), np.array([[0, 1.0, 2], [1, 0, -1], [-3, 1, 1]])
+    result = mvi.Problem(x, A @ x**3).solve(x0=[0.1, 0.2, -0.1], max_iter=60)
+    assert result.solved and np.abs(result.x).max() < 1e-6
+
+
+@pytest.mark.parametrize("seed", range(12))
 def test_bounds_that_the_start_is_not_on_beyond_the_size_for_pivots(seed, n=700):
     rng = np.random.default_rng(seed)
     A, is_active, x = banded(n, rng), rng.random(n) < 0.25, cp.Variable(n, nonneg=True)
     answer, multipliers = rng.uniform(0.5, 2, n) * ~is_active, rng.uniform(0.5, 3, n) * is_active
     T = A @ (cp.log(x + 0.5) - np.log(answer + 0.5)) + multipliers
-    start = answer * rng.uniform(0.98, 1.02, n) + 0.02 * rng.random(n) * is_active
+    start = answer * rng.uniform(0.9, 1.1, n) + 0.1 * rng.random(n) * is_active
     assert mvi.Problem(x, T).solve(x0=start, max_iter=15).solved
     assert np.abs(np.minimum(x.value, T.value)).max() < 1e-8
+
+
+def test_pivots_solve_the_linearised_problems_on_which_active_sets_cycle():
+    economy = spatial_market(20, 3)
+    x = cp.Variable(economy.start.size, bounds=[economy.lower, economy.upper])
+    assert economy.error(mvi.Problem(x, economy.F(x)).solve(x0=economy.start, max_iter=8).x) < 1e-9

@@ -11,11 +11,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import mvi_cvx as mvi
+from benchmarks.equilibrium_models import LogitMarket
 from mvi_cvx._solve.auto.continuation import Homotopy
 from mvi_cvx._solve.homotopy.path import Path
 from mvi_cvx._solve.homotopy.signs import sign_iteration
 from mvi_cvx._solve.options import Options
 from mvi_cvx._solve.schedule import Schedule
+from tests.games import catalogue
 
 
 def by_homotopy(problem, paths=Homotopy.cold):
@@ -115,3 +117,35 @@ def test_signs_find_roots_beyond_which_T_underflows_and_entries_on_their_bounds(
 def test_signs_that_never_change_lead_nowhere():
     ones = np.ones(2)
     assert sign_iteration(lambda x: -ones, ones, ones, 0 * ones, np.inf * ones) is None
+
+
+@pytest.mark.parametrize("seed", [10, 15, 26])
+def test_random_starts_differ_in_sign_in_size_and_in_their_proximal_weight(seed):
+    """Each of these quadratic systems goes unsolved if one of the three is left out."""
+    rng, x = np.random.default_rng(seed), cp.Variable(3)
+    M, B = rng.normal(size=(2, 3, 3))
+    root = rng.normal(size=3) * 10 ** rng.uniform(-1, 1.5)
+    T = M @ (x - root) + B @ (x**2 - root**2)
+    by_homotopy(mvi.Problem(x, T), lambda homotopy: homotopy.random(range(3)))
+    assert np.abs(T.value).max() < 1e-6
+
+
+def test_the_steps_of_the_sign_iteration_grow_on_the_way_down_too():
+    free = np.full(1, np.inf)
+    assert_allclose(sign_iteration(lambda x: x + 1e6, np.ones(1), np.ones(1), -free, free), -1e6)
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1.0, 1e4])
+def test_logit_prices_in_any_unit_go_to_the_sign_iteration_early(unit):
+    market = LogitMarket(2, seed=2)
+    market.cost, market.taste = unit * market.cost, market.taste / unit
+    assert market.error(np.hstack(market.game().solve(max_iter=30).x)) < 1e-8
+
+
+@pytest.mark.parametrize("name", ["Leontief economy", "large quantities"])
+def test_a_game_in_other_units_takes_few_iterations(name):
+    """The first needs the second pass of the weights and the limit on a step's relative move, and
+    the second needs the second fit of the units."""
+    statement, rng = catalogue.SEEDED[name](2), np.random.default_rng(2)
+    units, weights = 10 ** rng.uniform(-3, 3, (2, len(statement.boxes)))
+    assert statement.game(units, weights).solve(max_iter=150).solved

@@ -81,6 +81,7 @@ def test_damping_saves_a_start_from_which_full_steps_diverge():
     x = cp.Variable(2)
     result = mvi.Problem(x, lambda v: -np.arctan(v[::-1] - [1, 2]) * [1e4, 1]).solve(x0=[5, -4])
     assert_allclose(result.x, [2, 1])
+    assert "homotopy" not in result.path
 
 
 def test_an_economy_with_no_start(n=13):

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 
 import mvi_cvx as mvi
+from benchmarks.equilibrium_models import platoon
 from mvi_cvx._solve.auto import nonmonotone, pivoting, strategy
 from mvi_cvx._solve.pivoting.box import solve_on_box
 from mvi_cvx._solve.pivoting.lemke import LemkePath, PathEnd, Tableau
@@ -166,6 +167,26 @@ def test_random_bimatrix_games_take_few_pivots(seed):
     result = problem.solve()
     assert result.path == ("pivoting",) and result.iterations <= 3
     assert regret(*result.x) < 1e-10
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_long_paths_are_given_up_for_other_vertices(seed):
+    problem, regret = bimatrix(seed, 150)
+    assert regret(*problem.solve(max_iter=15).x) < 1e-10
+
+
+def test_the_rounding_error_of_many_pivots_is_refined_away():
+    """Otherwise a fifth of the steps of this closed loop would need Newton's method too."""
+    plant, paths = platoon(4, 10), []
+    problem, state, goal = plant.model(as_game=False)
+
+    def control(*values):
+        state.value, goal.value = values
+        paths.append((result := problem.solve()).path)
+        return result.x
+
+    plant.drive(control, 100)
+    assert set(paths[2:]) == {("pivoting",)}
 
 
 def test_pivoting_goes_on_when_all_else_has_stalled(monkeypatch):

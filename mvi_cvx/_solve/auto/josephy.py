@@ -43,8 +43,7 @@ class _JosephySettings:
     max_active_sets: int = 12  #: The iterations from one guess.
     forcing: float = 0.5  #: They have succeeded if they end with this * the residual at x.
     max_pivoting_size: int = 600  #: Up to this n, Lemke's method takes over if they fail,
-    pivots: int = 10  #: with at most this * n pivots on a path.
-    proximal_weights: tuple[float, ...] = (0.0, 1e-3, 3e-2, 1.0)  #: The values of ε.
+    pivots: int = 10  #: with at most this * n pivots.
     max_halvings: int = 14  #: The shortest step is λ = 2^-this.
     #: A relative residual or step below this may be rounding error, and need not decrease.
     accurate: float = 1e-9
@@ -86,8 +85,7 @@ class _LinearisedProblem:
     def __init__(self, problem: SeparableVI, x: Array, Tx: Array, J: Matrix) -> None:
         self._problem, self._x, self._Tx, self._J = problem, x, Tx, J
         self._rows, self._lengths = _scales(J, x, Tx)
-        self._may_pivot = problem.box is not None and x.size <= _SETTINGS.max_pivoting_size
-        self._units, self._weight = self._lengths / self._rows, 0.0
+        self._units = self._lengths / self._rows
 
     def error(self, u: Array, Tu: Array) -> float:
         """The largest entry of T u plus a subgradient, relative to its row's scale at x."""
@@ -114,20 +112,11 @@ class _LinearisedProblem:
     def _solution(self) -> tuple[Array, Solver]:
         """The solution, and how it would move with a change in T's constant term.
 
-        Where none is found, the proximal term ε d (u - x) / l is added to T, with a growing ε. That
-        costs many factorisations, and seldom helps without pivoting. The last resort is the end of
-        one semismooth Newton step, which needs no solution.
+        Where none is found, the end of one semismooth Newton step takes its place.
         """
-        for weight in _SETTINGS.proximal_weights[: None if self._may_pivot else 1]:
-            self._weight = weight
-            if (found := self._by_active_sets() or self._by_pivoting()) is not None:
-                u, correction = found
-                steps = _SETTINGS.prox_step * self._units
-                v = u - steps * self._T(u)
-                # An entry whose solution is 0 has no relative accuracy until it is exactly 0.
-                v[np.abs(v) < LINEAR_SOLVE * self._lengths] = 0.0
-                return self._problem.prox(v, steps), correction
-        self._weight = 0.0
+        if (found := self._by_active_sets() or self._by_pivoting()) is not None:
+            (u, correction), steps = found, _SETTINGS.prox_step * self._units
+            return self._problem.prox(u - steps * self._T(u), steps), correction
         u, correction = self._semismooth_step(self._x, self._Tx, _SETTINGS.last_resort_step)
         return self._problem.prox(u, LINEAR_SOLVE * self._units), correction
 
@@ -162,10 +151,10 @@ class _LinearisedProblem:
     def _by_pivoting(self) -> tuple[Array, Solver] | None:
         """Lemke's method, if there is no g and x is not too long."""
         box, x, lengths = self._problem.box, self._x, self._lengths
-        if box is None or not self._may_pivot:
+        if box is None or x.size > _SETTINGS.max_pivoting_size:
             return None
         lower, upper = ((end - x) / lengths for end in box)
-        H = as_array(rescaled(self._J, 1 / self._rows, lengths)) + self._weight * np.eye(x.size)
+        H = as_array(rescaled(self._J, 1 / self._rows, lengths))
         move = solve_on_box(H, self._Tx / self._rows, lower, upper, _SETTINGS.pivots * x.size)
         if move is None:
             return None
@@ -173,8 +162,7 @@ class _LinearisedProblem:
         return u, self._factorise(self._residual(u, self._T(u))[1])
 
     def _T(self, u: Array) -> Array:
-        move = u - self._x
-        return self._Tx + self._J @ move + self._weight * self._rows * move / self._lengths
+        return self._Tx + self._J @ (u - self._x)
 
     def _residual(
         self, u: Array, Tu: Array, step: float = _SETTINGS.prox_step
@@ -193,7 +181,7 @@ class _LinearisedProblem:
             return np.zeros_like
         rows, lengths, D = self._rows[free], self._lengths[free], derivative[free]
         matrix = rescaled(submatrix(self._J, free), 1 / rows, lengths)
-        solve = square_solver(matrix, self._weight + (1 - D) / (D * step))
+        solve = square_solver(matrix, (1 - D) / (D * step))
 
         def correction(right: Array) -> Array:
             move = np.zeros(right.size)

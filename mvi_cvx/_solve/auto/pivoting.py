@@ -134,7 +134,6 @@ class VertexSearch:
         self._data = self._vi.data(self._q, system.scaled.b)
         self._rng = np.random.default_rng(0)
         self._current: tuple[_Basis, LemkePath] | None = None
-        self._vertices: set[bytes] = set()
         self._paths = self._ends = self._unreported = 0
 
     @property
@@ -169,7 +168,7 @@ class VertexSearch:
                 yield Candidate(self._system.scaled.point(z), STAGE, converged=False)
 
     def _next_path(self) -> tuple[_Basis, LemkePath] | None:
-        """From a vertex. One that comes up again, as in a cone, gets a random covering vector."""
+        """From a vertex, which after the first is random."""
         weights = self._rng.uniform(1, 2, self._vi.size)
         self._paths += 1
         with suppress(np.linalg.LinAlgError):
@@ -177,11 +176,8 @@ class VertexSearch:
             if active is not None:
                 reduction = Reduction(self._vi, active)
                 M, r = reduction.matrix(), reduction.offset(self._data)
-                covering = _covering(M, r, active)
-                covering *= weights if active.tobytes() in self._vertices else 1.0
-                self._vertices.add(active.tobytes())
                 basis = _Basis(reduction, Tableau(M))
-                return basis, LemkePath(basis.tableau, r, covering)
+                return basis, LemkePath(basis.tableau, r, _covering(M, r, active))
         return None
 
 

@@ -43,8 +43,6 @@ class _NeighbourhoodSettings:
     #: t (W l + barrier ω / l + |r_dual|) + (row_tolerance + row_factor t) (|F'| |z| + |A'| |y|).
     row_tolerance: float = 0.1
     row_factor: float = 3.0
-    #: A step times this must still end inside the curved cones.
-    cone_margin: float = 1.01
     #: Up to this order the matrix is assembled dense.
     max_dense_order: int = 250
 
@@ -247,7 +245,7 @@ class HomotopyEquations:
             return False
         for batch in self._scaled.cones.curved:
             s, y, s_end, y_end = (v[batch.rows] for v in (here.s, here.y, point.s, point.y))
-            if not batch.max_step(s, s_end - s, y, y_end - y) > _SETTINGS.cone_margin:
+            if not batch.max_step(s, s_end - s, y, y_end - y) > 1:
                 return False
         return True
 

@@ -25,6 +25,9 @@ class _StoppingSettings:
     final_error: float = 1e-6
     invariant_goal: float = 1e-8  #: An answer is refined if its invariant error > min(tol, this),
     max_failures: int = 3  #: until so many refinements have not halved its error.
+    #: The end of an interior-point run, whose polish has failed, is refined only above this * that
+    #: goal. On degenerate curved cones a refinement is another such run, and ends no nearer.
+    path_end: float = 10.0
     first_check: int = 8  #: Whatever the residual says, the check runs at this iteration k,
     spacing: float = 1.3  #: and then at spacing * k + 2.
     stagnant: float = 0.9  #: An error has stagnated if it stays above this times the last,
@@ -124,6 +127,9 @@ class StoppingTest:
         assert self.answer is not None
         if self.answer.accuracy.invariant <= self._goal:
             return candidate.can_improve and self.answer.checked.error > _SETTINGS.second_order_goal
+        has_ended = candidate.stage == "interior-point" and not candidate.can_improve
+        if has_ended and self.answer.accuracy.invariant <= _SETTINGS.path_end * self._goal:
+            return False
         error = self.answer.accuracy.comparable
         has_halved = before is None or error < before.accuracy.comparable / 2
         # A central path or an active set gains slowly. Newton's method on a nonlinear T that does

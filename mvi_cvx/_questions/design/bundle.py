@@ -15,6 +15,7 @@ is stationary. Otherwise u + d is tried, and becomes the centre or adds its plan
 
 from dataclasses import dataclass
 from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linprog
@@ -35,14 +36,18 @@ class _BundleSettings:
     #: It passes if the predicted decrease is below this times the largest slope.
     min_decrease: float = 1e-9
     plane_radius: float = 1e-3  #: Planes come from trials within this, or within twice the radius.
-    accepted: float = 0.1  #: A step is taken if it gains this part of the predicted decrease,
-    very_good: float = 0.6  #: and from this part on,
-    growth: float = 3.0  #: the radius grows by this factor. It falls by it if a plane is no help.
+    #: With ρ = actual / predicted decrease, a step d is taken if ρ exceeds this.
+    accepted: float = 0.1
+    very_good: float = 0.6  #: If ρ exceeds this too,
+    growth: float = (
+        3.0  #: the radius becomes at least this * |d|. A null step may divide it by this.
+    )
     min_radius: float = 1e-10  #: Below this, f jumps, or the equilibrium ceases to exist.
-    #: The penalty, with each row scaled by its largest slope. It is raised by the same factor
-    #: while a stationary point is infeasible,
+    #: The penalty, with each row scaled by its largest slope. It must exceed the multipliers, so it
+    #: is multiplied by this while a stationary point is infeasible, or a step would add violation,
     penalty: float = 100.0
     max_penalty: float = 1e8  #: up to this.
+    added_violation: float = 1e-6  #: Less than this * the radius is the linear program's error.
 
 
 _SETTINGS = _BundleSettings()
@@ -50,10 +55,17 @@ _SETTINGS = _BundleSettings()
 
 class Ending(Enum):
     STATIONARY = auto()
-    MOVED = auto()
+    DIVERGED = auto()
     #: Every step, however short, was much worse than predicted, or had no equilibrium.
     JUMP = auto()
     EDGE = auto()
+
+
+class _Step(NamedTuple):
+    d: Array
+    #: What the planes predict: the decrease of the merit, and the rise of the violation.
+    decrease: float
+    added_violation: float
 
 
 class BundleMethod:
@@ -68,31 +80,37 @@ class BundleMethod:
         self._tolerances = _SETTINGS.stationarity * slopes[0] / self._units[0]
 
     def run(self, max_distance: float) -> Ending:
-        """At `max_distance` from its start it ends, to give the smooth optimiser another turn."""
+        """It has diverged at `max_distance` from its start."""
         radius, ending = _SETTINGS.test_radius, Ending.JUMP
         while radius > _SETTINGS.min_radius:
             negligible = _SETTINGS.min_decrease + self.centre.noise / self._units[0]
-            if self._step(_SETTINGS.test_radius)[1] <= negligible:
+            if self._step(_SETTINGS.test_radius).decrease <= negligible:
                 if self.centre.is_feasible or self._penalty >= _SETTINGS.max_penalty:
                     return Ending.STATIONARY
                 self._penalty *= _SETTINGS.penalty
                 continue
-            d, predicted = self._step(radius)
+            d, predicted, added = self._step(radius)
+            if added > _SETTINGS.added_violation * radius and self._penalty < _SETTINGS.max_penalty:
+                self._penalty *= _SETTINGS.penalty
+                continue
+            known = len(self._trials.known)
             here = self._trials(self.centre.u + self._sizes * d)
             gain = -np.inf if here is None else self._merit(self.centre) - self._merit(here)
             if here is not None and gain > _SETTINGS.accepted * predicted > 0:
                 self.centre = here
                 if self._distance(self._start) > max_distance:
-                    return Ending.MOVED
+                    return Ending.DIVERGED
                 if gain > _SETTINGS.very_good * predicted:
                     radius = max(radius, _SETTINGS.growth * norm_inf(d))
                 continue
             ending = Ending.EDGE if here is None else Ending.JUMP
-            # A new plane helps if it cuts this step off, or shows a better one.
-            after, still_predicted = self._step(radius)
+            # A null step. The radius falls if it adds no plane, if its plane leaves the step and the
+            # predicted decrease much as they were, or if the merit rose by more than it.
+            after, still_predicted, _ = self._step(radius)
             is_the_same = norm_inf(after - d) <= _SETTINGS.accepted * norm_inf(d)
+            is_the_same &= still_predicted >= _SETTINGS.very_good * predicted
             is_too_far = radius > _SETTINGS.test_radius and gain < -predicted
-            if is_too_far or (is_the_same and still_predicted >= _SETTINGS.very_good * predicted):
+            if len(self._trials.known) == known or is_the_same or is_too_far:
                 radius /= _SETTINGS.growth
         return ending
 
@@ -110,8 +128,8 @@ class BundleMethod:
         objective = (here.f - self._start.f) / self._units[0]
         return objective + self._penalty * self._violation(here)
 
-    def _step(self, radius: float) -> tuple[Array, float]:
-        """The best step in the model, and the decrease of the merit that it predicts."""
+    def _step(self, radius: float) -> _Step:
+        """The solution of the linear program."""
         centre, trials, size = self.centre, self._trials, self._sizes.size
         near = self._near(max(_SETTINGS.plane_radius, 2 * radius))
         slopes = np.array([each.slopes for each in near]) / self._units[:, None]
@@ -124,6 +142,7 @@ class BundleMethod:
         heights = ((levels - np.abs(errors / self._units)[:, rows]) / radius).ravel()
         planes = (signs[:, None] * slopes[:, rows] * self._sizes).reshape(-1, size)
         is_of_f = np.tile(rows == 0, len(near))
+        # A plane that lies below the model throughout the trust region is left out.
         matters = heights + np.abs(planes).sum(axis=1) >= np.where(is_of_f, -size, 0.0)
         # The unknowns are the positive and negative parts of d / radius, and the two maxima.
         maxima = np.column_stack([is_of_f, ~is_of_f]) * -1.0
@@ -140,6 +159,8 @@ class BundleMethod:
             ),
         )
         if not answer.success:
-            return np.zeros(size), np.inf
+            return _Step(np.zeros(size), np.inf, 0.0)
         d = radius * (answer.x[:size] - answer.x[size : 2 * size])
-        return d, self._penalty * self._violation(centre) - radius * answer.fun
+        violation = self._violation(centre)
+        decrease = self._penalty * violation - radius * answer.fun
+        return _Step(d, decrease, radius * answer.x[-1] - violation)

@@ -25,7 +25,7 @@ class _ProbeSettings:
     #: slope that presses on it is read this far inside.
     active_distance: float = 1e-5
     #: A direction is lost if orthogonalisation leaves less than this part of it. A multiplier below
-    #: this part of the gradient holds nothing.
+    #: this times the largest entry of the gradient counts as 0.
     negligible: float = 1e-6
 
 
@@ -48,15 +48,14 @@ def lower_probe(trials: Trials, centre: Evaluation) -> Evaluation | None:
 
     tried: list[Evaluation | None] = []
     if inward.any() and (inside := trials(centre.u + near * inward)) is not None:
+        # An entry on a bound is free to leave it unless the gradient presses it there.
         slopes = inward * gradient(inside)
         free |= (inward != 0) & (slopes <= _SETTINGS.negligible * norm_inf(slopes))
-        if (slopes < 0).any():
-            probe(inward * (slopes < 0))
     normals = (centre.slopes * sizes * free)[1:][weights[1:] != 0]
     basis = list(np.linalg.qr(normals.T)[0].T) if normals.size else []
-    held, images = len(basis), []
+    normal_count, images = len(basis), []
     candidate = np.where(inward, inward * np.abs(probes(sizes.size)[0]), probes(sizes.size)[0])
-    for count in range(min(_SETTINGS.max_directions, free.sum() - held)):
+    for count in range(min(_SETTINGS.max_directions, free.sum() - normal_count)):
         generic = np.random.default_rng(count).standard_normal(sizes.size)
         direction = _orthonormal(candidate * free, basis)
         direction = _orthonormal(generic * free, basis) if direction is None else direction
@@ -66,7 +65,7 @@ def lower_probe(trials: Trials, centre: Evaluation) -> Evaluation | None:
         basis.append(direction)
         images.append(candidate)
     if images:
-        directions = np.array(basis[held:])
+        directions = np.array(basis[normal_count:])
         hessian = directions @ np.transpose(images)
         least = np.linalg.eigh(hessian + hessian.T)[1][:, 0] @ directions
         probe(least)
@@ -84,7 +83,7 @@ def _lagrange_weights(trials: Trials, centre: Evaluation, free: Array) -> Array:
     if rows.size:
         found = np.linalg.lstsq((slopes[rows] / lengths[rows, None]).T, -slopes[0])[0]
         least = _SETTINGS.negligible * lengths[0]
-        # An equation holds its direction even with no multiplier.
+        # An equation counts as active even if its multiplier is 0.
         found = np.where(
             trials.goal.is_equation[rows - 1],
             np.where(found, found, np.finfo(float).tiny),

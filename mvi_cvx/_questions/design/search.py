@@ -31,8 +31,6 @@ class _SearchSettings:
 
     trials_per_start: int = 2_000  #: The limit on solves, unless the user sets one.
     same_point: float = 1e-3  #: A point within this of one that was probed needs no new probes.
-    first_reach: float = 0.05  #: The bundle method may move this far on its first turn,
-    reach_growth: float = 3.0  #: and farther by this factor on each later one.
     #: The search has diverged at this distance from its start, in the sizes of the start.
     max_distance: float = 1e8
 
@@ -92,11 +90,12 @@ def best_design(
 
 
 def _local_search(trials: Trials, u: Array) -> _LocalEnd:
+    """Smooth descent, then probes and the bundle method, until neither finds a better point."""
     trials.start_again()
     if (start := trials(u)) is None:
         status, cause = trials.failure
         return _LocalEnd(status, f"The search cannot begin at its start. {cause}", None)
-    centre, reach = descend(trials, start), _SETTINGS.first_reach
+    centre = descend(trials, start)
     while norm_inf((centre.u - start.u) / start.sizes) < _SETTINGS.max_distance:
         if trials.is_exact_fit(centre):
             message = (
@@ -105,14 +104,9 @@ def _local_search(trials: Trials, u: Array) -> _LocalEnd:
             return _LocalEnd(Status.SOLVED, message, trials.equilibrium_of(centre))
         probe = lower_probe(trials, centre) if centre.is_feasible else None
         method = BundleMethod(trials, centre)
-        ending, end = method.run(reach), method.centre
-        if ending is Ending.MOVED:
-            centre, reach = descend(trials, end), _SETTINGS.reach_growth * reach
-            continue
-        if (
-            ending is Ending.STATIONARY
-            and norm_inf((end.u - centre.u) / end.sizes) > _SETTINGS.same_point
-        ):
+        ending, end = method.run(_SETTINGS.max_distance), method.centre
+        has_left_probes = norm_inf((end.u - centre.u) / end.sizes) > _SETTINGS.same_point
+        if ending is Ending.DIVERGED or (ending is Ending.STATIONARY and has_left_probes):
             centre = end
             continue
         if (found := _better_from(trials, probe, end)) is None:
@@ -142,7 +136,7 @@ def _verdict(trials: Trials, centre: Evaluation, ending: Ending) -> tuple[Status
             f"No values were found at which the equilibrium meets {worst}. There may be none; if "
             "there are, start nearer to them, or give starts=."
         )
-    # With one unknown, the descent can lead nowhere but to a jump or an edge that stops it.
+    # With one unknown there is no direction along a jump or an edge, so the point is an optimum.
     is_scalar, (status, cause) = (trials.lower < trials.upper).sum() == 1, trials.failure
     if ending is Ending.JUMP:
         if is_scalar:
@@ -236,8 +230,7 @@ def _read_starts(starts: Any, vector: ParameterVector) -> tuple[list[Array], int
 def _starts(trials: Trials, given: list[Array], count: int, seed: int) -> Iterator[Array]:
     """The given starts, and then a Latin hypercube.
 
-    It fills the bounds. Where one is missing, it reaches as far from the first start as matters to
-    the equilibrium.
+    It fills the bounds. A missing bound is replaced by u ± max(size, |u|) at the first start u.
     """
     points = [np.clip(trials.coordinates.unknowns(p), trials.lower, trials.upper) for p in given]
     yield from points

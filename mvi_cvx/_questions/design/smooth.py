@@ -28,15 +28,11 @@ class _SmoothSettings:
     #: Its Jacobian gains the rows I times this times max |J| (Levenberg's damping), so that a
     #: direction which the data do not determine is not moved along.
     damping: float = 1e-6
-    nearly_feasible: float = 1e-2  #: While the least violation is above this,
-    min_restoration: float = 1e-3  #: a trial is a success if it cuts that by this part.
-    #: Later it is one unless an earlier trial was as good in both f and the violation (a filter),
-    #: f being allowed this times the gain so far.
-    min_gain: float = 1e-9
-    #: A run ends when its failures lead its successes by this, which is how a kink shows,
+    #: While the least violation is above this, a trial is a success if it has a lower one. Later it
+    #: is one unless an earlier trial was as good in both f and the violation (a filter).
+    nearly_feasible: float = 1e-2
+    #: A run ends when its failures lead its successes by more than this, as they do at a kink.
     patience: int = 6
-    max_extra_patience: int = 20  #: plus the number of unknowns, up to this.
-    max_distance: float = 1e3  #: It also ends at this |v|, so that the scaling is fitted again.
     #: Where there is no equilibrium, the scaled f counts as this, so that the line search retreats.
     penalty: float = 1e3
 
@@ -85,18 +81,14 @@ class _ScaledRun:
             if here.rank < self.best.rank:
                 self.best = here
         self._seen[key] = here
-        is_far = here is self.best and norm_inf(v) > _SETTINGS.max_distance
-        if is_far or self._failures > _SETTINGS.patience + min(
-            v.size, _SETTINGS.max_extra_patience
-        ):
+        if self._failures > _SETTINGS.patience:
             raise _RunEndedError
         return here
 
     def _is_success(self, here: Evaluation) -> bool:
         violation, f = here.rank
         if self.best.rank[0] > _SETTINGS.nearly_feasible:
-            return violation < (1 - _SETTINGS.min_restoration) * self.best.violation
-        f += _SETTINGS.min_gain * abs(self._start.f - f)
+            return violation < self.best.violation
         earlier = (each.rank for each in self._seen.values() if each is not None)
         return violation <= 1 and not any(a <= violation and b <= f for a, b in earlier)
 

@@ -31,9 +31,7 @@ class _TrialSettings:
     #: by its own size.
     feasibility: float = 1e-8
     exact_fit: float = 1e-10  #: A residual counts as 0 below this times its scale.
-    #: The size of an entry of u is the largest change that has mattered to the equilibrium so
-    #: far, but at most the width of its bounds, and at most this times max(|u|, 1).
-    max_size: float = 100.0
+    #: The size of an entry of u is its `Derivative.natural_sizes`, at most the width of its bounds.
     #: Entries of one parameter take their median size if theirs is within this factor of it.
     similar_sizes: float = 10.0
     #: A solve gets this many iterations, plus `iteration_factor` times those of the first solve.
@@ -198,7 +196,7 @@ class Trials:
     def _attempt(self, u: Array) -> Equilibrium | None:
         try:
             result, derivative = self._solved_at(u)
-            values, sizes = derivative.quantity.value(), self._sizes(derivative, u)
+            values, sizes = derivative.quantity.value(), self._sizes(derivative)
             if not np.isfinite(values).all():
                 raise SensitivityError("The objective or a constraint is undefined there.")
             checkpoint = Checkpoint(self._subject, self.vector.parameters)
@@ -252,15 +250,13 @@ class Trials:
             derivative = self._solved_at(beside)[1]
         return self.coordinates.slopes(derivative.on_one_piece(), beside)
 
-    def _sizes(self, derivative: Derivative, u: Array) -> Array:
+    def _sizes(self, derivative: Derivative) -> Array:
         sizes = self.coordinates.sizes(derivative.natural_sizes)
         for own in (sizes[where] for where in self.vector.slices):
             median = np.median(own)
             own[np.abs(np.log(own / median)) < np.log(_SETTINGS.similar_sizes)] = median
-        if self.incumbent is not None:
-            sizes = np.maximum(sizes, self.incumbent.evaluation.sizes)
         widths = np.where(self.lower < self.upper, self.upper - self.lower, np.inf)
-        return np.minimum(sizes, np.minimum(widths, _SETTINGS.max_size * np.maximum(np.abs(u), 1)))
+        return np.minimum(sizes, widths)
 
 
 class _UnsolvedError(Exception):

@@ -37,7 +37,7 @@ class _SideSettings:
     steps: tuple[float, ...] = (1e-6, 1e-4)
     #: Up to this many entries of p, `sensitivity` moves each by itself.
     max_separate_entries: int = 100
-    other_entries: float = 1e-2  #: The others then move by this part, to leave their own kinks.
+    other_entries: float = 1e-2  #: The others then move by this * d, to leave their kinks.
     iterations: int = 2_000  #: For each of these solves.
     #: A function reads a parameter if it notices a change of this times max(|p|, 1).
     probe_step: float = 0.1

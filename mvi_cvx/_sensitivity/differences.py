@@ -29,11 +29,12 @@ class _ParameterDifferenceSettings:
     shortening: float = 8.0  #: It then falls by this factor,
     max_shortenings: int = 14  #: up to so often,
     agreement: float = 1e-6  #: until two slopes agree to this relative tolerance.
-    #: The two one-sided slopes must by then differ by at most this times what they did before,
+    #: The bend is the difference of the two one-sided slopes. The slope is accepted if the bend is
+    #: at most min(this * the last step's bend,
     bend_reduction: float = 0.3
-    max_bend: float = 1e-3  #: and by at most this times the slope.
-    bend_noise: float = 4.0  #: They are allowed this times the slopes' tolerance besides.
-    kink_reduction: float = 0.5  #: If they keep this part of their difference, there is a kink.
+    max_bend: float = 1e-3  #: this * |slope|)
+    bend_noise: float = 4.0  #: + this * the slopes' tolerance.
+    kink_reduction: float = 0.5  #: A bend above this * the last step's is a kink.
     #: Slopes that once differed by less than this, relative to their size, have begun to converge.
     converging: float = 0.1
     #: If they then drift apart, the result must match a first one-sided slope to this tolerance.

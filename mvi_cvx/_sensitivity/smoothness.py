@@ -20,15 +20,17 @@ from mvi_cvx._types import Array
 
 @dataclass(frozen=True)
 class _SmoothnessSettings:
-    step: float = 1e-5  #: d is scaled so that max |d| / length is this, where the length of an
-    min_length: float = 1e-2  #: entry is |x|, but at least this times its unit in the scaling.
+    min_length: float = 1e-2  #: The length of an entry is max(|x|, this * its unit in the scaling).
+    step: float = 1e-5  #: d is scaled so that max(|d| / length) is this.
     #: With t for this, row i's central difference may miss J d by t (|J| |d|)_i, plus t² times
     #: the largest such row.
     slope_tolerance: float = 1e-4
-    short_step: float = 0.1  #: On this part of d, a smooth T's second difference is 1/100 of that
-    kink_ratio: float = 0.03  #: on d, and a kink's is 1/10. A ratio above this is a kink,
-    min_kink: float = 1e-6  #: if the second difference also exceeds this times |J| |d|.
-    tiny_step: float = 1e-5  #: This part of d is below the resolution of float32.
+    #: With h for this and Δ(d) = |T(x + d) - 2 T x + T(x - d)|, the ratio Δ(h d) / Δ(d) is h² on a
+    #: smooth T and h at a kink.
+    short_step: float = 0.1
+    kink_ratio: float = 0.03  #: There is a kink if Δ(h d) exceeds this * Δ(d)
+    min_kink: float = 1e-6  #: + this * |J| |d|.
+    tiny_step: float = 1e-5  #: This * d is below the resolution of float32.
 
 
 _SETTINGS = _SmoothnessSettings()

@@ -162,3 +162,28 @@ def test_limits():
     assert len(problem.solve_all(starts=0)) == 1
     with pytest.raises(ValueError, match="starts"):
         problem.solve_all(starts=-1)
+
+
+def test_a_segment_is_one_entry_also_without_a_kkt_system():
+    problem = mvi.Problem(
+        cp.Variable(2), lambda v: np.full(2, v.sum() - 1), prox=lambda v, _: np.clip(v, 0, 1)
+    )
+    assert list(problem.solve_all(starts=4).isolated) == [False]
+
+
+def test_a_triple_root_is_isolated():
+    problem = mvi.Problem(cp.Variable(), lambda v: (v - 1) ** 3, prox=lambda v, _: v)
+    assert list(problem.solve_all(starts=2, tol=1e-6, max_iter=2000).isolated) == [True]
+
+
+def test_monotone_only_along_the_equations():
+    x = cp.Variable(30, nonneg=True)
+    problem = mvi.Problem(x, x - 0.1 * cp.sum(x) + np.arange(30) / 30, None, [cp.sum(x) == 1])
+    found = problem.solve_all(starts=0)
+    assert found.complete and "strongly monotone" in found.message
+
+
+def test_a_monotone_continuum_that_is_met_at_its_corner():
+    x = cp.Variable(30, bounds=[0, 1])
+    found = mvi.Problem(x, np.arange(30.0) + 0 * x).solve_all(starts=0)
+    assert list(found.isolated) == [False] and "no others" in found.message

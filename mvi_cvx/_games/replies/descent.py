@@ -26,14 +26,14 @@ class _DescentSettings:
     finalists: int = 2  #: The descents that go on once the budget is spent.
     first_move: float = 0.1  #: The first move has the length this * d.
     #: A step is multiplied by this where the curvature is not positive, and divided by it where the
-    #: loss has not fallen. A Barzilai-Borwein step is at most `max_jump` times the last.
+    #: loss has not fallen.
     step_factor: float = 4.0
-    max_jump: float = 1e3
     #: A descent ends once it has come back within this * min(d, |present choice|),
     returned: float = 1e-2
     max_distance: float = 1e12  #: or has gone this * d away,
     min_move: float = 1e-9  #: or moves by less than this * d.
     slsqp_tolerance: float = 1e-13  #: On a loss and constraints that are scaled to size 1.
+    undefined_value: float = 1e12  #: What SLSQP is told where they are undefined.
 
 
 _SETTINGS = _DescentSettings()
@@ -65,9 +65,7 @@ def proximal_descents(
         secant = np.where(
             curvatures > 0, _norms(moves) ** 2 / curvatures, _SETTINGS.step_factor * step
         )
-        steps[going] = np.where(
-            better, np.minimum(secant, _SETTINGS.max_jump * step), step / _SETTINGS.step_factor
-        )
+        steps[going] = np.where(better, secant, step / _SETTINGS.step_factor)
         taken = going[better]
         choices[:, taken], slopes[:, taken] = trials[:, better], its_slopes[:, better]
         losses[taken] = there[better]
@@ -80,12 +78,18 @@ def proximal_descents(
 
 
 def constrained_descent(reply: Reply, start: Array, units: Array) -> Array:
-    """SLSQP, for constraints that cannot be projected on."""
+    """SLSQP, for constraints that cannot be projected on.
+
+    Its unknowns are choice / `units`. Row 0 is the loss less that at the start, and the others are
+    the constraints. Each row is divided by |its gradient|'units at the start, plus for a constraint
+    its absolute value there.
+    """
     is_equation = np.concatenate([[False], equation_mask(reply.all_rows)])
     distance = _distances(reply, start[:, None])
     point, values, slopes = reply.linearised(start, reply.with_states(start[:, None])[:, 0])
     sizes = np.abs(slopes) @ units + np.abs(values) * (np.arange(len(values)) > 0)
     sizes = np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)
+    # `last` caches the choice, the point with its states, the rows and their Jacobian.
     offset, last = values[0], [start, point, values, slopes]
 
     def at(scaled: Array) -> tuple[Array, Array]:
@@ -94,9 +98,8 @@ def constrained_descent(reply: Reply, start: Array, units: Array) -> Array:
             point, *rest = reply.linearised(choice, last[1])
             last[:] = choice, point if np.isfinite(point).all() else last[1], *rest
         values = (last[2] - offset * (np.arange(len(sizes)) == 0)) / sizes
-        return np.nan_to_num(values, nan=_SETTINGS.max_distance), np.nan_to_num(
-            last[3] * units / sizes[:, None]
-        )
+        slopes = last[3] * units / sizes[:, None]
+        return np.nan_to_num(values, nan=_SETTINGS.undefined_value), np.nan_to_num(slopes)
 
     def constraint(kind: str, rows: Mask) -> dict[str, Any]:
         return {"type": kind, "fun": lambda u: -at(u)[0][rows], "jac": lambda u: -at(u)[1][rows]}

@@ -4,8 +4,9 @@ The loss is sampled at distances from the present choice that are evenly spaced 
 so that no length is preferred over 14 decades; and evenly across the interval.
 Around the lowest local minima the grid is then refined again and again.
 
-The edge of a plateau counts as a local minimum. A payoff such as (p - c) exp(-p) underflows to a
-constant, and its peak lies hidden between the last sample on that plateau and the first off it.
+A plateau is an interval on which the loss is constant. Its edge counts as a local minimum: a payoff
+such as (p - c) exp(-p) underflows to 0, and its peak may lie between the last sample on that
+plateau and the first off it.
 """
 
 from collections.abc import Callable, Sequence
@@ -29,9 +30,9 @@ class _GridSettings:
     """The unit of distance is |x|, or for an x that counts as zero min(1, the interval's width)."""
 
     zero: float = 1e-6  #: A smaller choice may be zero with an error, so it says nothing of units.
-    #: Distances / unit: from 10 to the first power to the second, so many in each decade;
+    #: For (a, b, n), the distances run from 10^a to 10^b units, with n in each decade;
     near: tuple[int, int, int] = (-11, 3, 16)
-    far: tuple[int, int, int] = (3, 12, 3)  #: and on from there.
+    far: tuple[int, int, int] = (3, 12, 3)  #: and likewise farther out.
     #: Evenly spaced points across the interval, which on an open side ends this many units away.
     across: int = 129
     open_end: float = 8.0
@@ -39,10 +40,10 @@ class _GridSettings:
     noise_samples: int = 8
     #: A local minimum counts if a neighbour is higher by more than this * that noise.
     noise_factor: float = 4.0
-    max_minima: int = 6
+    max_minima: int = 6  #: The lowest so many are refined.
     #: A refinement has this many points between two neighbours, which narrows the gap eightfold.
     refinement_points: int = 17
-    refinements: int = 10
+    refinements: int = 10  #: So many follow each other.
     max_entries: int = 4_000_000  #: The numbers that one evaluation may hold at a time.
 
 

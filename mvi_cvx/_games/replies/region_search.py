@@ -26,10 +26,9 @@ from mvi_cvx._types import Array, Mask
 class _MultistartSettings:
     """An entry's unit is the width of its bounds, or if it has none the largest entry's size."""
 
-    #: Fractions of a ray at which it is sampled: geometric from the first to the second, in so many
-    #: steps; and then evenly up to 1.
+    #: For (a, b, n), a ray is sampled at n fractions of its length, geometric from a to b,
     near_fractions: tuple[float, float, int] = (1e-9, 0.045, 100)
-    even_fractions: int = 32
+    even_fractions: int = 32  #: and at so many more, evenly from b to 1.
     #: Graph entries that the rays may evaluate, and half that for descents. An expensive loss
     #: is sampled at fewer fractions, but at least at `few_fractions`.
     max_entries: int = 2_000_000
@@ -39,7 +38,7 @@ class _MultistartSettings:
     random_lengths: tuple[float, ...] = (1.0, 3.0, 0.3, 30.0, 1.0, 10.0, 1e3, 1e6)
     #: The lengths of the other rays, in units, in a direction without bounds.
     open_lengths: tuple[float, ...] = (10.0, 1e4)
-    max_axes: int = 128
+    max_axes: int = 128  #: Of more axes than this, a random sample gets rays.
     #: So many eigenvectors of the Hessian get a ray, up to this size. It is differenced over
     #: `difference_step` units.
     eigenvectors: int = 3
@@ -47,8 +46,8 @@ class _MultistartSettings:
     difference_step: float = 1e-6
     #: A ray starts on a plateau if the loss is constant, to rounding, on this fraction of it.
     plateau_fraction: float = 1e-3
-    #: Descents from where a ray falls, and from the ends of random rays: by proximal gradient
-    #: steps, and by SLSQP, whose steps each cost a dense factorisation.
+    #: For (m, n), descents start at the m lowest points at which the loss falls along a ray, and at
+    #: the ends of n random rays. SLSQP gets fewer, as each step costs a dense factorisation.
     proximal_starts: tuple[int, int] = (5, 16)
     slsqp_starts: tuple[int, int] = (3, 5)
 
@@ -75,6 +74,7 @@ class RegionSearch:
         fractions = _fractions(_SETTINGS.max_entries // (reply.evaluation_size * rays.size))
         points = here[:, :, None] + moves * fractions
         losses, is_defined = self._losses(points)
+        # A dip is a sample that is lower than the one before it on its ray.
         falls = losses[:, 1:] < losses[:, :-1] - DECOMPOSITION * np.abs(losses[:, :-1])
         dips = np.where(falls, losses[:, 1:], np.inf)
         deepest = np.argsort(dips.min(axis=1))[: falls.any(axis=1).sum()]

@@ -85,7 +85,7 @@ class Responses:
         for losses, choices, parts in self._trials(z, among, polish=True):
             for loss, columns, values in zip(losses, choices, parts.sum(axis=0), strict=True):
                 defined = undefined_as_worst(values)
-                # The present choice wins a tie, and next the polished one.
+                # Of equal losses the first is taken: the present choice, then the polished one.
                 found[loss] = columns[
                     :, np.argmax(defined <= defined.min() + FEW_OPERATIONS * abs(defined.min()))
                 ]
@@ -100,7 +100,7 @@ class Responses:
     def next_start(self, z: Array, loss: Loss, choice: Array) -> Array | None:
         """The point after one player's move and some Gauss-Seidel rounds of best responses.
 
-        Its multipliers and subgradients are NaN, for unknown. None if the move has no end.
+        Its multipliers and subgradients are NaN, for unknown. None beyond `max_growth`.
         """
         reach = _SETTINGS.max_growth * max(np.abs(z).max(), 1.0)
         z = self.deviated(z, loss, choice)

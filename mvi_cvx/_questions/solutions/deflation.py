@@ -34,7 +34,7 @@ class _DeflationSettings:
     first_step: float = 1e-2
     max_step: float = 0.3
     max_path_steps: int = 80  #: at most so many,
-    min_progress: float = 0.05  #: each of which must gain this part of its length.
+    min_progress: float = 0.05  #: each of which must advance by this * its length.
 
 
 _SETTINGS = _DeflationSettings()
@@ -63,7 +63,11 @@ def deflated_newton(
 
 
 def is_isolated(point: SolutionPoint, shown: int) -> bool | None:
-    """Of the first `shown` entries of x. True is proved; False has been seen; None is neither."""
+    """Whether no nearby solution differs in the first `shown` entries of x.
+
+    True if no null vector of K moves them and no constraint is weakly active. False if a step along
+    such a null vector, corrected by Newton's method, has reached another solution. Else None.
+    """
     active_set = ActiveSet(point)
     pieces, width = active_set.pieces(), point.pair.z.size
     try:

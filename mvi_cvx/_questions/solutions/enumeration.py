@@ -54,7 +54,7 @@ def can_enumerate(unknowns: int, equalities: int, inequalities: int) -> bool:
 
 
 class ActiveSetEnumeration:
-    """The first `equalities` rows of A are equations. Only the entries `shown` of z tell apart."""
+    """The first `equalities` rows of A are equations. Two z differ if their entries `shown` do."""
 
     def __init__(
         self, H: Array, q: Array, A: Array, b: Array, equalities: int, shown: Indices

@@ -1,4 +1,9 @@
-"""Which way of finding all solutions suits a model, and the list that they fill."""
+"""All solutions of a model: a proof that the list is complete where one exists, and else a search.
+
+An affine model that is monotone has one convex set of solutions (`monotone`), and a small one on a
+polyhedron has every active set tried (`enumeration`). Any other gets a multistart method from a
+Latin hypercube, with deflated Newton steps from each start (`deflation`).
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -35,16 +40,16 @@ class _FindingSettings:
     """The length of an entry is its absolute value plus its unit in the scaling."""
 
     same_point: float = 1e-6  #: Two solutions are the same within this times the lengths.
-    #: So they are within this, if the points between them are solutions too: a multiple root.
-    #: Farther apart, they then lie in a continuum.
+    #: Solutions a and b are joined if, for these t, the residual at a + t (b - a)
+    between: tuple[float, ...] = (0.31, 0.73)
+    residual_factor: float = 10.0  #: is at most this times the larger of those at a and b.
+    #: Joined solutions within this times the lengths are one multiple root, and else a continuum.
     same_root: float = 1e-3
-    between: tuple[float, ...] = (0.31, 0.73)  #: Those points, as parts of the way. They count if
-    residual_factor: float = 10.0  #: their residual is at most this times that at the two ends.
+    projecting_step: float = 1e-3  #: A start is moved into C by a prox with this scaled step.
     iterations: int = 300  #: For the solve from each start, unless the user sets a limit.
     deflations: int = 4  #: New solutions that are sought from one start.
     #: Along an entry with no bound, a start lies within 10^±this lengths of the first solution.
     decades: float = 1.0
-    neighbours: int = 3  #: A path is sought to this many of the nearest points of a continuum.
 
 
 _SETTINGS = _FindingSettings()
@@ -160,7 +165,7 @@ class _Finder:
         columns = scaled.data.columns[: self._shown]
         parts = as_array(system.jacobian(origin)), system.F(origin), as_array(scaled.A), scaled.b
         enumeration = ActiveSetEnumeration(*parts, scaled.cones.sizes.zero, columns[columns >= 0])
-        doubts = 0
+        undecided = 0
         for z, is_alone in enumeration.components():
             x = scaled.data.clip(scaled.point(z))
             x[np.abs(x) <= DECOMPOSITION * norm_inf(z) * self.units] = 0.0
@@ -171,9 +176,9 @@ class _Finder:
                 continue
             # In a game, a point that meets the first-order conditions may be no equilibrium.
             found = self._solved_from(x, is_stationarity=True) if is_alone else None
-            doubts += found is None or self._distance(x, found[0]) > 1
-        if doubts:
-            return False, f"Every active set was tried, but {doubts} could not be decided."
+            undecided += found is None or self._distance(x, found[0]) > 1
+        if undecided:
+            return False, f"Every active set was tried, but {undecided} could not be decided."
         is_whole = all(each.is_isolated for each in self.entries)
         words = "The list is complete" if is_whole else "There are no others"
         return True, f"{words}, since every active set was tried."
@@ -208,8 +213,7 @@ class _Finder:
                 with suppress(ProxError):
                     scaled = system.scaled
                     steps = (scaled.scaling.columns / scaled.dual_scale)[scaled.data.columns]
-                    # So short a step all but projects.
-                    prox, found = model.conic.solution(x, _SETTINGS.same_root * steps)
+                    prox, found = model.conic.solution(x, _SETTINGS.projecting_step * steps)
                     z = scaled.scale(prox.unscale(found)).z
                     x, pair = prox.answer(found), PrimalDual(z, np.zeros(scaled.b.size))
             yield x, pair
@@ -222,7 +226,9 @@ class _Finder:
         if result is None:
             if (found := self._solved_from(x)) is None or self._distance(x, found[0]) > 1:
                 self.entries.append(_Entry(x, None, True))
-                return (found is not None and self._add(*found)) or True
+                if found is not None:
+                    self._add(*found)
+                return True
             x, result = found
         is_alone = self._isolation(x) is not False
         joined = [each for each in self.entries if each.result and self._joins(each, x, is_alone)]
@@ -240,13 +246,13 @@ class _Finder:
         return False
 
     def _joins(self, entry: _Entry, x: Array, is_alone: bool) -> bool:
-        points = sorted((entry.x, *entry.others), key=lambda each: self._distance(x, each))
-        if self._is_straight_between(x, points[0]):
+        """Whether a segment or a path of solutions leads from x to the entry's nearest point."""
+        nearest = min((entry.x, *entry.others), key=lambda each: self._distance(x, each))
+        if self._is_straight_between(x, nearest):
             return True
         if is_alone or entry.is_isolated or (here := self._point(x)) is None:
             return False
-        nearest = filter(None, map(self._point, points[: _SETTINGS.neighbours]))
-        return any(are_connected(here, other) for other in nearest)
+        return (other := self._point(nearest)) is not None and are_connected(here, other)
 
     def _is_straight_between(self, first: Array, second: Array) -> bool:
         def residual(x: Array) -> float:
@@ -260,7 +266,7 @@ class _Finder:
             return False
 
     def _distance(self, first: Array, second: Array) -> float:
-        """Above 1 for different points."""
+        """max |first - second| / (`same_point` * length), which is above 1 for different points."""
         lengths = _SETTINGS.same_point * (np.abs(first) + self.units)
         return norm_inf(((first - second) / lengths)[: self._shown])
 
@@ -275,6 +281,7 @@ class _Finder:
             return None
 
     def _isolation(self, x: Array) -> bool | None:
+        """Whether x is isolated, as `is_isolated` answers it; asked again at a central point."""
         if (point := self._point(x)) is None:
             return None
         verdict = is_isolated(point, self._shown)

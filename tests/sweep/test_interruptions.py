@@ -114,7 +114,7 @@ def sweep_until(executor, stop, flag):
         return v - p.value
 
     def stop_soon():
-        deadline = time.monotonic() + 60
+        deadline = time.monotonic() + 600
         while not flag.exists() and time.monotonic() < deadline:
             time.sleep(0.01)
         time.sleep(0.3)

@@ -104,8 +104,8 @@ class BundleMethod:
                     radius = max(radius, _SETTINGS.growth * norm_inf(d))
                 continue
             ending = Ending.EDGE if here is None else Ending.JUMP
-            # A null step. The radius falls if it adds no plane, if its plane leaves the step and the
-            # predicted decrease much as they were, or if the merit rose by more than it.
+            # A null step. The radius falls if it adds no plane, if its plane leaves the step and
+            # the predicted decrease much as they were, or if the merit rose by more than that.
             after, still_predicted, _ = self._step(radius)
             is_the_same = norm_inf(after - d) <= _SETTINGS.accepted * norm_inf(d)
             is_the_same &= still_predicted >= _SETTINGS.very_good * predicted

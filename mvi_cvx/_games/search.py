@@ -200,8 +200,6 @@ class EquilibriumSearch:
             # reply lowers each player's loss, and so does not return to a local maximum of it.
             if start is not None and repeats <= 2:
                 yield from homotopy.near(start)
-            elif repeats == 1:
-                yield from homotopy.by_signs()
             count = _SETTINGS.random_restarts
             yield from homotopy.random(range(count * repeats, count * (repeats + 1)))
 

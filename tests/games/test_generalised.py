@@ -394,3 +394,26 @@ def test_a_fishery_over_a_century_needs_no_start(seed):
     x, (stock,) = list(result.x), result.states
     assert np.abs(statement.state_equations(catalogue.NUMPY, x, stock, None)).max() < 1e-6
     assert max(each.gain for each in result.best_responses()) < 1e-6
+
+
+def test_a_market_is_monotone_whichever_way_round_its_equation_is_written():
+    outputs, price = [cp.Variable(3, nonneg=True) for _ in range(3)], cp.Variable(3)
+    firms = [
+        Player(x, cp.Maximize((price - 10) @ x - cp.sum_squares(x)), [cp.sum(x) <= 30])
+        for x in outputs
+    ]
+    supply, demand = sum(outputs), np.array([50.0, 70, 90]) - price
+    for clearing in supply == demand, demand == supply:
+        result = Game(firms, prices={price: clearing}).solve()
+        # The limits bind, so the prices add up to 210 - 90, and 2.5 price - intercept is constant.
+        assert_allclose(price.value, [32, 40, 48])
+        assert "pivoting" not in result.path  # That goes first only if T is not monotone.
+
+
+def test_trial_states_far_apart_share_one_factorisation():
+    """The slope of s³ differs by a factor of 10,000 among them, which the secant rule makes up."""
+    x, s = cp.Variable(bounds=[0, 1]), cp.Variable()
+    game = Game([Player(x, cp.Maximize(s))], states={s: s**3 == x})
+    choices = np.array([1.0, 1e-3, 1e-6])
+    found = game._conditions.state_map.solved(np.array([choices, np.ones(3)]))
+    assert_allclose(found[1], np.cbrt(choices))

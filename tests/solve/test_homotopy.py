@@ -119,14 +119,20 @@ def test_signs_that_never_change_lead_nowhere():
     assert sign_iteration(lambda x: -ones, ones, ones, 0 * ones, np.inf * ones) is None
 
 
-@pytest.mark.parametrize("seed", [10, 15, 26])
-def test_random_starts_differ_in_sign_in_size_and_in_their_proximal_weight(seed):
-    """Each of these quadratic systems goes unsolved if one of the three is left out."""
+@pytest.mark.parametrize(("seed", "by_default"), [(10, False), (15, False), (26, True)])
+def test_random_starts_differ_in_sign_in_size_and_in_their_proximal_weight(seed, by_default):
+    """Each of these quadratic systems goes unsolved if one of the three is left out.
+
+    The default solves the last one only by its last resort, the random starts.
+    """
     rng, x = np.random.default_rng(seed), cp.Variable(3)
     M, B = rng.normal(size=(2, 3, 3))
     root = rng.normal(size=3) * 10 ** rng.uniform(-1, 1.5)
     T = M @ (x - root) + B @ (x**2 - root**2)
-    by_homotopy(mvi.Problem(x, T), lambda homotopy: homotopy.random(range(3)))
+    if by_default:
+        assert mvi.Problem(x, T).solve().solved
+    else:
+        by_homotopy(mvi.Problem(x, T), lambda homotopy: homotopy.random(range(3)))
     assert np.abs(T.value).max() < 1e-6
 
 

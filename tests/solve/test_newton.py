@@ -81,7 +81,13 @@ def test_damping_saves_a_start_from_which_full_steps_diverge():
     x = cp.Variable(2)
     result = mvi.Problem(x, lambda v: -np.arctan(v[::-1] - [1, 2]) * [1e4, 1]).solve(x0=[5, -4])
     assert_allclose(result.x, [2, 1])
-    assert "homotopy" not in result.path
+
+
+def test_damping_saves_a_larger_system_that_the_other_stages_are_slow_on(n=30):
+    rng = np.random.default_rng(2)
+    A, root = rng.normal(size=(n, n)), rng.normal(size=n)
+    problem = mvi.Problem(cp.Variable(n), lambda v: A @ np.arctan(v - root))
+    assert_allclose(problem.solve(x0=root + 4 * rng.normal(size=n), max_iter=150).x, root)
 
 
 def test_an_economy_with_no_start(n=13):

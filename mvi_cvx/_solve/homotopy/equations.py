@@ -40,9 +40,8 @@ class _NeighbourhoodSettings:
     #: In each cone, s'y / (degree t μ) lies between 1 / this and this.
     centrality: float = 30.0
     #: With l = |z - z0| + u, a row of the first equation may be off by
-    #: t (W l + barrier ω / l + |r_dual|) + (row_tolerance + row_factor t) (|F'| |z| + |A'| |y|).
+    #: t (W l + barrier ω / l + |r_dual|) + row_tolerance (|F'| |z| + |A'| |y|).
     row_tolerance: float = 0.1
-    row_factor: float = 3.0
     #: Up to this order the matrix is assembled dense.
     max_dense_order: int = 250
 
@@ -255,8 +254,7 @@ class HomotopyEquations:
         dual = self._misfits(point, F)[0]  # The primal equations are linear, so steps keep them.
         lengths = np.abs(z - self.first.z) + self.units
         allowed = t * (self._W * lengths + self._omega / lengths + np.abs(self._r_dual))
-        tolerance = _SETTINGS.row_tolerance + _SETTINGS.row_factor * t
-        allowed += tolerance * (row_scales + scaled.abs_At @ np.abs(y))
+        allowed += _SETTINGS.row_tolerance * (row_scales + scaled.abs_At @ np.abs(y))
         distances = [np.abs(dual / allowed).max()]
         for batch in cones.batches:
             gaps = (s * y / (t * self._mu))[batch.rows].sum(axis=1) / batch.degree

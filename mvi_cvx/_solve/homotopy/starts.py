@@ -27,9 +27,6 @@ class _StartSettings:
 
     #: Until T is defined, the depths are multiplied by 10 to these powers.
     exponents: tuple[int, ...] = (0, -1, 1, -2, 2, -3, 3, -5, 5, -7, 7)
-    #: A depth is at most this * the width of its bounds. At the very centre, a subgradient in
-    #: [-1, 1] would be 0, and the entries of T' that it multiplies would be missing from the fit.
-    max_depth: float = 0.4
     #: How often the scaling is fitted, each time at the depths that the last fit gave.
     fits: int = 2
     #: A given start lies at least this * its unit inside the bounds. Its path has barrier = this,
@@ -137,7 +134,7 @@ class Starts(Generic[_System]):
     ) -> tuple[Array, Array]:
         """The point at those depths, as far as the box allows; and its units."""
         low, high = self._low, self._high
-        units = np.where(low < high, np.minimum(depths, _SETTINGS.max_depth * (high - low)), depths)
+        units = np.where(low < high, np.minimum(depths, (high - low) / 2), depths)
         x, margins = signs * units, units
         if given is not None:
             x = np.where(np.isnan(given), x, given)

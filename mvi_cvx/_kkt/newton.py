@@ -93,7 +93,6 @@ class Newton:
     def __init__(self) -> None:
         self.kept: KeptFactorisation | None = None
         self._A: object = None
-        self._delta: float | None = None
         self._last: tuple[_NormalMapPoint, Array] | None = None
 
     def solve(self, system: KKTSystem, start: PrimalDual, enough: float = 0.0) -> KKTPoint:
@@ -117,7 +116,7 @@ class Newton:
             self.kept, self._last, self._A = None, None, system.scaled.A
         is_curved = bool(system.scaled.cones.curved)
         exact_error = _SETTINGS.exact_curved_error if is_curved else _SETTINGS.exact_error
-        here, self._delta = self._first(system, start), None
+        here = self._first(system, start)
         least_error, fewest_switches, idle = here.error, inf, 0
         contraction: float | None = None
         for _ in range(_SETTINGS.max_iterations):
@@ -141,8 +140,7 @@ class Newton:
                 return
 
             # Far from the solution the error says little, but ever fewer inequalities switch.
-            to_beat = fewest_switches * (_SETTINGS.progress if is_trial else 1)
-            switches_fell = 0 < switches < to_beat and not is_accurate
+            switches_fell = 0 < switches < fewest_switches and not is_accurate
             error_fell = here.error < _SETTINGS.progress * least_error
             idle = 0 if error_fell or switches_fell else idle + 1
             fewest_switches = switches if switches_fell else fewest_switches
@@ -193,7 +191,7 @@ class Newton:
     ) -> KeptFactorisation:
         H, ratio = system.jacobian(here.point.z), here.ratio
         parts = system.scaled, H, here.blocks, ratio, ratio.by_row, system.damping(H)
-        factor = KKTFactor(*parts, self._delta, is_trial=is_trial)
+        factor = KKTFactor(*parts, is_trial=is_trial)
         active = here.u[system.scaled.cones.inequalities] > 0
         return KeptFactorisation(factor, H, active, here.error < _SETTINGS.near_error)
 
@@ -207,9 +205,7 @@ class Newton:
         residual = _residual_norm(here, here.ratio)
         goal = residual * (_SETTINGS.exact_forcing if can_be_exact else _SETTINGS.forcing)
         dz, dy, _, _ = factor.solve(-point.dual, -point.primal, goal=goal)
-        if not reuse:
-            self._delta = factor.regularisation
-        if can_be_exact or (is_trial and system.affine):
+        if can_be_exact:
             return _evaluate(system, point.z + dz, point.y + dy)
 
         length = 1.0

@@ -23,8 +23,6 @@ class _ErrorSettings:
 
     active_multiplier: float = 1e-3  #: A bound is active if its y > this × the largest scale of F.
     max_multipliers: float = 100.0  #: |A'||y| counts for at most this × the dual scale.
-    #: Each row of a cone adds this × the cone's largest scale to its own.
-    within_cone: float = 0.01
     max_ratio: float = 1e100  #: A `Ratio` above this, or below its inverse, is replaced by 1.
     min_relative_ratio: float = 1e-20  #: A cone's or column's own ratio is at least this multiple.
 
@@ -165,9 +163,7 @@ class KKTSystem(ABC):
         error = ((np.abs(dual) + EPSILON / 2 * from_multipliers) / terms).max()
         if primal.size:
             terms = scaled.abs_A @ np.abs(z) + scaled.abs_b
-            terms += (
-                _SETTINGS.within_cone * scaled.cones.largest(terms) + MIN_ROW_SCALE * scales.primal
-            )
+            terms += MIN_ROW_SCALE * scales.primal
             error = np.maximum(
                 error, (np.abs(primal) / np.minimum(terms, scaled.max_row_scales)).max()
             )

@@ -38,9 +38,6 @@ from mvi_cvx._types import Array, Indices, Mask
 class _PowerConeSettings:
     max_odds: float = 300.0  #: The root is sought in |t| <= this.
     negligible: float = 1e-20  #: v_3 counts as 0 if |v_3| <= this × |v|.
-    tail_odds: float = 3.0  #: h is taken to be in an exponential tail if |t| > this,
-    tail_derivative: float = 0.05  #: h' < this,
-    tail_step: float = 0.01  #: and |h / h'| > this.
 
 
 _SETTINGS = _PowerConeSettings()
@@ -127,20 +124,10 @@ def _pair_at(v: Array, exponents: Array, odds: Array) -> tuple[Array, Array, Arr
 
 
 def _equation(v: Array, exponents: Array, odds: Array) -> tuple[Array, Array]:
-    """h(t), and the divisor of its Newton step: h'(t), except in the tails."""
+    """h(t) and h'(t)."""
     r, rest, s, y = _pair_at(v, exponents, odds)
     value = np.log(r) - dot(exponents, np.log(s))
     derivative = rest - (rest - r) * dot(exponents, y / (s + y))
-    # In a tail, h = constant ∓ exp(-|t|). Where Newton's step is d, the exact one is log(1 + d).
-    d = np.sign(odds) * value / derivative
-    tail = (
-        (np.abs(odds) > _SETTINGS.tail_odds)
-        & (derivative < _SETTINGS.tail_derivative)
-        & (np.abs(d) > _SETTINGS.tail_step)
-        & (d > -1)
-    )
-    if tail.any():
-        derivative = np.where(tail, derivative * d / np.log1p(d), derivative)
     return value, derivative
 
 

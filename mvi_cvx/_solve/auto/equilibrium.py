@@ -25,8 +25,6 @@ class _EquilibriumSettings:
     differencing_error: float = 1e-6  #: The relative error of a Jacobian by finite differences.
     #: Where T is undefined, it is read at the bounds if they are within this × |x|.
     max_overstep: float = 1e-8
-    #: In the scaling, (T x - J x)_i counts as 0 if it is below this × |T x|_i.
-    cancellation: float = 1e-5
 
     # Newton's method converges slowly from where |F| is huge, as for exp. So the push is limited.
     max_growth: float = 30.0  #: |F| at the pushed start is at most this × max(|F| before, push),
@@ -108,7 +106,6 @@ def scaled_system_at(
     P, c, A, b, _ = data.program
     H = data.lift_matrix(J)
     offset = Tx - J @ x
-    offset[np.abs(offset) < _SETTINGS.cancellation * np.abs(Tx)] = 0.0
     H = matrix_sum(H, P)
     scaling = fit_scaling(A, b, data.cones, H, c + data.lift(offset), sizes)
     return MVISystem(ScaledProgram(data, scaling), oracle, J)

@@ -40,22 +40,16 @@ class _FinishSettings:
 
     # Polishing by Newton steps
     first_polish: float = 2e-6  #: The error of an interior point from which they are first tried.
-    dense_column: int = 100  #: With more entries to a column of A they are expensive, and so
-    first_dense_polish: float = 1e-7  #: they wait for this error.
-    max_trial_polishes: int = 2  #: After so many failed polishes, a run goes on without them.
-    #: The best point of a run is polished if its error is below this.
-    max_polish_error: float = 0.1
     trial_idle_steps: int = 2  #: Newton steps without progress in such a polish on a polyhedron,
     curved_trial_idle_steps: int = 1  #: and on curved cones.
-    warm_idle_steps: int = 4  #: Newton steps without progress: from the last solution,
-    final_idle_steps: int = 6  #: and from any other point, unless the polish is a trial.
+    max_trial_polishes: int = 2  #: After so many failed polishes, a run goes on without them.
+    idle_steps: int = 6  #: Newton steps without progress, unless the polish is a trial.
     #: A Newton step to this error is recorded only once, as the point that goes to the check.
     unrecorded_error: float = ACCURATE / 30
 
     # Interior points that go to the check unpolished
     path_end_error: float = NEARLY_ACCURATE  #: On the way, if the error is below this and
-    converged_step: float = 1e-7  #: |dx| < this × |x| in a step that halved μ,
-    converged_mu: float = 1e-15  #: or, on a polyhedron, μ < this × |x|².
+    converged_step: float = 1e-7  #: |dx| < this × |x| in a step that halved μ.
     acceptable_error: float = 1e-8  #: At the end of a run. With a larger error, C may be empty.
 
     # Further runs
@@ -96,7 +90,7 @@ class ConicFinish:
                 x = scaled.point(pair.z)
                 J = jacobian_at(oracle, x, x)  # T x is not read for an affine T.
             system = MVISystem(scaled, oracle, J, previous)
-            yield from self._newton_steps(system, pair, _SETTINGS.warm_idle_steps)
+            yield from self.refine(system, pair)
         except UndefinedError:
             return
 
@@ -113,7 +107,7 @@ class ConicFinish:
 
     def refine(self, system: MVISystem, pair: PrimalDual) -> Iterator[Candidate]:
         """Newton steps from a point that is near a solution, but has not passed the check."""
-        return self._newton_steps(system, pair, _SETTINGS.final_idle_steps)
+        return self._newton_steps(system, pair, _SETTINGS.idle_steps)
 
     def cold(self, oracle: CountingOracle, x: Array, attempts: int) -> Iterator[Candidate]:
         """Up to so many interior-point runs, each scaled by what the last one found."""
@@ -155,8 +149,6 @@ class ConicFinish:
     ) -> Generator[Candidate, None, tuple[KKTPoint | None, KKTPoint | None]]:
         """Yields the iterates and their polishes, and returns the best iterate and the last."""
         scaled, watch = system.scaled, system.oracle.monotonicity
-        is_dense = scaled.rows.csr.nnz > _SETTINGS.dense_column * scaled.rows.width
-        first_polish = _SETTINGS.first_dense_polish if is_dense else _SETTINGS.first_polish
         max_idle = (
             _SETTINGS.curved_trial_idle_steps if scaled.cones.curved else _SETTINGS.trial_idle_steps
         )
@@ -164,9 +156,9 @@ class ConicFinish:
         path = interior_steps(system, z, stay_inside)
         best = last = None
         polishes = 0
-        for point, is_due in with_polish_points(path, first_polish):
+        for point, is_due in with_polish_points(path, _SETTINGS.first_polish):
             if point is best:  # The run has ended. Cliques are polished later, as whole cones.
-                if best.error < _SETTINGS.max_polish_error and not self._is_decomposed:
+                if not self._is_decomposed:
                     yield from self.refine(system, best.pair)
                 break
             yield self.candidate(system, point, "interior-point")
@@ -270,11 +262,9 @@ class ConicFinish:
 
 
 def _has_converged(scaled: ScaledProgram, last: KKTPoint, point: KKTPoint) -> bool:
-    """Whether x has stopped moving, or on a polyhedron, moves only among the solutions."""
+    """Whether x has stopped moving while μ still falls."""
     if not point.error < _SETTINGS.path_end_error:
         return False
     gap, size = point.s @ point.y, norm_inf(point.z * scaled.weights)
-    if not scaled.cones.curved and gap < scaled.cones.degree * _SETTINGS.converged_mu * size**2:
-        return True
     step = norm_inf((point.z - last.z)[scaled.data.copies > 0])
     return bool(2 * gap < last.s @ last.y and step < _SETTINGS.converged_step * size)

@@ -82,7 +82,7 @@ def test_any_form_of_a_skew_T_gives_a_correlation_matrix_that_solves_it(seed, si
     rng, n = np.random.default_rng(seed), 16
     X, (B, G) = cp.Variable((n, n), PSD=True), rng.normal(size=(2, n, n))
     B, G = size * (B - B.T) / n, G + G.T
-    M = sp.csr_array(sp.eye_array(n * n) + sp.kron(B, np.eye(n)) + sp.kron(np.eye(n), B))
+    M = sp.csr_array(sp.eye_array(n * n) + np.kron(B, np.eye(n)) + np.kron(np.eye(n), B))
     T = [
         X - G + B @ X - X @ B,
         lambda V: V - G + B @ V - V @ B,

@@ -64,9 +64,6 @@ class AsymptoteTest:
         if not entries.any():
             return False
         ray = np.where(entries, ray, 0.0)
-        with suppress(UndefinedError, ProxError):
-            if norm_inf(self._step_from(x - ray).moves) <= self._tol:
-                return False  # The ray starts at a solution.
 
         def error(t: float) -> float:
             with suppress(UndefinedError):

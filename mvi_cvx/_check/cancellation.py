@@ -32,7 +32,7 @@ class _GapSettings:
     secants: tuple[float, ...] = (0.5, 1e-3, 1e-9)  #: Without T 0, the secant to (1 - h) x gives q.
     least: float = 1e-9  #: A row has a constant if k > least * min(gross, unit),
     far: float = 1e4  #: and is far if gross > far * k.
-    fraction: float = 1e-2  #: x fails if gap + ε |x|'gross > fraction * (|x'q| + |x'p| + m),
+    fraction: float = 1e-2  #: x fails if |x'r| + ε |x|'gross > fraction * (|x'q| + |x'p| + m),
     margin: float = 1e-6  #: where m = margin * |x|'k, since the other two vanish for a skew T.
     #: Beyond its measured rounding, a nonlinear T's gap is at most this * (|x'p| + |x|'unit).
     nonlinear_fraction: float = 1e-5
@@ -50,15 +50,13 @@ def has_lost_constants(T: Function, x: Array, terms: OperatorTerms, r: Array) ->
         return False
     u, sizes = x * is_far, np.abs(x) * (has_constant & is_far)
     net = abs(u @ q) + abs(u @ p) + settings.margin * (sizes @ k)
-    gap = max(abs(u @ r), sizes @ (np.abs(r) - LONG_SUM * gross))
-    if gap + EPSILON * (sizes @ gross) <= settings.fraction * net:
+    if abs(u @ r) + EPSILON * (sizes @ gross) <= settings.fraction * net:
         return False
     # Near a null vector, zeroing the other entries changes the far rows by at most gross / far.
     # That is not so in x[t] = 2 x[t-1] + 1, where each entry needs the smaller one before it.
-    for kept in is_far, is_far | (np.abs(x) >= sizes[sizes > 0].min() / 2):
-        with suppress(UndefinedError):
-            if (settings.far * np.abs(T(x * kept) - terms.value) <= gross)[is_far].all():
-                return True
+    kept = is_far | (np.abs(x) >= sizes[sizes > 0].min() / 2)
+    with suppress(UndefinedError):
+        return bool((settings.far * np.abs(T(x * kept) - terms.value) <= gross)[is_far].all())
     return False
 
 

@@ -21,14 +21,12 @@ from mvi_cvx._errors import ModelError, UndefinedError
 from mvi_cvx._linalg import norm_inf
 from mvi_cvx._model import Model
 from mvi_cvx._prox.conic import ConicProx
-from mvi_cvx._rounding import LONG_SUM
+from mvi_cvx._rounding import DECOMPOSITION, LONG_SUM
 from mvi_cvx._types import Array
 
 
 @dataclass(frozen=True)
 class _CheckSettings:
-    #: The model as written is held to max(tol, this), since one row of it is many compiled rows.
-    least_written_tol: float = 1e-10
     #: After so many refusals as written, a violation above √tol is blamed on the compiler.
     max_disagreements: int = 4
     #: Once Newton's method can do no better, T may hide constants that cancel, as 100 - p - 50 does
@@ -140,8 +138,7 @@ class Checker:
     def _as_written(self, checked: CheckedPoint) -> CheckedPoint:
         """The result once g and the constraints have been evaluated in the user's own words."""
         declared, certificate = self._model.declared, checked.certificate
-        x, sizes = checked.x, certificate.least_sizes
-        tol = max(self._tol, _SETTINGS.least_written_tol)
+        x, sizes, tol = checked.x, certificate.least_sizes, max(self._tol, DECOMPOSITION)
         auxiliary = certificate.auxiliary() if declared.has_auxiliary else {}
         written = declared.as_written.at(x, auxiliary, tol, sizes)
         violations = RowErrors(

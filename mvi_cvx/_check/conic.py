@@ -20,6 +20,7 @@ from mvi_cvx._check.certificate import IN_G, Accuracy, Certificate, Errors, Plac
 from mvi_cvx._check.operator_terms import OperatorTerms
 from mvi_cvx._check.relative_error import group_maxima, relative_error, scale_of
 from mvi_cvx._kkt.cones.second_order import SecondOrder
+from mvi_cvx._kkt.cones.semidefinite import Semidefinite
 from mvi_cvx._kkt.rows import Rows
 from mvi_cvx._kkt.scaled import PrimalDual, ScaledProgram
 from mvi_cvx._linalg import TINY, norm_inf
@@ -55,8 +56,7 @@ class ConicCertificate(Certificate):
         data, columns = scaled.data, scaled.scaling.columns
         self.x = scaled.answer(pair)
         self._z = data.embed(self.x, pair.z * columns) / columns
-        outside = scaled.cones.split(pair.y)[1]
-        self._y = pair.y + outside * (abs(outside) > LONG_SUM * scaled.cones.largest(abs(pair.y)))
+        self._y = pair.y + scaled.cones.split(pair.y)[1]
         self._slack = scaled.b - scaled.A @ self._z
         self.least_sizes = data.point(np.minimum(columns, 1) + _SETTINGS.near_zero * columns)
 
@@ -66,18 +66,13 @@ class ConicCertificate(Certificate):
         self._of_F = of_T + abs_c + scaled.abs_P @ sizes
         value, by_column = self._lifted(terms.value), data.components[0]
         self._net = np.abs(value) + np.abs(of_g + scaled.c)
-        if not self._of_F.any():
-            self._y = 0 * self._y  # With no terms at all, only y = 0 is sure to balance.
         self._residual = value + of_g + scaled.c + scaled.At @ self._y
         self.dual_residual = data.point(self._residual / scaled.dual_scale / data.copies)
         self._unit = scaled.dual_scale * np.where(data.copies, data.lift(terms.unit), 1.0)
         force = group_maxima(self._net, by_column)
         constants = abs_c + (self._lifted(np.abs(terms.at_origin)) if terms.is_affine else of_T)
-        norms = _norm_term(constants, self._unit)
-        if not terms.is_affine:  # Where its terms vanish at a z that is not near 0, that is decay.
-            norms *= (of_T == 0) | (sizes < _SETTINGS.near_zero * sizes.max(initial=1.0))
         from_y = np.minimum(scaled.abs_At @ np.abs(self._y), _SETTINGS.max_multipliers * force)
-        self._gross = self._of_F + from_y + norms
+        self._gross = self._of_F + from_y + _norm_term(constants, self._unit)
         self._rows = _ConeRows(scaled, self._z, self._y, self._slack)
         #: Multipliers that cancel, as those that are not unique may, cost the answer digits.
         self._lost_digits = EPSILON * norm_inf(
@@ -163,7 +158,8 @@ class ConicCertificate(Certificate):
             group_maxima(curved * scaled.abs_b * each, scaled.data.components[1])
             for each in (y, scaled.cones.largest(y))
         )
-        is_suspect = bool((actual < _SETTINGS.vanished * possible).any())
+        # On a hyperbola the error is the square of that ratio.
+        is_suspect = bool((actual**2 < _SETTINGS.vanished * possible**2).any())
         return is_suspect and (self._has_ray_through_cone(idle, curved) or None)
 
     def _has_ray_through_cone(self, idle: Mask, active: Mask) -> bool:
@@ -179,10 +175,15 @@ class ConicCertificate(Certificate):
         if not ray.any() or norm_inf(cones.split(-along)[0]) > _SETTINGS.vanished * norm_inf(along):
             return False
         crossed = active & (cones.largest(np.abs(along)) > 0)
-        for batch in cones.curved:
-            crossed[batch.rows] &= batch.has_diagonal  # A semidefinite cone has wider faces.
         across = self._slack - along * cones.total(along * self._slack) / cones.total(along**2)
         allowed = _SETTINGS.small * cones.largest(scaled.abs_b) + DECOMPOSITION * np.abs(along)
+        for batch in cones.curved:
+            if isinstance(batch, Semidefinite):
+                # Its faces are wider than a ray. S Y must vanish, for the part Y of y across it.
+                y = cones.split(self._y - along * (norm_inf(self._y) / _SETTINGS.vanished))[0]
+                S, Y = (batch.matrix(each[batch.rows]) for each in (self._slack, y))
+                across[batch.rows] = batch.vector(abs(S @ Y) + abs(Y @ S)) / (norm_inf(Y) + TINY)
+                allowed[batch.rows] += _SETTINGS.small
         return bool((np.abs(across) > allowed)[crossed].any())
 
     def _lifted(self, values: Array) -> Array:
@@ -223,9 +224,9 @@ class _ConeRows:
             b, y, outside = rotation @ b, rotation @ y, rotation @ outside
             s = b - self._matrix.A @ z
         self._abs_A, self._s, self._y, self._outside = abs_A, s, y, outside
-        self._own = abs_A @ np.abs(z) + np.abs(b)
         self.net, self.unit = np.abs(s), abs_A @ (1 / scaled.scaling.columns)
-        self.gross = self._own + _norm_term(scaled.cones.largest(scaled.abs_b), self.unit)
+        norms = _norm_term(scaled.cones.largest(scaled.abs_b), self.unit)
+        self.gross = abs_A @ np.abs(z) + np.abs(b) + norms
 
     def column_terms(self) -> Array:
         return self._abs_A.T @ np.abs(self._y)
@@ -242,8 +243,7 @@ class _ConeRows:
         cones, y = self._cones, np.abs(self._y)
         gaps = np.abs(cones.total((self._s + self._outside) * self._y))
         gaps += cones.total(np.abs(self._outside) * y)
-        gross = np.append(self.gross[: cones.linear], self._own[cones.linear :])
-        gaps = np.maximum(gaps - LONG_SUM * cones.total(gross * y), 0.0)
+        gaps = np.maximum(gaps - LONG_SUM * cones.total(self.gross * y), 0.0)
         gaps[: cones.sizes.zero] = 0.0
         if not gaps.any():
             return gaps

@@ -61,11 +61,8 @@ class ProxCertificate(Certificate):
         raised = least * ((np.abs(start) < least) & (zeros == 0) & (terms.products > 0))
         lengths, self._added_terms = np.maximum(np.abs(start), zeros) + raised, raised * terms.unit
         slopes = terms.gross + terms.of_zeros + self._added_terms
-        # A row in which T has no terms takes its group's largest, or else a slope of g.
-        if not slopes.all():
-            shared = group_maxima(slopes, prox.groups)
-            shared = shared if shared.all() else np.where(shared, shared, self._of_g(lengths))
-            self._added_terms += np.where(slopes, 0.0, shared)
+        if not slopes.all():  # A row in which T has no terms takes a slope of g.
+            self._added_terms += np.where(slopes, 0.0, self._of_g(lengths))
         ideal_step = lengths / np.where(slopes, slopes, self._added_terms)
         self.step = prox.admissible(np.clip(ideal_step, 1 / _SETTINGS.widest, _SETTINGS.widest))
         self.v = start - self.step * terms.value

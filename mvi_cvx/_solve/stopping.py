@@ -18,9 +18,7 @@ from mvi_cvx._types import Array, Step
 @dataclass(frozen=True)
 class _StoppingSettings:
     loosest_tol: float = 1e-3  #: The check is held to min(tol, this), lest a diverging x pass.
-    #: Whatever tol is, a second-order stage that can improve goes on to this error.
-    second_order_goal: float = 1e-9
-    #: A larger error is accepted only from a first-order method whose residual is below tol, and
+    #: An error above this is accepted only from a first-order method whose residual is below tol, and
     #: not far from the origin, where no size of the model's own is left to scale the error.
     final_error: float = 1e-6
     invariant_goal: float = 1e-8  #: An answer is refined if its invariant error > min(tol, this),
@@ -126,7 +124,7 @@ class StoppingTest:
     def _needs_refinement(self, candidate: Candidate, before: Answer | None) -> bool:
         assert self.answer is not None
         if self.answer.accuracy.invariant <= self._goal:
-            return candidate.can_improve and self.answer.checked.error > _SETTINGS.second_order_goal
+            return False
         has_ended = candidate.stage == "interior-point" and not candidate.can_improve
         if has_ended and self.answer.accuracy.invariant <= _SETTINGS.path_end * self._goal:
             return False

@@ -18,7 +18,6 @@ from mvi_cvx._types import Array, Indices, Matrix
 
 @dataclass(frozen=True)
 class _MeterSettings:
-    nearby: float = 1e-6  #: The sizes at x serve for any u with |u - x| <= nearby * |x|.
     probes: int = 2  #: The directions along which a T with no matrix is differenced.
     shorter: float = 1e-5  #: A nonlinear T is differenced again, with a step this much shorter.
     curved: float = 100.0  #: That estimate stands if the first is this many times larger.
@@ -56,16 +55,11 @@ class OperatorMeter:
         self._is_matrix = model.operator.affine and not model.operator.may_be_matrix_free
         self._magnitudes: Matrix = None
         self._at_origin: Array | None = None
-        self._last: tuple[Array, Array | None, OperatorTerms] | None = None
 
     def terms(
         self, x: Array, Tx: Array, zero_lengths: Array | None, by_matrix: bool = True
     ) -> OperatorTerms:
         sizes = np.abs(x)
-        if self._last is not None and zero_lengths is not None:
-            last_x, last_lengths, last = self._last
-            if last_lengths is zero_lengths and (abs(x - last_x) <= _SETTINGS.nearby * sizes).all():
-                return last._replace(value=Tx)
         if self._at_origin is None:
             self._at_origin = np.zeros(x.size)
             with suppress(UndefinedError):
@@ -80,9 +74,7 @@ class OperatorMeter:
         if zero_lengths is not None and zero_lengths.any():
             of_zeros = self._times(x, Tx, zero_lengths, by_matrix)
         unit = np.where((products > 0) & (products < sizes), products / sizes, 1.0)
-        terms = OperatorTerms(Tx, products, of_zeros, self._at_origin, unit, affine)
-        self._last = x, zero_lengths, terms
-        return terms
+        return OperatorTerms(Tx, products, of_zeros, self._at_origin, unit, affine)
 
     def _times(self, x: Array, Tx: Array, sizes: Array, by_matrix: bool) -> Array:
         """|J| sizes."""

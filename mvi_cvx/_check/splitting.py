@@ -1,7 +1,6 @@
 """The KKT conditions at an iterate of the splitting: prox outputs, tied by linear rows."""
 
 from collections.abc import Sequence
-from typing import Protocol
 
 import numpy as np
 
@@ -9,37 +8,13 @@ from mvi_cvx._check.certificate import IN_G, NO_ROWS, Certificate, Errors, Place
 from mvi_cvx._check.operator_terms import OperatorTerms
 from mvi_cvx._check.relative_error import group_maxima, relative_error, scale_of
 from mvi_cvx._linalg import norm_inf
+from mvi_cvx._prox.closed_form.split.iterate import SplitIterate
 from mvi_cvx._rounding import DECOMPOSITION
-from mvi_cvx._types import Array, Indices, Multiplier
+from mvi_cvx._types import Array, Multiplier
 
 # A decomposition spreads its errors over all entries, so each row's terms include this fraction of
 # the median row's.
 _LEAST_FRACTION = 1e-2
-
-
-class SplitPoint(Protocol):
-    """The conditions are T x + subgradient = 0 and row_residual = 0; z is x, then auxiliaries."""
-
-    @property
-    def x(self) -> Array: ...
-    @property
-    def x_terms(self) -> Array: ...
-    @property
-    def z(self) -> Array: ...
-    @property
-    def subgradient(self) -> Array: ...
-    @property
-    def subgradient_terms(self) -> Array: ...
-    @property
-    def row_residual(self) -> Array: ...
-    @property
-    def row_terms(self) -> Array: ...
-    @property
-    def row_blocks(self) -> Indices: ...
-    @property
-    def row_owners(self) -> Indices: ...
-    def multipliers(self) -> dict[int, Multiplier]: ...
-    def auxiliary(self) -> dict[int, Array]: ...
 
 
 class SplitCertificate(Certificate):
@@ -50,7 +25,7 @@ class SplitCertificate(Certificate):
 
     has_jacobian = False
 
-    def __init__(self, point: SplitPoint, constraint_ids: Sequence[int]) -> None:
+    def __init__(self, point: SplitIterate, constraint_ids: Sequence[int]) -> None:
         self._point, self._ids, self.x = point, constraint_ids, point.x.copy()
         self._least = _LEAST_FRACTION * float(np.median(np.abs(self.x)))
         self.least_sizes = np.maximum(_LEAST_FRACTION * point.x_terms, self._least)

@@ -37,8 +37,6 @@ class _RefinementSettings:
     #: A certificate needs -c'v > (least_margin + this * ω) |c|'|v|. A backward error ω moves c'v
     #: by ω |c|'|v| times a condition number, for which this stands.
     margin_per_error: float = 1e4
-    #: Each is tried in turn: entries with |v[i]| <= cutoff * max |v| start at zero.
-    cutoffs: tuple[float, ...] = (1e-4, 1e-8, 0.0)
     max_steps: int = 40  #: On the boundary of a curved cone a step may only divide ω by 4.
     #: Give up after so many steps in a row that neither halve ω nor set an entry to zero.
     max_idle_steps: int = 5
@@ -69,17 +67,12 @@ class Alternative(NamedTuple):
 
     def certificate_near(self, guess: Array) -> Array | None:
         """A vector that passes the componentwise test, if refining `guess` leads to one."""
-        sizes = np.abs(guess)
-        if not 0 < sizes.max() < inf:
+        if not 0 < norm_inf(guess) < inf:
             return None
-        supports = (sizes > cutoff * sizes.max() for cutoff in _SETTINGS.cutoffs)
-        # Cutoffs that leave the same entries are tried once.
-        starts = {support.sum(): guess * support for support in supports}.values()
         with suppress(np.linalg.LinAlgError, TooLargeError):
             for directions in [_entrywise, self.directions] if self.directions else [_entrywise]:
-                for start in starts:
-                    if (v := self._refined(start, directions)) is not None:
-                        return v
+                if (v := self._refined(guess, directions)) is not None:
+                    return v
         return None
 
     def _refined(self, v: Array, directions: Callable[[Array], Matrix]) -> Array | None:

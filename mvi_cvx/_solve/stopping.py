@@ -18,8 +18,8 @@ from mvi_cvx._types import Array, Step
 @dataclass(frozen=True)
 class _StoppingSettings:
     loosest_tol: float = 1e-3  #: The check is held to min(tol, this), lest a diverging x pass.
-    #: An error above this is accepted only from a first-order method whose residual is below tol, and
-    #: not far from the origin, where no size of the model's own is left to scale the error.
+    #: An error above this is accepted only from a first-order method whose residual is below tol.
+    #: Not so far from the origin, where no size of the model's own is left to scale the error.
     final_error: float = 1e-6
     invariant_goal: float = 1e-8  #: An answer is refined if its invariant error > min(tol, this),
     max_failures: int = 3  #: until so many refinements have not halved its error.
@@ -186,8 +186,8 @@ class StoppingTest:
         return checked
 
     def _rank(self, accuracy: Accuracy) -> tuple[float, float]:
-        """Lower is better. Points that meet the goal tie, and a tie goes to the later one."""
-        return (0.0, 0.0) if accuracy.invariant <= self._goal else accuracy
+        """Lower is better. Errors that meet the goal tie, and a tie goes to the later one."""
+        return max(accuracy.comparable, self._goal), max(accuracy.invariant, self._goal)
 
     def running_residual(self, candidate: Candidate) -> float:
         """The residual, or a bound on it where step 1 would cost the conic prox a cold solve."""

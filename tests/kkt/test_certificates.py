@@ -1,5 +1,6 @@
 """The componentwise test of a Farkas certificate, and the cones that it must lie in."""
 
+import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -7,10 +8,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+import mvi_cvx as mvi
 from mvi_cvx._kkt.cones import Cones
 from mvi_cvx._kkt.farkas import Alternative
+from mvi_cvx._kkt.feasibility import separation
 from mvi_cvx._kkt.membership import Membership
 from mvi_cvx._kkt.program import ConeSizes
+from tests.solve.far_or_empty import EMPTY
 
 CONES = Cones(ConeSizes(1, 2, (3, 4), (3,), 2, (0.3, 0.8)))
 
@@ -46,3 +50,24 @@ def test_a_vector_is_moved_into_the_cone_and_then_stays(seed, dual):
         outside = CONES.split(inside)[1] if dual else CONES.split(-inside)[0]
     assert abs(outside).max() < 1e-9 * abs(inside).max()
     assert_allclose(membership.moved_inside(inside, dual), inside, rtol=1e-12)
+
+
+def is_proved_empty(problem):
+    return separation(problem._refreshed()[1].conic.model.data) is not None
+
+
+def test_a_certificate_that_the_objective_spoils_is_sought_without_it():
+    assert is_proved_empty(EMPTY["savings_that_fall_short"](np.random.default_rng(1)))
+
+
+@pytest.mark.parametrize("gap", [3e-9, 1e-8, 1e-7])
+@pytest.mark.parametrize("bound", [10, 1e12, 1e18])
+def test_a_gap_near_clarabels_tolerance_and_beside_a_far_row(gap, bound):
+    x = cp.Variable(3)
+    limits = [cp.sum(x) >= 1 + gap, cp.sum(x) <= 1, x[0] - x[1] <= bound, cp.norm(x) <= 9]
+    assert is_proved_empty(mvi.Problem(x, x, None, limits))
+
+
+def test_a_rounded_zero_proves_nothing():
+    A, b = np.array([[1.0], [-1]]), np.array([0, 0.3 - 0.2 - 0.1])
+    assert b[1] < 0 and certificate(A, b, np.ones(2)) is None

@@ -13,10 +13,9 @@ forward steps, as T does in the projection and contraction method.
     lipschitz.py     the limit that R puts on those steps
     graph.py         the factorisation of the linear system
     refinement.py    its iterative refinement
-    iterate.py       an iterate's KKT residuals and multipliers, for the check
 """
 
-from mvi_cvx._solve.auto.splitting.iterate import SplitIterate
+from mvi_cvx._prox.closed_form.split.iterate import SplitIterate
 from mvi_cvx._solve.auto.splitting.steps import STAGE, splitting_steps
 
 __all__ = ["STAGE", "SplitIterate", "splitting_steps"]

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mvi_cvx._prox.closed_form.split.iterate import SplitIterate
 from mvi_cvx._prox.closed_form.split.splitting import Splitting
-from mvi_cvx._solve.auto.splitting.iterate import SplitIterate
 from mvi_cvx._types import Array
 
 

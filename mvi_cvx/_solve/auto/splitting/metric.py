@@ -19,9 +19,9 @@ goes whole into the linear solve. Then R is constant, κ is 0, and a step is Dou
 
 import numpy as np
 
+from mvi_cvx._prox.closed_form.split.iterate import SplitIterate
 from mvi_cvx._prox.closed_form.split.splitting import Splitting
 from mvi_cvx._solve.auto.splitting.graph import GraphSystem
-from mvi_cvx._solve.auto.splitting.iterate import SplitIterate
 from mvi_cvx._solve.auto.splitting.linear_part import LinearPart
 from mvi_cvx._types import Array
 from mvi_cvx.methods._steps import Trial

@@ -13,12 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mvi_cvx._errors import UndefinedError
+from mvi_cvx._prox.closed_form.split.iterate import SplitIterate
 from mvi_cvx._prox.closed_form.split.splitting import Splitting
 from mvi_cvx._runtime.clock import time_left
 from mvi_cvx._solve.auto.anderson import Anderson
 from mvi_cvx._solve.auto.splitting.balance import Balance
 from mvi_cvx._solve.auto.splitting.graph import GraphSystem
-from mvi_cvx._solve.auto.splitting.iterate import SplitIterate
 from mvi_cvx._solve.auto.splitting.linear_part import LinearPart
 from mvi_cvx._solve.auto.splitting.lipschitz import LipschitzLimit
 from mvi_cvx._solve.auto.splitting.metric import Metric

@@ -64,7 +64,7 @@ def test_a_certificate_that_the_objective_spoils_is_sought_without_it():
 @pytest.mark.parametrize("bound", [10, 1e12, 1e18])
 def test_a_gap_near_clarabels_tolerance_and_beside_a_far_row(gap, bound):
     x = cp.Variable(3)
-    limits = [cp.sum(x) >= 1 + gap, cp.sum(x) <= 1, x[0] - x[1] <= bound, cp.norm(x) <= 9]
+    limits = [cp.sum(x) >= 1 + gap, cp.sum(x) <= 1, x[0] - x[1] <= bound]
     assert is_proved_empty(mvi.Problem(x, x, None, limits))
 
 

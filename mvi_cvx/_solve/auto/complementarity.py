@@ -26,12 +26,12 @@ STAGE = "newton"
 
 
 @dataclass(frozen=True)
-class _StartSettings:
+class _KKTStartSettings:
     near: float = 0.05  #: Row i is guessed active if its slack < this * (|A||z| + |b|)_i.
     multiplier: float = 1e-3  #: Then y_i = this / Σ_j (|A_ij| / the scale of F_j).
 
 
-_SETTINGS = _StartSettings()
+_SETTINGS = _KKTStartSettings()
 
 
 class SeparableVI(Protocol):

@@ -87,11 +87,9 @@ class ConicCertificate(Certificate):
             return Accuracy(self._lost_digits, self._lost_digits)
         row_unit = np.minimum(rows.unit, _median_net(rows.net, rows.gross))
         unit = np.minimum(self._unit, _median_net(self._net, self._gross))
-        found = []
-        for units, errors in ((rows.unit, self._unit), self._found), ((row_unit, unit), None):
-            worst = (errors or self._errors(*units)).worst
-            found.append(max(worst, self._natural_error(*units), self._lost_digits))
-        return Accuracy(*found)
+        comparable = max(self._found.worst, self._natural_error(rows.unit, self._unit))
+        invariant = max(self._errors(row_unit, unit).worst, self._natural_error(row_unit, unit))
+        return Accuracy(max(comparable, self._lost_digits), max(invariant, self._lost_digits))
 
     def _natural_error(self, row_unit: Array, unit: Array) -> float:
         """s - Π(s - y), which is min(s, y) on the orthant, with y scaled to the size of s."""
@@ -102,8 +100,8 @@ class ConicCertificate(Certificate):
         natural = cones.split(y - self._slack)[1] - self._slack
         errors = relative_error(natural, cones.largest(rows.gross), row_scale)
         # On a curved cone s'y is a sum that cancels. Its rounding error e leaves min(s, y) at √e.
-        size = cones.largest(np.minimum(rows.gross, rows.net + row_unit))
-        errors[cones.linear :] -= np.sqrt(LONG_SUM) * (size / (row_scale + TINY))[cones.linear :]
+        fraction = np.fmin(cones.largest(rows.net + rows.unit) / row_scale, 1.0)
+        errors[cones.linear :] -= np.sqrt(LONG_SUM) * fraction[cones.linear :]
         return float(errors.max(initial=0.0))
 
     def _errors(self, row_unit: Array, unit: Array) -> Errors:

@@ -20,7 +20,6 @@ from mvi_cvx._kkt.membership import Membership
 from mvi_cvx._kkt.program import ConeProgram
 from mvi_cvx._kkt.scaled import ScaledProgram
 from mvi_cvx._kkt.scaling import fit_scaling
-from mvi_cvx._linalg import norm_inf
 from mvi_cvx._rounding import DECOMPOSITION
 from mvi_cvx._runtime.clock import OutOfTime
 from mvi_cvx._types import Array, Indices, Mask
@@ -29,13 +28,6 @@ from mvi_cvx._types import Array, Indices, Mask
 @dataclass(frozen=True)
 class _FeasibilitySettings:
     least_margin: float = DECOMPOSITION  #: A certificate needs -b'y > this * |b|'|y|.
-    #: Calls of Clarabel. Each but the first is a step of iterative refinement, scaled so that the
-    #: violation is at most 1. That shows a gap which is below Clarabel's tolerance.
-    max_solves: int = 2
-    #: A violation below this * max(|A||z| + |b|, 1) may be Clarabel's own error.
-    visible_violation: float = 1e-9
-    #: An inequality whose scaled slack exceeds this is left out: it would cost Clarabel its digits.
-    far_slack: float = 1e6
     max_trials: int = 60  #: Feasibility problems spent on making a conflict smaller.
 
 
@@ -82,28 +74,14 @@ def separation(data: ProblemData) -> Array | None:
     H, q = sp.csr_array((data.width,) * 2), np.zeros(data.width)
     scaled = ScaledProgram(data, fit_scaling(program.A, program.b, cones, H, q))
     # Asking for the nearest point keeps Clarabel from the middle of a huge set, and its rounding.
-    b, H = scaled.b.copy(), sp.eye_array(data.width, format="csr")
-    row_scales = scaled.abs_b
-    for _ in range(_SETTINGS.max_solves):
-        near = np.ones(b.size, dtype=bool)
-        near[cones.inequalities] = b[cones.inequalities] < _SETTINGS.far_slack
-        nearest = ConeProgram(H, q, scaled.rows.csr, b, cones.sizes).with_rows(near)
-        if (answer := solve_program(nearest)).infeasible:
-            y = np.zeros(b.size)
-            y[near] = answer.y
-            if (weights := emptiness_weights(scaled, y)) is not None:
-                return weights
-            # The objective leaves its gradient in A'y. Without it the certificate is more accurate.
-            y[near] = solve_program(nearest._replace(P=0 * H)).y
-            return emptiness_weights(scaled, y)
-        slack, row_scales = b - scaled.A @ answer.z, row_scales + scaled.abs_A @ np.abs(answer.z)
-        violation = np.abs(cones.split(-slack)[0])
-        visible = _SETTINGS.visible_violation * np.maximum(cones.largest(row_scales), 1.0)
-        if not (violation > visible).any():
-            return None
-        unit = max(norm_inf(violation), norm_inf(slack[cones.linear :]) / _SETTINGS.far_slack)
-        b, row_scales = slack / unit, row_scales / unit
-    return None
+    identity = sp.eye_array(data.width, format="csr")
+    nearest = ConeProgram(identity, q, scaled.rows.csr, scaled.b, cones.sizes)
+    if not (answer := solve_program(nearest)).infeasible:
+        return None
+    if (weights := emptiness_weights(scaled, answer.y)) is not None:
+        return weights
+    # The objective leaves its gradient in A'y. Without it the certificate is more accurate.
+    return emptiness_weights(scaled, solve_program(nearest._replace(P=H)).y)
 
 
 def conflict(data: ProblemData, owners: Indices, weights: Array, always: int) -> list[int]:

@@ -29,7 +29,7 @@ class Reply:
     """The problem is stated on copies of the variables, so the user's values are left alone.
 
     A point meets a coupling constraint only to within its accuracy, which could leave the player no
-    room. So they may miss it by as much as the point does, up to `tolerance`.
+    feasible choice. So they may miss it by as much as the point does, up to `tolerance`.
     """
 
     def __init__(

@@ -26,7 +26,8 @@ from mvi_cvx._types import Array
 class _AsymptoteSettings:
     """The ray is x on the flat entries. e(t) is the error at x - (1 - t) ray, so e(1) at x."""
 
-    least_tol: float = 1e-8  #: e is not resolved below this.
+    above_error: float = 10.0  #: A point is a solution too if e <= tol = this * the check's error,
+    least_tol: float = 1e-8  #: or this, below which e is not resolved.
     visible: float = 1e-5  #: The edge t* is where e falls below this,
     above_tol: float = 10.0  #: or below this times tol if that is larger.
     located: float = 1.03  #: It is located to this ratio,
@@ -43,24 +44,23 @@ _SETTINGS = _AsymptoteSettings()
 
 
 class AsymptoteTest:
-    def __init__(
-        self, prox: FlatProx, step_from: Callable[[Array], ProxCertificate], tol: float
-    ) -> None:
-        self._prox, self._step_from, self._tol = prox, step_from, max(tol, _SETTINGS.least_tol)
+    def __init__(self, prox: FlatProx, step_from: Callable[[Array], ProxCertificate]) -> None:
+        self._prox, self._step_from = prox, step_from
 
-    def __call__(self, x: Array, terms: OperatorTerms) -> bool:
+    def __call__(self, x: Array, terms: OperatorTerms, error: float) -> bool:
+        tol = max(_SETTINGS.above_error * error, _SETTINGS.least_tol)
         flat = flat_entries(x, terms, self._prox.groups)
         with suppress(UndefinedError, ProxError):
-            return bool(flat.any()) and self._is_asymptote(x, np.where(flat, x, 0.0))
+            return bool(flat.any()) and self._is_asymptote(x, np.where(flat, x, 0.0), tol)
         return False
 
-    def _is_asymptote(self, x: Array, ray: Array) -> bool:
+    def _is_asymptote(self, x: Array, ray: Array, tol: float) -> bool:
         # Keep the groups in which x + ray, brought into C, is far from x and a solution too.
         here, groups, settings = self._step_from(x), self._prox.groups, _SETTINGS
         beyond = self._prox(here.v + ray, here.step)
         entries = group_maxima(abs(beyond - x - ray), groups) < group_maxima(abs(ray), groups) / 2
         if entries.any():
-            entries &= group_maxima(self._step_from(beyond).moves, groups) <= self._tol
+            entries &= group_maxima(self._step_from(beyond).moves, groups) <= tol
         if not entries.any():
             return False
         ray = np.where(entries, ray, 0.0)
@@ -74,7 +74,7 @@ class AsymptoteTest:
                     return norm_inf(self._step_from(point).moves[entries])
             return np.inf
 
-        low, high, visible = 0.0, 1.0, max(settings.visible, settings.above_tol * self._tol)
+        low, high, visible = 0.0, 1.0, max(settings.visible, settings.above_tol * tol)
         while high > settings.located * low:
             if high < settings.deepest:
                 return False

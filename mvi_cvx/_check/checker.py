@@ -27,6 +27,7 @@ from mvi_cvx._types import Array
 
 @dataclass(frozen=True)
 class _CheckSettings:
+    asymptote_error: float = 1e-6  #: A rougher point is refused too, but is no sign of divergence.
     #: After so many refusals as written, a violation above √tol is blamed on the compiler.
     max_disagreements: int = 4
     #: Once Newton's method can do no better, T may hide constants that cancel, as 100 - p - 50 does
@@ -51,7 +52,7 @@ class CheckedPoint(NamedTuple):
 class Checker:
     def __init__(self, model: Model, tol: float, start: Array) -> None:
         self._model, self._tol, self._meter = model, tol, OperatorMeter(model)
-        self._on_asymptote = AsymptoteTest(model.prox, self.step_from, tol)
+        self._on_asymptote = AsymptoteTest(model.prox, self.step_from)
         self._start, self._disagreements = start, 0
         #: Whether a point was refused only for lying on an asymptote, or where T has underflowed.
         self.saw_asymptote = self.saw_underflow = False
@@ -73,8 +74,8 @@ class Checker:
             self.saw_underflow = True
             return checked._replace(error=np.inf)
         on_asymptote = certificate.is_on_asymptote(terms)
-        if on_asymptote or (on_asymptote is None and self._on_asymptote(x, terms)):
-            self.saw_asymptote = True
+        if on_asymptote or (on_asymptote is None and self._on_asymptote(x, terms, checked.error)):
+            self.saw_asymptote |= checked.error <= _SETTINGS.asymptote_error
             return checked._replace(error=np.inf)
         # Our own prox keeps the variables' attributes, and the user's may not.
         if model.declared.is_bare and model.prox.kind != "user":

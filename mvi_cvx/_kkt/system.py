@@ -142,13 +142,10 @@ class KKTSystem(ABC):
         terms = scaled.cones.largest(scaled.abs_A @ np.abs(z) + scaled.abs_b)
         rows = dual / np.maximum(terms, MIN_ROW_SCALE * scales.primal) / overall
         rows[: scaled.cones.sizes.zero if self.has_row_ratios else scaled.cones.linear] = 1.0
-        return Ratio(
-            overall,
-            rows,
-            np.where(
-                has_scale, np.maximum(scales.of_F / scales.dual, _SETTINGS.min_relative_ratio), 1.0
-            ),
-        )
+        # A column in which F vanishes takes about the least ratio of its rows.
+        of_rows = 1 / np.maximum(scaled.abs_At @ (1 / rows), 1.0)
+        columns = np.where(has_scale, scales.of_F / scales.dual, of_rows)
+        return Ratio(overall, rows, np.maximum(columns, _SETTINGS.min_relative_ratio))
 
     def error(self, z: Array, y: Array, dual: Array, primal: Array, scales: Scales) -> float:
         """The largest residual relative to its row's scale, with the rounding error of A'y."""

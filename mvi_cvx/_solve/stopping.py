@@ -178,6 +178,8 @@ class StoppingTest:
         answer, best = Answer(checked, residual, bool(candidate.converged)), self.answer
         if answer.converged and checked.terms is not None:
             accuracy = checked.certificate.accuracy(checked.terms)
+            if checked.error > _SETTINGS.invariant_goal and accuracy.comparable > self.passing:
+                return checked  # Only a loose tol lets s'y pass, and min(s, y) does not.
             answer = answer._replace(accuracy=accuracy)
             is_better = best is None or self._rank(accuracy) <= self._rank(best.accuracy)
         else:

@@ -199,8 +199,15 @@ def test_what_a_far_origin_asks_of_the_stages(case):
     [
         pytest.param("big_m", 50001, id="an active row whose multiplier is 1e-10"),
         pytest.param("prohibitive_costs", 20459, id="multipliers of 1e11 that cancel"),
+        pytest.param("mixed_sizes", 80118, id="an auxiliary unknown of a cone 1e7 times smaller"),
         pytest.param("undefined_at_zero", 50025, id="a projection that lands beside a pole"),
     ],
 )
 def test_rows_and_entries_of_very_different_sizes(kind, seed):
     assert trapped(kind)(seed, 1e-8) == "right"
+
+
+def test_a_loose_tol_does_not_pass_a_degenerate_point_by_its_square():
+    made = Disguised("three_norm_ball-degenerate", 80502, ["large_block"])
+    result = made.solve(tol=1e-6)
+    assert result.solved and not made.fault(result.x, 1e-4)

@@ -49,7 +49,7 @@ class AsymptoteTest:
 
     def __call__(self, x: Array, terms: OperatorTerms, error: float) -> bool:
         tol = max(_SETTINGS.above_error * error, _SETTINGS.least_tol)
-        flat = flat_entries(x, terms, self._prox.groups)
+        flat = flat_entries(x, terms)
         with suppress(UndefinedError, ProxError):
             return bool(flat.any()) and self._is_asymptote(x, np.where(flat, x, 0.0), tol)
         return False

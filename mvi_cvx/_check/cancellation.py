@@ -34,8 +34,9 @@ class _GapSettings:
     far: float = 1e4  #: and is far if gross > far * k.
     fraction: float = 1e-2  #: x fails if |x'r| + ε |x|'gross > fraction * (|x'q| + |x'p| + m),
     margin: float = 1e-6  #: where m = margin * |x|'k, since the other two vanish for a skew T.
-    #: Beyond its measured rounding, a nonlinear T's gap is at most this * (|x'p| + |x|'unit).
-    nonlinear_fraction: float = 1e-5
+    #: It also fails if |x'r|, less its rounding, exceeds this * that sum; for a nonlinear T, this *
+    #: (|x'p| + |x|'unit). A moved origin adds to both x'q and x'p, so the first test is not enough.
+    beyond_rounding: float = 1e-5
 
 
 _GAP = _GapSettings()
@@ -50,7 +51,9 @@ def has_lost_constants(T: Function, x: Array, terms: OperatorTerms, r: Array) ->
         return False
     u, sizes = x * is_far, np.abs(x) * (has_constant & is_far)
     net = abs(u @ q) + abs(u @ p) + settings.margin * (sizes @ k)
-    if abs(u @ r) + EPSILON * (sizes @ gross) <= settings.fraction * net:
+    gap, of_terms = abs(u @ r), sizes @ gross
+    is_resolved = gap + EPSILON * of_terms <= settings.fraction * net
+    if is_resolved and gap - LONG_SUM * of_terms <= settings.beyond_rounding * net:
         return False
     # Near a null vector, zeroing the other entries changes the far rows by at most gross / far.
     # That is not so in x[t] = 2 x[t-1] + 1, where each entry needs the smaller one before it.
@@ -63,7 +66,7 @@ def has_lost_constants(T: Function, x: Array, terms: OperatorTerms, r: Array) ->
 def has_duality_gap(T: Function, x: Array, terms: OperatorTerms, r: Array) -> bool:
     u = x * (terms.gross > _GAP.far * (np.abs(terms.value) + terms.unit))
     net = abs(u @ (r - terms.value)) + np.abs(u) @ terms.unit
-    excess = abs(u @ r) - _GAP.nonlinear_fraction * net - LONG_SUM * np.abs(u) @ np.abs(terms.value)
+    excess = abs(u @ r) - _GAP.beyond_rounding * net - LONG_SUM * np.abs(u) @ np.abs(terms.value)
     if terms.is_affine or excess <= 0:
         return False
     changes = (change(T, x, terms.value, LONG_SUM * way * x) for way in probes(x.size))

@@ -25,7 +25,7 @@ from mvi_cvx._kkt.rows import Rows
 from mvi_cvx._kkt.scaled import PrimalDual, ScaledProgram
 from mvi_cvx._linalg import TINY, norm_inf
 from mvi_cvx._prox.conic import ConicProx
-from mvi_cvx._rounding import DECOMPOSITION, EPSILON, LONG_SUM
+from mvi_cvx._rounding import DECOMPOSITION, EPSILON, FEW_OPERATIONS, LONG_SUM
 from mvi_cvx._types import Array, Indices, Mask, Matrix, Multiplier
 
 
@@ -101,7 +101,7 @@ class ConicCertificate(Certificate):
         errors = relative_error(natural, cones.largest(rows.gross), row_scale)
         # On a curved cone s'y is a sum that cancels. Its rounding error e leaves min(s, y) at √e.
         fraction = np.fmin(cones.largest(rows.net + rows.unit) / row_scale, 1.0)
-        errors[cones.linear :] -= np.sqrt(LONG_SUM) * fraction[cones.linear :]
+        errors[cones.linear :] -= np.sqrt(FEW_OPERATIONS) * fraction[cones.linear :]
         return float(errors.max(initial=0.0))
 
     def _errors(self, row_unit: Array, unit: Array) -> Errors:

@@ -22,7 +22,7 @@ from mvi_cvx._types import Array, Indices, Mask, Multiplier, Step
 class _ProxCheckSettings:
     long_step: float = 1e8  #: The step where neither T nor g has a slope.
     widest: float = 1e140  #: 1 / widest <= step <= widest, so that its square is finite.
-    flat: float = 1e-6  #: A row is flat if |J||x| <= flat * the largest terms in its group.
+    flat: float = 1e-6  #: A row is flat if |J||x| <= flat * |T x|.
     least_size: float = 1e-6  #: `least_sizes` is this times the largest entry in the group.
 
 
@@ -118,7 +118,7 @@ class ProxCertificate(Certificate):
         return Accuracy(*(map(max, own, self._conic.accuracy(terms)) if self._conic else own))
 
     def is_on_asymptote(self, terms: OperatorTerms) -> bool | None:
-        flat = flat_entries(self.x, terms, self._model.prox.groups)
+        flat = flat_entries(self.x, terms)
         found: bool | None = False
         if self._conic is not None:
             flat[self._entries], found = False, self._conic.is_on_asymptote(terms)
@@ -138,6 +138,6 @@ class ProxCertificate(Certificate):
         return np.where(slopes > 0, slopes, otherwise)
 
 
-def flat_entries(x: Array, terms: OperatorTerms, groups: Indices) -> Mask:
+def flat_entries(x: Array, terms: OperatorTerms) -> Mask:
     """The nonzero entries in whose rows T hardly depends on x."""
-    return (terms.products <= _SETTINGS.flat * group_maxima(terms.gross, groups)) & (x != 0)
+    return (terms.products <= _SETTINGS.flat * np.abs(terms.value)) & (x != 0)

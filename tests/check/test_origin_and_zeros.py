@@ -211,3 +211,20 @@ def test_a_loose_tol_does_not_pass_a_degenerate_point_by_its_square():
     made = Disguised("three_norm_ball-degenerate", 80502, ["large_block"])
     result = made.solve(tol=1e-6)
     assert result.solved and not made.fault(result.x, 1e-4)
+
+
+@may_fail
+@pytest.mark.parametrize(
+    "case",
+    [
+        # The block drives x out along a ray, on which the origin hides the duality gap.
+        "matrix_inequality-skew 91031 origin rounded_zeros large_block",
+        # Beside the block's terms, T looks constant in x.
+        "second_order-strong 90228 slack_row large_block",
+    ],
+)
+def test_a_large_block_causes_no_false_verdict(case):
+    name, seed, *disguises = case.split()
+    made = Disguised(name, int(seed), disguises)
+    result = made.solve(tol=1e-6, max_iter=100)
+    assert result.status != "diverged" and not (result.solved and made.fault(result.x, 1e-4))

@@ -94,10 +94,13 @@ class ConicCertificate(Certificate):
     def _natural_error(self, row_unit: Array, unit: Array) -> float:
         """s - Π(s - y), which is min(s, y) on the orthant, with y scaled to the size of s."""
         rows, cones = self._rows, self._scaled.cones
-        row_scale = cones.largest(scale_of(rows.gross, rows.net, row_unit))
+        own = scale_of(rows.gross, rows.net, row_unit)
+        row_scale = cones.largest(own)
         scale = scale_of(self._gross, self._net, unit) + self._gross * LONG_SUM / _SETTINGS.nonzero
         y = self._y * row_scale * cones.largest(self._scaled.rows.largest_products(1 / scale))
         natural = cones.split(y - self._slack)[1] - self._slack
+        if (rotation := self._scaled.scaling.rotation) is not None:
+            row_scale = cones.largest(own * (rotation.diagonal() == 1))  # That of w in p q >= |w|².
         errors = relative_error(natural, cones.largest(rows.gross), row_scale)
         # On a curved cone s'y is a sum that cancels. Its rounding error e leaves min(s, y) at √e.
         fraction = np.fmin(cones.largest(rows.net + rows.unit) / row_scale, 1.0)

@@ -183,11 +183,13 @@ def test_a_far_origin_does_not_hide_a_duality_gap(first):
         "free-cubic 60243 large_block origin",
         # A block of rounded zeros has no constants to lose.
         "roots_and_powers-strong 58 far_bound rounded_zeros origin",
+        # Far bounds unbalance the cone p q >= |w|², whose error then shows only beside w.
+        "ellipsoid-cubic 100597 large_block far_bound",
         # The first run fails, and only shows where the origin should be.
         "geometric_mean-degenerate 196 origin order units",
     ],
 )
-def test_what_a_far_origin_asks_of_the_stages(case):
+def test_what_a_misleading_disguise_asks_of_the_stages(case):
     name, seed, *disguises = case.split()
     made = Disguised(name, int(seed), disguises)
     result = made.solve(max_iter=200)

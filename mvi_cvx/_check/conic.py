@@ -155,12 +155,12 @@ class ConicCertificate(Certificate):
                 unbounded[batch.rows] &= moving[batch.rows[:, :1]]
         if (idle & (scaled.abs_At @ (1.0 * unbounded) > 0) & (scaled.data.copies > 0)).any():
             return self._has_ray_through_cone(idle, curved) or None
-        actual, possible = (
-            group_maxima(curved * scaled.abs_b * each, scaled.data.components[1])
-            for each in (y, scaled.cones.largest(y))
-        )
-        # On a hyperbola the error is the square of that ratio.
-        is_suspect = bool((actual**2 < _SETTINGS.vanished * possible**2).any())
+        limits = _SETTINGS.vanished * scaled.cones.largest(y)
+        for batch in scaled.cones.curved:
+            if isinstance(batch, SecondOrder):  # On a hyperbola the error is this ratio's square.
+                limits[batch.rows] /= np.sqrt(_SETTINGS.vanished)
+        b, labels = curved * scaled.abs_b, scaled.data.components[1]
+        is_suspect = bool((group_maxima(b * y, labels) < group_maxima(b * limits, labels)).any())
         return is_suspect and (self._has_ray_through_cone(idle, curved) or None)
 
     def _has_ray_through_cone(self, idle: Mask, active: Mask) -> bool:

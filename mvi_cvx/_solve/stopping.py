@@ -25,7 +25,7 @@ class _StoppingSettings:
     max_failures: int = 3  #: until so many refinements have not halved its error.
     #: The end of an interior-point run, whose polish has failed, is refined only above this * that
     #: goal. On degenerate curved cones a refinement is another such run, and ends no nearer.
-    path_end: float = 10.0
+    path_end: float = 20.0
     first_check: int = 8  #: Whatever the residual says, the check runs at this iteration k,
     spacing: float = 1.3  #: and then at spacing * k + 2.
     stagnant: float = 0.9  #: An error has stagnated if it stays above this times the last,

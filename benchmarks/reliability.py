@@ -14,6 +14,7 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 from benchmarks.harness import report
+from mvi_cvx import ModelError
 from mvi_cvx._runtime.quiet import quietly
 from tests.planted.cases import NO_SOLUTION, SOLVABLE, case
 from tests.planted.disguises import drawn
@@ -49,7 +50,10 @@ def planted(seed, tol):
 
 def disguised(seed, tol):
     made = drawn(seed)
-    result = made.solve(tol=tol, max_iter=PATIENT)
+    try:
+        result = made.solve(tol=tol, max_iter=PATIENT)
+    except ModelError:  # Its points keep failing the constraints as they are written.
+        return "unsolved"
     if not result.solved:
         return _failure(result)
     return "wrong point" if made.fault(result.x, _allowed(tol)) else "right"

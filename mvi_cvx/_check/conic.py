@@ -58,7 +58,8 @@ class ConicCertificate(Certificate):
         self._z = data.embed(self.x, pair.z * columns) / columns
         self._y = pair.y + scaled.cones.split(pair.y)[1]
         self._slack = scaled.b - scaled.A @ self._z
-        self.least_sizes = data.point(np.minimum(columns, 1) + _SETTINGS.near_zero * columns)
+        norms = np.minimum(columns, _SETTINGS.max_norm)
+        self.least_sizes = data.point(np.minimum(columns, 1) + _SETTINGS.near_zero * norms)
 
     def errors(self, terms: OperatorTerms) -> Errors:
         scaled, data, sizes = self._scaled, self._scaled.data, np.abs(self._z)

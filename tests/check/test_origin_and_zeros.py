@@ -1,5 +1,7 @@
 """Wrong points that large terms could excuse, and right ones that zeros could hide."""
 
+from contextlib import suppress
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -230,3 +232,11 @@ def test_a_large_block_causes_no_false_verdict(case):
     made = Disguised(name, int(seed), disguises)
     result = made.solve(tol=1e-6, max_iter=100)
     assert result.status != "diverged" and not (result.solved and made.fault(result.x, 1e-4))
+
+
+@may_fail
+def test_a_misled_scaling_lends_no_size_to_a_constraint_as_written():
+    made = Disguised("fourth_powers-blocks", 120784, ["units", "large_block"])
+    with suppress(mvi.ModelError):
+        result = made.solve(max_iter=60)
+        assert not (result.solved and made.fault(result.x))

@@ -34,8 +34,8 @@ class _GapSettings:
     far: float = 1e4  #: and is far if gross > far * k.
     fraction: float = 1e-2  #: x fails if |x'r| + ε |x|'gross > fraction * (|x'q| + |x'p| + m),
     margin: float = 1e-6  #: where m = margin * |x|'k, since the other two vanish for a skew T.
-    #: It also fails if |x'r|, less its rounding, exceeds this * that sum; for a nonlinear T, this *
-    #: (|x'p| + |x|'unit). A moved origin adds to both x'q and x'p, so the first test is not enough.
+    #: It also fails if |x'r| - rounding > this * (|x'q| + |x'p| + m), since a moved origin inflates
+    #: that sum. In `has_duality_gap` the limit is this * (|x'p| + |x|'unit).
     beyond_rounding: float = 1e-5
 
 
@@ -67,7 +67,7 @@ def has_duality_gap(T: Function, x: Array, terms: OperatorTerms, r: Array) -> bo
     u = x * (terms.gross > _GAP.far * (np.abs(terms.value) + terms.unit))
     net = abs(u @ (r - terms.value)) + np.abs(u) @ terms.unit
     excess = abs(u @ r) - _GAP.beyond_rounding * net - LONG_SUM * np.abs(u) @ np.abs(terms.value)
-    if terms.is_affine or excess <= 0:
+    if excess <= 0:
         return False
     changes = (change(T, x, terms.value, LONG_SUM * way * x) for way in probes(x.size))
     return all(each is not None and abs(u @ each) < excess for each in changes)

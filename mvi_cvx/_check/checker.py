@@ -68,7 +68,7 @@ class Checker:
         if checked.error > self._tol:
             return checked
         at = model.T, x, terms, certificate.dual_residual
-        if has_lost_constants(*at) or has_duality_gap(*at):
+        if has_lost_constants(*at) or (not terms.is_affine and has_duality_gap(*at)):
             return checked._replace(error=np.inf)
         if self._rests_on_underflow(x, terms):
             self.saw_underflow = True
